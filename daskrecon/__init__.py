@@ -1,0 +1,52 @@
+"""Probabilistic forecast reconciliation and scoring on Dask, from Zarr to Zarr."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from daskrecon.api import covariance, probabilities, reconcile, sample
+    from daskrecon.errors import DaskreconWarning, InputError, JobError
+    from daskrecon.hierarchy import Hierarchy
+    from daskrecon.job.run import run
+    from daskrecon.tables import read_forecasts
+
+# Imported on first use, so that the command line starts without NumPy, Numba or Dask.
+_HOMES = {
+    "DaskreconWarning": "errors",
+    "Hierarchy": "hierarchy",
+    "InputError": "errors",
+    "JobError": "errors",
+    "covariance": "api",
+    "probabilities": "api",
+    "read_forecasts": "tables",
+    "reconcile": "api",
+    "run": "job.run",
+    "sample": "api",
+}
+
+__all__ = [
+    "DaskreconWarning",
+    "Hierarchy",
+    "InputError",
+    "JobError",
+    "covariance",
+    "probabilities",
+    "read_forecasts",
+    "reconcile",
+    "run",
+    "sample",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module("daskrecon.plots")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'daskrecon' has no attribute {name!r}")
+    return getattr(import_module(f"daskrecon.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "plots"]

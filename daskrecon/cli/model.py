@@ -1,0 +1,5 @@
+"""The commands that start from raw history."""
+
+import click
+
+COMMANDS: list[click.Command] = []

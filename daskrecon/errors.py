@@ -1,0 +1,37 @@
+"""What we raise and warn, and the wording that messages share."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+from itertools import islice
+
+
+class InputError(ValueError):
+    """Bad config or input, or an output that is not ours to write. Nothing was changed."""
+
+
+class JobError(RuntimeError):
+    """The job failed or was interrupted. Finished work is kept, and a rerun resumes."""
+
+
+class DaskreconWarning(UserWarning):
+    """Something in the input or the results that the user should know about."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, DaskreconWarning, stacklevel=3)
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """Return " Did you mean 'x'?" for the nearest known name, or "" if none is near."""
+    by_folded = {str(option).casefold(): str(option) for option in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=0.5)
+    return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def listing(names: Iterable[object], most: int = 5) -> str:
+    """Quote the first few names, and count the rest."""
+    remaining = iter(names)
+    shown = ", ".join(repr(str(name)) for name in islice(remaining, most))
+    rest = sum(1 for _ in remaining)
+    return f"{shown} and {rest:,} more" if rest else shown

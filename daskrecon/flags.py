@@ -1,0 +1,18 @@
+"""The codes in the variables `status` and `effect`."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    pending = 0
+    ok = 1
+    low_ess = 2
+    missing_forecast = 3
+    incompatible = 4
+
+
+class Effect(IntEnum):
+    none = 0
+    combination = 1
+    shift_down = 2
+    shift_up = 3

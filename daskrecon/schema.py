@@ -1,0 +1,131 @@
+"""Every variable of a base store and of a result, declared once."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskrecon.flags import Effect, Status
+
+FORMAT_VERSION = 1
+FURTHER = "..."  # stands for the user's further dimensions, such as horizon or store
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    dims: tuple[str, ...]
+    long_name: str
+    flags: type[IntEnum] | None = None
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype("int8" if self.flags else "float64")
+
+    @property
+    def fill_value(self) -> float:
+        """What unfinished or unknown work reads as."""
+        return 0 if self.flags else np.nan
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        attrs: dict[str, Any] = {"long_name": self.long_name}
+        if self.flags:
+            attrs["flag_values"] = [flag.value for flag in self.flags]
+            attrs["flag_meanings"] = " ".join(flag.name for flag in self.flags)
+        return attrs
+
+    def dims_with(self, further: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(d for dim in self.dims for d in (further if dim == FURTHER else (dim,)))
+
+
+def _by_name(*variables: Variable) -> dict[str, Variable]:
+    return {variable.name: variable for variable in variables}
+
+
+_FORECAST = ("time", FURTHER, "series")
+
+# A base variable may lack time, series or any further dimension, and then broadcasts over it.
+BASE_VARIABLES = _by_name(
+    Variable("mu", _FORECAST, "mean of the base forecast"),
+    Variable("size", _FORECAST, "size of the negative binomial"),
+    Variable("alpha", _FORECAST, "dispersion of the negative binomial, 1 / size"),
+    Variable("sigma", _FORECAST, "standard deviation of the Gaussian"),
+    Variable("probability", (*_FORECAST, "count"), "probability of each count"),
+    # Ragged pmfs: the coordinates pmf_series and pmf_count label each entry.
+    Variable("pmf_probability", ("time", FURTHER, "pmf_entry"), "probability of each entry"),
+    Variable("sample_value", (*_FORECAST, "sample"), "draws from the base forecast"),
+    Variable("quantile_value", (*_FORECAST, "quantile_level"), "quantiles of the base forecast"),
+    Variable("actual", _FORECAST, "observed value"),
+    Variable("origin", ("time", FURTHER), "last time observed when the forecast was made"),
+    Variable("residual", ("residual_time", FURTHER, "series"), "actual minus fitted value"),
+    Variable("covariance", (*_FORECAST, "other_series"), "covariance of the base forecasts"),
+)
+
+_RECONCILIATION = ("reconciler", "time", FURTHER)
+_SERIES = (*_RECONCILIATION, "series")
+_INTERVAL = (*_SERIES, "coverage")
+
+SCORES = _by_name(
+    Variable("energy_score", (*_RECONCILIATION, "beta"), "energy score over all series"),
+    Variable("interval_score", _INTERVAL, "interval score"),
+    Variable("squared_error", _SERIES, "squared error of the mean"),
+    Variable("absolute_error", _SERIES, "absolute error of the median"),
+    Variable("crps", _SERIES, "continuous ranked probability score"),
+)
+
+RESULT_VARIABLES = _by_name(
+    Variable("forecast_mean", _SERIES, "mean of the forecast"),
+    Variable("forecast_variance", _SERIES, "variance of the forecast"),
+    Variable("forecast_quantile", (*_SERIES, "quantile_level"), "quantile of the forecast"),
+    # Of the further dimensions, `actual` has only those that it was given with.
+    BASE_VARIABLES["actual"],
+    *SCORES.values(),
+    *(
+        Variable(f"{score.name}_skill", score.dims, f"skill against base: {score.long_name}")
+        for score in SCORES.values()
+    ),
+    Variable("interval_width", _INTERVAL, "width of the central prediction interval"),
+    Variable("covered", _INTERVAL, "1 if the interval holds the actual, else 0"),
+    Variable("coherent_absolute_error", _SERIES, "absolute error of the summed bottom medians"),
+    Variable("log_coherence", _RECONCILIATION, "log probability (or density) of coherence"),
+    Variable("ess", _RECONCILIATION, "smallest effective sample size of any weighting step"),
+    Variable("dropped_mass", _RECONCILIATION, "probability of totals the bottoms cannot reach"),
+    Variable("n_residuals", _RECONCILIATION, "number of residual times behind the covariance"),
+    Variable("effect", _SERIES, "how reconciliation moved an upper's mean", Effect),
+    Variable("status", _RECONCILIATION, "state of the reconciliation", Status),
+)
+
+COORDINATES = {
+    "reconciler": "base, or the label of a method",
+    "time": "time that the forecast is for",
+    "series": "name of the series",
+    "level": "depth in the hierarchy, 0 at the top",
+    "quantile_level": "probability below the quantile",
+    "coverage": "nominal coverage of the central interval",
+    "beta": "exponent of the energy score",
+}
+
+_OWN_BASE_DIMS = {dim for variable in BASE_VARIABLES.values() for dim in variable.dims}
+_TAKEN = {
+    *_OWN_BASE_DIMS,
+    *BASE_VARIABLES,
+    *RESULT_VARIABLES,
+    *COORDINATES,
+    *("family", "pmf_series", "pmf_count", "n_scored", "summary", "hierarchy", "base"),
+    *("method", "tolerance", "drop", "indexers", "missing_dims"),  # arguments of sel and isel
+    *("quantile",),  # the dimension that xarray's quantile() adds
+}
+
+
+def further_dims(base: xr.Dataset) -> tuple[str, ...]:
+    """A base dataset's further dimensions, sorted so that no variable's layout decides."""
+    used = {str(d) for name in (*BASE_VARIABLES, "family") if name in base for d in base[name].dims}
+    return tuple(sorted(used - _OWN_BASE_DIMS))
+
+
+def free_name(dimension: str) -> str:
+    """The name that a user's dimension goes by: with `_` added if it is ours or xarray's."""
+    return f"{dimension}_" if dimension in _TAKEN else dimension
