@@ -1,0 +1,1 @@
+"""Base forecasts from raw history: extreme events, and the score-driven model."""
