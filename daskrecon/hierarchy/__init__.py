@@ -1,0 +1,3 @@
+from daskrecon.hierarchy.structure import Hierarchy
+
+__all__ = ["Hierarchy"]

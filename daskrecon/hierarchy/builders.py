@@ -1,0 +1,227 @@
+"""From edges, a matrix, key columns or spans of time to an aggregating matrix."""
+
+import graphlib
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from daskrecon.errors import InputError, listing, suggest, warn
+from daskrecon.limits import MAX_SERIES
+
+Keys = tuple[str, ...]
+
+
+class Parts(NamedTuple):
+    uppers: Sequence[str]
+    bottoms: Sequence[str]
+    matrix: sparse.csr_array
+    level: np.ndarray
+
+
+def from_edges(edges: Any) -> Parts:
+    if hasattr(edges, "columns"):
+        edges = zip(*(_column(edges, name) for name in ("parent", "child")), strict=True)
+    children: dict[str, list[str]] = {}
+    for number, edge in enumerate(edges, start=1):
+        names = [] if isinstance(edge, str) else [_text(name) for name in edge]
+        if len(names) != 2 or not all(names):
+            raise InputError(f"edge {number} is {edge!r}. Give a parent's name and a child's.")
+        children.setdefault(names[0], []).append(names[1])
+        children.setdefault(names[1], [])
+
+    uppers = [name for name, below in children.items() if below]
+    bottoms = [name for name, below in children.items() if not below]
+    members = {name: {index} for index, name in enumerate(bottoms)}
+    height = dict.fromkeys(bottoms, 0)
+    for name in _children_first({name: children[name] for name in uppers}):
+        if children[name]:
+            members[name] = set().union(*(members[child] for child in children[name]))
+            height[name] = 1 + max(height[child] for child in children[name])
+    matrix = _matrix([members[name] for name in uppers], len(bottoms))
+    heights = np.array([height[name] for name in uppers])
+    return Parts(uppers, bottoms, matrix, _depths(matrix, heights))
+
+
+def _children_first(children: dict[str, list[str]]) -> list[str]:
+    try:
+        return list(graphlib.TopologicalSorter(children).static_order())
+    except graphlib.CycleError as error:
+        cycle = " -> ".join(repr(name) for name in reversed(error.args[1]))
+        raise InputError(
+            f"the hierarchy has a cycle: {cycle}. No series can be a part of itself, "
+            "so remove one of these edges."
+        ) from None
+
+
+def from_matrix(matrix: Any, rows: Iterable[Any] | None, columns: Iterable[Any] | None) -> Parts:
+    if hasattr(matrix, "columns"):
+        rows = getattr(matrix, "index", None) if rows is None else rows
+        columns = matrix.columns if columns is None else columns
+    if rows is None or columns is None:
+        raise InputError("a matrix needs the names of its rows and of its columns.")
+    names, bottoms = _distinct_names(rows, "row"), _distinct_names(columns, "column")
+    entries = _zeros_and_ones(matrix, names, bottoms)
+
+    position = {name: index for index, name in enumerate(bottoms)}
+    for row, name in enumerate(names):
+        ones = entries.indices[entries.indptr[row] : entries.indptr[row + 1]]
+        if name in position and ones.tolist() != [position[name]]:
+            raise InputError(
+                f"{name!r} is a column, and so a bottom series. Its row must hold a single 1, "
+                "in its own column."
+            )
+        if not ones.size:
+            raise InputError(f"row {name!r} holds no 1, so it is the sum of nothing. Remove it.")
+    upper_rows = [row for row, name in enumerate(names) if name not in position]
+    aggregating = entries[np.array(upper_rows, dtype=np.int64)]
+    level = _depths(aggregating, np.zeros(len(upper_rows)))
+    return Parts([names[row] for row in upper_rows], bottoms, aggregating, level)
+
+
+def _distinct_names(given: Iterable[Any], axis: str) -> list[str]:
+    names = [_text(name) for name in given]
+    if not all(names):
+        raise InputError(f"{axis} {names.index('') + 1} of the matrix has no name.")
+    if repeated := [name for name, times in Counter(names).items() if times > 1]:
+        raise InputError(f"the matrix has more than one {axis} named {listing(repeated)}.")
+    return names
+
+
+def _zeros_and_ones(matrix: Any, rows: list[str], columns: list[str]) -> sparse.csr_array:
+    try:
+        values = matrix if sparse.issparse(matrix) else np.asarray(matrix, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the matrix must hold only 0 and 1: {error}.") from None
+    if values.shape != (len(rows), len(columns)):
+        raise InputError(
+            f"the matrix has shape {values.shape}, "
+            f"but {len(rows)} row names and {len(columns)} column names."
+        )
+    entries = sparse.coo_array(values, dtype=np.float64, copy=True)
+    entries.sum_duplicates()
+    entries.eliminate_zeros()
+    for bad in np.flatnonzero(entries.data != 1)[:1]:
+        raise InputError(
+            f"row {rows[entries.row[bad]]!r}, column {columns[entries.col[bad]]!r} holds "
+            f"{entries.data[bad]:g}. An upper is a plain sum, so use only 0 and 1."
+        )
+    return entries.tocsr()
+
+
+def key_name(
+    columns: Sequence[str],
+    values: Sequence[Any],
+    qualified: bool,
+    levels: Sequence[Sequence[str]] = (),
+) -> str:
+    """The name of the series with these keys, in the order of the level that has just them."""
+    keys = {c: text for c, value in zip(columns, values, strict=True) if (text := _text(value))}
+    order = next((level for level in levels if set(level) == keys.keys()), keys)
+    return "/".join(f"{c}={keys[c]}" if qualified else keys[c] for c in order) or "total"
+
+
+def from_keys(keys: Any, levels: Sequence[Sequence[str]], qualified: bool) -> Parts:
+    if any(isinstance(level, str) for level in levels) or not any(map(len, levels)):
+        raise InputError("each level lists key columns, as in [[], [state], [state, city]].")
+    by_columns = {frozenset(level): list(level) for level in levels}
+    levels = sorted(by_columns.values(), key=len)
+    columns = list(dict.fromkeys(column for level in [levels[-1], *levels] for column in level))
+    cells = [[_text(value) for value in _column(keys, column)] for column in columns]
+    rows = [row for row in dict.fromkeys(zip(*cells, strict=True)) if any(row)]
+
+    groups, rank = _group(rows, columns, levels)
+    if totals := {row for row in rows if len(groups.get(row, ())) > 1}:
+        warn(
+            f"the keys of {listing(sorted(key_name(columns, row, qualified) for row in totals))} "
+            "leave a column empty that other rows fill, so they are read as sums of those rows."
+        )
+        rows = [row for row in rows if row not in totals]
+        groups, rank = _group(rows, columns, levels)
+    for row in rows:
+        groups.pop(row, None)  # the bottom itself, not a sum
+
+    names = [key_name(columns, row, qualified, levels) for row in (*groups, *rows)]
+    if shared := [name for name, times in Counter(names).items() if times > 1]:
+        remedy = "Rename a key value." if qualified else "Set `qualified: true`."
+        raise InputError(f"two series would share the name {listing(shared)}. {remedy}")
+    level = [rank.get(row, len(levels)) for row in (*groups, *rows)]
+    matrix = _matrix(list(groups.values()), len(rows))
+    return Parts(names[: len(groups)], names[len(groups) :], matrix, np.array(level))
+
+
+def _group(
+    rows: list[Keys], columns: list[str], levels: Sequence[Sequence[str]]
+) -> tuple[dict[Keys, list[int]], dict[Keys, int]]:
+    """The rows under each combination of keys that occurs, and the level that it is on."""
+    groups: dict[Keys, list[int]] = {}
+    rank: dict[Keys, int] = {}
+    for number, level in enumerate(levels):
+        kept = [column in level for column in columns]
+        for index, row in enumerate(rows):
+            group = tuple(key if keep else "" for key, keep in zip(row, kept, strict=True))
+            if len(group) - group.count("") == sum(kept):
+                groups.setdefault(group, []).append(index)
+                rank[group] = number
+    return groups, rank
+
+
+def temporal(periods: int, spans: Sequence[int] | None) -> Parts:
+    if not isinstance(periods, Integral) or not 2 <= periods <= MAX_SERIES:
+        raise InputError(f"temporal needs from 2 to {MAX_SERIES:,} periods, not {periods!r}.")
+    divisors = [span for span in range(1, periods + 1) if periods % span == 0]
+    for span in () if spans is None else spans:
+        if span not in divisors:
+            raise InputError(
+                f"a span of {span!r} does not divide {periods} periods. "
+                f"Choose from {', '.join(map(str, divisors[1:]))}."
+            )
+    chosen = sorted({int(span) for span in (divisors if spans is None else spans)} - {1})[::-1]
+    totals = [range(start, start + span) for span in chosen for start in range(0, periods, span)]
+    level = [chosen.index(len(total)) for total in totals] + [len(chosen)] * periods
+    return Parts(
+        [f"p{total.start + 1}-p{total.stop}" for total in totals],
+        [f"p{period + 1}" for period in range(periods)],
+        _matrix(totals, periods),
+        np.array(level),
+    )
+
+
+def _text(value: Any) -> str:
+    """A name as text, or "" for the empty cells of NumPy, pandas and polars."""
+    if isinstance(value, str):
+        return str(value)
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))  # pandas turns whole-number keys into floats beside a gap
+    return "" if str(value) in ("None", "nan", "<NA>", "NaT") else str(value)
+
+
+def _column(table: Any, name: str) -> list[Any]:
+    known = list(getattr(table, "columns", table))
+    if name not in known:
+        raise InputError(f"there is no column {name!r}.{suggest(name, known)}")
+    return list(table[name])
+
+
+def _matrix(members: Sequence[Any], n_bottoms: int) -> sparse.csr_array:
+    indptr = np.cumsum([0, *map(len, members)])
+    indices = np.fromiter((b for row in members for b in sorted(row)), np.int64, indptr[-1])
+    return sparse.csr_array((np.ones(indices.size), indices, indptr), (len(members), n_bottoms))
+
+
+def _depths(matrix: sparse.csr_array, height: np.ndarray) -> np.ndarray:
+    """The longest chain of uppers above each series. `height` orders uppers with equal sums."""
+    size = np.diff(matrix.indptr)
+    shared = (matrix @ matrix.T).tocsr()
+    depth = np.zeros(size.size, dtype=np.int64)
+    for upper in np.lexsort((-height, -size)):
+        row = slice(shared.indptr[upper], shared.indptr[upper + 1])
+        holders = shared.indices[row][shared.data[row] == size[upper]]
+        above = holders[(size[holders] > size[upper]) | (height[holders] > height[upper])]
+        depth[upper] = depth[above].max(initial=-1) + 1
+    bottom_depth = np.zeros(matrix.shape[1], dtype=np.int64)
+    np.maximum.at(bottom_depth, matrix.indices, np.repeat(depth + 1, size))
+    return np.concatenate([depth, bottom_depth])

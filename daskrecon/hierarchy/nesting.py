@@ -1,0 +1,137 @@
+"""The trees inside a hierarchy. Series go by index here: the uppers, then the bottoms."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from daskrecon.hierarchy.structure import Hierarchy
+
+NONE = -1
+
+
+class Tree(NamedTuple):
+    """A binary forest, for kernels. Leaves come first, and every node after its children."""
+
+    left: np.ndarray  # NONE at a leaf
+    right: np.ndarray  # NONE at a leaf, and under an upper with one child
+    series: np.ndarray  # NONE at a node that only joins two siblings
+    slot: np.ndarray  # the series of the leftmost leaf, whose row of draws the node borrows
+    roots: np.ndarray
+
+
+@dataclass(frozen=True)
+class Forest:
+    """Uppers of which any two are nested or apart, over all the bottoms."""
+
+    children: dict[int, list[int]]  # each upper comes after those below it
+    roots: list[int]
+
+    def tree(self, roots: Sequence[int] | None = None, leaves: Collection[int] = ()) -> Tree:
+        """The binary form of what lies below `roots`, going no further down than `leaves`."""
+        roots = self.roots if roots is None else roots
+        reached = list(roots)
+        for series in reached:
+            if series not in leaves:
+                reached.extend(self.children.get(series, ()))
+        is_leaf = [series in leaves or series not in self.children for series in reached]
+
+        series_of = [series for series, leaf in zip(reached, is_leaf, strict=True) if leaf]
+        node_of = {series: node for node, series in enumerate(series_of)}
+        left, right, slot = [NONE] * len(node_of), [NONE] * len(node_of), list(series_of)
+
+        def join(first: int, second: int = NONE) -> int:
+            left.append(first)
+            right.append(second)
+            slot.append(slot[first])
+            series_of.append(NONE)
+            return len(left) - 1
+
+        for upper in reversed(reached):
+            if upper in node_of:
+                continue
+            nodes = [node_of[child] for child in self.children[upper]]
+            while len(nodes) > 2:
+                odd = nodes[-1:] if len(nodes) % 2 else []
+                nodes = [join(a, b) for a, b in zip(nodes[::2], nodes[1::2], strict=False)] + odd
+            node_of[upper] = join(*nodes)
+            series_of[-1] = upper
+        columns = (left, right, series_of, slot, [node_of[root] for root in roots])
+        return Tree(*(np.array(column, dtype=np.int64) for column in columns))
+
+
+class Nesting:
+    """What the methods need to know of a hierarchy's shape, each part worked out once."""
+
+    def __init__(self, hierarchy: Hierarchy) -> None:
+        self.hierarchy = hierarchy
+        self.matrix = hierarchy.matrix
+        self.n_uppers, self.n_bottoms = self.matrix.shape
+        self.n_series = self.n_uppers + self.n_bottoms
+
+    def bottoms_of(self, upper: int) -> np.ndarray:
+        start, stop = self.matrix.indptr[upper : upper + 2]
+        return self.matrix.indices[start:stop].astype(np.int64) + self.n_uppers
+
+    @cached_property
+    def forests(self) -> list[Forest]:
+        """Forests that hold every upper once between them. A nested hierarchy needs one."""
+        size = np.diff(self.matrix.indptr)
+        waiting = np.lexsort((-self.hierarchy.level[: self.n_uppers], size)).tolist()
+        forests = []
+        while waiting:
+            forests.append(self._grow(waiting))
+            waiting = [upper for upper in waiting if upper not in forests[-1].children]
+        return forests
+
+    def _grow(self, smallest_first: list[int]) -> Forest:
+        """Add each upper that is a union of the tops so far."""
+        size = np.concatenate([np.diff(self.matrix.indptr), np.ones(self.n_bottoms, np.int64)])
+        top = np.arange(self.n_series)
+        children = {}
+        for upper in smallest_first:
+            bottoms = self.bottoms_of(upper)
+            tops = np.unique(top[bottoms])
+            if size[tops].sum() == bottoms.size:
+                children[upper] = tops.tolist()
+                top[bottoms] = upper
+        return Forest(children, np.unique(top[self.n_uppers :]).tolist())
+
+    @cached_property
+    def trees(self) -> list[Tree]:
+        return [forest.tree() for forest in self.forests]
+
+    @cached_property
+    def overlap(self) -> tuple[str, str] | None:
+        """Two uppers that share some bottoms while neither holds the other, if there are any."""
+        if len(self.forests) == 1:
+            return None
+        upper = next(iter(self.forests[1].children))
+        size = np.diff(self.matrix.indptr)
+        shared = (self.matrix @ self.matrix[[upper]].T).toarray().ravel()
+        other = np.flatnonzero((shared > 0) & (shared < np.minimum(size, size[upper])))[0]
+        return self.hierarchy.uppers[other], self.hierarchy.uppers[upper]
+
+    @cached_property
+    def atoms(self) -> list[tuple[list[int], tuple[int, ...]]]:
+        """Bottoms that lie under just the same uppers, with those uppers."""
+        by_bottom = self.matrix.tocsc()
+        groups: dict[tuple[int, ...], list[int]] = {}
+        for bottom, uppers in enumerate(np.split(by_bottom.indices, by_bottom.indptr[1:-1])):
+            groups.setdefault(tuple(uppers.tolist()), []).append(self.n_uppers + bottom)
+        return [(bottoms, uppers) for uppers, bottoms in groups.items()]
+
+    def twins(self) -> list[tuple[int, int]]:
+        """Pairs of series that are the same sum."""
+        first: dict[bytes, int] = {}
+        pairs = []
+        for upper in range(self.n_uppers):
+            bottoms = self.bottoms_of(upper)
+            twin = first.setdefault(bottoms.tobytes(), upper)
+            if twin != upper:
+                pairs.append((twin, upper))
+            elif bottoms.size == 1:
+                pairs.append((upper, int(bottoms[0])))
+        return pairs

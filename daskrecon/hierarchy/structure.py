@@ -1,0 +1,126 @@
+"""Which series are the sums of which."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from daskrecon.errors import InputError, listing
+from daskrecon.hierarchy import builders
+from daskrecon.hierarchy.builders import Parts
+
+
+class Hierarchy:
+    """Upper series, each the sum of some bottom series.
+
+    Build one with `from_edges`, `from_matrix`, `from_keys` or `temporal`.
+
+    Attributes:
+        uppers, bottoms: the names, in order of first mention.
+        series: the uppers and then the bottoms.
+        level: each series' level, 0 at the top.
+        matrix: the sparse aggregating matrix A, uppers × bottoms.
+    """
+
+    def __init__(self, _parts: Parts) -> None:
+        self.uppers: tuple[str, ...] = tuple(_parts.uppers)
+        self.bottoms: tuple[str, ...] = tuple(_parts.bottoms)
+        self.series: tuple[str, ...] = self.uppers + self.bottoms
+        self.level: np.ndarray = np.asarray(_parts.level, dtype=np.int64)
+        self.matrix: sparse.csr_array = sparse.csr_array(_parts.matrix, dtype=np.float64)
+        self.matrix.sort_indices()
+        if not self.uppers:
+            raise InputError("the hierarchy has no upper series, so there is nothing to add up.")
+
+    @classmethod
+    def from_edges(cls, edges: Iterable[Sequence[Any]]) -> "Hierarchy":
+        """From (parent, child) pairs, or a frame with those two columns.
+
+        An upper is the sum of the distinct bottoms below it. A child may have several parents.
+        """
+        return cls(builders.from_edges(edges))
+
+    @classmethod
+    def from_matrix(
+        cls,
+        matrix: Any,
+        rows: Sequence[Any] | None = None,
+        columns: Sequence[Any] | None = None,
+    ) -> "Hierarchy":
+        """From a dense or sparse matrix of 0 and 1 with a column for each bottom.
+
+        It has a row for each upper (aggregating), and may have the bottoms' own rows too
+        (summing). `rows` and `columns` are the names, which a DataFrame brings itself.
+        """
+        return cls(builders.from_matrix(matrix, rows, columns))
+
+    @classmethod
+    def from_keys(
+        cls, keys: Any, levels: Sequence[Sequence[str]], qualified: bool = False
+    ) -> "Hierarchy":
+        """From a frame or mapping of key columns, with a row for each bottom.
+
+        Each level lists the columns to group by, as in `[[], ["state"], ["state", "city"]]`.
+        Names join the keys with `/`: `total`, `NY`, `NY/Albany`. With `qualified` they
+        read `state=NY/city=Albany`. A branch that ends early leaves its last keys empty.
+        """
+        return cls(builders.from_keys(keys, levels, qualified))
+
+    @classmethod
+    def temporal(cls, periods: int, spans: Sequence[int] | None = None) -> "Hierarchy":
+        """Periods `p1`, `p2`, ... under totals such as `p1-p3`. Spans default to all divisors."""
+        return cls(builders.temporal(periods, spans))
+
+    def aggregate(self, bottom_values: ArrayLike) -> np.ndarray:
+        """Extend the last axis from the bottoms to all series. A sum with a NaN in it is NaN."""
+        values = np.asarray(bottom_values, dtype=np.float64)
+        if values.shape[-1:] != (len(self.bottoms),):
+            raise InputError(
+                f"the last axis must hold the {len(self.bottoms)} bottoms "
+                f"({listing(self.bottoms)}), but the shape is {values.shape}."
+            )
+        flat = values.reshape(-1, len(self.bottoms))
+        sums = (self.matrix @ flat.T).T.reshape(*values.shape[:-1], len(self.uppers))
+        return np.concatenate([sums, values], axis=-1)
+
+    def __eq__(self, other: object) -> bool:
+        """The same sums of the same series, in whatever order."""
+        if not isinstance(other, Hierarchy):
+            return NotImplemented
+        ours, theirs = self._sorted(), other._sorted()
+        return (ours.uppers, ours.bottoms) == (theirs.uppers, theirs.bottoms) and not (
+            ours.matrix != theirs.matrix
+        ).nnz
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self.series))
+
+    def __repr__(self) -> str:
+        return f"<Hierarchy: uppers {listing(self.uppers)}; bottoms {listing(self.bottoms)}>"
+
+    def _sorted(self) -> "Hierarchy":
+        """In order of name. We compute in this order, so that no file's order decides a bit."""
+        uppers = np.array(sorted(range(len(self.uppers)), key=self.uppers.__getitem__))
+        bottoms = np.array(sorted(range(len(self.bottoms)), key=self.bottoms.__getitem__))
+        level = self.level[np.concatenate([uppers, bottoms + len(uppers)])]
+        matrix = self.matrix[uppers][:, bottoms]
+        return Hierarchy(Parts(sorted(self.uppers), sorted(self.bottoms), matrix, level))
+
+    def _state(self) -> dict[str, list[Any]]:
+        return {
+            "uppers": list(self.uppers),
+            "bottoms": list(self.bottoms),
+            "level": self.level.tolist(),
+            "indptr": self.matrix.indptr.tolist(),
+            "indices": self.matrix.indices.tolist(),
+        }
+
+    @classmethod
+    def _from_state(cls, state: dict[str, list[Any]]) -> "Hierarchy":
+        matrix = sparse.csr_array(
+            (np.ones(len(state["indices"])), state["indices"], state["indptr"]),
+            shape=(len(state["uppers"]), len(state["bottoms"])),
+        )
+        return cls(Parts(state["uppers"], state["bottoms"], matrix, np.array(state["level"])))

@@ -1,0 +1,11 @@
+"""Limits on values, set far above real use. Past them we refuse before any work starts."""
+
+PMF_TOLERANCE = 1e-4  # how far from 1 a pmf may sum, as rounded files do; it is then rescaled
+MAX_VALUE = 1e100  # of any parameter or actual, so that squares stay finite
+MAX_COUNT_MEAN = 1e12  # float64 still holds every whole number in sums of these
+MAX_PMF_COUNT = 20_000_000  # largest count in a pmf
+MAX_SPAN = 20_000_000  # counts over which one forecast, or one sum of them, is spread
+MAX_TABLE_ENTRIES = 100_000_000  # tabulated probabilities in one reconciliation
+MAX_EXACT_COUNT = 5_000_000  # mean + 10 standard deviations, for exact and top_down
+MAX_PARTICLE_CELLS = 400_000_000  # uppers × samples, for importance
+MAX_SERIES = 5_000_000
