@@ -38,7 +38,7 @@ def python_bridge(function: Function) -> Function:
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    dispatcher = numba.njit(error_model="numpy", **options)(function)
+    dispatcher = numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     root = _cache_root()
     if root is not None and hasattr(dispatcher, "enable_caching"):
         # Numba misses edits to kernels in other files, so the folder's name covers them.

@@ -1,0 +1,1 @@
+"""Forecast distributions. Each family that users name is built into one of four kinds."""

@@ -1,0 +1,136 @@
+"""A continuous forecast: a piecewise linear quantile function with exponential tails.
+
+Tied values are an atom and tied levels are a gap, so a set of draws is a curve too.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from daskrecon.jit import kernel
+
+LEVEL_SLACK = 1e-12  # a quantile is the smallest value with F ≥ p − this
+
+
+class Curve(NamedTuple):
+    levels: np.ndarray
+    values: np.ndarray
+    lower_scale: float
+    upper_scale: float
+
+
+@kernel
+def _first_at_least(ordered: np.ndarray, value: float) -> int:
+    low, high = 0, ordered.size
+    while low < high:
+        middle = (low + high) // 2
+        if ordered[middle] < value:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@kernel
+def quantile(curve: Curve, level: float) -> float:
+    levels, values = curve.levels, curve.values
+    if level <= levels[0]:
+        return values[0] + curve.lower_scale * math.log(level / levels[0])
+    if level > levels[-1]:
+        return values[-1] - curve.upper_scale * math.log((1 - level) / (1 - levels[-1]))
+    knot = max(_first_at_least(levels, level - LEVEL_SLACK), 1)
+    if level >= levels[knot] - LEVEL_SLACK:
+        return values[knot]
+    share = (level - levels[knot - 1]) / (levels[knot] - levels[knot - 1])
+    return values[knot - 1] + share * (values[knot] - values[knot - 1])
+
+
+@kernel
+def below(curve: Curve, value: float) -> float:
+    """P(X < value)."""
+    levels, values = curve.levels, curve.values
+    if value <= values[0]:
+        scale = curve.lower_scale
+        return levels[0] * math.exp((value - values[0]) / scale) if scale > 0 else 0.0
+    if value > values[-1]:
+        return 1 - (1 - levels[-1]) * math.exp((values[-1] - value) / curve.upper_scale)
+    knot = _first_at_least(values, value)
+    share = (value - values[knot - 1]) / (values[knot] - values[knot - 1])
+    return levels[knot - 1] + share * (levels[knot] - levels[knot - 1])
+
+
+@kernel
+def log_density(curve: Curve, value: float) -> float:
+    """For a curve with no atoms."""
+    levels, values = curve.levels, curve.values
+    if value < values[0]:
+        return _log_tail(levels[0], curve.lower_scale, values[0] - value)
+    if value > values[-1]:
+        return _log_tail(1 - levels[-1], curve.upper_scale, value - values[-1])
+    knot = max(_first_at_least(values, value), 1)
+    return np.log((levels[knot] - levels[knot - 1]) / (values[knot] - values[knot - 1]))
+
+
+@kernel
+def _log_tail(mass: float, scale: float, distance: float) -> float:
+    return np.log(mass / scale) - distance / scale if scale > 0 else -np.inf
+
+
+@kernel
+def moments(curve: Curve) -> tuple[float, float]:
+    levels, values, lower, upper = curve
+    origin = values[values.size // 2]  # keeps a constant exact, and the sums small
+    low_mass, low_mean = levels[0], values[0] - origin - lower
+    high_mass, high_mean = 1 - levels[-1], values[-1] - origin + upper
+    mean = low_mass * low_mean + high_mass * high_mean
+    square = low_mass * (low_mean**2 + lower**2) + high_mass * (high_mean**2 + upper**2)
+    for knot in range(1, levels.size):
+        mass = levels[knot] - levels[knot - 1]
+        start, stop = values[knot - 1] - origin, values[knot] - origin
+        mean += mass * (start + stop) / 2
+        square += mass * (start * start + start * stop + stop * stop) / 3
+    return origin + mean, max(square - mean * mean, 0.0)
+
+
+@kernel
+def crps(curve: Curve, actual: float) -> float:
+    """∫ |Q(p) − y| − (2p − 1)(Q(p) − y) dp, piece by piece."""
+    levels, values = curve.levels, curve.values
+    score = _tail_crps(levels[0], curve.lower_scale, actual - values[0])
+    score += _tail_crps(1 - levels[-1], curve.upper_scale, values[-1] - actual)
+    for knot in range(1, levels.size):
+        mass, middle = levels[knot] - levels[knot - 1], levels[knot] + levels[knot - 1] - 1
+        start, stop = values[knot - 1] - actual, values[knot] - actual
+        if start < 0 < stop:
+            distance = (start * start + stop * stop) / (2 * (stop - start))
+        else:
+            distance = abs(start + stop) / 2
+        score += mass * (distance - middle * (start + stop) / 2 - mass * (stop - start) / 6)
+    return score
+
+
+@kernel
+def _tail_crps(mass: float, scale: float, inward: float) -> float:
+    """A tail's part, for an actual that lies `inward` of where the tail starts."""
+    if inward >= 0 or scale == 0:
+        distance = abs(inward) + scale
+    else:
+        distance = -inward - scale + 2 * scale * math.exp(inward / scale)
+    return mass * (distance - inward * (1 - mass) - scale * (1 - mass / 2))
+
+
+@kernel
+def rounded(curve: Curve, floor: float) -> tuple[float, float, np.ndarray]:
+    """The table (first, decay, pmf) of the nearest integer. What is under `floor` goes to it."""
+    lowest = np.floor(curve.values[0] - 690 * curve.lower_scale + 0.5)  # float64 ends there
+    first = max(lowest, floor)
+    has_tail = curve.upper_scale > 0
+    last = np.ceil(curve.values[-1] + 0.5) if has_tail else np.floor(curve.values[-1] + 0.5)
+    pmf = np.empty(int(max(last - first, 0.0)) + 1)
+    so_far = 0.0
+    for index in range(pmf.size):
+        reached = below(curve, first + index + 0.5)
+        pmf[index] = max(reached - so_far, 0.0)
+        so_far = reached
+    return first, math.exp(-1 / curve.upper_scale) if has_tail else 0.0, pmf

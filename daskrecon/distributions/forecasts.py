@@ -1,0 +1,164 @@
+"""A batch of base forecasts in flat arrays, and the one place that tells their kinds apart."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskrecon.distributions import curve, gaussian, nbinom, table
+from daskrecon.distributions.curve import Curve
+from daskrecon.distributions.random import Key, fill_counts, fill_normal, uniform
+from daskrecon.distributions.window import NEGLIGIBLE, Tilted, Window
+from daskrecon.jit import inline_kernel, kernel
+
+#             a            b            values
+MISSING = 0
+NBINOM = 1  # mu           alpha
+TABLE = 2  # first count   tail decay   pmf
+GAUSSIAN = 3  # mu         sigma
+CURVE = 4  # lower scale   upper scale  the levels, then the quantiles
+
+
+class Forecast(NamedTuple):
+    kind: int
+    a: float
+    b: float
+    values: np.ndarray
+
+
+class Forecasts(NamedTuple):
+    """Each field but `values` is reconciliation × series."""
+
+    kind: np.ndarray
+    a: np.ndarray
+    b: np.ndarray
+    start: np.ndarray
+    stop: np.ndarray
+    values: np.ndarray
+
+
+def is_count(kind: np.ndarray) -> np.ndarray:
+    return (kind == NBINOM) | (kind == TABLE)
+
+
+def replace(forecasts: Forecasts, changes: dict[tuple[int, int], Forecast]) -> Forecasts:
+    """A copy with other forecasts at some (row, series)."""
+    if not changes:
+        return forecasts
+    kind, a, b, start, stop = (field.copy() for field in forecasts[:-1])
+    end = forecasts.values.size
+    for cell, forecast in changes.items():
+        kind[cell], a[cell], b[cell] = forecast[:-1]
+        start[cell] = end
+        stop[cell] = end = end + forecast.values.size
+    values = np.concatenate([forecasts.values, *(change.values for change in changes.values())])
+    return Forecasts(kind, a, b, start, stop, values)
+
+
+@inline_kernel
+def pick(forecasts: Forecasts, row: int, series: int) -> Forecast:
+    values = forecasts.values[forecasts.start[row, series] : forecasts.stop[row, series]]
+    kind, a, b = forecasts.kind[row, series], forecasts.a[row, series], forecasts.b[row, series]
+    return Forecast(kind, a, b, values)
+
+
+@inline_kernel
+def as_curve(forecast: Forecast) -> Curve:
+    knots = forecast.values.size // 2
+    return Curve(forecast.values[:knots], forecast.values[knots:], forecast.a, forecast.b)
+
+
+@kernel
+def support(forecast: Forecast) -> tuple[float, float]:
+    """The least and the greatest possible value."""
+    kind, a, b, values = forecast
+    if kind == NBINOM:
+        return 0.0, np.inf if a > 0 else 0.0
+    if kind == TABLE:
+        return a, np.inf if b > 0 else a + values.size - 1
+    if kind == CURVE:
+        return -np.inf if a > 0 else values[values.size // 2], np.inf if b > 0 else values[-1]
+    if kind == GAUSSIAN and b == 0:
+        return a - gaussian.SAME_VALUE * abs(a), a + gaussian.SAME_VALUE * abs(a)
+    return -np.inf, np.inf
+
+
+@kernel
+def cumulants(forecast: Forecast, tilt: float) -> tuple[float, float, float]:
+    """log E exp(tilt·X), and the tilted mean and variance. Not for curves."""
+    kind, a, b, values = forecast
+    if kind == NBINOM:
+        return nbinom.cumulants(a, b, tilt)
+    if kind == TABLE:
+        return table.cumulants(a, b, values, tilt)
+    return gaussian.cumulants(a, b, tilt)
+
+
+@kernel
+def highest(forecast: Forecast, tilt: float, tail: float) -> float:
+    """An integer above which `tilted` has nothing. Not for curves."""
+    kind, a, b, values = forecast
+    if kind == NBINOM:
+        return nbinom.bounds(nbinom.cumulants(a, b, tilt)[1], b, tail)[1]
+    if kind == TABLE:
+        return table.highest(a, b, values, tilt, tail)
+    return gaussian.bounds(gaussian.cumulants(a, b, tilt)[1], b, tail)[1]
+
+
+@kernel
+def tilted(forecast: Forecast, tilt: float, tail: float, low: float, high: float) -> Tilted:
+    """The tilted forecast on the integers from `low` to `high`, less two tails. Not for curves."""
+    kind, a, b, values = forecast
+    if kind == NBINOM:
+        return nbinom.tilted(a, b, tilt, tail, low, high)
+    if kind == TABLE:
+        return table.tilted(a, b, values, tilt, tail, low, high)
+    return gaussian.tilted(a, b, tilt, tail, low, high)
+
+
+@kernel
+def pmf_of(forecast: Forecast) -> Window:
+    return tilted(forecast, 0.0, NEGLIGIBLE, -np.inf, np.inf).window
+
+
+@kernel
+def log_density(forecast: Forecast, value: float) -> float:
+    kind, a, b, values = forecast
+    if kind == NBINOM:
+        return nbinom.log_pmf(a, b, value)
+    if kind == TABLE:
+        return table.log_pmf(a, b, values, value)
+    if kind == GAUSSIAN:
+        return gaussian.log_density(a, b, value)
+    return curve.log_density(as_curve(forecast), value)
+
+
+@kernel
+def fill_draws(forecast: Forecast, key: Key, out: np.ndarray) -> None:
+    if forecast.kind == GAUSSIAN:
+        fill_normal(key, forecast.a, forecast.b, out)
+    elif forecast.kind == CURVE:
+        shape = as_curve(forecast)
+        for index in range(out.size):
+            out[index] = curve.quantile(shape, uniform(key, index))
+    elif forecast.kind == MISSING:
+        out.fill(np.nan)
+    else:
+        pmf = pmf_of(forecast)
+        fill_counts(key, pmf.first, pmf.values, out)
+
+
+@kernel
+def moments(forecasts: Forecasts) -> tuple[np.ndarray, np.ndarray]:
+    """Every forecast's mean and variance, NaN where it is missing."""
+    mean, variance = np.empty_like(forecasts.a), np.empty_like(forecasts.a)
+    for row in range(mean.shape[0]):
+        for series in range(mean.shape[1]):
+            forecast = pick(forecasts, row, series)
+            if forecast.kind == MISSING:
+                pair = (np.nan, np.nan)
+            elif forecast.kind == CURVE:
+                pair = curve.moments(as_curve(forecast))
+            else:
+                pair = cumulants(forecast, 0.0)[1:]
+            mean[row, series], variance[row, series] = pair
+    return mean, variance

@@ -1,0 +1,158 @@
+"""Counter-based random numbers: the i-th of a stream depends on its key and on i alone.
+
+The bits are SplitMix64's (Steele, Lea and Flood 2014).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from daskrecon.jit import inline_kernel, kernel
+
+Key = np.uint64
+
+
+@inline_kernel
+def substream(key: Key, index: int) -> Key:
+    """64 random bits, which also serve as the key of a stream of their own."""
+    bits = key + np.uint64(index + 1) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@inline_kernel
+def uniform(key: Key, index: int) -> float:
+    """Strictly between 0 and 1."""
+    return (float(np.int64(substream(key, index) >> np.uint64(12))) + 0.5) * 2.0**-52
+
+
+def child_key(key: Key, index: int) -> Key:
+    """`substream` for Python, where a plain int would come back with the wrong type."""
+    return Key(substream(key, index))
+
+
+@kernel
+def fill_normal(key: Key, mean: float, sigma: float, out: np.ndarray) -> None:
+    """Marsaglia's polar method."""
+    filled = used = 0
+    while filled < out.size:
+        x, y = 2 * uniform(key, used) - 1, 2 * uniform(key, used + 1) - 1
+        used += 2
+        radius = x * x + y * y
+        if radius < 1:
+            stretch = sigma * math.sqrt(-2 * math.log(radius) / radius)
+            out[filled] = mean + x * stretch
+            out[min(filled + 1, out.size - 1)] = mean + y * stretch
+            filled += 2
+
+
+@kernel
+def shuffle(key: Key, values: np.ndarray) -> None:
+    for last in range(values.size - 1, 0, -1):
+        other = int(uniform(key, last) * (last + 1))
+        values[last], values[other] = values[other], values[last]
+
+
+@kernel
+def binomial(key: Key, trials: int, chance: float) -> int:
+    rare = min(chance, 1 - chance)
+    if rare <= 0:
+        hits = 0
+    elif trials * rare < 20:
+        hits = _binomial_by_inversion(key, trials, rare)
+    else:
+        hits = _binomial_by_rejection(key, trials, rare)
+    return hits if chance <= 0.5 else trials - hits
+
+
+@kernel
+def _binomial_by_inversion(key: Key, trials: int, chance: float) -> int:
+    odds = chance / (1 - chance)
+    mass = math.exp(trials * math.log1p(-chance))
+    left = uniform(key, 0)
+    hits = 0
+    while left > mass and hits < trials and mass > 0:
+        left -= mass
+        hits += 1
+        mass *= odds * (trials - hits + 1) / hits
+    return hits
+
+
+@kernel
+def _binomial_by_rejection(key: Key, trials: int, chance: float) -> int:
+    """Transformed rejection (BTRS; Hörmann 1993), whose constants these are."""
+    spread = math.sqrt(trials * chance * (1 - chance))
+    b = 1.15 + 2.53 * spread
+    a = -0.0873 + 0.0248 * b + 0.01 * chance
+    used = 0
+    while True:
+        u, v = uniform(key, used) - 0.5, uniform(key, used + 1)
+        used += 2
+        edge = 0.5 - abs(u)
+        hits = math.floor((2 * a / edge + b) * u + trials * chance + 0.5)
+        if hits < 0 or hits > trials:
+            continue
+        if edge >= 0.07 and v <= 0.92 - 4.2 / b:
+            return hits
+        mode = math.floor((trials + 1) * chance)
+        log_ratio = (
+            math.lgamma(mode + 1.0)
+            + math.lgamma(trials - mode + 1.0)
+            - math.lgamma(hits + 1.0)
+            - math.lgamma(trials - hits + 1.0)
+            + (hits - mode) * math.log(chance / (1 - chance))
+        )
+        if math.log(v * (2.83 + 5.1 / b) * spread / (a / (edge * edge) + b)) <= log_ratio:
+            return hits
+
+
+class Sampler(NamedTuple):
+    """An inverse CDF, with a guide table that says where to start looking."""
+
+    cdf: np.ndarray
+    guide: np.ndarray
+
+
+@kernel
+def make_sampler(weights: np.ndarray, draws: int) -> Sampler:
+    cdf = np.empty(weights.size)
+    total = 0.0
+    for index in range(weights.size):
+        total += weights[index]
+        cdf[index] = total
+    # A fine guide saves mispredicted branches, but is worth building only for many draws.
+    guide = np.empty(max(16, min(draws // 8, 16 * weights.size)), np.uint32)
+    finish_cdf(cdf, guide)
+    return Sampler(cdf, guide)
+
+
+@inline_kernel
+def finish_cdf(cdf: np.ndarray, guide: np.ndarray) -> None:
+    """Scale running sums to end at exactly 1, and fill their guide."""
+    total = cdf[cdf.size - 1]
+    filled = 0
+    for index in range(cdf.size):
+        cdf[index] = cdf[index] / total if total > 0 else 1.0
+        reach = min(int(cdf[index] * guide.size) + 1, guide.size)
+        while filled < reach:
+            guide[filled] = index
+            filled += 1
+
+
+@inline_kernel
+def invert(sampler: Sampler, u: float) -> int:
+    """The first index whose CDF exceeds u, for u in [0, 1)."""
+    # Unsigned indices spare Numba's test for negative ones.
+    index = np.uint64(sampler.guide[np.uint64(np.int64(u * sampler.guide.size))])
+    while sampler.cdf[index] <= u:
+        index += np.uint64(1)
+    return np.int64(index)  # type: ignore[return-value]
+
+
+@kernel
+def fill_counts(key: Key, first: int, weights: np.ndarray, out: np.ndarray) -> None:
+    sampler = make_sampler(weights, out.size)
+    for index in range(out.size):
+        out[index] = first + invert(sampler, uniform(key, index))

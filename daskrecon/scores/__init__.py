@@ -1,0 +1,1 @@
+"""From distributions to the numbers that describe and score them."""
