@@ -1,0 +1,175 @@
+"""Fit the score-driven model to a group of series by maximum likelihood, and forecast from it."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+from threadpoolctl import ThreadpoolController
+
+from daskrecon.models.options import FEWEST_OBSERVATIONS, ModelOptions, Shape
+from daskrecon.models.recursion import Likelihood, Parameters, run_filter
+
+FEWEST_NONZERO = 10  # fewer say too little about dynamics: the series is forecast by its mean
+ALPHA_RANGE = (1e-7, 1e3)  # below it, the gamma functions' rounding drowns the gradient
+MOST_PERSISTENCE = 0.9999
+MOST_EVALUATIONS = 5000
+CONVERGED = 1e-4  # the largest slope of the mean log-likelihood, in the optimiser's coordinates
+
+_Shapes = tuple[Shape | None, Shape | None]  # of D and E; None for a matrix of zeros
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One group's estimates. A series that is not `dynamic` has zeros in D and E."""
+
+    parameters: Parameters
+    log_likelihood: np.ndarray  # of each series; NaN where it has too few observations
+    dynamic: np.ndarray
+    converged: np.ndarray
+
+
+def fit(counts: np.ndarray, options: ModelOptions) -> Fit:
+    """Fit counts of time × series. The result depends on nothing else: there is no warm start."""
+    width = counts.shape[1]
+    usable = np.isfinite(counts).sum(axis=0) >= FEWEST_OBSERVATIONS
+    dynamic = usable & ((counts > 0).sum(axis=0) >= FEWEST_NONZERO)
+    dynamic[dynamic] = np.nanvar(counts[:, dynamic], axis=0) > 0
+    intercept, alpha, log_likelihood = np.full((3, width), np.nan)
+    persistence, response = np.zeros((2, width, width))
+    converged = usable.copy()
+
+    zeros = usable & ~(counts > 0).any(axis=0)
+    intercept[zeros], alpha[zeros], log_likelihood[zeros] = -np.inf, 0, 0
+
+    shared, shapes = options.scaling == "shared", (options.persistence, options.response)
+    parts: list[tuple[np.ndarray, _Shapes]] = [(np.flatnonzero(dynamic), shapes)]
+    parts += [(np.array([i]), (None, None)) for i in np.flatnonzero(usable & ~dynamic & ~zeros)]
+    for members, free in parts:
+        if len(members):
+            likelihood, square = Likelihood(counts[:, members], shared), np.ix_(members, members)
+            found, converged[members] = _maximise(likelihood, _Space(likelihood, free))
+            intercept[members], persistence[square], response[square], alpha[members] = found
+            log_likelihood[members] = likelihood(found)[0]
+    parameters = Parameters(intercept, persistence, response, alpha)
+    return Fit(parameters, log_likelihood, dynamic, converged)
+
+
+def forecast(
+    counts: np.ndarray, fitted: int, estimates: Fit, options: ModelOptions
+) -> tuple[np.ndarray, np.ndarray]:
+    """One-step means for each time and the step after, and where the recursion exploded.
+
+    `estimates` is the fit of the first `fitted` counts.
+    """
+    shape = (len(counts) + 1, counts.shape[1])
+    mean, exploded = np.full(shape, np.nan), np.zeros(shape, bool)
+    dynamic = estimates.dynamic
+    static = np.isfinite(estimates.log_likelihood) & ~dynamic
+    # A running mean, so that a series of zeros is no longer certain once it has had a count.
+    so_far = np.maximum(np.arange(shape[0]), fitted) - 1
+    history = counts[:, static]
+    totals, seen = np.nancumsum(history, axis=0), np.isfinite(history).cumsum(axis=0)
+    mean[:, static] = totals[so_far] / seen[so_far]
+    if dynamic.any():
+        own = Parameters(*(part[np.ix_(*[dynamic] * part.ndim)] for part in estimates.parameters))
+        path = run_filter(counts[:, dynamic], fitted, own, options.scaling == "shared")
+        mean[:, dynamic], exploded[:, dynamic] = path.mean, path.exploded
+    return mean, exploded
+
+
+def _maximise(likelihood: Likelihood, space: "_Space") -> tuple[Parameters, bool]:
+    """Return the best parameters found, and whether the search converged."""
+    observations = np.isfinite(likelihood.counts).sum()
+
+    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+        parameters = space.parameters(point)
+        values, gradient = likelihood(parameters)
+        # Where the recursion is chaotic the gradient overflows; the value sends the search back.
+        with np.errstate(over="ignore", invalid="ignore"):
+            slope = np.nan_to_num(space.slope(parameters, gradient) / observations, nan=1e12)
+        return -values.sum() / observations, -slope.clip(-1e12, 1e12)
+
+    point, left = space.start, MOST_EVALUATIONS
+    with _blas().limit(limits=1):
+        # L-BFGS-B can stall after a wild trial step, and then goes on with a fresh memory.
+        for _ in range(4):
+            search = {"maxcor": 40, "ftol": 1e-13, "gtol": CONVERGED / 100, "maxfun": left}
+            found = minimize(
+                loss, point, jac=True, method="L-BFGS-B", bounds=space.bounds, options=search
+            )
+            point, left = found.x, left - found.nfev
+            step = (point - loss(point)[1]).clip(space.bounds.lb, space.bounds.ub) - point
+            converged = bool(np.abs(step).max() < CONVERGED)
+            if converged or left <= 0:
+                break
+    return space.parameters(point), converged
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+class _Space:
+    """The optimiser's coordinates, in which counts of any size give a similar curvature.
+
+    They are the drift at the sample mean, the free entries of D, those of E in units of the
+    score's information, and log(1 + alpha × a typical count). The last reaches the Poisson
+    limit in a finite step, where log alpha would crawl.
+    """
+
+    def __init__(self, likelihood: Likelihood, shapes: _Shapes) -> None:
+        counts, mean = likelihood.counts, likelihood.mean
+        self._centre = np.log(mean)
+        self._typical = np.nanmean(counts**2, axis=0) / mean
+        alpha = self._first_alpha(counts, mean)
+        spread = alpha * self._typical
+        root = np.sqrt(self._typical / (1 + (spread.sum() if likelihood.shared else spread)))
+        own, ones = np.eye(len(mean), dtype=bool), np.ones(len(mean))
+        anything = np.full(own.shape, np.inf)
+        entries = {"full": own | True, "diagonal": own, None: own & False}
+        self._free = self._join(ones, *(entries[shape] for shape in shapes), ones).astype(bool)
+        self._unit = self._join(
+            0.1 * ones, np.full(own.shape, 0.1), 0.3 / np.outer(root, root), ones
+        )
+        self.start = self._point(0 * ones, 0.9 * own, 0.1 * own / root**2, alpha)
+        low, high = (limit * ones for limit in ALPHA_RANGE)
+        most = np.full(own.shape, MOST_PERSISTENCE)
+        # A negative response to a series' own score would amplify its errors.
+        self.bounds = Bounds(
+            self._point(-anything[0], -most, np.where(own, 0, -anything), low),
+            self._point(anything[0], most, anything, high),
+        )
+
+    def parameters(self, point: np.ndarray) -> Parameters:
+        width = len(self._centre)
+        flat = np.zeros(len(self._free))
+        flat[self._free] = point * self._unit[self._free]
+        persistence, response = flat[width:-width].reshape(2, width, width)
+        intercept = flat[:width] + self._centre - persistence @ self._centre
+        return Parameters(intercept, persistence, response, np.expm1(flat[-width:]) / self._typical)
+
+    def slope(self, parameters: Parameters, gradient: Parameters) -> np.ndarray:
+        flat = self._join(
+            gradient.intercept,
+            gradient.persistence - np.outer(gradient.intercept, self._centre),
+            gradient.response,
+            gradient.alpha * (parameters.alpha + 1 / self._typical),
+        )
+        return (flat * self._unit)[self._free]
+
+    def _point(
+        self, drift: np.ndarray, persistence: np.ndarray, response: np.ndarray, alpha: np.ndarray
+    ) -> np.ndarray:
+        flat = self._join(drift, persistence, response, np.log1p(alpha * self._typical))
+        return (flat / self._unit)[self._free]
+
+    def _first_alpha(self, counts: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        """By moments, from successive differences, which a slowly moving mean barely affects."""
+        noise = [np.mean(np.diff(column[np.isfinite(column)]) ** 2) / 2 for column in counts.T]
+        return np.maximum(noise / mean - 1, 0.5) / self._typical
+
+    @staticmethod
+    def _join(*parts: np.ndarray) -> np.ndarray:
+        return np.concatenate([part.ravel() for part in parts])
