@@ -1,7 +1,7 @@
 """Fit the score-driven model to a group of series by maximum likelihood, and forecast from it."""
 
-from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
@@ -19,8 +19,7 @@ CONVERGED = 1e-4  # the largest slope of the mean log-likelihood, in the optimis
 _Shapes = tuple[Shape | None, Shape | None]  # of D and E; None for a matrix of zeros
 
 
-@dataclass(frozen=True)
-class Fit:
+class Fit(NamedTuple):
     """One group's estimates. A series that is not `dynamic` has zeros in D and E."""
 
     parameters: Parameters
