@@ -1,0 +1,147 @@
+"""The config keys that say how to read tables, and where the hierarchy comes from."""
+
+import os
+import zoneinfo
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, field_validator, model_serializer, model_validator
+
+from daskrecon.errors import suggest
+from daskrecon.settings import Options, Whole
+from daskrecon.tables.vocabulary import COLUMNS, FAMILY_COLUMNS, family_named, fold
+
+
+def _as_text(given: Any) -> Any:
+    if isinstance(given, os.PathLike):
+        return os.fspath(given)
+    return str(given) if type(given) is int else given  # YAML reads a sheet named 2024 as a number
+
+
+def _as_names(given: Any) -> Any:
+    return () if given is None else (given,) if isinstance(given, str) else given
+
+
+def _lower(given: Any) -> Any:
+    return given.strip().lower() if isinstance(given, str) else given
+
+
+Name = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
+Role = Literal["forecasts", "actuals", "residuals", "hierarchy"]
+Parameter = Literal["mu", "size", "alpha", "sigma", "p", "logits"]
+Convention = Literal["scipy", "r", "torch", "neuralforecast"]
+
+
+class TableOptions(Options):
+    dimensions: Annotated[tuple[Name, ...], BeforeValidator(_as_names)] = ()
+    columns: dict[str, Name] = Field(default_factory=dict)  # our name: the table's name
+    family: str | None = None  # of rows that name none
+    nbinom_convention: Annotated[Convention | None, BeforeValidator(_lower)] = None
+    target: Name | None = None  # of a forecast hub's file
+    sheets: dict[Role, Name] = Field(default_factory=dict)
+    wide: dict[Parameter, Name] = Field(default_factory=dict)  # the sheet or file that holds each
+    date_order: Annotated[Literal["dmy", "mdy", "ymd"] | None, BeforeValidator(_lower)] = None
+    timezone: str | None = None  # of times that name none
+    decimal: Literal[".", ","] | None = None
+    encoding: Name | None = None  # of files that are not Unicode
+
+    @field_validator("family")
+    @classmethod
+    def _check_family(cls, given: str | None) -> str | None:
+        if given is not None and family_named(given) is None:
+            raise ValueError(unknown_family(given))
+        return given and family_named(given)
+
+    @field_validator("dimensions")
+    @classmethod
+    def _check_dimensions(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        for name in names:
+            if fold(name) in ("time", "series", "family", "origin"):
+                raise ValueError(f"{name!r} is not a further dimension. Remove it.")
+        if len({fold(name) for name in names}) < len(names):
+            raise ValueError("give each dimension once.")
+        return tuple("horizon" if fold(name) == "horizon" else name for name in names)
+
+    @field_validator("timezone")
+    @classmethod
+    def _check_timezone(cls, name: str | None) -> str | None:
+        try:
+            return name if name is None else zoneinfo.ZoneInfo(name).key
+        except (KeyError, ValueError, OSError):
+            nearest = suggest(name, zoneinfo.available_timezones())
+            raise ValueError(f"unknown time zone {name!r}.{nearest}") from None
+
+    @field_validator("encoding")
+    @classmethod
+    def _check_encoding(cls, name: str | None) -> str | None:
+        try:
+            "a".encode(name or "utf-8")
+        except LookupError:
+            raise ValueError(f"unknown encoding {name!r}. Give one such as cp1252.") from None
+        return name
+
+    @model_validator(mode="after")
+    def _check_columns(self) -> "TableOptions":
+        known = [*COLUMNS, *self.dimensions]
+        for ours, theirs in self.columns.items():
+            if ours not in known:
+                turned = f" Ours comes first: {{{theirs}: {ours}}}." if theirs in known else ""
+                raise ValueError(
+                    f"columns: {ours!r} is not one of our columns, nor in `dimensions`."
+                    f"{turned or suggest(ours, known)}"
+                )
+        return self
+
+
+def unknown_family(name: str) -> str:
+    return (
+        f"unknown family {name!r}.{suggest(name, FAMILY_COLUMNS)} "
+        f"The families are {', '.join(FAMILY_COLUMNS)}."
+    )
+
+
+class HierarchySource(Options):
+    """A table of edges or a matrix (given as a bare path), key columns, or spans of time."""
+
+    path: Name | None = None
+    keys: Name | None = None
+    levels: tuple[tuple[Name, ...], ...] | None = None
+    qualified: bool = False
+    temporal: Whole | None = None
+    spans: tuple[Whole, ...] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _expand(cls, given: Any) -> Any:
+        if isinstance(given, str | os.PathLike):
+            return {"path": given}
+        if not isinstance(given, Mapping | cls):
+            raise ValueError("give a table's path, {keys: ..., levels: ...} or {temporal: ...}.")
+        return given
+
+    @model_validator(mode="after")
+    def _check_kind(self) -> "HierarchySource":
+        if [self.path, self.keys, self.temporal].count(None) != 2:
+            raise ValueError("give just one of a table's path, `keys` and `temporal`.")
+        if (self.keys is None) != (self.levels is None) or (self.qualified and not self.keys):
+            raise ValueError(
+                "`keys` and `levels` go together, as in "
+                "{keys: items.csv, levels: [[], [state], [state, city]]}."
+            )
+        if self.spans is not None and self.temporal is None:
+            raise ValueError("`spans` needs `temporal`, as in {temporal: 12, spans: [3, 12]}.")
+        return self
+
+    @model_serializer(mode="wrap")
+    def _as_written(self, fields: Any) -> Any:
+        return self.path or {key: value for key, value in fields(self).items() if value}
+
+    def relative_to(self, folder: str | os.PathLike[str]) -> "HierarchySource":
+        key = "path" if self.path else "keys"
+        given = getattr(self, key)
+        if given is None or "://" in given:
+            return self
+        if "://" in str(folder):
+            return self.model_copy(update={key: f"{str(folder).rstrip('/')}/{given}"})
+        return self.model_copy(update={key: str(Path(folder) / Path(given).expanduser())})

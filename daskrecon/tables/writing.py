@@ -1,0 +1,97 @@
+"""Tables out: CSV or Parquet, streamed, and either whole or not there at all."""
+
+import gzip
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import chain
+from pathlib import Path
+from typing import IO, Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from daskrecon.errors import InputError, JobError
+from daskrecon.tables.files import locate, shown
+from daskrecon.tables.labels import FORMULA_START
+
+
+def write_table(
+    path: str | os.PathLike[str],
+    batches: Iterable[pa.Table],
+    storage_options: dict[str, Any] | None = None,
+) -> None:
+    """Write tables that share a schema to one .csv, .csv.gz or .parquet file."""
+    path = os.fspath(path)
+    if not path.lower().endswith((".csv", ".csv.gz", ".parquet")):
+        raise InputError(f"{shown(path)}: end the name with .csv, .csv.gz or .parquet.")
+    remaining = iter(batches)
+    first = next(remaining, None)
+    if first is None:
+        raise InputError(f"{shown(path)}: there are no rows to write.")
+    tables = (batch.cast(first.schema) for batch in chain([first], remaining))
+    with _replacing(path, storage_options) as file, ExitStack() as stack:
+        if path.lower().endswith(".parquet"):
+            from pyarrow import parquet
+
+            writer = stack.enter_context(parquet.ParquetWriter(file, first.schema))
+            for table in tables:
+                writer.write_table(table)
+            return
+        if path.lower().endswith(".gz"):
+            file = stack.enter_context(gzip.GzipFile("", "wb", 3, file, mtime=0))  # type: ignore[arg-type]
+        for number, table in enumerate(tables):
+            csv.write_csv(_for_csv(table), file, csv.WriteOptions(include_header=not number))
+
+
+@contextmanager
+def _replacing(path: str, storage_options: dict[str, Any] | None) -> Iterator[IO[bytes]]:
+    filesystem, target = locate(path, storage_options)
+    partial = f"{target}.{uuid.uuid4().hex[:8]}.partial"
+    local = "://" not in path
+    try:
+        if filesystem.isdir(target):
+            raise IsADirectoryError(0, "it is a folder")
+        if local:
+            Path(target).parent.mkdir(parents=True, exist_ok=True)
+        file = filesystem.open(partial, "wb")
+    except OSError as error:
+        cause = error.strerror or error
+        raise InputError(f"{shown(path)}: cannot be written: {cause}. Give another path.") from None
+    try:
+        with file:
+            yield file
+        (os.replace if local else filesystem.mv)(partial, target)
+    except BaseException as error:
+        with suppress(OSError):
+            filesystem.rm_file(partial)
+        if isinstance(error, OSError):
+            raise JobError(f"{shown(path)}: writing failed: {error.strerror or error}.") from error
+        raise
+
+
+def _for_csv(table: pa.Table) -> pa.Table:
+    names = _inert(pa.array(table.column_names)).to_pylist()
+    return pa.table([_as_cells(column.combine_chunks()) for column in table.columns], names=names)
+
+
+def _as_cells(column: pa.Array) -> pa.Array:
+    kind = column.type
+    if pa.types.is_dictionary(kind):
+        return _as_cells(column.dictionary).take(column.indices)
+    if pa.types.is_string(kind) or pa.types.is_large_string(kind):
+        return _inert(column)
+    if pa.types.is_floating(kind):
+        return pc.if_else(pc.is_nan(column), None, column)
+    if pa.types.is_timestamp(kind) and kind.tz is None:
+        for unit, shorter in (("day", pa.date32()), ("second", pa.timestamp("s"))):
+            if pc.all(pc.equal(pc.floor_temporal(column, unit=unit), column)).as_py():
+                return column.cast(shorter)
+    return column
+
+
+def _inert(texts: pa.Array) -> pa.Array:
+    """An apostrophe keeps a spreadsheet from running `=1+1`. Our reader takes it off again."""
+    return pc.replace_substring_regex(texts, f"^('*{FORMULA_START})", r"'\1")
