@@ -4,7 +4,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
+from scipy.optimize import Bounds, OptimizeResult, minimize
 from threadpoolctl import ThreadpoolController
 
 from daskrecon.models.options import FEWEST_OBSERVATIONS, ModelOptions, Shape
@@ -13,6 +13,7 @@ from daskrecon.models.recursion import Likelihood, Parameters, run_filter
 FEWEST_NONZERO = 10  # fewer say too little about dynamics: the series is forecast by its mean
 ALPHA_RANGE = (1e-7, 1e3)  # below it, the gamma functions' rounding drowns the gradient
 MOST_PERSISTENCE = 0.9999
+FIRST_EVALUATIONS = 40
 MOST_EVALUATIONS = 5000
 CONVERGED = 1e-4  # the largest slope of the mean log-likelihood, in the optimiser's coordinates
 
@@ -89,14 +90,18 @@ def _maximise(likelihood: Likelihood, space: "_Space") -> tuple[Parameters, bool
             slope = np.nan_to_num(space.slope(parameters, gradient) / observations, nan=1e12)
         return -values.sum() / observations, -slope.clip(-1e12, 1e12)
 
-    point, left = space.start, MOST_EVALUATIONS
+    def climb(point: np.ndarray, bounds: Bounds, evaluations: int) -> OptimizeResult:
+        search = {"maxcor": 40, "ftol": 1e-13, "gtol": CONVERGED / 100, "maxfun": evaluations}
+        return minimize(loss, point, jac=True, method="L-BFGS-B", bounds=bounds, options=search)
+
     with _blas().limit(limits=1):
+        # With alpha near 0 the score is unbounded and the recursion can be chaotic, with many
+        # poor maxima. So alpha may not fall until the dynamics have roughly settled.
+        found = climb(space.start, space.first_bounds, min(FIRST_EVALUATIONS, MOST_EVALUATIONS))
+        point, left = found.x, MOST_EVALUATIONS - found.nfev
         # L-BFGS-B can stall after a wild trial step, and then goes on with a fresh memory.
         for _ in range(4):
-            search = {"maxcor": 40, "ftol": 1e-13, "gtol": CONVERGED / 100, "maxfun": left}
-            found = minimize(
-                loss, point, jac=True, method="L-BFGS-B", bounds=space.bounds, options=search
-            )
+            found = climb(point, space.bounds, max(left, 1))
             point, left = found.x, left - found.nfev
             step = (point - loss(point)[1]).clip(space.bounds.lb, space.bounds.ub) - point
             converged = bool(np.abs(step).max() < CONVERGED)
@@ -122,7 +127,7 @@ class _Space:
         counts, mean = likelihood.counts, likelihood.mean
         self._centre = np.log(mean)
         self._typical = np.nanmean(counts**2, axis=0) / mean
-        alpha = self._first_alpha(counts, mean)
+        alpha = self._first_alpha(counts, mean).clip(*ALPHA_RANGE)
         spread = alpha * self._typical
         root = np.sqrt(self._typical / (1 + (spread.sum() if likelihood.shared else spread)))
         own, ones = np.eye(len(mean), dtype=bool), np.ones(len(mean))
@@ -136,10 +141,10 @@ class _Space:
         low, high = (limit * ones for limit in ALPHA_RANGE)
         most = np.full(own.shape, MOST_PERSISTENCE)
         # A negative response to a series' own score would amplify its errors.
-        self.bounds = Bounds(
-            self._point(-anything[0], -most, np.where(own, 0, -anything), low),
-            self._point(anything[0], most, anything, high),
-        )
+        lowest = (-anything[0], -most, np.where(own, 0, -anything))
+        highest = self._point(anything[0], most, anything, high)
+        self.bounds = Bounds(self._point(*lowest, low), highest)
+        self.first_bounds = Bounds(self._point(*lowest, alpha), highest)
 
     def parameters(self, point: np.ndarray) -> Parameters:
         width = len(self._centre)

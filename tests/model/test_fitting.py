@@ -1,8 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.optimize import minimize
 from scipy.stats import nbinom
 
-from daskrecon.models import fitting
+from daskrecon.models import fitting, simulation
 from daskrecon.models.fitting import Fit, fit, forecast
 from daskrecon.models.recursion import HEADROOM, Likelihood, Parameters, run_filter
 from tests.model.helpers import SECTORS, TRUTH, market_counts, options, simulate, step
@@ -112,6 +114,24 @@ def test_counts_of_any_size_converge(mean, alpha):
     static = nbinom.logpmf(counts, 1 / alpha, 1 / (1 + alpha * counts.mean())).sum()
     # That is a special case of the model, so twice the gain is about chi-squared(3).
     assert -0.01 < found.log_likelihood[0] - static < 12
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_smooth_counts_do_not_trap_the_search_where_the_recursion_is_chaotic(seed, monkeypatch):
+    monkeypatch.setattr(simulation, "NOISE", 0)
+    spreads = pd.DataFrame(simulation.simulate_spreads(3760, [10, 4, 7, 5, 3], seed))
+    events = spreads > spreads.shift().rolling(252).quantile(0.9)
+    counts = events[252:].sum(axis=1).to_numpy(float)[:, None]
+    likelihood = Likelihood(counts, shared=False)
+
+    def loss(point):
+        c, d, e, log_alpha = point[:, None]
+        return -likelihood(Parameters(c, d[None], e[None], np.exp(log_alpha)))[0].item()
+
+    plain = minimize(loss, [0, 0.95, 0.5, -1], method="Nelder-Mead")
+    found = fit(counts, options())
+    assert found.converged.all()
+    assert found.log_likelihood.item() > -plain.fun - 0.01
 
 
 def test_awkward_series_leave_the_others_alone():
