@@ -1,0 +1,100 @@
+"""A cluster on this machine that starts and stops quickly."""
+
+from __future__ import annotations
+
+import logging
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any
+
+from daskrecon.job.cluster.config import ClusterConfig
+
+if TYPE_CHECKING:
+    from distributed import LocalCluster
+
+LOOPBACK = "127.0.0.1"
+ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+
+_FORKS = sys.platform == "linux"  # elsewhere, system libraries do not survive a fork
+
+
+def warm_up(config: ClusterConfig) -> None:
+    """Let local workers do their imports on another core, while the caller does its own.
+
+    Returns at once. Call it as early as the config is known; `connect` works without it.
+    """
+    if config.kind == "local" and _FORKS:
+        from multiprocessing import forkserver
+
+        forkserver.set_forkserver_preload(["daskrecon.job.cluster.preload"])
+        forkserver.ensure_running()
+
+
+@contextmanager
+def local_cluster(config: ClusterConfig) -> Iterator[LocalCluster]:
+    warm_up(config)
+    import dask
+    from distributed import LocalCluster
+
+    with dask.config.set(_dask_settings(config)):
+        cluster = LocalCluster(**_arguments(config))
+        try:
+            yield cluster
+        finally:
+            cluster.sync(_kill_workers, cluster)
+            cluster.close()
+
+
+def _dask_settings(config: ClusterConfig) -> dict[str, Any]:
+    import dask
+
+    routes = dask.config.get("distributed.scheduler.http.routes")
+    if "dashboard_address" not in config.options:
+        routes = [*routes, "daskrecon.job.cluster.dashboard"]
+    return {
+        "distributed.scheduler.http.routes": routes,
+        "distributed.worker.multiprocessing-method": "forkserver" if _FORKS else "spawn",
+        "distributed.worker.profile.enabled": False,
+        # Dask gives up a worker's place for good if it is still restarting after this long.
+        "distributed.deploy.lost-worker-timeout": "1 week",
+        # Dask would set these in the caller's own process. A fork server does not need them.
+        "distributed.nanny.pre-spawn-environ": {} if _FORKS else ONE_THREAD,
+    }
+
+
+def _arguments(config: ClusterConfig) -> dict[str, Any]:
+    from dask.system import CPU_COUNT
+
+    options = config.options
+    arguments = {
+        "n_workers": config.workers.fewest if config.workers else CPU_COUNT,
+        "threads_per_worker": 1,
+        "protocol": "tls" if options.get("security") else "tcp",
+        "host": None if "interface" in options else LOOPBACK,
+        "silence_logs": logging.CRITICAL,
+        "death_timeout": config.patience,
+        **options,
+    }
+    if "dashboard_address" not in options:
+        on_demand = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
+        arguments["scheduler_kwargs"] = {**on_demand, **options.get("scheduler_kwargs", {})}
+    if options.get("processes", True):
+        # The fork server keeps the environment of its first run, which may be stale by now.
+        arguments["env"] = {**os.environ, **ONE_THREAD, **options.get("env", {})}
+    return arguments
+
+
+async def _kill_workers(cluster: LocalCluster) -> None:
+    """Workers hold nothing worth saving, and a polite close would wait for running tasks."""
+    import psutil
+    from distributed import Nanny
+
+    for nanny in cluster.workers.values():
+        if isinstance(nanny, Nanny) and nanny.pid:
+            nanny.close_gracefully()  # so that it does not restart the worker
+            with suppress(psutil.NoSuchProcess):
+                psutil.Process(nanny.pid).kill()

@@ -1,0 +1,45 @@
+"""What the fork server imports once, so that each local worker starts ready to work.
+
+Only the fork server may import this module: it changes the whole process.
+"""
+
+import atexit
+import gc
+import os
+import signal
+from contextlib import suppress
+from importlib import import_module
+from multiprocessing import spawn
+from typing import Any
+
+from daskrecon.job.cluster.local import ONE_THREAD
+
+MODULES = ("numpy", "dask", "distributed", "pandas", "xarray", "zarr", "numba", "daskrecon.block")
+
+_prepare = spawn.prepare
+
+
+def _prepare_without_main(data: dict[str, Any]) -> None:
+    """Keep workers from running the user's script again, so that it needs no main guard."""
+    if data.get("name", "").startswith("Dask Worker"):
+        data = {key: value for key, value in data.items() if not key.startswith("init_main")}
+    _prepare(data)
+
+
+def _import_modules() -> None:
+    client = os.getppid()
+    gc.disable()
+    for name in MODULES:
+        if os.getppid() != client:  # it had no work for us, and has left
+            os._exit(0)
+        with suppress(ImportError):  # a task that needs the module reports why
+            import_module(name)
+    gc.freeze()
+    gc.enable()
+
+
+signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the client, which stops the workers
+os.environ.update(ONE_THREAD)
+spawn.prepare = _prepare_without_main  # type: ignore[assignment]
+_import_modules()
+atexit.register(os._exit, 0)  # tearing the modules down would hold the client's pipes open

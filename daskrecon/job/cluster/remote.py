@@ -1,0 +1,108 @@
+"""What runs on the scheduler and the workers. It imports nothing heavy."""
+
+import asyncio
+import hashlib
+import pickle
+import sys
+import threading
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any, Literal
+
+import daskrecon
+from daskrecon.errors import InputError
+
+LIBRARIES = ("distributed", "numba", "numpy", "pandas", "scipy", "xarray", "zarr")
+FUNCTIONS_KEPT = 8  # for the jobs that share a worker; a dropped one is sent again
+
+_functions: dict[str, Callable[[Any], Any]] = {}
+_lock = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a task ended. Tasks never raise, so a cause always pickles and no worker logs it."""
+
+    kind: Literal["done", "bad_input", "failed", "function_needed"]
+    value: Any
+    details: str = ""
+
+
+@cache
+def build() -> str:
+    """Our version and a hash of our source, as two checkouts can share a version."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(daskrecon.__file__).parent.rglob("*.py")):
+        digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    return f"{daskrecon.__version__} (source {digest.hexdigest()[:8]})"
+
+
+@cache
+def versions() -> dict[str, str | None]:
+    python = f"{sys.version_info.major}.{sys.version_info.minor}"
+    return {"Python": python, "daskrecon": build(), **{name: _version(name) for name in LIBRARIES}}
+
+
+def _version(name: str) -> str | None:
+    try:
+        return metadata.version(name)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+async def run_probe(probe: bytes) -> str | None:
+    """Return None if the probe says yes, else the cause. Imports would stall the event loop."""
+    try:
+        return None if await asyncio.to_thread(lambda: _load(probe)()) else ""
+    except Exception as error:
+        return cause(error)
+
+
+async def keep_function(name: str, function: bytes) -> str | None:
+    """Keep a large function for the tasks to come. Return the cause if it does not load."""
+    try:
+        await asyncio.to_thread(_function, name, function)
+    except Exception as error:
+        return cause(error)
+    return None
+
+
+def run_task(client_build: str, name: str, function: bytes | None, item: bytes) -> Outcome:
+    if client_build != build():
+        return Outcome("failed", f"the worker has daskrecon {build()}, not {client_build}")
+    try:
+        loaded = _function(name, function)
+        if loaded is None:
+            from distributed import get_worker
+
+            return Outcome("function_needed", get_worker().address)
+        return Outcome("done", loaded(_load(item)))
+    except InputError as error:
+        return Outcome("bad_input", str(error))
+    except Exception as error:
+        return Outcome("failed", cause(error), traceback.format_exc())
+
+
+def cause(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}".removesuffix(": ")
+
+
+def _load(pickled: bytes) -> Any:
+    with _lock:  # two threads that import the same modules at once can deadlock
+        return pickle.loads(pickled)
+
+
+def _function(name: str, pickled: bytes | None) -> Callable[[Any], Any] | None:
+    with _lock:
+        function = _functions.pop(name, None)
+        if function is None and pickled is not None:
+            function = pickle.loads(pickled)
+        if function is not None:
+            _functions[name] = function  # last in the dict is the most recently used
+            if len(_functions) > FUNCTIONS_KEPT:
+                del _functions[next(iter(_functions))]
+        return function
