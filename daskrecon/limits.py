@@ -7,5 +7,6 @@ MAX_PMF_COUNT = 20_000_000  # largest count in a pmf
 MAX_SPAN = 20_000_000  # counts over which one forecast, or one sum of them, is spread
 MAX_TABLE_ENTRIES = 100_000_000  # tabulated probabilities in one reconciliation
 MAX_EXACT_COUNT = 5_000_000  # mean + 10 standard deviations, for exact and top_down
-MAX_PARTICLE_CELLS = 400_000_000  # uppers × samples, for importance
+MAX_PARTICLE_CELLS = 400_000_000  # sums × samples that a sampler holds at once
 MAX_SERIES = 5_000_000
+MAX_RETURNED_CELLS = 500_000_000  # from sample, probabilities and covariance

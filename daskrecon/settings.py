@@ -91,6 +91,12 @@ class Method(Options):
             )
         return self
 
+    @property
+    def uses_residuals(self) -> bool:
+        """Whether its covariance comes from residuals, if there are any."""
+        takes_covariance = self.name not in ("bottom_up", "exact")
+        return takes_covariance and self.covariance in (None, "shrink", "sample", "diagonal")
+
 
 def _as_tuple(given: Any) -> Any:
     if hasattr(given, "tolist"):

@@ -33,6 +33,11 @@ def child_key(key: Key, index: int) -> Key:
     return Key(substream(key, index))
 
 
+def substreams(keys: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """`substream` on arrays of unsigned integers, which broadcast."""
+    return getattr(substream, "py_func", substream)(keys, indices)
+
+
 @kernel
 def fill_normal(key: Key, mean: float, sigma: float, out: np.ndarray) -> None:
     """Marsaglia's polar method."""
@@ -156,3 +161,9 @@ def fill_counts(key: Key, first: int, weights: np.ndarray, out: np.ndarray) -> N
     sampler = make_sampler(weights, out.size)
     for index in range(out.size):
         out[index] = first + invert(sampler, uniform(key, index))
+
+
+@kernel
+def fill_uniform(key: Key, out: np.ndarray) -> None:
+    for index in range(out.size):
+        out[index] = uniform(key, index)

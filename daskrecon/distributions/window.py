@@ -1,10 +1,11 @@
 """A stretch of a pmf: the counts that matter, with the tails cut off."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from daskrecon.jit import kernel, vector_kernel
+from daskrecon.jit import inline_kernel, kernel, vector_kernel
 
 NEGLIGIBLE = 1e-17  # tail mass that no float64 score can show
 
@@ -22,6 +23,50 @@ class Tilted(NamedTuple):
     window: Window
     log_scale: float
     peak: float
+
+
+class Shelf(NamedTuple):
+    """Windows laid end to end, which is how they pass cheaply in and out of kernels."""
+
+    first: np.ndarray
+    pointer: np.ndarray
+    values: np.ndarray
+
+
+@kernel
+def shelve(windows: list[Window]) -> Shelf:
+    first, pointer = np.empty(len(windows), np.int64), np.zeros(len(windows) + 1, np.int64)
+    for index, window in enumerate(windows):
+        first[index], pointer[index + 1] = window.first, pointer[index] + window.values.size
+    values = np.empty(pointer[-1])
+    for index, window in enumerate(windows):
+        place = values[pointer[index] :]
+        for entry in range(window.values.size):
+            place[entry] = window.values[entry]
+    return Shelf(first, pointer, values)
+
+
+@inline_kernel
+def take(shelf: Shelf, index: int) -> Window:
+    return Window(shelf.first[index], shelf.values[shelf.pointer[index] : shelf.pointer[index + 1]])
+
+
+def shelf_of(windows: Sequence[Window]) -> Shelf:
+    """`shelve` for Python, whose lists a kernel cannot take."""
+    first = np.array([window.first for window in windows], np.int64)
+    pointer = np.cumsum([0, *(window.values.size for window in windows)])
+    return Shelf(first, pointer, np.concatenate([np.empty(0), *(w.values for w in windows)]))
+
+
+def join_shelves(shelves: Sequence[Shelf]) -> Shelf:
+    first, pointers, values = zip(*shelves, strict=True)
+    pointer = np.cumsum(np.concatenate([[0], *map(np.diff, pointers)]))
+    return Shelf(np.concatenate(first), pointer, np.concatenate(values))
+
+
+@kernel
+def add_shelves(one: Shelf, other: Shelf) -> Shelf:
+    return shelve([add(take(one, index), take(other, index)) for index in range(one.first.size)])
 
 
 @kernel
@@ -83,8 +128,8 @@ def on_range(window: Window, first: int, size: int) -> np.ndarray:
 
 @kernel
 def add(one: Window, other: Window) -> Window:
-    if one.values.size == 0:
-        return other
+    if one.values.size == 0 or other.values.size == 0:
+        return one if one.values.size else other
     first = min(one.first, other.first)
     stop = max(one.first + one.values.size, other.first + other.values.size)
     result = on_range(one, first, stop - first)

@@ -18,7 +18,6 @@ class Tree(NamedTuple):
     left: np.ndarray  # NONE at a leaf
     right: np.ndarray  # NONE at a leaf, and under an upper with one child
     series: np.ndarray  # NONE at a node that only joins two siblings
-    slot: np.ndarray  # the series of the leftmost leaf, whose row of draws the node borrows
     roots: np.ndarray
 
 
@@ -40,12 +39,11 @@ class Forest:
 
         series_of = [series for series, leaf in zip(reached, is_leaf, strict=True) if leaf]
         node_of = {series: node for node, series in enumerate(series_of)}
-        left, right, slot = [NONE] * len(node_of), [NONE] * len(node_of), list(series_of)
+        left, right = [NONE] * len(node_of), [NONE] * len(node_of)
 
         def join(first: int, second: int = NONE) -> int:
             left.append(first)
             right.append(second)
-            slot.append(slot[first])
             series_of.append(NONE)
             return len(left) - 1
 
@@ -58,8 +56,13 @@ class Forest:
                 nodes = [join(a, b) for a, b in zip(nodes[::2], nodes[1::2], strict=False)] + odd
             node_of[upper] = join(*nodes)
             series_of[-1] = upper
-        columns = (left, right, series_of, slot, [node_of[root] for root in roots])
+        columns = (left, right, series_of, [node_of[root] for root in roots])
         return Tree(*(np.array(column, dtype=np.int64) for column in columns))
+
+
+def tree_of_sum(bottoms: list[int]) -> Tree:
+    """The tree of a sum that is no series itself."""
+    return Forest({NONE: bottoms}, [NONE]).tree()
 
 
 class Nesting:
@@ -74,6 +77,15 @@ class Nesting:
     def bottoms_of(self, upper: int) -> np.ndarray:
         start, stop = self.matrix.indptr[upper : upper + 2]
         return self.matrix.indices[start:stop].astype(np.int64) + self.n_uppers
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The number of bottoms in each series."""
+        return self.hierarchy.aggregate(np.ones(self.n_bottoms))
+
+    def sums_of_counts(self, is_count: np.ndarray) -> np.ndarray:
+        """Along the last axis, whether every bottom in each series is a count."""
+        return self.hierarchy.aggregate(~is_count[..., self.n_uppers :]) == 0
 
     @cached_property
     def forests(self) -> list[Forest]:
@@ -122,6 +134,10 @@ class Nesting:
         for bottom, uppers in enumerate(np.split(by_bottom.indices, by_bottom.indptr[1:-1])):
             groups.setdefault(tuple(uppers.tolist()), []).append(self.n_uppers + bottom)
         return [(bottoms, uppers) for uppers, bottoms in groups.items()]
+
+    @cached_property
+    def atom_trees(self) -> list[Tree]:
+        return [tree_of_sum(bottoms) for bottoms, _ in self.atoms]
 
     def twins(self) -> list[tuple[int, int]]:
         """Pairs of series that are the same sum."""

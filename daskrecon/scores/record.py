@@ -1,212 +1,65 @@
 """Where a method leaves its results. It hands over pmfs or draws, and only summaries are kept."""
 
-import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.special import ndtri
 
-from daskrecon.distributions import curve, gaussian
-from daskrecon.distributions.curve import LEVEL_SLACK
-from daskrecon.distributions.forecasts import (
-    CURVE,
-    GAUSSIAN,
-    MISSING,
-    Forecast,
-    as_curve,
-    cumulants,
-    pmf_of,
-)
-from daskrecon.distributions.window import Window, total
-from daskrecon.jit import kernel, vector_kernel
+from daskrecon.flags import Status
+from daskrecon.scores.energy import Joint
+from daskrecon.scores.marginals import QUANTILES, Marginals
 
-MEAN, VARIANCE, CRPS, QUANTILES = range(4)  # the last axis of `marginals`
-STATUS, LOG_COHERENCE, ESS, DROPPED_MASS, N_RESIDUALS = range(5)  # that of `diagnostics`
-
-_BATCH_CELLS = 2**22
-_LEAST_BATCH = 128
-
-
-class Marginals(NamedTuple):
-    """Arrays over reconciliation × series, but for the levels."""
-
-    levels: np.ndarray  # ascending
-    normal_quantiles: np.ndarray  # at those levels
-    actual: np.ndarray
-    summary: np.ndarray  # × (mean, variance, CRPS, each quantile)
-    pmf: np.ndarray  # × count; empty unless the pmfs are to be kept
-
-
-class Joint(NamedTuple):
-    n_draws: int
-    wanted: np.ndarray  # whether each reconciliation needs draws at all
-    actual: np.ndarray
-    betas: np.ndarray
-    energy: np.ndarray  # reconciliation × beta
-    kept: np.ndarray  # reconciliation × series × draw; empty unless the draws are to be kept
-    sum_pointer: np.ndarray  # the aggregating matrix, in CSR form
-    sum_bottoms: np.ndarray
+STATUS, LOG_COHERENCE, ESS, DROPPED_MASS, N_RESIDUALS = range(5)
+DIAGNOSTICS = ("status", "log_coherence", "ess", "dropped_mass", "n_residuals")
 
 
 class Record(NamedTuple):
+    """A method finds it NaN, with the status ok wherever every bottom has a forecast."""
+
     marginals: Marginals
     joint: Joint
-    diagnostics: np.ndarray
+    diagnostics: np.ndarray  # reconciliation × the names above
+
+    def of_rows(self, rows: slice) -> "Record":
+        """A view."""
+
+        def cut(part: Any, *names: str) -> Any:
+            return part._replace(**{name: getattr(part, name)[rows] for name in names})
+
+        marginals = cut(self.marginals, "actual", "summary", "pmf")
+        joint = cut(self.joint, "wanted", "actual", "energy", "kept")
+        return Record(marginals, joint, self.diagnostics[rows])
 
 
-@kernel
-def record_pmf(marginals: Marginals, row: int, series: int, pmf: Window) -> None:
-    """`pmf` need not be normalised."""
-    first, values = pmf
-    out, levels = marginals.summary[row, series], marginals.levels
-    mass = total(values)
-    out[MEAN], out[VARIANCE] = _moments(values, mass)
-    out[MEAN] += first
+def new_record(
+    actual: np.ndarray,
+    levels: np.ndarray,
+    betas: Sequence[float],
+    matrix: sparse.csr_array,
+    draws: int,
+    keep_draws: bool,
+    counts: int,
+) -> Record:
+    """`counts` is how many probabilities of each series to keep."""
 
-    # CRPS is ∫ (F(x) − [x ≥ y])² dx, and F is flat from one count to the next.
-    actual = marginals.actual[row, series] - first
-    score = max(-actual, 0.0) + max(actual - (values.size - 1), 0.0)
-    scale, so_far, level = 1 / mass, 0.0, 0
-    for index in range(values.size - 1):
-        so_far += values[index]
-        cdf = so_far * scale
-        while level < levels.size and cdf >= levels[level] - LEVEL_SLACK:
-            out[QUANTILES + level] = first + index
-            level += 1
-        before = min(max(actual - index, 0.0), 1.0)
-        score += before * cdf * cdf + (1 - before) * (1 - cdf) ** 2
-    for rest in range(level, levels.size):
-        out[QUANTILES + rest] = first + values.size - 1
-    out[CRPS] = np.nan if math.isnan(actual) else score
+    def unknown(size: int) -> np.ndarray:
+        return np.full((*actual.shape, size), np.nan)
 
-    kept = marginals.pmf
-    for count in range(kept.shape[2]):
-        inside = 0 <= count - first < values.size
-        kept[row, series, count] = values[count - first] * scale if inside else 0.0
-
-
-@vector_kernel
-def _moments(values: np.ndarray, mass: float) -> tuple[float, float]:
-    mean = variance = 0.0
-    for index in range(values.size):
-        mean += values[index] * np.int32(index)
-    mean /= mass
-    for index in range(values.size):
-        variance += values[index] * (np.int32(index) - mean) ** 2
-    return mean, variance / mass
-
-
-@kernel
-def record_gaussians(
-    marginals: Marginals, row: int, mean: np.ndarray, variance: np.ndarray
-) -> None:
-    for series in range(mean.size):
-        _record_gaussian(marginals, row, series, mean[series], math.sqrt(variance[series]))
-
-
-@kernel
-def _record_gaussian(marginals: Marginals, row: int, series: int, mu: float, sigma: float) -> None:
-    out = marginals.summary[row, series]
-    out[MEAN], out[VARIANCE] = mu, sigma * sigma
-    out[CRPS] = gaussian.crps(mu, sigma, marginals.actual[row, series])
-    for level in range(marginals.levels.size):
-        out[QUANTILES + level] = mu + sigma * marginals.normal_quantiles[level]
-
-
-@kernel
-def record_forecast(marginals: Marginals, row: int, series: int, forecast: Forecast) -> None:
-    out = marginals.summary[row, series]
-    if forecast.kind == GAUSSIAN:
-        _record_gaussian(marginals, row, series, forecast.a, forecast.b)
-    elif forecast.kind == CURVE:
-        shape = as_curve(forecast)
-        out[MEAN], out[VARIANCE] = curve.moments(shape)
-        out[CRPS] = curve.crps(shape, marginals.actual[row, series])
-        for level in range(marginals.levels.size):
-            out[QUANTILES + level] = curve.quantile(shape, marginals.levels[level])
-    elif forecast.kind != MISSING:
-        record_pmf(marginals, row, series, pmf_of(forecast))
-        _, out[MEAN], out[VARIANCE] = cumulants(forecast, 0.0)
-
-
-def histogram(counts: np.ndarray) -> Window:
-    whole = counts.astype(np.int64)
-    first = int(whole.min())
-    return Window(first, np.bincount(whole - first) / whole.size)
-
-
-def record_sample(
-    marginals: Marginals, row: int, series: int, draws: np.ndarray, counts: bool
-) -> None:
-    """The empirical distribution of equally weighted draws."""
-    if counts:
-        record_pmf(marginals, row, series, histogram(draws))
-        return
-    ordered, size = np.sort(draws), draws.size
-    out = marginals.summary[row, series]
-    centred = ordered - ordered[size // 2]
-    out[MEAN], out[VARIANCE] = ordered[size // 2] + centred.mean(), centred.var()
-    half_spread = centred @ np.arange(1.0 - size, size, 2) / size**2
-    out[CRPS] = np.abs(ordered - marginals.actual[row, series]).mean() - half_spread
-    ranks = np.ceil((marginals.levels - LEVEL_SLACK) * size).astype(np.int64) - 1
-    out[QUANTILES:] = ordered[np.maximum(ranks, 0)]
-
-
-@kernel
-def draw_batches(joint: Joint, row: int) -> np.ndarray:
-    """The edges of batches of draws, each small enough to hold for every series at once."""
-    cells = joint.n_draws * joint.actual.shape[1]
-    batches = max(min(-(-cells // _BATCH_CELLS), joint.n_draws // _LEAST_BATCH), 1)
-    edges = np.zeros(batches + 1 if joint.wanted[row] else 1, np.int64)
-    for batch in range(1, edges.size):
-        edges[batch] = joint.n_draws * batch // batches
-    return edges
-
-
-@kernel
-def record_coherent_draws(joint: Joint, row: int, draws: np.ndarray, first: int) -> None:
-    """Fill the uppers' rows of series × draw from the bottoms' rows, and record them all."""
-    n_uppers = joint.sum_pointer.size - 1
-    for upper in range(n_uppers):
-        sums = draws[upper]
-        sums.fill(0.0)
-        for entry in range(joint.sum_pointer[upper], joint.sum_pointer[upper + 1]):
-            part = draws[n_uppers + joint.sum_bottoms[entry]]
-            for draw in range(sums.size):
-                sums[draw] += part[draw]
-    record_draws(joint, row, draws, first)
-
-
-@kernel
-def record_draws(joint: Joint, row: int, draws: np.ndarray, first: int) -> None:
-    """Add a batch of series × draw to the energy score, E‖y − s‖^β − ½ E‖s − s′‖^β.
-
-    Each draw is paired with the next alone, so that the time is linear in the draws.
-    """
-    size = draws.shape[1]
-    to_actual, to_next = np.zeros(size), np.zeros(size)
-    for series in range(draws.shape[0]):
-        values, actual = draws[series], joint.actual[row, series]
-        following = values[1:]
-        for draw in range(size - 1):
-            to_actual[draw] += (values[draw] - actual) ** 2
-            to_next[draw] += (values[draw] - following[draw]) ** 2
-        to_actual[-1] += (values[-1] - actual) ** 2
-        to_next[-1] += (values[-1] - values[0]) ** 2
-        if joint.kept.size:
-            for draw in range(size):
-                joint.kept[row, series, first + draw] = values[draw]
-    for index, beta in enumerate(joint.betas):
-        share = (_power_sum(to_actual, beta) - _power_sum(to_next, beta) / 2) / joint.n_draws
-        joint.energy[row, index] = share + (joint.energy[row, index] if first else 0.0)
-
-
-@vector_kernel
-def _power_sum(squares: np.ndarray, beta: float) -> float:
-    result = 0.0
-    if beta == 1:
-        for index in range(squares.size):
-            result += math.sqrt(squares[index])
-    else:
-        for index in range(squares.size):
-            result += squares[index] ** (beta / 2)
-    return result
+    marginals = Marginals(
+        levels, ndtri(levels), actual, unknown(QUANTILES + levels.size), unknown(counts)
+    )
+    joint = Joint(
+        draws,
+        ~np.isnan(actual).any(axis=1) & (draws > 0),
+        actual,
+        np.array(betas, dtype=np.float64),
+        np.full((len(actual), len(betas)), np.nan),
+        unknown(draws if keep_draws else 0),
+        matrix.indptr.astype(np.int64),
+        matrix.indices.astype(np.int64),
+    )
+    diagnostics = np.full((len(actual), len(DIAGNOSTICS)), np.nan)
+    diagnostics[:, STATUS] = Status.missing_forecast
+    return Record(marginals, joint, diagnostics)

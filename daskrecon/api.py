@@ -1,0 +1,161 @@
+"""Reconciling an xarray Dataset in this process, or lazily if it is backed by Dask."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskrecon.base.contents import Block
+from daskrecon.base.inputs import Inputs
+from daskrecon.base.survey import survey
+from daskrecon.block import (
+    covariances_of_block,
+    draws_of_block,
+    flag_advice,
+    pmfs_of_block,
+    reconcile_block,
+    result_coords,
+)
+from daskrecon.errors import InputError, warn
+from daskrecon.flags import Status
+from daskrecon.hierarchy import Hierarchy
+from daskrecon.limits import MAX_RETURNED_CELLS
+from daskrecon.recipe import Recipe, make_recipe
+from daskrecon.settings import Settings, parse
+
+_LEAST_PARTICLES = 100_000
+
+
+def reconcile(
+    base: xr.Dataset, hierarchy: Hierarchy, *, past_errors: bool = False, **settings: Any
+) -> xr.Dataset:
+    """Reconcile and score every forecast in `base`, with the same numbers as a job gives.
+
+    Args:
+        base: forecasts, from `read_forecasts` or in the layout of a base store. If it is backed
+            by Dask, so is the result, and a bad value is reported when its chunk is computed.
+        hierarchy: which series are the sums of which.
+        past_errors: take residuals from the errors that were known at each forecast's origin.
+        **settings: the config keys `methods`, `samples`, `seed`, `coverages`, `quantiles`,
+            `energy_betas`, `energy_samples`, `error_window`, `counts` and `joint`.
+
+    Returns:
+        The variables of a result store.
+    """
+    inputs = _inputs("reconcile", base, hierarchy, past_errors, settings)
+    if any(variable.chunks for variable in inputs.base.data_vars.values()):
+        from daskrecon.lazy import reconcile_lazily
+
+        return reconcile_lazily(inputs)
+    result = reconcile_block(*_prepare(inputs)).assign_coords(result_coords(inputs).coords)
+    _warn_of_flags(result["status"])
+    return result
+
+
+def sample(
+    base: xr.Dataset,
+    hierarchy: Hierarchy,
+    *,
+    method: str | Mapping[str, Any] = "importance",
+    samples: int = 1000,
+    past_errors: bool = False,
+    **settings: Any,
+) -> xr.DataArray:
+    """Draw `samples` joint values, which add up, from each reconciled distribution.
+
+    `method` is a name, or a mapping with options as in a config. `importance` picks the draws
+    from at least 100,000 particles. The result has the dimensions (time, ..., series, sample),
+    and a coordinate `status`. It is NaN where a reconciliation failed.
+    """
+    if isinstance(samples, bool) or not isinstance(samples, int | np.integer) or samples < 1:
+        raise InputError(f"sample: samples must be a whole number from 1 up, not {samples!r}.")
+    settings |= {"methods": [method], "samples": min(max(samples, _LEAST_PARTICLES), 10**7)}
+    inputs = _inputs("sample", base, hierarchy, past_errors, settings)
+    return _of_one_method(inputs, partial(draws_of_block, n=int(samples)), samples).rename("draw")
+
+
+def probabilities(
+    base: xr.Dataset,
+    hierarchy: Hierarchy,
+    *,
+    max_count: int,
+    method: str | Mapping[str, Any] = "exact",
+    past_errors: bool = False,
+    **settings: Any,
+) -> xr.DataArray:
+    """The reconciled probability of each count from 0 to `max_count`.
+
+    The result has the dimensions (time, ..., series, count), and a coordinate `status`.
+    It is NaN for a continuous series, and where a reconciliation failed.
+    """
+    if isinstance(max_count, bool) or not isinstance(max_count, int | np.integer) or max_count < 0:
+        raise InputError(f"probabilities: max_count must be a count, not {max_count!r}.")
+    inputs = _inputs(
+        "probabilities", base, hierarchy, past_errors, settings | {"methods": [method]}
+    )
+    pmfs = _of_one_method(inputs, partial(pmfs_of_block, max_count=int(max_count)), max_count + 1)
+    return pmfs.rename("probability")
+
+
+def covariance(
+    base: xr.Dataset,
+    hierarchy: Hierarchy,
+    *,
+    method: str | Mapping[str, Any] = "gaussian",
+    past_errors: bool = False,
+    **settings: Any,
+) -> xr.DataArray:
+    """The reconciled covariance Σ − K C Σ of the method `gaussian`.
+
+    Give its options as in a config: `method={"name": "gaussian", "covariance": "ols"}`. The
+    result has the dimensions (time, ..., series, other_series), and a coordinate `status`.
+    """
+    inputs = _inputs("covariance", base, hierarchy, past_errors, settings | {"methods": [method]})
+    if [chosen.name for chosen in inputs.settings.methods] != ["gaussian"]:
+        raise InputError("covariance: only gaussian has one in closed form. Use sample for others.")
+    return _of_one_method(inputs, covariances_of_block, len(hierarchy.series)).rename("covariance")
+
+
+def _inputs(
+    caller: str, base: xr.Dataset, hierarchy: Hierarchy, past_errors: bool, settings: dict[str, Any]
+) -> Inputs:
+    if not isinstance(hierarchy, Hierarchy):
+        raise InputError(
+            f"{caller}: give a Hierarchy, not a {type(hierarchy).__name__}. "
+            "Build one with Hierarchy.from_edges, from_matrix, from_keys or temporal."
+        )
+    return Inputs(base, hierarchy, parse(Settings, settings, caller), "base", past_errors)
+
+
+def _prepare(inputs: Inputs) -> tuple[Block, Recipe]:
+    block = inputs.read({})
+    return block, make_recipe(inputs, survey(block))
+
+
+def _of_one_method(
+    inputs: Inputs, compute: Callable[[Block, Recipe], xr.DataArray], each: int
+) -> xr.DataArray:
+    cells = math.prod(inputs.sizes.values()) * len(inputs.hierarchy.series) * each
+    if cells > MAX_RETURNED_CELLS:
+        raise InputError(
+            f"that would be {cells:,} numbers, past the limit of {MAX_RETURNED_CELLS:,}. "
+            "Select fewer times first, as in base.isel(time=[-1])."
+        )
+    result = compute(*_prepare(inputs)).isel(reconciler=-1, drop=True)
+    result["time"].attrs |= inputs.base["time"].attrs
+    _warn_of_flags(result["status"])
+    return result
+
+
+def _warn_of_flags(status: xr.DataArray) -> None:
+    if advice := flag_advice(_count_flags(status)):
+        warn(advice)
+
+
+def _count_flags(status: xr.DataArray) -> dict[str, int]:
+    if "reconciler" in status.dims and status.sizes["reconciler"] > 1:
+        status = status.isel(reconciler=slice(1, None))
+    return {flag.name: int((status.values == flag).sum()) for flag in Status}

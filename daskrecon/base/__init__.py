@@ -1,0 +1,1 @@
+"""A base dataset: its layout, its blocks, and the checks on its values."""

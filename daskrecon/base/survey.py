@@ -1,0 +1,169 @@
+"""The read-only pass: refuse bad values, and note what can be judged only over the whole base."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from daskrecon.base.contents import Block
+from daskrecon.distributions.families import FAMILIES
+from daskrecon.distributions.families.family import Cells
+from daskrecon.errors import InputError
+from daskrecon.limits import MAX_VALUE
+from daskrecon.methods.normal.covariance import standardise
+
+_SAME_ACTUAL = 1e-6  # relative; sums of float32 values differ by less
+
+
+@dataclass(frozen=True)
+class Finding:
+    """How often something was seen, and the first place."""
+
+    times: int = 0
+    first: str = ""
+
+    def merge(self, other: "Finding") -> "Finding":
+        places = [finding.first for finding in (self, other) if finding.times]
+        return Finding(self.times + other.times, min(places, default=""))
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The arrays have an entry for each series, in order of name, and merge by their maximum."""
+
+    has_forecast: np.ndarray
+    has_values: np.ndarray  # samples or quantiles
+    not_counts: np.ndarray  # some of them are negative or not whole
+    mean: np.ndarray
+    reach: np.ndarray  # mean + 10 standard deviations, also of the sum of its bottoms
+    span: np.ndarray  # the counts that it is spread over
+    crossing: Finding
+    incoherent_actuals: Finding
+
+    def merge(self, other: "Survey") -> "Survey":
+        pairs = [(getattr(self, field.name), getattr(other, field.name)) for field in fields(self)]
+        return Survey(
+            *(a.merge(b) if isinstance(a, Finding) else np.maximum(a, b) for a, b in pairs)
+        )
+
+    @classmethod
+    def of_nothing(cls, n_series: int) -> "Survey":
+        flags = (np.zeros(n_series, bool) for _ in range(3))
+        return cls(*flags, *np.zeros((3, n_series)), Finding(), Finding())
+
+
+def survey(block: Block) -> Survey:
+    hierarchy = block.hierarchy
+    n_series, n_uppers = len(hierarchy.series), len(hierarchy.uppers)
+    has_forecast, has_values, not_counts = np.zeros((3, n_series), bool)
+    mean, variance, span = np.zeros((3, block.n_rows * n_series))
+    for name, cells in block.given.items():
+        family, series = FAMILIES[name], cells.index % n_series
+        with np.errstate(divide="ignore"):
+            for fault in family.faults(cells):
+                for bad in np.flatnonzero(fault.where)[:1]:
+                    raise _refusal(block, cells.index[bad], fault.message.format(fault.values[bad]))
+            mean[cells.index], variance[cells.index], span[cells.index] = family.extent(cells)
+        has_forecast[series] = True
+        if family.counts is None:
+            odd = (cells.values < 0) | (cells.values != np.rint(cells.values))
+            has_values[series] = True
+            not_counts[series[cells.reduce(np.logical_or, odd)]] = True
+    _check_draws(block)
+    _check_observations(block)
+    _check_covariance(block)
+
+    mean, variance, span = (np.abs(part).reshape(-1, n_series) for part in (mean, variance, span))
+    sum_mean, sum_variance = (hierarchy.aggregate(part[:, n_uppers:]) for part in (mean, variance))
+    reach = np.maximum(mean + 10 * np.sqrt(variance), sum_mean + 10 * np.sqrt(sum_variance))
+    span = np.maximum(span, 18 * np.sqrt(sum_variance))
+    largest = (part.max(axis=0) for part in (mean, reach, span))
+    return Survey(
+        has_forecast, has_values, not_counts, *largest, _crossing(block), _incoherent_actuals(block)
+    )
+
+
+def _place(block: Block, cell: int) -> str:
+    return block.place(*divmod(int(cell), len(block.hierarchy.series)))
+
+
+def _refusal(block: Block, cell: int, message: str) -> InputError:
+    return InputError(f"{block.source}: {_place(block, cell)}: {message}")
+
+
+def _finding(block: Block, cells: np.ndarray) -> Finding:
+    return Finding(cells.size, _place(block, cells[0])) if cells.size else Finding()
+
+
+def _crossing(block: Block) -> Finding:
+    cells = block.given.get("quantiles")
+    if cells is None:
+        return Finding()
+    falls = np.diff(cells.values, prepend=0.0) < 0
+    falls[cells.pointer[:-1]] = False
+    return _finding(block, cells.index[cells.reduce(np.logical_or, falls)])
+
+
+def _incoherent_actuals(block: Block) -> Finding:
+    bottoms = block.actual[:, len(block.hierarchy.uppers) :]
+    sums, size = (block.hierarchy.aggregate(values) for values in (bottoms, np.abs(bottoms)))
+    return _finding(block, np.flatnonzero(np.abs(block.actual - sums) > _SAME_ACTUAL * size))
+
+
+def _check_draws(block: Block) -> None:
+    cells = block.given.get("samples")
+    if cells is not None and block.settings.counts:
+        for bad in np.flatnonzero(cells.reduce(np.minimum, cells.values) < -0.5)[:1]:
+            message = "it has a negative draw, which is no count. Leave out `counts: true`."
+            raise _refusal(block, cells.index[bad], message)
+    if cells is not None and block.settings.joint:
+        _check_joint(block, cells)
+
+
+def _check_joint(block: Block, cells: Cells) -> None:
+    """The bottoms of a reconciliation must have the same samples."""
+    rows, series = np.divmod(cells.index, len(block.hierarchy.series))
+    bottom = series >= len(block.hierarchy.uppers)
+    scattered = np.sin(1 + cells.labels)  # sets of labels that differ do not add up alike
+    signature = cells.reduce(np.add, scattered)[bottom]
+    differs = (np.diff(rows[bottom]) == 0) & (np.diff(signature) != 0)
+    for bad in np.flatnonzero(differs)[:1]:
+        before, cell = cells.index[bottom][bad : bad + 2]
+        other = block.hierarchy.series[before % len(block.hierarchy.series)]
+        message = f"its samples are not those of {other!r}. `joint: true` needs the same for all."
+        raise _refusal(block, cell, message)
+
+
+def _check_observations(block: Block) -> None:
+    for bad in np.flatnonzero(np.abs(block.actual) > MAX_VALUE)[:1]:
+        message = f"actual is {block.actual.flat[bad]:g}. Give a finite number, or leave it empty."
+        raise _refusal(block, bad, message)
+    for residuals in () if block.residuals is None else block.residuals.values:
+        largest = np.fmax.reduce(np.abs(residuals), axis=0, initial=0.0)
+        for series in np.flatnonzero(largest > MAX_VALUE)[:1]:
+            raise InputError(
+                f"{block.source}: series {block.hierarchy.series[series]!r} has a residual of "
+                f"size {largest[series]:g}. Give finite numbers, or leave it empty."
+            )
+
+
+def _check_covariance(block: Block) -> None:
+    if block.covariance is None:
+        return
+    for index, matrix in enumerate(block.covariance.values):
+        known = ~np.isnan(matrix.diagonal())
+        matrix = matrix[np.ix_(known, known)]
+        sigma = np.sqrt(np.abs(matrix.diagonal()))
+        if not (np.abs(matrix) <= MAX_VALUE).all():
+            fault = "has a gap or an infinite value"
+        elif (np.abs(matrix - matrix.T) > 1e-6 * np.outer(sigma, sigma)).any():
+            fault = "is not symmetric"
+        elif (
+            (matrix.diagonal() < 0).any()
+            or matrix[sigma == 0].any()
+            or (np.linalg.eigvalsh(standardise(matrix)).min(initial=0.0) < -1e-6)
+        ):
+            fault = "is not positive semi-definite"
+        else:
+            continue
+        place = block.place(int(np.flatnonzero(block.covariance.of_row == index)[0]))
+        raise InputError(f"{block.source}: {place}: covariance {fault}. Correct the matrix.")

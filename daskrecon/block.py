@@ -1,0 +1,183 @@
+"""One block from forecasts to scores. The Python API and the job both call this."""
+
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskrecon.base.batches import batches, row_keys
+from daskrecon.base.contents import Block
+from daskrecon.base.inputs import Inputs, filled_actuals
+from daskrecon.base.rehearsal import rehearsals
+from daskrecon.base.survey import survey
+from daskrecon.flags import Status
+from daskrecon.hierarchy import Hierarchy
+from daskrecon.methods import METHODS, base
+from daskrecon.methods.gaussian import condition_rows
+from daskrecon.recipe import Recipe, decide
+from daskrecon.schema import COORDINATES, RESULT_VARIABLES
+from daskrecon.scores.record import STATUS, Record, new_record
+from daskrecon.scores.results import quantile_levels, score
+from daskrecon.settings import Settings
+
+
+def reconcile_block(block: Block, recipe: Recipe) -> xr.Dataset:
+    """Every variable of the result, over the block's times and further labels."""
+    settings, hierarchy = recipe.settings, block.hierarchy
+    actual = filled_actuals(hierarchy, block.actual)
+    sampled = any(beta != 2 for beta in settings.energy_betas)
+    records = _run(block, recipe, actual, draws=settings.energy_samples if sampled else 0)
+    arrays = score(records, actual, hierarchy, settings)
+
+    order, further = _user_order(block, recipe), tuple(block.labels)[1:]
+    variables = {}
+    for name, variable in RESULT_VARIABLES.items():
+        if name == "actual":
+            kept = tuple(slice(None) if dim in recipe.actual_dims else 0 for dim in block.labels)
+            values, dims = actual.reshape(*block.shape, -1)[kept], recipe.actual_dims
+        else:
+            values, dims = arrays.pop(name), variable.dims_with(further)
+            values = values.reshape(len(values), *block.shape, *values.shape[2:])
+        if "series" in dims:
+            values = values.take(order, axis=dims.index("series"))
+        variables[name] = xr.Variable(dims, values, variable.attrs)
+    return xr.Dataset(variables, _coords(block.labels, recipe.hierarchy, settings))
+
+
+def pmfs_of_block(block: Block, recipe: Recipe, max_count: int) -> xr.DataArray:
+    """The probability of each count from 0 to `max_count`. NaN for a continuous series."""
+    records = _run(block, recipe, np.full_like(block.actual, np.nan), counts=max_count + 1)
+    values = np.stack([record.marginals.pmf for record in records])
+    return _labelled(values, _statuses(records), block, recipe, "count")
+
+
+def draws_of_block(block: Block, recipe: Recipe, n: int) -> xr.DataArray:
+    """Joint draws, which add up for every reconciler but base."""
+    records = _run(block, recipe, np.zeros_like(block.actual), draws=n, keep_draws=True)
+    values = np.stack([record.joint.kept for record in records])
+    return _labelled(values, _statuses(records), block, recipe, "sample")
+
+
+def covariances_of_block(block: Block, recipe: Recipe) -> xr.DataArray:
+    """The reconciled covariances, for a recipe whose one method is `gaussian`."""
+    order = _user_order(block, recipe)
+    values = np.full((1, block.n_rows, order.size, order.size), np.nan)
+    status = np.full((1, block.n_rows), Status.missing_forecast)
+    for rows, batch in batches(block, recipe.counts):
+        for row, found, _ in condition_rows(batch, recipe.settings.methods[0]):
+            status[0, rows.start + row] = Status.ok if found.adds_up else Status.incompatible
+            if found.adds_up:
+                values[0, rows.start + row] = found.covariance()[:, order]
+    matrices = _labelled(values, status, block, recipe, "other_series")
+    return matrices.assign_coords(other_series=matrices["series"].values)
+
+
+def _run(
+    block: Block,
+    recipe: Recipe,
+    actual: np.ndarray,
+    draws: int = 0,
+    keep_draws: bool = False,
+    counts: int = 0,
+) -> list[Record]:
+    settings = recipe.settings
+    betas = [beta for beta in settings.energy_betas if beta != 2]
+    levels, matrix = quantile_levels(settings), block.hierarchy.matrix
+    records = [
+        new_record(actual, levels, betas, matrix, draws, keep_draws, counts)
+        for _ in settings.reconcilers
+    ]
+    keys = [row_keys(block, name) for name in ("base", *(m.name for m in settings.methods))]
+    with _blas().limit(limits=1):
+        for rows, batch in batches(block, recipe.counts):
+            parts = [record.of_rows(rows) for record in records]
+            for part in parts:
+                part.diagnostics[batch.rows, STATUS] = Status.ok
+            base.run(batch, keys[0][rows], parts[0])
+            for method, key, part in zip(settings.methods, keys[1:], parts[1:], strict=True):
+                METHODS[method.name].run(batch, method, key[rows], part)
+    return records
+
+
+@cache
+def _blas() -> Any:
+    """Dask gives each task a core, and a threaded sum would not be the same to the bit."""
+    import scipy.linalg  # noqa: F401  (it has a BLAS of its own, which must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _user_order(block: Block, recipe: Recipe) -> np.ndarray:
+    place = {name: index for index, name in enumerate(block.hierarchy.series)}
+    return np.array([place[name] for name in recipe.hierarchy.series])
+
+
+def _statuses(records: list[Record]) -> np.ndarray:
+    return np.stack([record.diagnostics[:, STATUS] for record in records])
+
+
+def _labelled(
+    values: np.ndarray, status: np.ndarray, block: Block, recipe: Recipe, dim: str
+) -> xr.DataArray:
+    """From reconciler × row × series × `dim`, for the last of the recipe's reconcilers."""
+    values = values[:, :, _user_order(block, recipe)]
+    values = values.reshape(len(values), *block.shape, *values.shape[2:])
+    dims = ("reconciler", *block.labels, "series", dim)
+    coords = _coords(block.labels, recipe.hierarchy, recipe.settings)
+    coords = {name: coord for name, coord in coords.items() if set(coord.dims) <= set(dims)}
+    coords["reconciler"] = coords["reconciler"][-len(values) :]
+    status = status.astype(np.int8).reshape(values.shape[:-2])
+    coords["status"] = xr.Variable(dims[:-2], status, RESULT_VARIABLES["status"].attrs)
+    return xr.DataArray(values, {**coords, dim: np.arange(values.shape[-1])}, dims)
+
+
+def result_coords(inputs: Inputs) -> xr.Dataset:
+    """The result's coordinates over the whole base."""
+    labels = {dim: inputs.base[dim].values for dim in inputs.sizes}
+    coords = _coords(labels, inputs.hierarchy, inputs.settings)
+    coords["time"].attrs |= inputs.base["time"].attrs
+    return xr.Dataset(coords=coords)
+
+
+def _coords(
+    labels: Mapping[str, np.ndarray], hierarchy: Hierarchy, settings: Settings
+) -> dict[str, xr.Variable]:
+    values = {
+        "reconciler": np.array(settings.reconcilers, dtype=object),
+        **labels,
+        "series": np.array(hierarchy.series, dtype=object),
+        "level": hierarchy.level,
+        "quantile_level": np.array(settings.quantiles),
+        "coverage": np.array(settings.coverages),
+        "beta": np.array(settings.energy_betas),
+    }
+    return {
+        name: xr.Variable(
+            "series" if name == "level" else name, array, {"long_name": COORDINATES.get(name, name)}
+        )
+        for name, array in values.items()
+    }
+
+
+def flag_advice(counts: Mapping[str, int]) -> str | None:
+    """The one warning about flagged reconciliations, from the count of each status."""
+    advice = {
+        "low_ess": "too few draws carried the weight, so use exact for counts in a nested "
+        "hierarchy, else top_down, gaussian or more `samples`",
+        "missing_forecast": "a bottom series has no forecast",
+        "incompatible": "the forecasts rule each other out, so widen those that allow no other value",
+    }
+    parts = [
+        f"{counts[flag]:,} {flag} ({text})" for flag, text in advice.items() if counts.get(flag)
+    ]
+    return f"flagged in `status`: {'; '.join(parts)}." if parts else None
+
+
+def compile_kernels(settings: Settings | None = None) -> None:
+    """Compile, or load, what these settings need. With none, everything."""
+    for inputs in rehearsals(settings):
+        block = inputs.read({})
+        reconcile_block(block, decide(inputs, survey(block)))

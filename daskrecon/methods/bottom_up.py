@@ -1,0 +1,121 @@
+"""The bottoms keep their forecasts, and the uppers are their sums."""
+
+import numpy as np
+
+from daskrecon.distributions.forecasts import GAUSSIAN, Forecasts, fill_draws, is_count, pick
+from daskrecon.distributions.random import Key, child_key, substream
+from daskrecon.distributions.window import Shelf, take
+from daskrecon.hierarchy.nesting import NONE, Tree
+from daskrecon.jit import kernel
+from daskrecon.methods.base import choose, record_forecasts
+from daskrecon.methods.counts.subtotal import ANY_COUNT, sum_leaves
+from daskrecon.methods.counts.tilts import on_nodes
+from daskrecon.methods.protocol import Batch, Situation
+from daskrecon.scores.energy import Joint, draw_batches, record_bottom_draws
+from daskrecon.scores.marginals import (
+    MEAN,
+    VARIANCE,
+    Marginals,
+    record_gaussians,
+    record_pmf,
+    record_sample,
+)
+from daskrecon.scores.record import Record
+from daskrecon.settings import Method
+
+
+def check(situation: Situation, method: Method) -> None:
+    if _samples(situation):
+        situation.refuse_many_samples(method, situation.nesting.n_uppers)
+
+
+def _samples(situation: Situation) -> bool:
+    bottoms = slice(situation.nesting.n_uppers, None)
+    counts = situation.counts[:, bottoms].all(axis=1)
+    gaussians = (situation.families[:, bottoms] == "gaussian").all(axis=1)
+    return not (counts | gaussians).all() and not situation.settings.joint
+
+
+def seconds(situation: Situation) -> float:
+    if _samples(situation):
+        return 4e-8 * situation.settings.samples * situation.nesting.n_series
+    return 5e-8 * situation.span.sum()
+
+
+def run(batch: Batch, method: Method, keys: np.ndarray, record: Record) -> None:
+    nesting, forecasts, rows, marginals = (
+        batch.nesting,
+        batch.forecasts,
+        batch.rows,
+        record.marginals,
+    )
+    n_uppers = nesting.n_uppers
+    record_forecasts(marginals, forecasts, rows, n_uppers)
+    if batch.joint_draws is not None:
+        for row in rows:
+            _sum_joint_draws(batch, row, batch.joint_draws(row), keys[row], record)
+        return
+
+    kind = forecasts.kind[rows, n_uppers:]
+    counts, gaussians = is_count(kind).all(axis=1), (kind == GAUSSIAN).all(axis=1)
+    mean, variance = (nesting.hierarchy.aggregate(part[rows, n_uppers:]) for part in batch.moments)
+    for tree in nesting.trees if counts.any() else ():
+        _sum_counts(tree, forecasts, rows[counts], ANY_COUNT, marginals)
+    for index in np.flatnonzero(gaussians):
+        record_gaussians(marginals, rows[index], mean[index], variance[index])
+    for row in rows[~counts & ~gaussians]:
+        _sum_samples(batch, row, child_key(keys[row], 0), marginals)
+    marginals.summary[rows, :, MEAN], marginals.summary[rows, :, VARIANCE] = mean, variance
+    _draw(record.joint, forecasts, rows, keys)
+
+
+@kernel
+def _sum_counts(
+    tree: Tree, forecasts: Forecasts, rows: np.ndarray, any_count: Shelf, marginals: Marginals
+) -> None:
+    for row in rows:
+        pmfs = sum_leaves(tree, on_nodes(tree, forecasts, row, np.bool_(False)), any_count).messages
+        for node, series in enumerate(tree.series):
+            if series != NONE and tree.left[node] != NONE:
+                record_pmf(marginals, row, series, take(pmfs, node))
+
+
+def _sum_samples(batch: Batch, row: int, key: Key, marginals: Marginals) -> None:
+    """Continuous bottoms that are not all Gaussian have no closed form for their sum."""
+    nesting = batch.nesting
+    sums, draws = np.zeros((nesting.n_uppers, batch.samples)), np.empty(batch.samples)
+    for bottoms, uppers in nesting.atoms:
+        subtotal = np.zeros(batch.samples)
+        for bottom in bottoms:
+            fill_draws(pick(batch.forecasts, row, bottom), child_key(key, bottom), draws)
+            subtotal += draws
+        for upper in uppers:
+            sums[upper] += subtotal
+    _record_sums(batch, row, sums, marginals)
+
+
+def _sum_joint_draws(batch: Batch, row: int, draws: np.ndarray, key: Key, record: Record) -> None:
+    _record_sums(batch, row, batch.nesting.matrix @ draws, record.marginals)
+    if record.joint.wanted[row]:
+        chosen = choose(key, draws.shape[1], record.joint.n_draws)
+        record_bottom_draws(record.joint, row, 0, draws.take(chosen, axis=1))
+
+
+def _record_sums(batch: Batch, row: int, sums: np.ndarray, marginals: Marginals) -> None:
+    counts = batch.nesting.sums_of_counts(is_count(batch.forecasts.kind[row]))
+    for upper, values in enumerate(sums):
+        record_sample(marginals, row, upper, values, counts[upper])
+
+
+@kernel
+def _draw(joint: Joint, forecasts: Forecasts, rows: np.ndarray, keys: np.ndarray) -> None:
+    n_uppers = joint.sum_pointer.size - 1
+    for row in rows:
+        edges = draw_batches(joint, row)
+        for batch in range(1, edges.size):
+            key = substream(keys[row], batch)
+            draws = np.empty((forecasts.kind.shape[1] - n_uppers, edges[batch] - edges[batch - 1]))
+            for bottom in range(draws.shape[0]):
+                forecast = pick(forecasts, row, n_uppers + bottom)
+                fill_draws(forecast, substream(key, bottom), draws[bottom])
+            record_bottom_draws(joint, row, edges[batch - 1], draws)

@@ -1,0 +1,1 @@
+"""Sums of independent counts on a tree: convolution, tilting, messages and joint draws."""

@@ -1,0 +1,148 @@
+"""A group of independent counts: their sum, and how they share a total that is given."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskrecon.distributions.forecasts import GAUSSIAN, MISSING, TABLE, Forecasts, pick, support
+from daskrecon.distributions.random import Key
+from daskrecon.distributions.window import (
+    Shelf,
+    Window,
+    add_shelves,
+    clip,
+    join_shelves,
+    on_range,
+    shelf_of,
+    take,
+)
+from daskrecon.hierarchy.nesting import Tree
+from daskrecon.jit import kernel
+from daskrecon.methods.counts.convolution import convolve
+from daskrecon.methods.counts.messages import EFFORTS, TOLERANCE, Upward, downward, upward
+from daskrecon.methods.counts.splitting import Passes, draw_below
+from daskrecon.methods.counts.tilts import find_tilts, on_nodes
+from daskrecon.scores.energy import Tally
+
+ANY_COUNT = shelf_of([])
+NO_LEAVES = np.empty((0, 0))
+
+_LEAST_ERROR = 1e-14  # so that no weight is large enough for the downward FFTs to matter
+
+
+@kernel
+def sum_leaves(tree: Tree, nodes: Forecasts, any_count: Shelf) -> Upward:
+    """The pmf of every node when no upper has a say."""
+    return upward(tree, nodes, np.zeros(tree.left.size), any_count, np.inf, np.int64(0))
+
+
+@dataclass
+class Shares:
+    """The distribution of a tree's series, for a given distribution of its root."""
+
+    tree: Tree
+    pmfs: Shelf
+    passes: list[Shelf]
+    owner: Window  # the pass that serves each total
+
+    def draw(self, totals: np.ndarray, key: Key, tally: Tally) -> None:
+        """Tally joint draws of the series below the root."""
+        owner = self.owner.values[totals.astype(np.int64) - self.owner.first]
+        used, sizes = np.unique(owner, return_counts=True)
+        order = np.argsort(owner, kind="stable")
+        messages = join_shelves([self.passes[index] for index in used])
+        edges = np.concatenate([[0], np.cumsum(sizes)])
+        passes = Passes(messages, edges, order if used.size > 1 else order[:0])
+        draw_below(self.tree, self.tree.roots[0], totals[order], passes, key, tally, NO_LEAVES)
+
+
+class Subtotal:
+    """The leaves of a tree with one root, in one reconciliation."""
+
+    def __init__(self, tree: Tree, forecasts: Forecasts, row: int) -> None:
+        self.tree, self.root = tree, int(tree.roots[0])
+        self.nodes = on_nodes(tree, forecasts, row, False)
+        self._untilted: Upward | None = None
+
+    def pmf(self) -> Window:
+        self._untilted = self._untilted or sum_leaves(self.tree, self.nodes, ANY_COUNT)
+        return take(self._untilted.messages, self.root)
+
+    def reachable(self, first: int, size: int) -> np.ndarray:
+        """1 at each of `size` totals from `first` that the leaves can add up to, else 0."""
+        return on_range(_reachable(self.nodes, first + size - 1.0), first, size)
+
+    def share(self, totals: Window) -> Shares | None:
+        """Condition the leaves on each total, and mix by `totals`, which must be reachable.
+
+        One tilt is accurate only near its own mean, so each pass serves the totals that it can,
+        and the next is aimed at the likeliest one left. None if that is beyond float64.
+        """
+        left = totals.values.copy()
+        owner = np.zeros(left.size, np.int64)
+        passes: list[Shelf] = []
+        pmfs, up, effort, aim = None, self._untilted, 0, None
+        while left.any():
+            if up is None:
+                aim = int(left.argmax())
+                last = totals.first + int(np.flatnonzero(left)[-1])
+                up = self._aim_at(totals.first + aim, last, effort)
+            sums = on_range(take(up.messages, self.root), totals.first, left.size)
+            error = max(up.error, _LEAST_ERROR) if effort == 0 else up.error
+            served = (left > 0) & (sums > 0) & (left * min(error, 1.0) <= TOLERANCE * sums)
+            if served.any():
+                weights = np.divide(left, sums, out=np.zeros(left.size), where=served)
+                part, _ = downward(self.tree, up, shelf_of([Window(totals.first, weights)]), effort)
+                pmfs = part if pmfs is None else add_shelves(pmfs, part)
+                owner[served], left[served] = len(passes), 0.0
+                passes.append(up.messages)
+            up, effort = None, 0 if aim is None or served[aim] else effort + 1
+            if effort == EFFORTS:
+                return None
+        return (
+            None if pmfs is None else Shares(self.tree, pmfs, passes, Window(totals.first, owner))
+        )
+
+    def _aim_at(self, target: int, ceiling: int, effort: int) -> Upward:
+        nodes = self.nodes
+        nodes.kind[0, self.root], nodes.a[0, self.root] = GAUSSIAN, target  # a point mass
+        tilts = find_tilts(self.tree, nodes)
+        nodes.kind[0, self.root] = MISSING
+        return upward(self.tree, nodes, tilts, ANY_COUNT, float(ceiling), effort)
+
+
+@kernel
+def _reachable(nodes: Forecasts, ceiling: float) -> Window:
+    """Most leaves only stretch a run of totals. Those with wider holes need a convolution."""
+    low = high = 0.0
+    holey = []
+    for node in range(nodes.kind.shape[1]):
+        forecast = pick(nodes, 0, node)
+        if forecast.kind == MISSING:
+            continue
+        if forecast.kind == TABLE and _widest_hole(forecast.values) > high - low:
+            holey.append(node)
+        else:
+            least, greatest = support(forecast)
+            low, high = low + least, high + greatest
+
+    reached = Window(int(low), np.ones(int(max(min(high, ceiling) - low + 1, 0.0))))
+    for node in holey:
+        forecast = pick(nodes, 0, node)
+        size = int(max(min(support(forecast)[1], ceiling) - forecast.a + 1, 0.0))
+        possible = np.ones(size)
+        for index in range(min(size, forecast.values.size)):
+            possible[index] = forecast.values[index] > 0
+        reached, _ = convolve(reached, Window(int(forecast.a), possible), ceiling, ceiling > 0)
+        for index in range(reached.values.size):
+            reached.values[index] = reached.values[index] > 0.5
+    return clip(reached, -np.inf, ceiling)
+
+
+@kernel
+def _widest_hole(pmf: np.ndarray) -> int:
+    widest = run = 0
+    for value in pmf:
+        run = 0 if value > 0 else run + 1
+        widest = max(widest, run)
+    return widest

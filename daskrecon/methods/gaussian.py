@@ -1,0 +1,51 @@
+"""The closed form for Gaussians, which is MinT. Other families enter by mean and variance."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from daskrecon.distributions.random import child_key
+from daskrecon.flags import Status
+from daskrecon.methods.normal.conditioning import Conditioned, Sums
+from daskrecon.methods.protocol import Batch, Situation
+from daskrecon.scores.energy import draw_batches, record_bottom_draws
+from daskrecon.scores.marginals import record_gaussians
+from daskrecon.scores.record import LOG_COHERENCE, N_RESIDUALS, STATUS, Record
+from daskrecon.settings import Method
+
+
+def check(situation: Situation, method: Method) -> None:
+    situation.refuse_joint(method)
+
+
+def seconds(situation: Situation) -> float:
+    return 5e-4 + 3e-6 * situation.nesting.n_series
+
+
+def projection_weights(method: Method, n_bottoms: np.ndarray) -> np.ndarray | None:
+    """The diagonal that K comes from, if not from Σ, given the bottoms in each series."""
+    return {"ols": np.ones(n_bottoms.size), "structural": n_bottoms}.get(method.covariance or "")
+
+
+def condition_rows(batch: Batch, method: Method) -> Iterator[tuple[int, Conditioned, float]]:
+    """Each row with its reconciled Gaussian, and the residual times behind that."""
+    sums, (mean, variance) = Sums(batch.nesting.matrix), batch.moments
+    weights = projection_weights(method, batch.nesting.sizes)
+    for row in batch.rows:
+        covariance, n_residuals = batch.evidence(row).covariance(method, variance[row])
+        yield row, Conditioned(sums, mean[row], covariance, weights), n_residuals
+
+
+def run(batch: Batch, method: Method, keys: np.ndarray, record: Record) -> None:
+    for row, found, n_residuals in condition_rows(batch, method):
+        diagnostics = record.diagnostics[row]
+        diagnostics[N_RESIDUALS] = n_residuals
+        if not found.adds_up:
+            diagnostics[STATUS] = Status.incompatible
+            continue
+        diagnostics[LOG_COHERENCE] = found.log_coherence
+        record_gaussians(record.marginals, row, found.mean, found.variance)
+        for first, stop in pairwise(draw_batches(record.joint, row)):
+            draws = found.draw(child_key(keys[row], first), stop - first)
+            record_bottom_draws(record.joint, row, first, np.ascontiguousarray(draws))

@@ -1,0 +1,68 @@
+"""Draw the bottoms, weight each draw by the uppers' forecasts at its sums, and resample."""
+
+import numpy as np
+
+from daskrecon.distributions.forecasts import GAUSSIAN, is_count
+from daskrecon.errors import InputError
+from daskrecon.flags import Status
+from daskrecon.limits import MAX_EXACT_COUNT
+from daskrecon.methods.counts.messages import solve
+from daskrecon.methods.counts.subtotal import ANY_COUNT
+from daskrecon.methods.counts.tilts import on_nodes, ranges_meet
+from daskrecon.methods.protocol import Batch, Situation
+from daskrecon.methods.sampling import vectors
+from daskrecon.methods.sampling.particles import Particles
+from daskrecon.scores.record import ESS, STATUS, Record
+from daskrecon.settings import Method
+
+
+def check(situation: Situation, method: Method) -> None:
+    nesting = situation.nesting
+    bare = situation.counts & ~nesting.sums_of_counts(~situation.continuous)
+    for mix, upper in np.argwhere(bare)[:1]:
+        below = nesting.bottoms_of(upper)
+        bottom = below[situation.continuous[mix, below]][0]
+        raise InputError(
+            f"{situation.name(upper)!r} is a count, but its bottom {situation.name(bottom)!r} is "
+            "continuous, so their sum is never a count. Give the upper a continuous forecast "
+            "(`counts: false` does so for samples and quantiles), or use gaussian."
+        )
+    situation.refuse_many_samples(method, 2 * (nesting.n_uppers + len(nesting.atoms)))
+
+
+def seconds(situation: Situation) -> float:
+    nesting, samples = situation.nesting, situation.settings.samples
+    continuous = situation.continuous[:, nesting.n_uppers :].sum(axis=1).max()
+    if nesting.n_uppers == 1 and nesting.n_bottoms <= vectors.MOST_BOTTOMS and not continuous:
+        distinct = np.log(np.maximum(situation.span[1:] / 40, 2)).sum()
+        return 3e-9 * nesting.n_bottoms * min(samples, 0.2 * np.exp(distinct))
+    sums = nesting.n_uppers + len(nesting.atoms) + 2 * continuous
+    return 1e-3 + 2e-8 * samples * sums + 1e-7 * situation.span.sum()
+
+
+def run(batch: Batch, method: Method, keys: np.ndarray, record: Record) -> None:
+    nesting, rows = batch.nesting, batch.rows
+    few = nesting.n_uppers == 1 and nesting.n_bottoms <= vectors.MOST_BOTTOMS
+    quick = is_count(batch.forecasts.kind[rows, 1:]).all(axis=1) & few & (not batch.joint_draws)
+    if method.scale == "residuals" or method.covariance == "given":
+        quick &= batch.forecasts.kind[rows, 0] != GAUSSIAN  # its sigma is then not its own
+    if quick.any():
+        room = vectors.make_room(nesting.n_bottoms, batch.samples)
+        vectors.reconcile(batch.weighing, rows[quick], keys, room, record)
+    for row in rows[~quick]:
+        Particles(batch, method, row, keys[row]).reconcile(record)
+    for row in np.flatnonzero(record.diagnostics[:, ESS] == 0):
+        impossible = _is_impossible(batch, row)
+        record.diagnostics[row, STATUS] = Status.incompatible if impossible else Status.low_ess
+
+
+def _is_impossible(batch: Batch, row: int) -> bool:
+    """No draw had any weight. Tell forecasts that rule each other out from too few draws."""
+    nesting, (mean, variance) = batch.nesting, batch.moments
+    counts = is_count(batch.forecasts.kind[row, nesting.n_uppers :]).all()
+    small = counts and np.nanmax(mean[row] + 10 * np.sqrt(variance[row])) <= MAX_EXACT_COUNT
+    for tree in nesting.trees:
+        nodes = on_nodes(tree, batch.weighing, row, True)
+        if not (solve(tree, nodes, ANY_COUNT)[0] if small else ranges_meet(tree, nodes)):
+            return True
+    return not variance[row, nesting.n_uppers :].any()  # every draw is the same

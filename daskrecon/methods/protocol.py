@@ -1,0 +1,107 @@
+"""What a method is given, and what it provides. Series go by index, in order of name."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from daskrecon.distributions.forecasts import MISSING, Forecasts, moments
+from daskrecon.errors import InputError
+from daskrecon.hierarchy.nesting import Nesting
+from daskrecon.limits import MAX_EXACT_COUNT, MAX_PARTICLE_CELLS
+from daskrecon.methods.normal.covariance import Evidence
+from daskrecon.scores.record import Record
+from daskrecon.settings import Method, Settings
+
+
+@dataclass
+class Batch:
+    """Independent reconciliations, one a row."""
+
+    nesting: Nesting
+    forecasts: Forecasts
+    smooth: Callable[[], Forecasts]
+    samples: int
+    evidence: Callable[[int], Evidence]  # what is known of a row's covariance
+    joint_draws: Callable[[int], np.ndarray] | None  # a row's bottom × draw, if they are joint
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """Those in which every bottom has a forecast."""
+        bottoms = self.forecasts.kind[:, self.nesting.n_uppers :]
+        return np.flatnonzero((bottoms != MISSING).all(axis=1))
+
+    @cached_property
+    def weighing(self) -> Forecasts:
+        """The forecasts, with each upper in the form that a sum is weighted by."""
+        return self.smooth()
+
+    @cached_property
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return moments(self.forecasts)
+
+
+@dataclass(frozen=True)
+class Situation:
+    """What is known of a job before any work starts. Each array has a column for each series."""
+
+    nesting: Nesting
+    settings: Settings
+    families: np.ndarray  # names, with a row for each mix of them that occurs
+    counts: np.ndarray  # whether each of those is a count
+    mean: np.ndarray  # the largest anywhere
+    reach: np.ndarray  # the largest mean + 10 standard deviations, of a forecast or of a sum
+    span: np.ndarray  # the most counts that a forecast is spread over
+
+    def name(self, series: int) -> str:
+        return self.nesting.hierarchy.series[series]
+
+    @property
+    def continuous(self) -> np.ndarray:
+        return ~self.counts & (self.families != "")
+
+    def first_continuous_bottom(self) -> str | None:
+        for mix, bottom in np.argwhere(self.continuous[:, self.nesting.n_uppers :])[:1]:
+            series = self.nesting.n_uppers + bottom
+            return f"the bottom {self.name(series)!r} is continuous ({self.families[mix, series]})"
+        return None
+
+    def refuse_overlap(self, method: Method) -> None:
+        if overlap := self.nesting.overlap:
+            raise InputError(
+                f"{method.name} needs a nested hierarchy, but {overlap[0]!r} and {overlap[1]!r} "
+                "overlap: they share bottoms, and neither holds the other. "
+                "Use importance or gaussian."
+            )
+
+    def refuse_joint(self, method: Method) -> None:
+        if self.settings.joint:
+            raise InputError(
+                f"{method.name} cannot keep the dependence that `joint: true` asks for. "
+                "Use bottom_up or importance, or leave `joint` out."
+            )
+
+    def refuse_large_counts(self, method: Method, reach: np.ndarray) -> None:
+        if reach.max() > MAX_EXACT_COUNT:
+            raise InputError(
+                f"{method.name} handles counts up to {MAX_EXACT_COUNT:,}, but "
+                f"{self.name(int(reach.argmax()))!r} reaches {reach.max():,.0f} (its mean plus 10 "
+                "standard deviations). Use gaussian, which suits counts so large, or importance."
+            )
+
+    def refuse_many_samples(self, method: Method, held: int) -> None:
+        """`held` is the number of arrays of `samples` draws that are in memory at once."""
+        if held * self.settings.samples > MAX_PARTICLE_CELLS:
+            raise InputError(
+                f"{method.name} would hold {self.settings.samples:,} samples of {held:,} sums, "
+                f"past the limit of {MAX_PARTICLE_CELLS:,} numbers. Set `samples` to "
+                f"{MAX_PARTICLE_CELLS // held:,} or fewer, or use exact or gaussian."
+            )
+
+
+@dataclass(frozen=True)
+class Reconciler:
+    check: Callable[[Situation, Method], None]  # raises InputError if the method cannot work
+    run: Callable[[Batch, Method, np.ndarray, Record], None]  # given each row's random key
+    seconds: Callable[[Situation], float]  # a rough cost of one reconciliation

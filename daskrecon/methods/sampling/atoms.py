@@ -1,0 +1,72 @@
+"""Bottoms that lie under just the same uppers. Weights see only their sum, so only it is kept."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from daskrecon.distributions.forecasts import Forecasts, fill_draws, is_count, pick
+from daskrecon.distributions.random import Key, child_key, fill_counts
+from daskrecon.hierarchy.nesting import Nesting, tree_of_sum
+from daskrecon.methods.counts.messages import record_pmfs
+from daskrecon.methods.counts.subtotal import Subtotal
+from daskrecon.scores.energy import Tally, tally_series
+from daskrecon.scores.marginals import Marginals, histogram, record_sample
+
+
+class Atom:
+    """Several counts are drawn as one total, from their exact convolution, and shared out later.
+
+    Every other bottom is drawn alone, and drawn again from its key when it is needed.
+    """
+
+    def __init__(
+        self, nesting: Nesting, index: int, forecasts: Forecasts, row: int, key: Key, samples: int
+    ) -> None:
+        self.forecasts, self.row, self.key = forecasts, row, key
+        bottoms = np.array(nesting.atoms[index][0])
+        counts = is_count(forecasts.kind[row, bottoms])
+        self.counts: Subtotal | None = None
+        self.alone = bottoms
+        self.sums = np.zeros(samples)
+        if counts.sum() > 1:
+            tree = (
+                nesting.atom_trees[index] if counts.all() else tree_of_sum(bottoms[counts].tolist())
+            )
+            self.counts, self.alone = Subtotal(tree, forecasts, row), bottoms[~counts]
+            self.sums += self._count_totals(self.counts)
+        for _, draws in self._draws_alone():
+            self.sums += draws
+
+    def _count_totals(self, counts: Subtotal) -> np.ndarray:
+        totals = np.empty(self.sums.size)
+        fill_counts(child_key(self.key, 0), *counts.pmf(), totals)
+        return totals
+
+    def _draws_alone(self) -> Iterator[tuple[int, np.ndarray]]:
+        draws = np.empty(self.sums.size)
+        for bottom in self.alone.tolist():
+            fill_draws(
+                pick(self.forecasts, self.row, bottom), child_key(self.key, 1 + bottom), draws
+            )
+            yield bottom, draws
+
+    def record(
+        self, picks: np.ndarray, marginals: Marginals, chosen: np.ndarray, tally: Tally | None
+    ) -> None:
+        """Record the bottoms in the particles `picks`, and tally those of them that are `chosen`."""
+        just_one = self.counts is None and self.alone.size == 1
+        for bottom, draws in [(self.alone[0], self.sums)] if just_one else self._draws_alone():
+            kept = draws[picks]
+            record_sample(
+                marginals, self.row, bottom, kept, is_count(self.forecasts.kind[self.row, bottom])
+            )
+            if tally is not None:
+                tally_series(tally, bottom, kept[chosen])
+        if self.counts is None:
+            return
+        totals = (self._count_totals(self.counts) if self.alone.size else self.sums)[picks]
+        shares = self.counts.share(histogram(totals))
+        assert shares is not None, "these totals were drawn from the sum itself"
+        record_pmfs(marginals, self.row, shares.tree.series, shares.pmfs)
+        if tally is not None:
+            shares.draw(totals[chosen], child_key(self.key, 1), tally)

@@ -1,0 +1,105 @@
+"""The energy score, E‖y − s‖^β − ½ E‖s − s′‖^β, from joint draws that are not kept.
+
+Each draw is paired with the next alone, so that the time is linear in the draws. Squared
+distances add up over series, so a method may hand its draws over a series at a time.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from daskrecon.jit import kernel, vector_kernel
+
+_BATCH_CELLS = 2**22
+_LEAST_BATCH = 128
+
+
+class Joint(NamedTuple):
+    n_draws: int
+    wanted: np.ndarray  # whether each reconciliation needs draws at all
+    actual: np.ndarray
+    betas: np.ndarray
+    energy: np.ndarray  # reconciliation × beta
+    kept: np.ndarray  # reconciliation × series × draw; no draws unless they are to be kept
+    sum_pointer: np.ndarray  # the aggregating matrix, in CSR form
+    sum_bottoms: np.ndarray
+
+
+class Tally(NamedTuple):
+    """The squared distances so far, for the draws of one reconciliation from `first` on."""
+
+    row: int
+    first: int
+    actual: np.ndarray
+    kept: np.ndarray
+    to_actual: np.ndarray
+    to_next: np.ndarray
+
+
+@kernel
+def start_tally(joint: Joint, row: int, first: int, size: int) -> Tally:
+    return Tally(row, first, joint.actual[row], joint.kept[row], np.zeros(size), np.zeros(size))
+
+
+@kernel
+def tally_series(tally: Tally, series: int, draws: np.ndarray) -> None:
+    actual, to_actual, to_next = tally.actual[series], tally.to_actual, tally.to_next
+    following = draws[1:]
+    for draw in range(draws.size):
+        to_actual[draw] += (draws[draw] - actual) ** 2
+    for draw in range(following.size):
+        to_next[draw] += (draws[draw] - following[draw]) ** 2
+    to_next[-1] += (draws[-1] - draws[0]) ** 2
+    if tally.kept.size:
+        for draw in range(draws.size):
+            tally.kept[series, tally.first + draw] = draws[draw]
+
+
+@kernel
+def finish_tally(joint: Joint, tally: Tally) -> None:
+    energy = joint.energy[tally.row]
+    for index, beta in enumerate(joint.betas):
+        score = _power_sum(tally.to_actual, beta) - _power_sum(tally.to_next, beta) / 2
+        energy[index] = score / joint.n_draws + (energy[index] if tally.first else 0.0)
+
+
+@vector_kernel
+def _power_sum(squares: np.ndarray, beta: float) -> float:
+    result = 0.0
+    if beta == 1:
+        for index in range(squares.size):
+            result += math.sqrt(squares[index])
+    else:
+        for index in range(squares.size):
+            result += squares[index] ** (beta / 2)
+    return result
+
+
+@kernel
+def draw_batches(joint: Joint, row: int) -> np.ndarray:
+    """The edges of batches of draws, each small enough to hold for every series at once."""
+    cells = joint.n_draws * joint.actual.shape[1]
+    batches = max(min(-(-cells // _BATCH_CELLS), joint.n_draws // _LEAST_BATCH), 1)
+    edges = np.zeros(batches + 1 if joint.wanted[row] else 1, np.int64)
+    for batch in range(1, edges.size):
+        edges[batch] = joint.n_draws * batch // batches
+    return edges
+
+
+@kernel
+def record_bottom_draws(joint: Joint, row: int, first: int, draws: np.ndarray) -> None:
+    """Record a batch of bottom × draw, with the uppers as their sums."""
+    n_uppers, size = joint.sum_pointer.size - 1, draws.shape[1]
+    tally = start_tally(joint, row, first, size)
+    sums = np.empty(size)
+    for upper in range(n_uppers):
+        sums.fill(0.0)
+        for entry in range(joint.sum_pointer[upper], joint.sum_pointer[upper + 1]):
+            part = draws[joint.sum_bottoms[entry]]
+            for draw in range(size):
+                sums[draw] += part[draw]
+        tally_series(tally, upper, sums)
+    for bottom in range(draws.shape[0]):
+        tally_series(tally, n_uppers + bottom, draws[bottom])
+    finish_tally(joint, tally)

@@ -1,0 +1,130 @@
+"""Each series' mean, variance, CRPS and quantiles, from whatever form a method gives it in."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from daskrecon.distributions import curve, gaussian
+from daskrecon.distributions.curve import LEVEL_SLACK
+from daskrecon.distributions.forecasts import (
+    CURVE,
+    GAUSSIAN,
+    MISSING,
+    Forecast,
+    as_curve,
+    cumulants,
+    pmf_of,
+)
+from daskrecon.distributions.window import Window, total
+from daskrecon.jit import kernel, vector_kernel
+
+MEAN, VARIANCE, CRPS, QUANTILES = range(4)  # the last axis of `summary`
+
+
+class Marginals(NamedTuple):
+    """Arrays over reconciliation × series, but for the levels."""
+
+    levels: np.ndarray  # ascending
+    normal_quantiles: np.ndarray  # at those levels
+    actual: np.ndarray
+    summary: np.ndarray  # × (mean, variance, CRPS, each quantile)
+    pmf: np.ndarray  # × count; empty unless the pmfs are to be kept
+
+
+@kernel
+def record_pmf(marginals: Marginals, row: int, series: int, pmf: Window) -> None:
+    """`pmf` need not be normalised."""
+    first, values = pmf
+    out, levels = marginals.summary[row, series], marginals.levels
+    mass = total(values)
+    out[MEAN], out[VARIANCE] = _moments(values, mass)
+    out[MEAN] += first
+
+    # CRPS is ∫ (F(x) − [x ≥ y])² dx, and F is flat from one count to the next.
+    actual = marginals.actual[row, series] - first
+    score = max(-actual, 0.0) + max(actual - (values.size - 1), 0.0)
+    scale, so_far, level = 1 / mass, 0.0, 0
+    for index in range(values.size - 1):
+        so_far += values[index]
+        cdf = so_far * scale
+        while level < levels.size and cdf >= levels[level] - LEVEL_SLACK:
+            out[QUANTILES + level] = first + index
+            level += 1
+        before = min(max(actual - index, 0.0), 1.0)
+        score += before * cdf * cdf + (1 - before) * (1 - cdf) ** 2
+    for rest in range(level, levels.size):
+        out[QUANTILES + rest] = first + values.size - 1
+    out[CRPS] = np.nan if math.isnan(actual) else score
+
+    kept = marginals.pmf
+    for count in range(kept.shape[2]):
+        inside = 0 <= count - first < values.size
+        kept[row, series, count] = values[count - first] * scale if inside else 0.0
+
+
+@vector_kernel
+def _moments(values: np.ndarray, mass: float) -> tuple[float, float]:
+    mean = variance = 0.0
+    for index in range(values.size):
+        mean += values[index] * np.int32(index)
+    mean /= mass
+    for index in range(values.size):
+        variance += values[index] * (np.int32(index) - mean) ** 2
+    return mean, variance / mass
+
+
+@kernel
+def record_gaussians(
+    marginals: Marginals, row: int, mean: np.ndarray, variance: np.ndarray
+) -> None:
+    for series in range(mean.size):
+        _record_gaussian(marginals, row, series, mean[series], math.sqrt(variance[series]))
+
+
+@kernel
+def _record_gaussian(marginals: Marginals, row: int, series: int, mu: float, sigma: float) -> None:
+    out = marginals.summary[row, series]
+    out[MEAN], out[VARIANCE] = mu, sigma * sigma
+    out[CRPS] = gaussian.crps(mu, sigma, marginals.actual[row, series])
+    for level in range(marginals.levels.size):
+        out[QUANTILES + level] = mu + sigma * marginals.normal_quantiles[level]
+
+
+@kernel
+def record_forecast(marginals: Marginals, row: int, series: int, forecast: Forecast) -> None:
+    out = marginals.summary[row, series]
+    if forecast.kind == GAUSSIAN:
+        _record_gaussian(marginals, row, series, forecast.a, forecast.b)
+    elif forecast.kind == CURVE:
+        shape = as_curve(forecast)
+        out[MEAN], out[VARIANCE] = curve.moments(shape)
+        out[CRPS] = curve.crps(shape, marginals.actual[row, series])
+        for level in range(marginals.levels.size):
+            out[QUANTILES + level] = curve.quantile(shape, marginals.levels[level])
+    elif forecast.kind != MISSING:
+        record_pmf(marginals, row, series, pmf_of(forecast))
+        _, out[MEAN], out[VARIANCE] = cumulants(forecast, 0.0)
+
+
+def histogram(counts: np.ndarray) -> Window:
+    whole = counts.astype(np.int64)
+    first = int(whole.min())
+    return Window(first, np.bincount(whole - first) / whole.size)
+
+
+def record_sample(
+    marginals: Marginals, row: int, series: int, draws: np.ndarray, counts: bool
+) -> None:
+    """The empirical distribution of equally weighted draws."""
+    if counts:
+        record_pmf(marginals, row, series, histogram(draws))
+        return
+    ordered, size = np.sort(draws), draws.size
+    out = marginals.summary[row, series]
+    centred = ordered - ordered[size // 2]
+    out[MEAN], out[VARIANCE] = ordered[size // 2] + centred.mean(), centred.var()
+    half_spread = centred @ np.arange(1.0 - size, size, 2) / size**2
+    out[CRPS] = np.abs(ordered - marginals.actual[row, series]).mean() - half_spread
+    ranks = np.ceil((marginals.levels - LEVEL_SLACK) * size).astype(np.int64) - 1
+    out[QUANTILES:] = ordered[np.maximum(ranks, 0)]
