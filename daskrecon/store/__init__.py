@@ -1,0 +1,1 @@
+"""The stores: their Zarr layout, block writes, markers, journal and lock."""

@@ -1,0 +1,160 @@
+"""Zarr 3 arrays as keys and bytes, laid out as xarray reads them.
+
+Stores are read through Zarr, but written here: a crash must find the keys written in an order
+that we chose, and the format must not change with a library's defaults. Only whole chunks are
+ever written, so no write has to read first.
+"""
+
+import json
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numcodecs import VLenUTF8, Zstd
+
+METADATA = "zarr.json"
+LABELS_PER_CHUNK = 16_384
+
+Node = dict[str, Any]  # the metadata of an array or a group
+
+_ZSTD = {"level": 1, "checksum": True}
+_NO_TIME = np.iinfo(np.int64).min
+# A fixed unit: one chosen from the first dates could not hold a later time of day.
+_TIME_ATTRS = {"units": "nanoseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
+
+
+@dataclass(frozen=True)
+class Array:
+    path: str
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+    dtype: np.dtype
+    attrs: Mapping[str, Any]
+
+    @classmethod
+    def like(
+        cls,
+        path: str,
+        variable: xr.Variable,
+        chunks: Mapping[str, int],
+        sizes: Mapping[str, int] | None = None,
+    ) -> "Array":
+        """A dimension with no entry in `chunks` is whole. `sizes` overrides the variable's."""
+        dims = tuple(map(str, variable.dims))
+        shape = tuple((sizes or {}).get(dim, variable.sizes[dim]) for dim in dims)
+        extents = tuple(chunks.get(d, max(n, 1)) for d, n in zip(dims, shape, strict=True))
+        kind = variable.dtype.kind
+        dtype = np.dtype(object if kind in "OUT" else "M8[ns]" if kind == "M" else variable.dtype)
+        return cls(path, dims, shape, extents, dtype, variable.attrs)
+
+    @property
+    def fill_value(self) -> Any:
+        """What a missing chunk reads as. Zarr's own default, 0.0, would be a perfect score."""
+        return {"f": math.nan, "M": _NO_TIME, "O": "", "b": False}.get(self.dtype.kind, 0)
+
+    @property
+    def _stored_dtype(self) -> np.dtype:
+        return np.dtype("<i8") if self.dtype.kind == "M" else self.dtype.newbyteorder("<")
+
+    def node(self) -> Node:
+        text = self.dtype.kind == "O"
+        serializer = ("vlen-utf8", {}) if text else ("bytes", {"endian": "little"})
+        return {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": list(self.shape),
+            "data_type": "string" if text else self._stored_dtype.name,
+            "chunk_grid": _named("regular", {"chunk_shape": list(self.chunks)}),
+            "chunk_key_encoding": _named("default", {"separator": "."}),
+            "fill_value": "NaN" if self.dtype.kind == "f" else self.fill_value,
+            "codecs": [_named(*serializer), _named("zstd", _ZSTD)],
+            "attributes": _plain({**self.attrs, **(_TIME_ATTRS if self.dtype.kind == "M" else {})}),
+            "dimension_names": list(self.dims),
+        }
+
+    def key(self, position: Mapping[str, int]) -> str:
+        """The chunk at this position on the grid; 0 along a dimension that is left out."""
+        return ".".join([f"{self.path}/c", *(str(position.get(dim, 0)) for dim in self.dims)])
+
+    def encode(self, values: np.ndarray) -> bytes:
+        if self.dtype.kind == "M":
+            values = values.astype("M8[ns]").view(np.int64)
+        chunk = np.asarray(values, self._stored_dtype, order="C")
+        if chunk.shape != self.chunks:
+            chunk = np.full(self.chunks, self.fill_value, self._stored_dtype)
+            chunk[tuple(map(slice, values.shape))] = values
+        flat = chunk.reshape(-1)
+        raw = VLenUTF8().encode(flat.copy()) if self.dtype.kind == "O" else flat
+        return bytes(Zstd(**_ZSTD).encode(raw))
+
+    def decode(self, content: bytes) -> np.ndarray:
+        """A whole chunk of numbers, padding included."""
+        return np.frombuffer(Zstd().decode(content), self._stored_dtype).reshape(self.chunks)
+
+    def encode_all(self, variable: xr.Variable) -> Iterator[tuple[str, bytes]]:
+        """A chunk at a time, so that a lazy variable is never loaded whole."""
+        counts = [range(-(-n // step)) for n, step in zip(self.shape, self.chunks, strict=True)]
+        for index in product(*counts):
+            part = [slice(i * n, (i + 1) * n) for i, n in zip(index, self.chunks, strict=True)]
+            key = self.key(dict(zip(self.dims, index, strict=True)))
+            yield key, self.encode(variable[tuple(part)].values)
+
+
+def arrays_of(
+    dataset: xr.Dataset,
+    group: str,
+    chunks: Mapping[str, int],
+    sizes: Mapping[str, int] | None = None,
+) -> dict[str, Array]:
+    """An array for each variable and coordinate, by name. The root's `group` is ""."""
+    beside = {str(name): dataset.variables[name] for name in dataset.coords}
+    beside = {name: coord for name, coord in beside.items() if coord.dims != (name,)}
+    arrays = {}
+    for name, variable in dataset.variables.items():
+        path = f"{group}/{name}".lstrip("/")
+        if variable.dims == (name,):
+            # Labels that can grow keep their chunk size, so that old metadata still reads them.
+            extent = {str(name): LABELS_PER_CHUNK} if name in chunks else {}
+            arrays[str(name)] = Array.like(path, variable, extent, sizes)
+            continue
+        linked = [other for other, coord in beside.items() if set(coord.dims) <= set(variable.dims)]
+        if linked and name not in beside:
+            variable = variable.copy(deep=False)
+            variable.attrs = {**variable.attrs, "coordinates": " ".join(linked)}
+        arrays[str(name)] = Array.like(path, variable, chunks, sizes)
+    return arrays
+
+
+def group_node(dataset: xr.Dataset | None = None, attrs: Mapping[str, Any] | None = None) -> Node:
+    attrs = {**(dataset.attrs if dataset is not None else {}), **(attrs or {})}
+    if dataset is not None and (beside := [str(c) for c in dataset.coords if c not in dataset.dims]):
+        attrs["coordinates"] = " ".join(beside)
+    return {"zarr_format": 3, "node_type": "group", "attributes": _plain(attrs)}
+
+
+def consolidated(group: Node, members: Mapping[str, Node]) -> Node:
+    """A group that repeats its members' metadata, so that a reader needs one request."""
+    ordered = sorted(members, key=lambda path: (path.count("/"), path))  # as Zarr expects
+    listed = {
+        path: members[path] if "shape" in members[path] else consolidated(members[path], {})
+        for path in ordered
+    }
+    inline = {"kind": "inline", "must_understand": False, "metadata": listed}
+    return {**group, "consolidated_metadata": inline}
+
+
+def to_json(value: Any) -> bytes:
+    return json.dumps(value, allow_nan=False).encode()
+
+
+def _named(name: str, configuration: Mapping[str, Any]) -> Node:
+    return {"name": name, "configuration": dict(configuration)}
+
+
+def _plain(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    return json.loads(json.dumps(dict(attrs), default=lambda value: value.tolist()))

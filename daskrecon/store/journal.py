@@ -1,0 +1,94 @@
+"""Changing several keys as one.
+
+The store may hold the only copy of earlier nights' tables, and a day inserted in order moves
+every later chunk. So new contents are staged first, and one small write, the journal, commits
+them. Whoever finds a journal copies the staged keys into place, which is safe to repeat.
+"""
+
+import json
+from collections.abc import Iterable, Iterator
+from itertools import islice
+
+from daskrecon.store.arrays import to_json
+from daskrecon.store.folder import JOB, SCRATCH, Folder
+from daskrecon.store.lock import Lock
+
+JOURNAL = f"{JOB}/journal.json"
+STAGED = f"{JOB}/staged"
+BATCH_KEYS = 64
+BATCH_BYTES = 32_000_000
+
+Objects = Iterable[tuple[str, bytes]]
+
+
+class Transaction:
+    def __init__(self, lock: Lock) -> None:
+        self.lock, self.folder = lock, lock.folder
+        self.changed: list[str] = []
+        self.removed: list[str] = []
+
+    def stage(self, objects: Objects, replacing: str | None = None) -> None:
+        """Stage what differs from the store. Other keys under the prefix `replacing` will go."""
+        others = set(self.folder.keys(replacing)) if replacing else set()
+        for batch in batches(objects):
+            others -= batch.keys()
+            present = self.folder.get_many(batch)
+            differing = [key for key in batch if batch[key] != present[key]]
+            if differing:
+                self.lock.check()
+                self.folder.put({f"{STAGED}/{key}": batch[key] for key in differing}, durable=True)
+                self.changed += differing
+        self.removed += sorted(others)
+
+    def commit(self) -> None:
+        """The keys take their places in the order in which they were staged."""
+        if self.changed or self.removed:
+            self.lock.check()
+            entries = {"put": self.changed, "delete": self.removed}
+            self.folder.put({JOURNAL: to_json(entries)}, durable=True)
+            finish(self.lock)
+
+
+def is_pending(folder: Folder) -> bool:
+    return folder.get(JOURNAL) is not None
+
+
+def finish(lock: Lock) -> None:
+    """Carry out a committed transaction, and drop whatever was staged without one."""
+    folder = lock.folder
+    if (journal := folder.get(JOURNAL)) is not None:
+        entries = json.loads(journal)
+        for batch in batches(_staged(folder, entries["put"])):
+            lock.check()
+            folder.put(*({key: content} for key, content in batch.items()), durable=True)
+        folder.delete(entries["delete"])
+        folder.delete([JOURNAL])
+    folder.delete_tree(STAGED)
+
+
+def remove_scratch(folder: Folder) -> None:
+    """Drop the half-written files of a run that was killed."""
+    folder.delete(folder.keys(SCRATCH))
+
+
+def batches(objects: Objects) -> Iterator[dict[str, bytes]]:
+    """Enough keys to hide a remote store's latency, and few enough to fit in memory."""
+    remaining = iter(objects)
+    while True:
+        batch, size = {}, 0
+        for key, content in islice(remaining, BATCH_KEYS):
+            batch[key] = content
+            size += len(content)
+            if size > BATCH_BYTES:
+                break
+        if not batch:
+            return
+        yield batch
+
+
+def _staged(folder: Folder, keys: list[str]) -> Objects:
+    for key in keys:
+        content = folder.get(f"{STAGED}/{key}")
+        if content is None:
+            raise FileNotFoundError(f"{STAGED}/{key}, which the journal names, is missing")
+        yield key, content
