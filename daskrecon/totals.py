@@ -94,6 +94,11 @@ def skill_of_means(parts: np.ndarray) -> np.ndarray:
     return np.where(parts[N_PAIRED] > 0, skill(parts[PAIRED_BASE], parts[PAIRED]), np.nan)
 
 
+def variance_moves(base: np.ndarray, reconciled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where the variance fell, and where it rose."""
+    return reconciled < base * (1 - _ROUNDING), reconciled > base * (1 + _ROUNDING)
+
+
 def flag_labels() -> dict[str, xr.Variable]:
     return {
         name: xr.Variable(
@@ -154,6 +159,6 @@ def _span_sums(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
 def _every_variance_fell(variance: np.ndarray) -> np.ndarray:
     """Of the series whose base forecast has a variance to lose. NaN if there is none."""
     can_fall = variance[:1] > 0
-    fell = ((variance < variance[:1] * (1 - _ROUNDING)) | ~can_fall).all(-1)
+    fell = (variance_moves(variance[:1], variance)[0] | ~can_fall).all(-1)
     known = can_fall.any(-1) & ~(np.isnan(variance) & can_fall).any(-1)
     return np.where(known, fell, np.nan)

@@ -1,5 +1,108 @@
 """The commands that read a result store."""
 
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
 import click
 
-COMMANDS: list[click.Command] = []
+from daskrecon.errors import InputError
+
+if TYPE_CHECKING:
+    from daskrecon.report.results import Filters
+
+_FILTER_OPTIONS = {
+    "start": ("T", "First time to include."),
+    "end": ("T", "Last time to include. A date includes its whole day."),
+    "series": ("NAME", "Only this series. May be repeated."),
+    "level": ("N", "Only this level of the hierarchy; 0 is the top. May be repeated."),
+    "method": ("LABEL", "Only this method. May be repeated."),
+    "horizon": ("H", "Only this horizon. May be repeated."),
+    "where": ("DIM=LABEL", "Only this label of a further dimension, as in store=7."),
+}
+
+
+def _filter_options(*names: str) -> Callable[[Callable], Callable]:
+    def decorate(command: Callable) -> Callable:
+        for name in reversed(names or _FILTER_OPTIONS):
+            metavar, text = _FILTER_OPTIONS[name]
+            multiple = name not in ("start", "end")
+            command = click.option(f"--{name}", metavar=metavar, multiple=multiple, help=text)(
+                command
+            )
+        return command
+
+    return decorate
+
+
+def _filters(
+    start: str | None = None, end: str | None = None, where: tuple[str, ...] = (), **chosen: Any
+) -> "Filters":
+    from daskrecon.report.results import Filters
+
+    labels = {
+        "reconciler" if name == "method" else name: list(typed)
+        for name, typed in chosen.items()
+        if typed
+    }
+    for condition in where:
+        dim, equals, label = condition.partition("=")
+        if not equals:
+            raise InputError(f"--where: {condition!r} has no '='. Write it as in store=7.")
+        labels.setdefault(dim, []).append(label)
+    return Filters(start, end, labels)
+
+
+@click.command()
+@click.argument("store")
+@click.option("--format", "form", type=click.Choice(["table", "csv", "json"]), default="table")
+@click.option(
+    "--by",
+    metavar="DIM",
+    multiple=True,
+    help="Break the scores down by series, level, horizon or another dimension. May be repeated.",
+)
+@_filter_options()
+def summary(store: str, form: str, by: tuple[str, ...], **filters: Any) -> None:
+    """Print the score tables, and which method to use."""
+    from daskrecon.report.summary import print_summary
+
+    print_summary(store, _filters(**filters), by, form)
+
+
+@click.command()
+@click.argument("store")
+@click.argument("file")
+@_filter_options()
+def export(store: str, file: str, **filters: Any) -> None:
+    """Write the results in long form to a .csv, .csv.gz or .parquet FILE."""
+    from daskrecon.report.export import export as write
+
+    rows = write(store, file, _filters(**filters))
+    click.echo(f"Wrote {rows:,} rows to {file}", err=True)
+
+
+@click.command()
+@click.argument("store")
+@click.option("--time", metavar="T", required=True, help="The time that the forecast is for.")
+@click.option("--output", metavar="FILE.png", help="Also draw the distributions (.png/.svg/.pdf).")
+@_filter_options("series", "method", "horizon", "where")
+def explain(store: str, time: str, output: str | None, **filters: Any) -> None:
+    """Show what reconciliation did at one time."""
+    from daskrecon.report.explain import print_explanation
+
+    print_explanation(store, time, _filters(**filters), output)
+
+
+@click.command()
+@click.argument("store")
+@click.option("--output", metavar="FILE.html", required=True, help="The page to write.")
+@_filter_options()
+def report(store: str, output: str, **filters: Any) -> None:
+    """Write one self-contained HTML page: verdict, tables and charts."""
+    from daskrecon.report.html import write_report
+
+    write_report(store, output, _filters(**filters))
+    click.echo(f"Wrote {output}", err=True)
+
+
+COMMANDS: list[click.Command] = [summary, export, explain, report]

@@ -1,0 +1,1 @@
+"""Answers from a result store: summaries, exports, explanations and the HTML report."""

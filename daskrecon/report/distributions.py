@@ -1,0 +1,158 @@
+"""The paper's picture: base, bottom-up and reconciled distributions, their means and the actual.
+
+A store keeps no distributions, so this reconciles the one time again from its base forecasts.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from scipy import ndimage
+
+from daskrecon.base.contents import Block
+from daskrecon.base.inputs import Inputs
+from daskrecon.base.survey import survey
+from daskrecon.block import draws_of_block, pmfs_of_block, reconcile_block
+from daskrecon.errors import InputError
+from daskrecon.flags import Status
+from daskrecon.recipe import Recipe, decide
+from daskrecon.report import style
+from daskrecon.report.moment import Moment
+from daskrecon.report.style import INK, MUTED, plain
+from daskrecon.report.verdict import FLAG_MEANINGS
+from daskrecon.settings import Method
+
+_MOST_PANELS = 6
+_MOST_CELLS = 30_000_000  # of pmfs or draws held at once
+_MOST_DRAWS, _LEAST_DRAWS = 50_000, 200
+_TAIL = 0.005  # of each distribution, left out at either end
+_MOST_MARKED_COUNTS = 40
+
+
+class _Curve(NamedTuple):
+    x: np.ndarray
+    y: np.ndarray
+    from_draws: bool
+
+    def ends(self) -> np.ndarray:
+        cumulative = self.y.cumsum()
+        return self.x[cumulative.searchsorted(cumulative[-1] * np.array([_TAIL, 1 - _TAIL]))]
+
+
+def chart(moment: Moment) -> Figure:
+    status = moment.status("base")
+    if status in (Status.pending, Status.missing_forecast):
+        raise InputError(f"{moment.title}: nothing to draw, as {FLAG_MEANINGS[status.name]}.")
+    shown = moment.series[:_MOST_PANELS]
+    block, recipe = _block_of(moment)
+    again = _one(reconcile_block(block, recipe), moment)
+    stored = moment.values["forecast_mean"]
+    fresh = again["forecast_mean"].sel(reconciler=stored["reconciler"].values)
+    if not np.allclose(fresh.values, stored.values, rtol=1e-6, atol=1e-9, equal_nan=True):
+        raise InputError(
+            f"{moment.title}: the base forecasts no longer give the stored results. "
+            "Run the job again before drawing them."
+        )
+    curves = _curves(block, recipe, again.isel(series=shown), shown, moment)
+    colours = style.colours(again["reconciler"].values)
+    with style.styled():
+        grid = style.panels(len(shown), 4.2 if len(shown) == 1 else 2.7)
+        for axes, at, own in zip(grid, shown, curves, strict=True):
+            _draw(axes, own, again.isel(series=at), colours)
+        grid[0].set_ylabel("Probability, or density")
+        marks: dict[str, Any] = {k: Line2D([], [], color=c, lw=2) for k, c in colours.items()}
+        marks["mean"] = Line2D([], [], color=MUTED, linestyle="dashed", linewidth=1)
+        marks["actual"] = Line2D([], [], color=INK, marker="^", linestyle="none")
+        figure = style.with_legend(grid[0], marks)
+        from_draws = any(curve.from_draws for own in curves for curve in own.values())
+        note = ". Some curves are estimated from draws." if from_draws else ""
+        style.footnote(figure, moment.title + note)
+        return figure
+
+
+def _block_of(moment: Moment) -> tuple[Block, Recipe]:
+    stored = moment.store.inputs()
+    labels = set(moment.values["reconciler"].values)
+    methods = [method for method in stored.settings.methods if method.label in labels]
+    if all(method.name != "bottom_up" for method in methods):
+        label = "bottom_up*" if "bottom_up" in labels else "bottom_up"
+        methods.insert(0, Method(name="bottom_up", label=label))
+    settings = stored.settings.model_copy(update={"methods": tuple(methods)})
+    inputs = Inputs(stored.base, stored.hierarchy, settings, stored.source, stored.past_errors)
+    region = {}
+    for dim in inputs.sizes:
+        (at,) = pd.Index(inputs.base[dim].values).get_indexer(moment.values[dim].values[None])
+        if at < 0:
+            raise InputError(f"{moment.title} is no longer among the base forecasts.")
+        region[dim] = slice(at, at + 1)
+    block = inputs.read(region)
+    return block, decide(inputs, survey(block), moment.store.counts)
+
+
+def _one(labelled: Any, moment: Moment) -> Any:
+    return labelled.isel(dict.fromkeys(("time", *moment.further), 0))
+
+
+def _curves(
+    block: Block, recipe: Recipe, again: xr.Dataset, shown: list[int], moment: Moment
+) -> list[dict[str, _Curve]]:
+    """For each series shown: exact pmfs where they fit in memory, and else draws."""
+    labels = again["reconciler"].values
+    room = _MOST_CELLS // (labels.size * len(recipe.hierarchy.series))
+    reach = again["forecast_mean"] + 15 * np.sqrt(again["forecast_variance"])
+    largest = int(np.nanmax(reach.values, initial=0)) + 10
+    curves: list[dict[str, _Curve]] = [{} for _ in shown]
+    if largest < room:
+        pmfs = _one(pmfs_of_block(block, recipe, largest), moment).values[:, shown]
+        for reconciler, series in np.argwhere(pmfs.sum(axis=-1) > 0):
+            curve = _Curve(np.arange(largest + 1), pmfs[reconciler, series], False)
+            curves[series][labels[reconciler]] = curve
+    known = ~np.isnan(reach.values)
+    lacking = [(r, s) for r, s in np.argwhere(known) if labels[r] not in curves[s]]
+    if lacking:
+        n = min(max(room, _LEAST_DRAWS), _MOST_DRAWS)
+        draws = _one(draws_of_block(block, recipe, n), moment).values[:, shown]
+        for reconciler, series in lacking:
+            curves[series][labels[reconciler]] = _estimated(draws[reconciler, series])
+    return curves
+
+
+def _estimated(draws: np.ndarray) -> _Curve:
+    low, q1, q3, high = np.quantile(draws, [0.001, 0.25, 0.75, 0.999])
+    if high - low <= _MOST_MARKED_COUNTS and (draws == draws.round()).all():
+        counts = np.arange(np.floor(low), np.ceil(high) + 1)
+        return _Curve(counts, (draws == counts[:, None]).mean(axis=1), True)
+    if high == low:
+        return _Curve(np.array([low]), np.ones(1), False)
+    # A kernel density with Silverman's bandwidth.
+    bandwidth = 0.8 * ((q3 - q1) or high - low) * draws.size**-0.2
+    counts, edges = np.histogram(draws, 512, (low - 3 * bandwidth, high + 3 * bandwidth))
+    step = edges[1] - edges[0]
+    density = ndimage.gaussian_filter1d(counts / (draws.size * step), bandwidth / step)
+    return _Curve(edges[1:] - step / 2, density, True)
+
+
+def _draw(axes: Axes, curves: dict[str, _Curve], own: xr.Dataset, colours: dict[str, str]) -> None:
+    actual = float(own["actual"])
+    ends = [actual, *(end for curve in curves.values() for end in curve.ends())]
+    low, high = np.nanmin(ends), np.nanmax(ends)
+    margin = 0.04 * (high - low) or 1
+    for label, mean in zip(colours, own["forecast_mean"].values, strict=True):
+        if label not in curves:
+            continue
+        x, y, _ = curves[label]
+        inside = (x >= low - margin) & (x <= high + margin)
+        marker = "o" if inside.sum() <= _MOST_MARKED_COUNTS else ""
+        axes.plot(x[inside], y[inside], color=colours[label], marker=marker, ms=3.5, lw=1.5)
+        axes.fill_between(x[inside], y[inside], color=colours[label], alpha=0.1, linewidth=0)
+        axes.axvline(mean, color=colours[label], linestyle="dashed", linewidth=1)
+    axes.plot(actual, 0, "^", color=INK, ms=8, clip_on=False, zorder=5)
+    axes.set(title=plain(own["series"].item()), xlim=(low - margin, high + margin))
+    axes.set_ylim(bottom=0)
+    axes.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
+    axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))

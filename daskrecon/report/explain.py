@@ -1,0 +1,145 @@
+"""The command `explain`: one reconciliation in words and numbers."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from daskrecon.flags import Effect, Status
+from daskrecon.report.moment import Moment, open_moment
+from daskrecon.report.output import checked_output, write_whole
+from daskrecon.report.results import Filters, Source
+from daskrecon.report.score_tables import Cell, Table
+from daskrecon.report.terminal import Terminal
+from daskrecon.report.verdict import FLAG_MEANINGS
+from daskrecon.report.wording import joined, number, printable
+from daskrecon.totals import variance_moves
+
+_MOST_SERIES = 12
+_EFFECT_WORDS = {
+    Effect.combination: "a combination: it lies between the two",
+    Effect.shift_down: "a shift down: it lies below both. When forecasts agree that low values "
+    "are likely, together they make them likelier still",
+    Effect.shift_up: "a shift up: it lies above both. When forecasts agree that high values "
+    "are likely, together they make them likelier still",
+}
+
+
+def print_explanation(source: Source, time: str, filters: Filters, output: str | None) -> None:
+    target = checked_output(output, ".png", ".svg", ".pdf") if output else None
+    moment = open_moment(source, time, filters)
+    shown = moment.series if "series" in filters.labels else moment.series[:_MOST_SERIES]
+    terminal = Terminal()
+    terminal.say(moment.title, "bold")
+    for label in moment.values["reconciler"].values[1:]:
+        terminal.say()
+        terminal.say(f"{printable(label)}: {moment.status(label).name}", "bold")
+        for sentence in _story(moment, label):
+            terminal.say(sentence, bullet=True)
+    terminal.table(_table(moment, shown, "forecast_mean"))
+    terminal.table(_table(moment, shown, "forecast_variance"))
+    if target:
+        from daskrecon.report import distributions, style
+
+        write_whole(target, style.rendered(distributions.chart(moment), target.suffix[1:].lower()))
+        terminal.say()
+        terminal.say(f"The distributions are drawn in {target}")
+
+
+def _story(moment: Moment, label: str) -> Iterator[str]:
+    status, own = moment.status(label), moment.values.sel(reconciler=label)
+    if status != Status.ok:
+        meaning = FLAG_MEANINGS[status.name]
+        yield f"{meaning[0].upper()}{meaning[1:]}."
+    if status not in (Status.ok, Status.low_ess):
+        return
+    log_coherence, ess, dropped, residuals = (
+        float(own[name]) for name in ("log_coherence", "ess", "dropped_mass", "n_residuals")
+    )
+    if not math.isnan(log_coherence):
+        yield (
+            f"p_c = {_from_log(log_coherence)}: the probability (a density, if continuous) that "
+            "the base forecasts add up. The lower it is, the more they disagree."
+        )
+    if not math.isnan(ess):
+        yield f"ESS = {ess:,.0f} effective draws, of {moment.store.settings.samples:,}."
+    if dropped >= 1e-6:
+        yield f"{100 * dropped:.3g}% of the uppers' forecast was out of the bottoms' reach."
+    if not math.isnan(residuals):
+        yield f"{residuals:,.0f} residuals were at hand for the covariance."
+    yield _mean_story(moment, label)
+    yield _variance_story(moment, label)
+
+
+def _from_log(logarithm: float) -> str:
+    """Forecasts that clash have a p_c far below the smallest float."""
+    if abs(logarithm) < 700 or math.isinf(logarithm):
+        return f"{math.exp(logarithm):.3g}"
+    exponent, fraction = divmod(logarithm / math.log(10), 1)
+    return f"{10**fraction:.2f}e{exponent:+.0f}"
+
+
+def _mean_story(moment: Moment, label: str) -> str:
+    at, values = moment.series[0], moment.values
+    own = values.sel(reconciler=label).isel(series=at)
+    name, mean = printable(own["series"].item()), float(own["forecast_mean"])
+    base, bottom_up = values["forecast_mean"].values[0, at], moment.bottom_up_mean[at]
+    if math.isnan(base):
+        return f"{name} has no base forecast. Its reconciled mean is {number(mean)}."
+    effect = Effect(int(own["effect"]))
+    if effect == Effect.none:
+        return f"The mean of {name} went from {number(base)} to {number(mean)}."
+    text = (
+        f"The mean of {name} is {number(mean)}, against {number(base)} from its base forecast "
+        f"and {number(bottom_up)} bottom-up."
+    )
+    if _name_of(moment, label) == "bottom_up":
+        return f"The mean of {name} is the bottoms' sum, {number(mean)}; base says {number(base)}."
+    return f"{text} That is {_EFFECT_WORDS[effect]}."
+
+
+def _name_of(moment: Moment, label: str) -> str:
+    return next(method.name for method in moment.store.settings.methods if method.label == label)
+
+
+def _variance_story(moment: Moment, label: str) -> str:
+    variance = moment.values["forecast_variance"]
+    base, own = variance.values[0], variance.sel(reconciler=label).values
+    fell, rose = variance_moves(base, own)
+    if fell.any() and fell[base > 0].all():
+        return "Every variance fell."
+    text = f"The variance fell for {fell.sum():,} of {base.size:,} series"
+    if not rose.any():
+        return f"{text}, and rose for none."
+    risen = np.flatnonzero(rose)
+    risen = risen[np.argsort((base - own)[risen], kind="stable")]
+    changes = [
+        f"{printable(variance['series'].values[at])} ({number(base[at])} to {number(own[at])})"
+        for at in risen
+    ]
+    return f"{text}. It rose for {joined(changes)}."
+
+
+def _table(moment: Moment, shown: list[int], name: str) -> Table:
+    values, is_mean = moment.values, name == "forecast_mean"
+    columns = dict(
+        zip(map(printable, values["reconciler"].values), values[name].values, strict=True)
+    )
+    pairs = list(columns.items())
+    if is_mean:
+        if not any(_name_of(moment, r) == "bottom_up" for r in values["reconciler"].values[1:]):
+            pairs.insert(1, ("bottom-up", moment.bottom_up_mean))
+        pairs.append(("actual", values["actual"].values))
+    rows = [
+        ([printable(values["series"].values[at])], [Cell(number(own[at])) for _, own in pairs])
+        for at in shown
+    ]
+    total = values.sizes["series"]
+    note = f"{len(shown)} of {total:,} series. Name others with --series."
+    return Table(
+        "Means" if is_mean else "Variances",
+        note if is_mean and len(shown) < total else "",
+        ["series"],
+        [heading for heading, _ in pairs],
+        rows,
+    )

@@ -1,0 +1,58 @@
+"""What a summary and a report both start from: the statistics and the verdict, for each model."""
+
+import math
+from dataclasses import dataclass
+
+from daskrecon.report.results import Filters, Results
+from daskrecon.report.statistics import Statistics
+from daskrecon.report.times import time_span
+from daskrecon.report.verdict import Verdict, judge
+from daskrecon.report.wording import counted, joined, printable
+
+
+@dataclass(frozen=True)
+class Overview:
+    model: object | None
+    results: Results
+    statistics: Statistics
+    verdict: Verdict
+
+
+def overviews(results: Results) -> list[Overview]:
+    """Models are rival base forecasts, so their scores are never pooled."""
+    models = results.dataset["model"].values.tolist() if "model" in results.further else [None]
+    found = []
+    for model in models:
+        own, sums = results, results.sums
+        if model is not None:
+            own = results.filtered(Filters(labels={"model": [str(model)]}))
+            sums = sums.sel(model=[model])
+        statistics = Statistics(sums, all_series="series" not in results.narrowed)
+        found.append(Overview(model, own, statistics, judge(statistics, results.method_names)))
+    return found
+
+
+def describe(results: Results) -> str:
+    """As in "112 reconciliations of 53 series: 28 times from ... to ..., 4 values of horizon"."""
+    dataset = results.dataset
+    extents = [time_span(dataset["time"])]
+    for dim in results.further:
+        labels = [printable(label) for label in dataset[dim].values[:4]]
+        few = dataset.sizes[dim] <= 4
+        name = printable(dim)
+        extents.append(
+            f"{name} {joined(labels)}" if few else f"{dataset.sizes[dim]:,} values of {name}"
+        )
+    n = counted(math.prod(dataset["status"].shape[1:]), "reconciliation")
+    return f"{n} of {dataset.sizes['series']:,} series: {'; '.join(extents)}."
+
+
+def gaps(statistics: Statistics) -> str | None:
+    """What the scores leave out for want of a result."""
+    counts = statistics.status_counts.max()
+    parts = [
+        f"{counts[flag]:,} {state}"
+        for flag, state in (("pending", "still pending"), ("missing_forecast", "with no forecast"))
+        if counts[flag]
+    ]
+    return f"Not scored: {joined(parts)}." if parts else None

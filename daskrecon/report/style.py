@@ -1,0 +1,138 @@
+"""The look that all charts share. It leaves Matplotlib's global state alone."""
+
+import io
+import math
+import warnings
+from collections.abc import Iterable, Sequence
+from itertools import cycle
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import xarray as xr
+from matplotlib import dates, ticker
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from daskrecon.report.times import shown_times
+from daskrecon.report.wording import printable
+
+INK, MUTED, RULE = "#1d2530", "#5d6877", "#dfe3e8"
+WIDTH = 9.6  # inches
+# After Okabe and Ito, so that colour-blind readers can tell them apart.
+_OWN_COLOURS = {
+    "base": "#7f8a99",
+    "bottom_up": "#e69f00",
+    "importance": "#56b4e9",
+    "exact": "#0060a8",
+    "top_down": "#009e73",
+    "gaussian": "#cc79a7",
+}
+_SPARE_COLOURS = ("#d55e00", "#6f4bb2", "#8c6d31", "#17a2b8", "#a3a500", "#882255", "#333333")
+_SETTINGS: Any = {
+    "font.size": 9,
+    "font.family": "sans-serif",
+    "text.color": INK,
+    "text.usetex": False,
+    "text.parse_math": True,  # so that the escape in plain() is taken off again
+    "axes.edgecolor": RULE,
+    "axes.labelcolor": MUTED,
+    "axes.titlesize": 9.5,
+    "axes.titleweight": "bold",
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+}
+_BROWSER_FONTS = ["Inter", "Segoe UI", "Helvetica Neue", "Arial", "DejaVu Sans", "sans-serif"]
+
+
+def styled() -> Any:
+    """A context in which to draw a chart."""
+    return mpl.rc_context(_SETTINGS)
+
+
+def colours(labels: Iterable[str]) -> dict[str, str]:
+    spare = cycle(_SPARE_COLOURS)
+    return {label: _OWN_COLOURS.get(label) or next(spare) for label in labels}
+
+
+def plain(name: object, most: int = 32) -> str:
+    """A user's label, which Matplotlib must not read as mathtext."""
+    return printable(name, most).replace("$", r"\$")
+
+
+def panels(count: int, height: float, most_columns: int = 3, **shared: Any) -> list[Axes]:
+    """A figure's worth of equal panels, each of this height in inches."""
+    rows = math.ceil(count / most_columns)
+    figure = Figure(figsize=(WIDTH, 0.5 + rows * height), layout="constrained")
+    grid = figure.subplots(rows, math.ceil(count / rows), squeeze=False, **shared)
+    for unused in grid.ravel()[count:]:
+        unused.remove()
+    used = list(grid.ravel()[:count])
+    for axes in used:
+        axes.tick_params(length=0, pad=4, labelcolor=MUTED, labelsize=8.5)
+        axes.grid(axis="y", color=RULE, linewidth=0.6)
+        axes.spines["left"].set_visible(False)
+    return used
+
+
+def row_panel(names: Sequence[str], row_height: float) -> Axes:
+    """One panel with a named row at each of y = 0, 1, ..., from the top down."""
+    (axes,) = panels(1, 0.5 + len(names) * row_height)
+    axes.set_yticks(range(len(names)), [plain(name) for name in names], color=INK)
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    axes.grid(axis="y", visible=False)
+    axes.grid(axis="x", color=RULE, linewidth=0.6)
+    for row in range(1, len(names), 2):
+        axes.axhspan(row - 0.5, row + 0.5, color="#f5f6f8", linewidth=0, zorder=0)
+    return axes
+
+
+def offsets(count: int) -> np.ndarray:
+    """Where within a row each of several marks goes."""
+    return (np.arange(count) - (count - 1) / 2) * 0.8 / count
+
+
+def time_axis(axes: Axes, time: xr.DataArray) -> np.ndarray:
+    """Set the ticks for these times, and return where they lie."""
+    if time.dtype.kind != "M":
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
+        return time.values
+    locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    return shown_times(time).tz_localize(None).to_numpy()
+
+
+def with_legend(axes: Axes, marks: dict[str, Artist]) -> Figure:
+    """Put one legend above all the panels of a figure, and return the figure."""
+    figure = axes.get_figure()
+    assert isinstance(figure, Figure)
+    legend = figure.legend(
+        marks.values(), ["-"] * len(marks), loc="outside upper left", ncols=min(len(marks), 6)
+    )
+    # Set afterwards, as a label that starts with _ would be left out.
+    for text, label in zip(legend.get_texts(), marks, strict=True):
+        text.set_text(plain(label))
+    return figure
+
+
+def footnote(figure: Figure, text: str) -> None:
+    figure.supxlabel(plain(text, 160), x=0.01, ha="left", size=9, color=MUTED)
+
+
+def rendered(figure: Figure, form: str) -> bytes:
+    """An SVG keeps its text as text, which the browser sets in any script that it has fonts for."""
+    saved = io.BytesIO()
+    svg: Any = {"svg.fonttype": "none", "svg.hashsalt": "", "font.sans-serif": _BROWSER_FONTS}
+    with styled(), mpl.rc_context(svg if form == "svg" else {}), warnings.catch_warnings():
+        options: dict[str, Any] = {"dpi": 150}
+        if form == "svg":
+            warnings.filterwarnings("ignore", "Glyph .* missing from")
+            options["metadata"] = dict.fromkeys(["Date", "Creator", "Format", "Type"])
+        figure.savefig(saved, format=form, **options)
+    return saved.getvalue()

@@ -1,0 +1,133 @@
+"""The command `summary`: the score tables and the verdict, for people or for programs."""
+
+import io
+import json
+import sys
+from collections.abc import Iterator, Sequence
+
+import pandas as pd
+
+from daskrecon import pooled
+from daskrecon.errors import warn
+from daskrecon.report.overview import Overview, describe, gaps, overviews
+from daskrecon.report.results import Filters, Results, Source, open_results
+from daskrecon.report.score_tables import ScoreTables, Table, groups_of, usual_groups
+from daskrecon.report.statistics import COLUMNS, Statistics
+from daskrecon.report.terminal import Terminal
+from daskrecon.report.wording import printable
+
+
+def print_summary(
+    source: Source, filters: Filters | None = None, by: Sequence[str] = (), form: str = "table"
+) -> None:
+    results = open_results(source, filters)
+    for dim in by:
+        if dim not in ("series", "level", *results.further):
+            raise results.no_such_dimension(dim, "--by")
+    by = [dim for dim in dict.fromkeys(by) if dim != "model"]
+    results.warn_if_incomplete()
+    found = overviews(results)
+    if form == "table":
+        named = filters is not None and "series" in filters.labels
+        _print_tables(results, found, by, named)
+    else:
+        rows = _long_table(found, by)
+        _print_csv(rows) if form == "csv" else _print_json(results, found, rows)
+    for overview in found:
+        for caution in overview.verdict.cautions:
+            warn(caution if len(found) == 1 else f"model {printable(overview.model)}, {caution}")
+
+
+def _grouped(overview: Overview, by: Sequence[str]) -> pd.DataFrame:
+    at_hand = pooled.KEPT_BY_SERIES if "series" in by else pooled.KEPT_BY_LEVEL
+    if set(by) <= {"series", "level", *at_hand}:
+        return overview.statistics.by(by)
+    results = overview.results
+    return Statistics(results.sums_by(by), "series" not in results.narrowed).by(by)
+
+
+def _print_tables(results: Results, found: list[Overview], by: Sequence[str], named: bool) -> None:
+    terminal = Terminal()
+    terminal.say(describe(results))
+    for overview in found:
+        if overview.model is not None:
+            terminal.say()
+            terminal.say(f"Model {printable(overview.model)}", "bold underline")
+        if left_out := gaps(overview.statistics):
+            terminal.say(left_out)
+        for table in _tables(overview, by, named):
+            terminal.table(table)
+        terminal.say()
+        scope = "" if results.complete else " so far, on an incomplete store"
+        terminal.say(f"Verdict{scope}: {overview.verdict.headline}", "bold")
+        for reason in overview.verdict.reasons:
+            terminal.say(reason, bullet=True)
+
+
+def _tables(overview: Overview, by: Sequence[str], named: bool) -> Iterator[Table]:
+    statistics, verdict = overview.statistics, overview.verdict
+
+    def name(*labels: object) -> str:
+        return ", ".join(
+            printable(label) if dim == "series" else f"{printable(dim)} {printable(label)}"
+            for dim, label in zip(by, labels, strict=True)
+        )
+
+    groups = groups_of(_grouped(overview, by), by, name) if by else usual_groups(statistics, named)
+    tables = ScoreTables(statistics, groups)
+    if verdict.ranking:
+        yield tables.skill_of_means()
+        yield tables.mean_skill()
+    yield from tables.intervals()
+    if by:
+        return
+    if verdict.ranking:
+        yield from tables.energy()
+        yield from tables.horizons()
+        yield from () if named else tables.extremes(verdict.method)
+        yield from tables.point_forecasts()
+    yield from tables.effects()
+
+
+def _long_table(found: list[Overview], by: Sequence[str]) -> pd.DataFrame:
+    """An empty label means that the row pools over that dimension."""
+    frames = []
+    for overview in found:
+        own = overview.statistics
+        usual = () if by else (own.overall, own.levels, own.horizons, own.series)
+        for frame in usual or [_grouped(overview, by)]:
+            if frame is not None:
+                frame = frame if overview.model is None else frame.assign(model=overview.model)
+                whole = [*frame.select_dtypes("integer"), "n", "n_paired"]
+                frames.append(frame.astype(dict.fromkeys(whole, "Int64")))
+    rows = pd.concat(frames, ignore_index=True)
+    labels = [name for name in rows if name not in COLUMNS]
+    return rows[[*sorted(labels, key=lambda name: name != "model"), *COLUMNS]]
+
+
+def _print_csv(rows: pd.DataFrame) -> None:
+    import pyarrow as pa
+    from pyarrow import csv
+
+    from daskrecon.tables.writing import for_csv
+
+    text = io.BytesIO()
+    csv.write_csv(for_csv(pa.Table.from_pandas(rows, preserve_index=False)), text)
+    sys.stdout.flush()
+    sys.stdout.buffer.write(text.getvalue())
+
+
+def _print_json(results: Results, found: list[Overview], rows: pd.DataFrame) -> None:
+    verdicts = [
+        {
+            "model": overview.model,
+            "use": overview.verdict.choice,
+            "headline": overview.verdict.headline,
+            "reasons": overview.verdict.reasons,
+            "warnings": overview.verdict.cautions,
+            "status": overview.statistics.status_counts.to_dict("index"),
+        }
+        for overview in found
+    ]
+    scores = rows.astype(object).where(rows.notna(), None).to_dict("records")
+    print(json.dumps({"complete": results.complete, "verdicts": verdicts, "scores": scores}))

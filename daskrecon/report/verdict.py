@@ -1,0 +1,191 @@
+"""Which forecasts to use, why, and what to beware of.
+
+Methods are ranked by their mean CRPS over all series, against base. One whose intervals cover
+far less often than base's is passed over, however well it scores.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from daskrecon.report.bootstrap import skill_margin
+from daskrecon.report.statistics import Statistics, main_coverage, rows_of
+from daskrecon.report.wording import change, counted, joined, nominal, percent, printable
+from daskrecon.totals import N_PAIRED, PAIRED, PART
+
+COVERAGE_DROP = 0.05  # below both the nominal coverage and base's
+LEAST_FOR_COVERAGE = 20  # forecasts
+NEGLIGIBLE_SKILL = 0.005
+
+_TOO_NARROW = {
+    "bottom_up": "It adds the bottoms up as if independent, which is too narrow when their "
+    "errors move together.",
+    "conditioning": "Conditioning trusts the sum of the bottoms as if they were independent, "
+    "which is too narrow when their errors move together.",
+    "gaussian": "Its covariance understates how far the errors move together.",
+    "top_down": "It forces the bottoms to add up to the uppers' forecasts, so check those first.",
+}
+FLAG_MEANINGS = {
+    "low_ess": "a few draws carried nearly all the weight, so the result is noisy. "
+    "Raise `samples`, or use exact or top_down",
+    "incompatible": "the base forecasts rule each other out, so there is no result to score. "
+    "Look for forecasts with no spread",
+    "missing_forecast": "a bottom series had no forecast, so there is no result to score",
+    "pending": "the job has not reached it yet",
+}
+
+
+@dataclass(frozen=True)
+class Verdict:
+    choice: str | None  # a reconciler, or None if nothing has been scored
+    headline: str
+    reasons: list[str]
+    cautions: list[str]
+    ranking: list[str] = field(default_factory=list)  # the scored methods, best first
+    too_narrow: frozenset[str] = frozenset()
+
+    @property
+    def method(self) -> str | None:
+        """The method to use if the forecasts must add up."""
+        return min(self.ranking, key=lambda label: label in self.too_narrow, default=None)
+
+
+def judge(statistics: Statistics, method_names: dict[str, str]) -> Verdict:
+    rows = rows_of(statistics.overall, measure="crps")
+    scored = {row.reconciler: row for row in rows[1:] if row.n_paired > 0}
+    if not scored:
+        reason = "No method has a forecast, a base forecast and an actual for the same time."
+        return Verdict(None, "Nothing has been scored yet.", [reason], _flag_cautions(statistics))
+
+    def merit(label: str) -> float:
+        # Sampling noise should not lift a sampler above the exact answer that it estimates.
+        return scored[label].skill_of_means + NEGLIGIBLE_SKILL * (name_of(label) == "exact")
+
+    def name_of(label: str) -> str:
+        return method_names.get(label, label)
+
+    ranking = sorted(scored, key=merit, reverse=True)
+    narrow = {label: row for label in ranking if (row := _worst_coverage(statistics, label))}
+    sound = [label for label in ranking if label not in narrow]
+    names = {label: name_of(label) for label in ranking}
+    cautions = [_coverage_caution(statistics, row, names, sound) for row in narrow.values()]
+    best = scored[(sound or ranking)[0]]
+    choice, headline = _decide(best, bool(sound))
+    reasons = [_gain(best), *_where(statistics, best.reconciler)]
+    reasons += _calibration(statistics, best.reconciler)
+    if len(sound) > 1:
+        reasons.append(_runner_up(statistics, best, scored[sound[1]]))
+    if narrow and sound:
+        avoided = joined([printable(label) for label in narrow])
+        reasons.append(f"Avoid {avoided}: the intervals are too narrow.")
+    cautions += _flag_cautions(statistics)
+    return Verdict(choice, headline, reasons, cautions, ranking, frozenset(narrow))
+
+
+def _decide(best: Any, sound: bool) -> tuple[str, str]:
+    label, shown = best.reconciler, printable(best.reconciler)
+    if not sound:
+        return "base", "Keep the base forecasts: reconciling makes the intervals too narrow."
+    if math.isnan(best.skill_low):
+        leader, name = (label, shown) if best.skill_of_means >= 0 else ("base", "base")
+        return leader, f"Too few times to be sure, but {name} scores best so far."
+    if best.skill_low > 0:
+        return label, f"Use {shown}: it beats the base forecasts."
+    if best.skill_high < 0:
+        return "base", f"Keep the base forecasts. If they must add up, use {shown}."
+    return label, f"Use {shown} for forecasts that add up. It scores about as well as base."
+
+
+def _gain(row: Any) -> str:
+    text = f"With {printable(row.reconciler)}, the mean CRPS is {change(row.skill_of_means)}"
+    text += " from base's" if text.endswith("unchanged") else " than base's"
+    if math.isnan(row.skill_low):
+        return f"{text}. An interval for that needs a longer backtest."
+    return f"{text} (95% interval: {change(row.skill_high)} to {change(row.skill_low)})."
+
+
+def _where(statistics: Statistics, label: str) -> list[str]:
+    rows = rows_of(statistics.levels, measure="crps", reconciler=label)
+    places = [
+        f"{change(row.skill_of_means)} for {printable(statistics.level_name(row.level))}"
+        for row in rows
+        if row.n_paired > 0
+    ]
+    return [f"It is {joined(places, most=5)}."] if len(places) > 1 else []
+
+
+def _calibration(statistics: Statistics, label: str) -> list[str]:
+    coverage = main_coverage(statistics.sums["coverage"].values)
+    (row,) = rows_of(statistics.overall, measure="covered", reconciler=label, coverage=coverage)
+    text = (
+        f"Its {nominal(coverage)} intervals held {percent(row.paired_mean)} of the actuals, "
+        f"and base's held {percent(row.paired_base_mean)}."
+    )
+    if _falls_short(row.paired_base_mean, coverage, row.n_paired):
+        text += " So the base forecasts are themselves too narrow."
+    return [text]
+
+
+def _runner_up(statistics: Statistics, best: Any, second: Any) -> str:
+    name = printable(second.reconciler)
+    if abs(best.skill_of_means - second.skill_of_means) <= NEGLIGIBLE_SKILL:
+        return f"{name} scores the same, to within half a percent."
+    text = f"Next is {name}, with a CRPS that is {change(second.skill_of_means)} than base's."
+    text = text.replace("unchanged than", "level with")
+    labels = list(statistics.sums["reconciler"].values)
+    parts = statistics.summed("crps", ["reconciler", PART, "time"])
+    ours, theirs = (parts[labels.index(row.reconciler)] for row in (best, second))
+    if not np.array_equal(ours[N_PAIRED], theirs[N_PAIRED]):
+        return f"{text} The two were not scored on the same forecasts."
+    lead = 2 * (theirs[PAIRED] - ours[PAIRED]).sum() / (theirs[PAIRED] + ours[PAIRED]).sum()
+    if lead <= skill_margin(ours[N_PAIRED], theirs[PAIRED], ours[PAIRED]):
+        return f"{text} The gap between the two could be chance."
+    return text
+
+
+def _falls_short(observed: float, expected: float, n: float) -> bool:
+    if n < LEAST_FOR_COVERAGE:
+        return False
+    return expected - observed > max(COVERAGE_DROP, 2 * math.sqrt(expected * (1 - expected) / n))
+
+
+def covers_too_little(row: Any) -> bool:
+    """Intervals of counts cover more than they claim, so a fall toward the nominal is no fault."""
+    return _falls_short(row.paired_mean, min(row.paired_base_mean, row.coverage), row.n_paired)
+
+
+def _worst_coverage(statistics: Statistics, label: str) -> Any:
+    """The level and interval at which coverage is furthest below base's, if it is well below."""
+    rows = rows_of(statistics.levels, measure="covered", reconciler=label)
+    short = filter(covers_too_little, rows)
+    return max(short, key=lambda row: row.paired_base_mean - row.paired_mean, default=None)
+
+
+def _coverage_caution(
+    statistics: Statistics, row: Any, names: dict[str, str], sound: list[str]
+) -> str:
+    name = names[row.reconciler]
+    untried = "gaussian with `residuals: past_errors`, which learns the correlations"
+    if "top_down" not in names.values():
+        untried = f"top_down, which keeps the upper forecast, or {untried}"
+    kept = [label for label in sound if names[label] == "top_down"]
+    remedy = f"{printable(kept[0])} keeps the upper forecast." if kept else f"Try {untried}."
+    return (
+        f"{printable(row.reconciler)}: coverage falls well below base's. For "
+        f"{printable(statistics.level_name(row.level))}, its {nominal(row.coverage)} intervals "
+        f"held {percent(row.paired_mean)} of the actuals, against {percent(row.paired_base_mean)}. "
+        f"{_TOO_NARROW.get(name, _TOO_NARROW['conditioning'])} {remedy}"
+    )
+
+
+def _flag_cautions(statistics: Statistics) -> list[str]:
+    counts = statistics.status_counts
+    total = counted(counts.iloc[0].sum(), "reconciliation")
+    return [
+        f"{printable(label)}: {n:,} of {total} flagged {flag}: {FLAG_MEANINGS[flag]}."
+        for flag in ("low_ess", "incompatible")
+        for label, n in counts[flag].items()
+        if n
+    ]
