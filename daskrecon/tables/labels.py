@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 FORMULA_START = r"[=+\-@\t\r]"  # what a spreadsheet would run
 _GUARDED = re.compile(f"'+{FORMULA_START}")
@@ -27,12 +28,34 @@ class Labels(NamedTuple):
         """One label for each column of a wide table, to broadcast against its rows."""
         return cls(np.arange(len(values))[:, None], as_array(values))
 
-    def expanded(self) -> np.ndarray:
-        return self.values[self.codes]
+    def where(self, kept: np.ndarray) -> "Labels":
+        if self.codes.shape != kept.shape:
+            return self  # they do not vary by row
+        codes, used = compacted(self.codes[kept], self.values.size)
+        return Labels(codes, self.values[used])
 
     def first_row(self, flagged: np.ndarray) -> int:
         """The first row whose value is one of those flagged."""
         return int(np.argmax(flagged[self.codes]))
+
+
+def compacted(codes: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Codes that count only the values in use, and which values those are."""
+    used = np.zeros(size, dtype=bool)
+    used[codes] = True
+    return (np.cumsum(used) - 1).astype(codes.dtype)[codes], np.flatnonzero(used)
+
+
+def combined(columns: Sequence[Labels]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """A code for each combination that occurs, and each column's value in each of them."""
+    codes = np.zeros(np.broadcast_shapes(*(c.codes.shape for c in columns)), np.int64)
+    size = 1
+    for column in columns:
+        flat, distinct = pd.factorize((codes * column.values.size + column.codes).ravel())
+        codes, size = flat.reshape(codes.shape), distinct.size
+    example = np.zeros(size, np.int64)
+    example[codes.ravel()] = np.arange(codes.size)
+    return codes, [c.values[np.broadcast_to(c.codes, codes.shape).flat[example]] for c in columns]
 
 
 def as_array(values: Sequence[Any]) -> np.ndarray:

@@ -29,7 +29,7 @@ def _lower(given: Any) -> Any:
 
 Name = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
 Role = Literal["forecasts", "actuals", "residuals", "hierarchy"]
-Parameter = Literal["mu", "size", "alpha", "sigma", "p", "logits"]
+Parameter = Literal["mu", "size", "alpha", "sigma"]
 Convention = Literal["scipy", "r", "torch", "neuralforecast"]
 
 
@@ -136,6 +136,10 @@ class HierarchySource(Options):
     @model_serializer(mode="wrap")
     def _as_written(self, fields: Any) -> Any:
         return self.path or {key: value for key, value in fields(self).items() if value}
+
+    @property
+    def key_columns(self) -> list[str]:
+        return list(dict.fromkeys(column for level in self.levels or () for column in level))
 
     def relative_to(self, folder: str | os.PathLike[str]) -> "HierarchySource":
         key = "path" if self.path else "keys"

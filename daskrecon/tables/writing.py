@@ -43,7 +43,7 @@ def write_table(
         if path.lower().endswith(".gz"):
             file = stack.enter_context(gzip.GzipFile("", "wb", 3, file, mtime=0))  # type: ignore[arg-type]
         for number, table in enumerate(tables):
-            csv.write_csv(_for_csv(table), file, csv.WriteOptions(include_header=not number))
+            csv.write_csv(for_csv(table), file, csv.WriteOptions(include_header=not number))
 
 
 @contextmanager
@@ -72,7 +72,8 @@ def _replacing(path: str, storage_options: dict[str, Any] | None) -> Iterator[IO
         raise
 
 
-def _for_csv(table: pa.Table) -> pa.Table:
+def for_csv(table: pa.Table) -> pa.Table:
+    """The table with its text kept from running in a spreadsheet, and NaN as empty cells."""
     names = _inert(pa.array(table.column_names)).to_pylist()
     return pa.table([_as_cells(column.combine_chunks()) for column in table.columns], names=names)
 

@@ -1,0 +1,70 @@
+"""Which layout a table has."""
+
+from collections.abc import Iterable, Iterator
+
+from daskrecon.tables.columns import Columns
+from daskrecon.tables.facts import Facts
+from daskrecon.tables.layouts import hub, long, nixtla, wide
+from daskrecon.tables.layouts.keyed import KeyColumns
+from daskrecon.tables.naming import Naming
+from daskrecon.tables.options import TableOptions
+from daskrecon.tables.table import Table
+
+
+def forecast_facts(
+    tables: Iterable[Table], options: TableOptions, naming: Naming
+) -> Iterator[Facts]:
+    """The forecasts, and any actuals that stand beside them."""
+    wide_tables = []
+    for table in tables:
+        keys = KeyColumns(Columns(table, options, naming.columns), naming, has_origin=True)
+        if not keys.name_series:
+            wide_tables.append(keys)
+        elif hub.is_submission(keys):
+            yield hub.hub_forecasts(keys)
+        elif _is_nixtla(keys):
+            yield from nixtla.nixtla_forecasts(keys)
+        else:
+            yield from long.long_forecasts(keys)
+    yield from wide.wide_forecasts(wide_tables, options)
+
+
+def _is_nixtla(keys: KeyColumns) -> bool:
+    if keys.columns.find("family") is not None or "mu" in keys.columns.options.columns:
+        return False
+    if nixtla.has_models(keys):
+        return not keys.columns.found("sigma", "size", "alpha")
+    return nixtla.has_their_keys(keys) and not long.describes_a_family(keys)
+
+
+def value_facts(
+    tables: Iterable[Table], variable: str, options: TableOptions, naming: Naming
+) -> Iterator[Facts]:
+    """One number for each time and series: an actual, a residual, or a plain `value`."""
+    for table in tables:
+        columns = Columns(table, options, naming.columns)
+        keys = KeyColumns(columns, naming, has_origin=False)
+        if not keys.name_series:
+            yield wide.wide_values(keys, variable)
+            continue
+        column, actual = columns.find(variable), columns.find("actual")
+        if column is None and variable == "residual" and actual is not None:
+            yield from nixtla.nixtla_residuals(keys, actual)
+            continue
+        if column is None:
+            column = _plain_values(keys, variable)
+        target = columns.find("target") if options.target else None
+        rows = keys.load([column], [] if target in (None, column) else [target])  # type: ignore[list-item]
+        rows = hub.of_target(rows.without_strays(), None if target == column else target)
+        yield keys.facts(rows).stating({variable: rows.numbers(column)})
+
+
+def _plain_values(keys: KeyColumns, variable: str) -> int:
+    columns = keys.columns
+    others = columns.rest(keys.positions)
+    if variable == "value" and len(others) == 1:
+        return others[0]
+    column = columns.find("value")
+    if column is None or variable in columns.options.columns:
+        raise columns.missing(variable)
+    return column

@@ -1,0 +1,57 @@
+"""Submissions to a forecast hub, which mix targets and kinds of output in one table."""
+
+import numpy as np
+
+from daskrecon.errors import InputError, listing, suggest
+from daskrecon.tables.facts import Facts
+from daskrecon.tables.layouts.entries import entry_rows
+from daskrecon.tables.layouts.keyed import KeyColumns
+from daskrecon.tables.rows import Rows
+from daskrecon.tables.vocabulary import family_named, fold
+
+_PREFERRED = ("quantiles", "samples", "pmf")
+
+
+def is_submission(keys: KeyColumns) -> bool:
+    return keys.columns.find("output_type") is not None
+
+
+def hub_forecasts(keys: KeyColumns) -> Facts:
+    columns = keys.columns
+    kind, entry, value = map(columns.need, ("output_type", "output_type_id", "value"))
+    target, model = columns.find("target"), columns.named("model_id")
+    if model is not None:
+        keys.further.setdefault("model", model)
+    rows = keys.load([value], [kind, entry] if target is None else [kind, entry, target])
+    rows = of_target(rows.without_strays(), target)
+
+    kinds = rows.names(kind, "output type")
+    families = [family_named(text) for text in kinds.values]
+    wanted = [rows.options.family] if rows.options.family else _PREFERRED
+    family = next((f for f in wanted if f in families and f in _PREFERRED), None)
+    if family is None and len(rows):
+        raise InputError(
+            f"{rows.table.name}: has the output types {listing(kinds.values)}, but no "
+            f"{' or '.join(wanted)}. Check the keys `target` and `family`."
+        )
+    rows = rows.where(np.array([found == family for found in families], dtype=bool)[kinds.codes])
+    return entry_rows(keys.facts(rows), family or "quantiles", entry, rows.numbers(value))
+
+
+def of_target(rows: Rows, column: int | None) -> Rows:
+    if column is None or not len(rows):
+        return rows
+    targets, wanted = rows.names(column, "target"), rows.options.target
+    chosen = np.array([fold(text) == fold(wanted or targets.values[0]) for text in targets.values])
+    names = sorted(set(targets.values))
+    if wanted is None and not chosen.all():
+        raise InputError(
+            f"{rows.table.name}: has the targets {listing(names, 10)}. "
+            f"Choose one, as in `target: {targets.values[0]}`."
+        )
+    if not chosen.any():
+        raise InputError(
+            f"{rows.table.name}: has no target {wanted!r}.{suggest(wanted, names)} "
+            f"Its targets are {listing(names, 10)}."
+        )
+    return rows.where(chosen[targets.codes])

@@ -1,0 +1,88 @@
+"""The key columns that all layouts share: time, series, origin and further dimensions."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from daskrecon.errors import InputError
+from daskrecon.tables.columns import Columns
+from daskrecon.tables.facts import Facts
+from daskrecon.tables.labels import Labels
+from daskrecon.tables.naming import Naming
+from daskrecon.tables.rows import Rows, load
+from daskrecon.tables.times import Times
+from daskrecon.tables.vocabulary import fold
+
+
+class KeyColumns:
+    def __init__(self, columns: Columns, naming: Naming, has_origin: bool) -> None:
+        self.columns, self._naming = columns, naming
+        self.time = columns.find("time")
+        self.series = columns.find("series")
+        self.further = columns.found(*dict.fromkeys(("horizon", *columns.options.dimensions)))
+        self.origin = columns.find("origin") if has_origin else None
+        if has_origin:
+            for name in {"origin", "horizon"} & columns.options.columns.keys():
+                columns.need(name)
+        keys = {key: columns.named(key) for key in naming.columns if self.series is None}
+        self._keys = {key: position for key, position in keys.items() if position is not None}
+
+    @property
+    def name_series(self) -> bool:
+        return self.series is not None or bool(self._keys)
+
+    @property
+    def positions(self) -> list[int]:
+        given = (self.time, self.series, self.origin, *self.further.values(), *self._keys.values())
+        return [position for position in dict.fromkeys(given) if position is not None]
+
+    def load(self, numbers: Sequence[int], labels: Sequence[int] = ()) -> Rows:
+        if self.name_series and self.time is None:
+            raise self.columns.missing("time")
+        table = self.columns.table
+        for column in set(numbers) & {*self.positions, *labels}:
+            raise InputError(
+                f"{table.name}: column {table.column_name(column)} is given two meanings. "
+                "Check `columns` and `dimensions`."
+            )
+        numeric = [*labels, *(p for p in (self.time, self.origin) if p is not None)]
+        return load(table, self.columns.options, [*self.positions, *labels], numbers, numeric)
+
+    def facts(self, rows: Rows) -> Facts:
+        origin = None
+        if self.time is None:
+            codes, clock = np.arange(len(rows)), Times(np.arange(len(rows)), dated=False)
+        elif self.origin is None:
+            [(codes, clock)] = rows.times(self.time)
+        else:
+            (codes, clock), (origin_codes, origins) = rows.times(self.time, self.origin)
+            origin = Labels(origin_codes, origins.ticks)
+        keys = {"time": Labels(codes, clock.ticks)}
+        for name, column in self.further.items():
+            is_horizon = name == "horizon"
+            keys[name] = (
+                whole_labels(rows, column, name) if is_horizon else rows.names(column, name)
+            )
+        if self.series is not None:
+            keys["series"] = rows.names(self.series, "series")
+        elif self._keys:
+            keys["series"] = self._naming.series(rows, self._keys)
+        from_cutoff = self.origin is not None and fold(rows.table.header[self.origin]) == "cutoff"
+        return Facts(
+            rows, keys, clock, origin, from_cutoff=from_cutoff, by_position=self.time is None
+        )
+
+
+def whole_labels(
+    rows: Rows, column: int, what: str, low: int = -(10**15), high: int = 10**15
+) -> Labels:
+    labels = rows.numeric_labels(column, what)
+    numbers = labels.values
+    if (bad := (numbers != np.round(numbers)) | (numbers < low) | (numbers > high)).any():
+        row = labels.first_row(bad)
+        span = f" from {low:,} to the limit of {high:,}" if low == 0 else ""
+        raise InputError(
+            f"{rows.place(row, column)}: the {what} is {numbers[labels.codes[row]]:.15g}. "
+            f"Give a whole number{span}."
+        )
+    return Labels(labels.codes, numbers.astype(np.int64))

@@ -1,0 +1,126 @@
+"""Tables with a column for each series."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import PurePath
+from typing import get_args
+
+import numpy as np
+
+from daskrecon.errors import InputError, listing
+from daskrecon.tables.facts import Facts
+from daskrecon.tables.labels import Labels
+from daskrecon.tables.layouts.entries import ENTRY_FAMILIES, entry_rows
+from daskrecon.tables.layouts.keyed import KeyColumns
+from daskrecon.tables.options import Parameter, TableOptions
+from daskrecon.tables.rows import Rows, cells_at
+from daskrecon.tables.table import Table
+from daskrecon.tables.times import reads_as_date
+from daskrecon.tables.vocabulary import fold
+
+_ONLY_IN_LONG_TABLES = ("family", "mu", "value", "actual", "residual", "probability")
+_FAMILY_OF = {"size": "nbinom", "alpha": "nbinom", "sigma": "gaussian"}
+
+
+def wide_values(keys: KeyColumns, variable: str, labels: Sequence[int] = ()) -> Facts:
+    columns, table = keys.columns, keys.columns.table
+    if any(
+        columns.named(columns.options.columns.get(n, n)) is not None for n in _ONLY_IN_LONG_TABLES
+    ):
+        raise columns.missing("series")
+    if keys.time is None:
+        keys.time = _unnamed_time(table, taken=[*keys.positions, *labels])
+    series = columns.rest({*keys.positions, *labels})
+    names = [table.header[column] for column in series]
+    if repeated := [name for name, times in Counter(names).items() if times > 1]:
+        raise InputError(f"{table.name}: has more than one column named {listing(repeated)}.")
+    if not series:
+        raise columns.missing("series", ", nor a column for each series")
+
+    rows = _without_strays(keys.load(series, labels), keys.time, series)
+    for column in (column for column in series if not rows.is_numeric(column)):
+        raise columns.missing(
+            "series", f", and {table.column_name(column)} is not a series' column of numbers"
+        )
+    values = np.stack([rows.numbers(column) for column in series])
+    return keys.facts(rows).stating({variable: values}, series=Labels.across(names))
+
+
+def wide_forecasts(tables: list[KeyColumns], options: TableOptions) -> Iterator[Facts]:
+    """Each table holds one parameter, unless a column gives its rows' draws, levels or counts."""
+    parameters = []
+    for keys in tables:
+        if entries := keys.columns.found(*ENTRY_FAMILIES):
+            name, column = next(iter(entries.items()))
+            facts = wide_values(keys, "value", [column])
+            yield entry_rows(facts, ENTRY_FAMILIES[name], column, facts.values["value"])
+        else:
+            facts = wide_values(keys, "value")
+            name = _parameter(keys.columns.table, options)
+            parameters.append(facts.stating({name: facts.values["value"]}))
+    if not parameters:
+        return
+    family = _family(parameters, options)
+    means = [facts for facts in parameters if "mu" in facts.values]
+    for facts in parameters:
+        if facts.by_position and len(facts.rows) == 1 and "mu" not in facts.values:
+            for mean in means:  # one row with no time holds for all times
+                keys = mean.keys | {"series": facts.keys["series"]}
+                yield replace(mean, keys=keys, values=facts.values, family=family, may_repeat=True)
+        else:
+            yield replace(facts, family=family)
+
+
+def _unnamed_time(table: Table, taken: list[int]) -> int | None:
+    """A leading column of dates, or the index that pandas or R wrote with no name."""
+    named = next((column for column, name in enumerate(table.header) if name), 0)
+    leading = [column for column in range(named + 1) if column not in taken]
+    first = cells_at(table, [0], leading)[0] if leading and table.header else {}
+    dated = [column for column, text in first.items() if reads_as_date(text.strip())]
+    unnamed = [column for column, text in first.items() if column < named and text.strip()]
+    return next(iter(dated + unnamed), None)
+
+
+def _without_strays(rows: Rows, time: int | None, series: list[int]) -> Rows:
+    if time is not None:
+        texts = rows.texts(time)
+        is_time = [text.lstrip("-")[:1].isdigit() or reads_as_date(text) for text in texts.values]
+        return rows.without_strays(kept=np.array(is_time, dtype=bool)[texts.codes])
+    filled = np.any([rows.filled(column) for column in series], axis=0)
+    inside = np.maximum.accumulate(filled) & np.maximum.accumulate(filled[::-1])[::-1]
+    for row in np.flatnonzero(inside & ~filled)[:1]:
+        raise InputError(
+            f"{rows.place(row)}: is empty, and with no column `time` that could be a missing "
+            "time or only a gap in the layout. Add a column `time`, or remove the row."
+        )
+    return rows.where(filled)
+
+
+def _parameter(table: Table, options: TableOptions) -> str:
+    titles = {fold(title) for title in table.titles}
+    for name, title in options.wide.items():
+        if fold(PurePath(title).name) in titles:
+            return name
+    for name in titles.intersection(get_args(Parameter)):
+        return name
+    if options.family in ("poisson", "bernoulli"):
+        return "mu"
+    raise InputError(
+        f"{table.name}: has no column `series`, so it is read as a column for each series, but "
+        "nothing says which parameter it holds. Name each one's file or sheet, as in "
+        "`wide: {mu: means.csv, sigma: spreads.csv}`, or set `family: poisson`."
+    )
+
+
+def _family(parameters: list[Facts], options: TableOptions) -> str:
+    names = {name for facts in parameters for name in facts.values}
+    implied = {_FAMILY_OF[name] for name in names - {"mu"}} or {"poisson", "bernoulli"}
+    possible = implied & {options.family} if options.family else implied
+    if "mu" not in names or len(possible) != 1:
+        raise InputError(
+            f"{parameters[0].rows.table.name}: the wide tables hold {listing(sorted(names))}, "
+            f"which does not make {options.family or 'just one family'}. Give `mu` with `size`, "
+            "`alpha` or `sigma`, or `mu` alone with `family: poisson`."
+        )
+    return possible.pop()

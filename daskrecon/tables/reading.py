@@ -1,0 +1,130 @@
+"""The readers of forecasts, actuals and residuals."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import xarray as xr
+
+from daskrecon.errors import InputError, warn
+from daskrecon.settings import parse
+from daskrecon.tables import dimensions
+from daskrecon.tables.assembling import assemble, fill, time_coordinate
+from daskrecon.tables.facts import Facts
+from daskrecon.tables.hierarchies import StorageOptions, read_keys
+from daskrecon.tables.layouts.choosing import forecast_facts, value_facts
+from daskrecon.tables.naming import Naming
+from daskrecon.tables.options import HierarchySource, TableOptions
+from daskrecon.tables.sources import open_tables
+
+
+def read_forecasts(
+    forecasts: Any,
+    actuals: Any = None,
+    residuals: Any = None,
+    *,
+    levels: Sequence[Sequence[str]] = (),
+    qualified: bool = False,
+    storage_options: StorageOptions = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Read tables into a base dataset, as `reconcile` takes it.
+
+    Args:
+        forecasts, actuals, residuals: each a path, URL or glob of CSV, Parquet or Excel files,
+            a pandas, polars or Arrow frame, or a list of these. Wide forecasts may be given
+            by parameter, as in `{"mu": means, "sigma": spreads}`.
+        levels, qualified: as for `Hierarchy.from_keys`, if key columns stand in for `series`.
+        storage_options: passed to fsspec for URLs.
+        **options: the config's keys for tables, such as `columns`, `dimensions` and `family`.
+
+    Raises:
+        InputError: naming the file, the row, the cause and the remedy.
+    """
+    if isinstance(residuals, str) and residuals == "past_errors":
+        raise InputError("residuals: in Python, pass `past_errors=True` to `reconcile`.")
+    parsed = parse(TableOptions, options, "read_forecasts")
+    return _read(forecasts, actuals, residuals, parsed, Naming(levels, qualified), storage_options)
+
+
+def read_base(
+    forecasts: Any,
+    actuals: Any,
+    residuals: Any,
+    *,
+    options: TableOptions,
+    hierarchy_source: HierarchySource | None = None,
+    storage_options: StorageOptions = None,
+) -> xr.Dataset:
+    """Any of the three may be None, as when only late actuals arrive."""
+    naming, source = Naming(), hierarchy_source
+    if source is not None and source.levels:
+        naming = Naming(
+            source.levels, source.qualified, read_keys(source, options, storage_options)
+        )
+    return _read(forecasts, actuals, residuals, options, naming, storage_options)
+
+
+def read_values(
+    source: Any,
+    column: str = "value",
+    options: TableOptions | None = None,
+    storage_options: StorageOptions = None,
+) -> xr.DataArray:
+    """One number for each time and series, from a long table's `column` or from a wide table."""
+    options = options or TableOptions()
+    tables = open_tables(source, "actuals", options, storage_options)
+    [group] = _with_rows(value_facts(tables, column, options, Naming()))
+    group = [facts.without(*dimensions.further_keys(facts)) for facts in group]
+    clock = dimensions.common_clock(group)
+    dimensions.check_row_counts(group)
+    axes = {dim: dimensions.labels_of(dim, group) for dim in ("time", "series")}
+    dims, values = fill(column, group, axes)
+    coords = {"time": time_coordinate("time", axes["time"], clock), "series": axes["series"]}
+    return xr.DataArray(values, coords, dims, name=column)
+
+
+def _read(
+    forecast_source: Any,
+    actual_source: Any,
+    residual_source: Any,
+    options: TableOptions,
+    naming: Naming,
+    storage_options: StorageOptions,
+) -> xr.Dataset:
+    def tables(source: Any, role: Any) -> Any:
+        return open_tables(source, role, options, storage_options)
+
+    stated, actuals, residuals = _with_rows(
+        forecast_facts(tables(forecast_source, "forecasts"), options, naming),
+        value_facts(tables(actual_source, "actuals"), "actual", options, naming),
+        value_facts(tables(residual_source, "residuals"), "residual", options, naming),
+    )
+    forecasts = [facts for facts in stated if facts.family]
+    beside = [facts for facts in stated if not facts.family]
+    dimensions.check_row_counts([*stated, *actuals])
+    dimensions.check_row_counts(residuals)
+    # Residuals are matched only with each other, so they may count their times in another way.
+    clock = dimensions.common_clock([*stated, *actuals] or residuals)
+
+    forecasts = dimensions.with_shared_draws(dimensions.with_horizons(forecasts, options))
+    forecasts, residuals = dimensions.with_models(forecasts, residuals, options)
+    dimensions.check_same_keys(forecasts, required=options.dimensions)
+    for group in (beside, actuals, residuals):
+        dimensions.check_same_keys(group)
+    return assemble(forecasts, [*actuals, *beside], residuals, clock)
+
+
+def _with_rows(*groups: Iterable[Facts]) -> list[list[Facts]]:
+    """A table with only a header is no fault, so long as there is something else to read."""
+    listed = [list(group) for group in groups]
+    empty = {facts.rows.table.name: None for group in listed for facts in group if not facts.rows}
+    kept = [[facts for facts in group if facts.rows] for group in listed]
+    if not any(kept):
+        raise InputError(
+            f"{next(iter(empty))}: has no rows below its header. Write it again."
+            if empty
+            else "there is no table to read. Give forecasts or actuals."
+        )
+    for name in empty:
+        warn(f"{name} has no rows below its header.")
+    return kept

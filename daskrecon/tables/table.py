@@ -1,0 +1,62 @@
+"""What every kind of table provides: a header, and its columns in pieces."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from statistics import median_high
+
+import pyarrow as pa
+
+from daskrecon.tables.options import TableOptions
+from daskrecon.tables.vocabulary import COLUMNS, fold, spellings
+
+Piece = dict[int, pa.ChunkedArray]  # by the column's position
+
+HEADER_SEARCH_ROWS = 60
+_KNOWN_NAMES = set().union(*map(spellings, COLUMNS))
+
+
+class Table(ABC):
+    name: str  # for messages
+    header: list[str]
+    titles: tuple[str, ...] = ()  # what a config may call it: its sheet, or its file
+    first_row = 1  # the number by which a user finds the first row of data
+    decimal: str | None = None  # the decimal mark, if the format settles it
+    is_file = True  # a frame's names are left exactly as they are
+    encodes_labels = False  # whether its dictionaries hold just the labels that are used
+    length = 0  # the number of rows, where that is known before they are read
+
+    @abstractmethod
+    def pieces(
+        self, labels: Sequence[int], numbers: Sequence[int], decimal: str | None
+    ) -> Iterator[Piece]:
+        """Every row once, in order. `numbers` may come as text, and do if `decimal` is None."""
+
+    def place(self, position: int, column: int | None = None) -> str:
+        where = f"{self.name}, row {self.first_row + position}"
+        return where if column is None else f"{where}, column {self.column_name(column)}"
+
+    def column_name(self, column: int) -> str:
+        return repr(self.header[column]) if self.header[column] else str(column + 1)
+
+
+def find_header(rows: Sequence[Sequence[str]], options: TableOptions) -> tuple[int, int]:
+    """Which row names the columns, below any title, and how many of its names we know."""
+    theirs = {fold(name) for name in (*options.columns.values(), *options.dimensions)}
+    known, leading = _KNOWN_NAMES | theirs, spellings("time") | spellings("series") | theirs
+    filled = [[cell for cell in row if cell.strip()] for row in rows]
+    usual = median_high([len(cells) for cells in filled if len(cells) > 1] or [1])
+
+    def score(cells: list[str]) -> int:
+        names = [fold(cell) for cell in cells[:50]]
+        if (count := len(known.intersection(names))) > 1:
+            return count
+        return int(len(cells) >= usual and names[0] in leading)
+
+    scores = [score(cells) for cells in filled]
+    if any(scores):
+        return scores.index(max(scores)), max(scores)
+    for number, (row, cells) in enumerate(zip(rows, filled, strict=True)):
+        # pandas and R leave the name of the first column empty.
+        if cells and len(cells) + (not row[0].strip()) >= usual:
+            return number, 0
+    return 0, 0
