@@ -4,6 +4,7 @@ The baseline is SciPy's BFGS on the same compiled filter, with scipy.stats for t
 Times are CPU seconds on one core, once compiled.
 """
 
+import argparse
 import os
 import time
 from pathlib import Path
@@ -17,8 +18,6 @@ from threadpoolctl import threadpool_limits
 from daskrecon.models.fitting import fit
 from daskrecon.models.options import ModelOptions
 from daskrecon.models.recursion import Parameters, compile_kernels, run_filter
-
-DATA = Path(os.environ.get("DASKRECON_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
 def ours(counts: np.ndarray, scaling: str) -> float:
@@ -41,7 +40,10 @@ def baseline(counts: np.ndarray, scaling: str) -> float:
 
 
 def main() -> None:
-    table = pd.read_csv(DATA / "market" / "actuals.csv")
+    parser = argparse.ArgumentParser(description=__doc__)
+    folder = os.environ.get("DASKRECON_DATA")
+    parser.add_argument("--data", type=Path, default=folder, required=folder is None)
+    table = pd.read_csv(parser.parse_args().data / "market" / "actuals.csv")
     wide = table.pivot(index="time", columns="series", values="actual")
     counts = wide.drop(columns="ALL").to_numpy(float)
     compile_kernels()

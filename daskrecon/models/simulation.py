@@ -14,7 +14,7 @@ SHARES = {"market": 0.55, "sector": 0.2, "company": 0.25}  # of the shocks' vari
 def simulate_spreads(days: int, sector_sizes: Sequence[int], seed: int) -> np.ndarray:
     """Spreads in basis points, as days × companies, one sector after another.
 
-    Shocks are shared, build up and fade slowly, so that extreme events come in clusters, as real ones do.
+    Shocks are shared and fade slowly, so that extreme events come in clusters, as real ones do.
     """
     rng = np.random.default_rng(seed)
     companies = sum(sector_sizes)
