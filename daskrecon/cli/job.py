@@ -1,5 +1,143 @@
 """The commands that run a job and watch it."""
 
+import json
+import signal
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
 import click
 
-COMMANDS: list[click.Command] = []
+from daskrecon.errors import JobError
+
+if TYPE_CHECKING:
+    from daskrecon.job.config import Config
+
+EXIT_FLAGGED = 3
+
+
+def _config_options(command: Callable[..., None]) -> Callable[..., None]:
+    options = (
+        click.argument("config"),
+        click.option(
+            "--set",
+            "overrides",
+            metavar="KEY=VALUE",
+            multiple=True,
+            help="Override a key of the config. Keys may be dotted, and values are YAML.",
+        ),
+        click.option(
+            "--workers", type=click.IntRange(1), metavar="N", help="Use N cores of this machine."
+        ),
+        click.option("--scheduler", metavar="ADDRESS", help="Use this running Dask scheduler."),
+    )
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def _load(
+    config: str,
+    output: str | None,
+    overrides: tuple[str, ...],
+    workers: int | None,
+    scheduler: str | None,
+) -> "Config":
+    from daskrecon.job.config import load_config
+
+    loaded = load_config(config, overrides).with_output(output)
+    return loaded.model_copy(update={"cluster": loaded.cluster.with_overrides(workers, scheduler)})
+
+
+@contextmanager
+def stopping_cleanly() -> Iterator[None]:
+    """Turn Ctrl-C and SIGTERM into one message and exit 1, after the cleaning up."""
+    # Ctrl-C is ignored in a shell's background job, where `kill -INT` should still work.
+    signals = (signal.SIGINT, signal.SIGTERM)
+    in_main = threading.current_thread() is threading.main_thread()
+    received: list[int] = []
+
+    def stop(number: int, _: Any) -> None:
+        received.append(number)
+        raise KeyboardInterrupt
+
+    before = {number: signal.signal(number, stop) for number in signals if in_main}
+    try:
+        yield
+    except BaseException:
+        if not received:  # else it is the signal, perhaps as a library has wrapped it
+            raise
+        raise JobError(
+            f"Stopped by {signal.Signals(received[0]).name}. Finished work is kept, and the "
+            "same command resumes."
+        ) from None
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+@click.command()
+@_config_options
+@click.option("--output", metavar="STORE", help="The result store, in place of the config's.")
+@click.option("--overwrite", is_flag=True, help="Start again, once the input passes its checks.")
+@click.option("--dry-run", is_flag=True, help="Check the input and print the plan. Write nothing.")
+@click.option("--strict", is_flag=True, help="Exit 3 if any forecast is low_ess or incompatible.")
+def run(overwrite: bool, dry_run: bool, strict: bool, **where: Any) -> None:
+    """Reconcile and score what CONFIG describes. A rerun does only what is due."""
+    with stopping_cleanly():
+        from daskrecon.job import run as job
+
+        config = _load(**where)
+        if dry_run:
+            _print_lines(job.dry_run(config, overwrite))
+            return
+        flags = job.run_job(config, overwrite=overwrite)["status"]
+    if strict and (flags["low_ess"] or flags["incompatible"]):
+        raise click.exceptions.Exit(EXIT_FLAGGED)
+
+
+@click.command()
+@_config_options
+@click.option("--output", metavar="STORE", required=True, help="The base store to write.")
+@click.option("--overwrite", is_flag=True, help="Replace a base store that this command made.")
+def prepare(overwrite: bool, **where: Any) -> None:
+    """Only build a base store, from CONFIG's tables or model."""
+    with stopping_cleanly():
+        from daskrecon.job.run import prepare_base
+
+        prepare_base(_load(**where), overwrite=overwrite)
+
+
+@click.command()
+@click.argument("store")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON, for programs.")
+def status(store: str, as_json: bool) -> None:
+    """Say how far a result store has come, and how many forecasts are flagged."""
+    from daskrecon.store.folder import open_folder
+    from daskrecon.store.reading import existing_root
+    from daskrecon.store.status import read_status
+
+    found = read_status(existing_root(open_folder(store)))
+    if as_json:
+        click.echo(json.dumps(found, indent=2))
+        return
+    lines = {
+        "complete": "yes" if found["complete"] else "no",
+        "size": " x ".join(f"{size:,} {dim}" for dim, size in found["sizes"].items()),
+        "blocks": f"{found['blocks_done']:,} of {found['blocks_total']:,} done",
+        "last run": f"computed {found['blocks_computed_last_run']:,}, "
+        f"started {found['last_run_started']}",
+        "status": ", ".join(f"{count:,} {flag}" for flag, count in found["status"].items()),
+        "locked by": found["locked_by"],
+    }
+    _print_lines(lines)
+
+
+def _print_lines(lines: Mapping[str, str | None]) -> None:
+    for name, text in lines.items():
+        if text:
+            click.echo(f"{name + ':':<13}{text}")
+
+
+COMMANDS: list[click.Command] = [run, prepare, status]

@@ -60,7 +60,9 @@ def parse_yaml(text: str, source: str, keys: tuple[str, ...] = ()) -> Any:
     except yaml.YAMLError:
         raise InputError(f"{source}: is not text. Name a YAML config.") from None
     except RecursionError:
-        raise InputError(f"{source}: is nested over {MAX_DEPTH} deep, which is the limit.") from None
+        raise InputError(
+            f"{source}: is nested over {MAX_DEPTH} deep, which is the limit."
+        ) from None
     return None if node is None else _Builder(source).build(node, keys, depth=0)
 
 

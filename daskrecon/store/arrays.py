@@ -7,7 +7,7 @@ ever written, so no write has to read first.
 
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -24,7 +24,11 @@ Node = dict[str, Any]  # the metadata of an array or a group
 _ZSTD = {"level": 1, "checksum": True}
 _NO_TIME = np.iinfo(np.int64).min
 # A fixed unit: one chosen from the first dates could not hold a later time of day.
-_TIME_ATTRS = {"units": "nanoseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
+_TIME_ATTRS = {
+    "M": {"units": "nanoseconds since 1970-01-01", "calendar": "proleptic_gregorian"},
+    "m": {"units": "nanoseconds", "dtype": "timedelta64[ns]"},
+}
+_FILL_VALUES = {"f": math.nan, "M": _NO_TIME, "m": _NO_TIME, "O": "", "b": False}
 
 
 @dataclass(frozen=True)
@@ -49,17 +53,23 @@ class Array:
         shape = tuple((sizes or {}).get(dim, variable.sizes[dim]) for dim in dims)
         extents = tuple(chunks.get(d, max(n, 1)) for d, n in zip(dims, shape, strict=True))
         kind = variable.dtype.kind
-        dtype = np.dtype(object if kind in "OUT" else "M8[ns]" if kind == "M" else variable.dtype)
-        return cls(path, dims, shape, extents, dtype, variable.attrs)
+        dtype = object if kind in "OUT" else f"{kind}8[ns]" if kind in "Mm" else variable.dtype
+        return cls(path, dims, shape, extents, np.dtype(dtype), variable.attrs)
+
+    @classmethod
+    def of_numbers(cls, path: str, node: Node) -> "Array":
+        chunks = tuple(node["chunk_grid"]["configuration"]["chunk_shape"])
+        dims, dtype = tuple(node["dimension_names"]), np.dtype(node["data_type"])
+        return cls(path, dims, tuple(node["shape"]), chunks, dtype, node["attributes"])
 
     @property
     def fill_value(self) -> Any:
         """What a missing chunk reads as. Zarr's own default, 0.0, would be a perfect score."""
-        return {"f": math.nan, "M": _NO_TIME, "O": "", "b": False}.get(self.dtype.kind, 0)
+        return _FILL_VALUES.get(self.dtype.kind, 0)
 
     @property
     def _stored_dtype(self) -> np.dtype:
-        return np.dtype("<i8") if self.dtype.kind == "M" else self.dtype.newbyteorder("<")
+        return np.dtype("<i8") if self.dtype.kind in "Mm" else self.dtype.newbyteorder("<")
 
     def node(self) -> Node:
         text = self.dtype.kind == "O"
@@ -73,7 +83,7 @@ class Array:
             "chunk_key_encoding": _named("default", {"separator": "."}),
             "fill_value": "NaN" if self.dtype.kind == "f" else self.fill_value,
             "codecs": [_named(*serializer), _named("zstd", _ZSTD)],
-            "attributes": _plain({**self.attrs, **(_TIME_ATTRS if self.dtype.kind == "M" else {})}),
+            "attributes": _plain({**self.attrs, **_TIME_ATTRS.get(self.dtype.kind, {})}),
             "dimension_names": list(self.dims),
         }
 
@@ -82,8 +92,8 @@ class Array:
         return ".".join([f"{self.path}/c", *(str(position.get(dim, 0)) for dim in self.dims)])
 
     def encode(self, values: np.ndarray) -> bytes:
-        if self.dtype.kind == "M":
-            values = values.astype("M8[ns]").view(np.int64)
+        if self.dtype.kind in "Mm":
+            values = values.astype(self.dtype).view(np.int64)
         chunk = np.asarray(values, self._stored_dtype, order="C")
         if chunk.shape != self.chunks:
             chunk = np.full(self.chunks, self.fill_value, self._stored_dtype)
@@ -130,9 +140,44 @@ def arrays_of(
     return arrays
 
 
+class Group:
+    """A dataset as it is to be stored under a name."""
+
+    def __init__(self, name: str, dataset: xr.Dataset, chunks: Mapping[str, int]) -> None:
+        self.name, self.dataset = name, dataset
+        self.arrays = arrays_of(dataset, name, chunks)
+
+    def nodes(self) -> dict[str, Node]:
+        members = {array.path: array.node() for array in self.arrays.values()}
+        return {self.name: group_node(self.dataset), **members} if self.name else members
+
+    def chunks(self, names: Iterable[str] | None = None) -> Iterator[tuple[str, bytes]]:
+        for name in self.arrays if names is None else names:
+            yield from self.arrays[name].encode_all(self.dataset.variables[name])
+
+    def objects(self) -> Iterator[tuple[str, bytes]]:
+        yield from self.chunks()
+        yield from metadata_objects(self.nodes())
+
+
+def metadata_objects(nodes: Mapping[str, Node]) -> Iterator[tuple[str, bytes]]:
+    """The arrays' files, and then the groups', each of which can be opened by itself."""
+    for path, node in sorted(nodes.items(), key=lambda item: "shape" not in item[1]):
+        if "shape" not in node:
+            inside = {p.removeprefix(f"{path}/"): n for p, n in nodes.items() if _is_in(p, path)}
+            node = consolidated(node, inside)
+        yield f"{path}/{METADATA}", to_json(node)
+
+
+def _is_in(path: str, group: str) -> bool:
+    return path.startswith(f"{group}/")
+
+
 def group_node(dataset: xr.Dataset | None = None, attrs: Mapping[str, Any] | None = None) -> Node:
     attrs = {**(dataset.attrs if dataset is not None else {}), **(attrs or {})}
-    if dataset is not None and (beside := [str(c) for c in dataset.coords if c not in dataset.dims]):
+    if dataset is not None and (
+        beside := [str(c) for c in dataset.coords if c not in dataset.dims]
+    ):
         attrs["coordinates"] = " ".join(beside)
     return {"zarr_format": 3, "node_type": "group", "attributes": _plain(attrs)}
 

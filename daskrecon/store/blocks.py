@@ -120,9 +120,7 @@ class Blocks:
     def _owned(self, index: Index) -> dict[str, Array]:
         """`actual` may lack a further dimension. The first block along it then owns the chunk."""
         later = [dim for dim, i in self.grid.position(index).items() if i]
-        return {
-            name: array for name, array in self.arrays.items() if set(later) <= set(array.dims)
-        }
+        return {name: array for name, array in self.arrays.items() if set(later) <= set(array.dims)}
 
 
 def _batched(indices: Iterable[Index]) -> Iterator[list[Index]]:

@@ -1,0 +1,57 @@
+"""Choosing the size of a store's blocks, by memory and by cost."""
+
+import math
+from collections.abc import Mapping
+
+from daskrecon.base.inputs import Inputs
+
+BLOCK_BYTES = 64_000_000
+# Long enough to dwarf a task's overhead, and short enough to lose little and to share out evenly.
+SHORTEST_SECONDS, LONGEST_SECONDS = 0.5, 5.0
+BLOCKS_WANTED = 200
+FEWEST_TIMES = 32  # so that a block's sums over time are much smaller than its results
+ROOM_TO_GROW = 512  # times in a block of a store that starts with fewer
+
+
+def chunks_to_check(inputs: Inputs) -> dict[str, int]:
+    """For the read-only pass over a new store's input, before any cost is known."""
+    return _shape(inputs, _rows_in_memory(inputs))
+
+
+def chunks_to_store(inputs: Inputs, seconds_each: float, chunk: int | str) -> dict[str, int]:
+    total = seconds_each * math.prod(inputs.sizes.values())
+    seconds = min(max(total / BLOCKS_WANTED, SHORTEST_SECONDS), LONGEST_SECONDS)
+    rows = max(min(_rows_in_memory(inputs), int(seconds / seconds_each)), 1)
+    if isinstance(chunk, str):
+        return _shape(inputs, rows)
+    # Chunks are padded to their full size, so an absurd one would only waste memory.
+    times = min(chunk, max(inputs.sizes["time"], _rows_in_memory(inputs)))
+    return {"time": times, **_further(inputs.sizes, rows // times)}
+
+
+def _rows_in_memory(inputs: Inputs) -> int:
+    return max(BLOCK_BYTES // inputs.bytes_each, 1)
+
+
+def _shape(inputs: Inputs, rows: int) -> dict[str, int]:
+    """Few times and many further labels, since a new day recomputes the last times' blocks."""
+    n_times, *further = inputs.sizes.values()
+    # With past errors, each block also reads the window before it.
+    fewest = inputs.settings.error_window if inputs.past_errors else FEWEST_TIMES
+    times = max(rows // math.prod(further), min(fewest, n_times, rows))
+    times = _even(n_times, times) if times < n_times else min(times, max(n_times, ROOM_TO_GROW))
+    return {"time": times, **_further(inputs.sizes, rows // times)}
+
+
+def _further(sizes: Mapping[str, int], rows: int) -> dict[str, int]:
+    """Short dimensions, such as horizon, stay whole for as long as they can."""
+    chunks = {dim: 0 for dim in sizes if dim != "time"}
+    for dim in sorted(chunks, key=sizes.__getitem__):
+        chunks[dim] = _even(sizes[dim], max(rows, 1))
+        rows //= chunks[dim]
+    return chunks
+
+
+def _even(size: int, most: int) -> int:
+    """The chunk that cuts `size` into as few parts as `most` does, but equal ones."""
+    return math.ceil(size / math.ceil(size / most))

@@ -1,0 +1,142 @@
+"""A run from start to end: check everything, update the store, compute what is due, reduce."""
+
+import logging
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from daskrecon.block import compile_kernels, flag_advice, result_coords
+from daskrecon.errors import warn
+from daskrecon.job import binding
+from daskrecon.job.cluster import check_visible, map_tasks
+from daskrecon.job.config import Config
+from daskrecon.job.output import Output
+from daskrecon.job.plan import Plan, check_base_visible, make_plan
+from daskrecon.job.progress import progress
+from daskrecon.job.reduction import Reduction
+from daskrecon.job.sources import gather
+from daskrecon.job.tasks import Reader, Work, finish_block
+from daskrecon.store import journal, writing
+from daskrecon.store.arrays import Group
+from daskrecon.store.folder import without_secrets
+from daskrecon.store.lock import Lock, holder
+from daskrecon.store.reading import Result
+from daskrecon.store.root import Root
+from daskrecon.store.status import note_run, read_status
+from daskrecon.tables import read_hierarchy
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+log = logging.getLogger("daskrecon")
+
+Connect = Callable[[], "Client"]  # starts or joins the cluster when it is first needed
+
+
+def execute(config: Config, client: Connect, overwrite: bool) -> dict[str, Any]:
+    """Return the store's status."""
+    with ExitStack() as stack:
+        output = stack.enter_context(Output(config, "result"))
+        old = output.root
+        if old and old.nodes and not overwrite:
+            journal.finish(output.lock())
+            old = output.reread()
+        else:
+            old = None
+        plan = _plan(config, old, client)
+        labels = result_coords(plan.inputs)
+        if plan.has_work:
+            client()
+            check_base_visible(client(), plan.sources)
+            check_visible(client(), f"the output {output.folder}", output.lock().is_held)
+
+        lock, contents = output.lock(), _contents(plan, labels)
+        journal.remove_scratch(lock.folder)
+        note_run(lock)
+        if old is None:
+            root = writing.create(lock, contents)
+        else:
+            root = writing.update(lock, old, contents, plan.stale, reopen=plan.has_work)
+        computed = 0
+        if plan.has_work:
+            work = _work(plan, root, labels, lock)
+            done = plan.done
+            del plan, contents  # the tables are stored, and need no memory from here on
+            root, computed = _compute(client(), work, done, root)
+        status = read_status(root) | {"locked_by": None}
+
+    kept = status["blocks_total"] - computed
+    log.info(f"{root.folder} is complete: {computed:,} block(s) computed, {kept:,} kept")
+    if advice := flag_advice(status["status"]):
+        warn(advice)
+    return status
+
+
+def preview(config: Config, client: Connect, overwrite: bool) -> dict[str, str]:
+    """What a run would do. It takes no lock and writes nothing."""
+    output = Output(config, "result")
+    old = output.root if output.root and output.root.nodes else None
+    action = "create" if old is None else "overwrite" if overwrite else "update"
+    lines = {"output": f"{output.folder} ({action})"}
+    if writer := holder(output.folder):
+        lines["locked by"] = str(writer)
+    if action == "update" and journal.is_pending(output.folder):
+        return lines | {"first": "finish an update that is under way; the plan is known after it"}
+    return lines | _plan(config, None if overwrite else old, client).describe()
+
+
+def _plan(config: Config, old: Root | None, client: Connect) -> Plan:
+    hierarchy = read_hierarchy(config.hierarchy, config, config.storage_options)
+    stored = Result(old, config.storage_options) if old else None
+    if stored:
+        binding.check_config(stored, config, hierarchy)
+        hierarchy = stored.hierarchy  # the same sums, but the store's order of series stays
+    return make_plan(gather(config, hierarchy, stored, client), stored, client)
+
+
+def _contents(plan: Plan, labels: xr.Dataset) -> writing.Contents:
+    sources, inputs, chunks = plan.sources, plan.inputs, plan.grid.chunks
+    groups = [writing.hierarchy_group(inputs.hierarchy)]
+    if sources.own is not None:
+        groups.append(Group("base", sources.own, chunks))
+    if sources.fits is not None:
+        groups.append(Group("model", sources.fits, {}))
+    address = sources.config.base_store
+    attrs = {
+        "config": sources.config.public(),
+        "counts": plan.recipe.counts,
+        "base_store": address and without_secrets(address),
+    }
+    top = Group("", writing.result_template(labels, inputs.further, inputs.actual_dims), chunks)
+    return writing.Contents("result", attrs, top, groups)
+
+
+def _work(plan: Plan, root: Root, labels: xr.Dataset, lock: Lock) -> Work:
+    """Workers read the tables from the store, where they now are."""
+    sources = replace(plan.sources, own=Result(root).base)
+    reader = Reader.of(sources.inputs(), dict(plan.grid.chunks))
+    return Work(reader, plan.recipe, root.blocks, labels, lock, sources.outside is not None)
+
+
+def _compute(client: "Client", work: Work, done: set, root: Root) -> tuple[Root, int]:
+    grid, computed = work.reader.grid, 0
+    if len(done) < len(grid):
+        log.info(f"Computing {len(grid) - len(done):,} of {len(grid):,} block(s)")
+        compile_kernels(work.recipe.settings)
+    reduction = Reduction(grid, work.labels, work.lock)
+    results = map_tasks(
+        client,
+        partial(finish_block, work),
+        ((index, index not in done) for index in grid),
+        describe=lambda item: work.reader.describe(item[0]),
+    )
+    with closing(results), progress("Reconciling", len(grid)) as advance:
+        for (index, _), sums in results:
+            reduction.add(index, sums)
+            computed += sums.computed
+            advance()
+    return writing.publish(work.lock, root.completed(reduction.finish())), computed

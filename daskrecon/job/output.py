@@ -1,0 +1,60 @@
+"""The place that a run writes to, and its right to write there."""
+
+from contextlib import ExitStack
+from types import TracebackType
+
+from daskrecon.errors import InputError, JobError
+from daskrecon.job.config import TABLES, Config
+from daskrecon.store.folder import cause, open_folder
+from daskrecon.store.lock import Lock, hold
+from daskrecon.store.root import Root, read_root
+
+
+class Output:
+    """On entry it locks a store that exists. A new one is not touched until `lock` is called."""
+
+    def __init__(self, config: Config, kind: str) -> None:
+        if config.output is None:
+            raise InputError("output: say where the store goes, with this key or with --output.")
+        self.folder, self.kind = open_folder(config.output, config.storage_options), kind
+        hierarchy = config.hierarchy.path or config.hierarchy.keys
+        paths = [*(path for role in TABLES for path in config.tables(role)), hierarchy]
+        self.root = read_root(self.folder, kind)
+        for path in filter(None, (*paths, config.base_store)):
+            if self.folder.holds(path):
+                raise InputError(f"{self.folder}: holds this run's own input. Give another output.")
+        if config.base_store and open_folder(config.base_store).holds(self.folder.address):
+            raise InputError(f"{self.folder}: lies inside the base store. Give another output.")
+        self._stack = ExitStack()
+        self._lock: Lock | None = None
+
+    def __enter__(self) -> "Output":
+        with self._stack:
+            if self.root is not None:
+                self.lock()
+            self._stack = self._stack.pop_all()
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
+        self._stack.close()
+        if isinstance(error, OSError):
+            raise JobError(
+                f"{self.folder}: the run stopped, as storage failed: {cause(error)}. Finished work "
+                "is kept. Remove the cause, and run the same command to resume."
+            ) from error
+
+    def lock(self) -> Lock:
+        if self._lock is None:
+            was_there = self.root is not None
+            self._lock = self._stack.enter_context(hold(self.folder))
+            if self.reread() is not None and not was_there:
+                raise InputError(
+                    f"{self.folder}: another run has just made it. Run this one again."
+                )
+        return self._lock
+
+    def reread(self) -> Root | None:
+        self.root = read_root(self.folder, self.kind)
+        return self.root

@@ -1,0 +1,80 @@
+"""The ways into a job. Heavy imports wait until local workers have begun theirs."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+from daskrecon.job.cluster import ClusterConfig, connect, warm_up
+from daskrecon.job.config import Config, load_config
+from daskrecon.store.folder import open_folder
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from distributed import Client
+
+
+def run(
+    config: str | os.PathLike[str] | Mapping[str, Any],
+    *,
+    client: Client | None = None,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+) -> xr.Dataset:
+    """Bring a result store up to date with a config's input, and return it, opened lazily.
+
+    Args:
+        config: a YAML file's path, or a dict whose paths are relative to the working directory.
+        client: a Dask client to use in place of the config's `cluster`. It is left running.
+        output: the store, in place of the config's `output`.
+        overwrite: start again from nothing, once the new input has passed its checks.
+
+    Raises:
+        InputError: the config or the input is bad, or the output is not ours. Nothing changed.
+        JobError: the job failed. Finished work is kept, and the same call resumes it.
+    """
+    loaded = load_config(config).with_output(output)
+    run_job(loaded, client, overwrite)
+    from daskrecon.store.reading import open_dataset
+
+    return open_dataset(open_folder(str(loaded.output), loaded.storage_options), chunks={})
+
+
+def run_job(
+    config: Config, client: Client | None = None, overwrite: bool = False
+) -> dict[str, Any]:
+    """Return the store's status."""
+    with _cluster(config.cluster, client) as get_client:
+        from daskrecon.job.execution import execute
+
+        return execute(config, get_client, overwrite)
+
+
+def dry_run(config: Config, overwrite: bool = False) -> dict[str, str]:
+    """Return the plan. What it takes workers to find out is done on this machine."""
+    local = config.cluster if config.cluster.kind == "local" else ClusterConfig(kind="local")
+    with _cluster(local, None, likely=False) as get_client:
+        from daskrecon.job.execution import preview
+
+        return preview(config, get_client, overwrite)
+
+
+def prepare_base(config: Config, client: Client | None = None, overwrite: bool = False) -> None:
+    with _cluster(config.cluster, client, likely=config.model is not None) as get_client:
+        from daskrecon.job.preparation import prepare
+
+        prepare(config, get_client, overwrite)
+
+
+@contextmanager
+def _cluster(
+    config: ClusterConfig, client: Client | None, likely: bool = True
+) -> Iterator[Callable[[], Client]]:
+    """Yield what connects when first called, so that a run with nothing to do needs no cluster."""
+    if likely and client is None:
+        warm_up(config)
+    with ExitStack() as stack:
+        yield cache(lambda: stack.enter_context(connect(config, client)))

@@ -1,0 +1,157 @@
+"""Opening a result store or a base store. Nothing is read until it is asked for."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from daskrecon.errors import InputError
+from daskrecon.settings import Settings, parse
+from daskrecon.store import journal
+from daskrecon.store.folder import Folder, cause, open_folder
+from daskrecon.store.merging import merge
+from daskrecon.store.root import KIND, Root, read_root
+
+if TYPE_CHECKING:
+    from daskrecon.base.inputs import Inputs
+    from daskrecon.hierarchy import Hierarchy
+
+StorageOptions = Mapping[str, Any] | None
+
+
+def open_result(path: str | os.PathLike[str], storage_options: StorageOptions = None) -> Result:
+    root = existing_root(open_folder(path, storage_options))
+    if not root.nodes:
+        raise InputError(
+            f"{root.folder}: holds nothing yet, as its first run is starting or was stopped. "
+            "Wait for it, or run the job again."
+        )
+    return Result(root, storage_options)
+
+
+def existing_root(folder: Folder) -> Root:
+    root = read_root(folder)
+    if root is None:
+        raise InputError(f"{folder}: there is no result store. Check the path, or run the job.")
+    return root
+
+
+class Result:
+    """A result store as it was when it was opened."""
+
+    def __init__(self, root: Root, storage_options: StorageOptions = None) -> None:
+        self.root, self._storage_options = root, storage_options
+        self.path = str(root.folder)
+        self.complete = root.complete
+        self.config: dict[str, Any] = root.attrs["config"]
+        self.counts: dict[str, bool] = root.attrs["counts"]
+        self.chunks = dict(root.blocks.grid.chunks)
+
+    @cached_property
+    def dataset(self) -> xr.Dataset:
+        return open_dataset(self.root.folder)
+
+    @cached_property
+    def summary(self) -> xr.Dataset | None:
+        return self._group("summary")
+
+    @cached_property
+    def pooled(self) -> xr.Dataset | None:
+        pooled = self._group("pooled")
+        return None if pooled is None else pooled.load()
+
+    @cached_property
+    def model(self) -> xr.Dataset | None:
+        return self._group("model")
+
+    @cached_property
+    def base(self) -> xr.Dataset | None:
+        """What came from tables or from a model. A base store stays at its own address."""
+        return self._group("base")
+
+    @cached_property
+    def settings(self) -> Settings:
+        given = {key: self.config[key] for key in Settings.model_fields if key in self.config}
+        return parse(Settings, given, self.path)
+
+    @cached_property
+    def hierarchy(self) -> Hierarchy:
+        from daskrecon.hierarchy import Hierarchy
+
+        stored = open_dataset(self.root.folder, "hierarchy")
+        state = {name: stored[name].values.tolist() for name in ("level", "indptr", "indices")}
+        series, n_uppers = stored["series"].values.tolist(), len(state["indptr"]) - 1
+        names = {"uppers": series[:n_uppers], "bottoms": series[n_uppers:]}
+        return Hierarchy._from_state(state | names)
+
+    def inputs(self) -> Inputs:
+        """The base forecasts behind the results."""
+        from daskrecon.base.inputs import Inputs
+
+        if journal.is_pending(self.root.folder):
+            raise InputError(
+                f"{self.path}: its base forecasts are being updated, or a run was stopped while "
+                "doing so. Wait for it, or run the job again."
+            )
+        address, outside = self.root.attrs["base_store"], None
+        if address:
+            outside = open_base_store(open_folder(address, self._storage_options), self.hierarchy)
+        base, past_errors = (
+            whole_base(outside, self.base),
+            self.config["residuals"] == "past_errors",
+        )
+        return Inputs(base, self.hierarchy, self.settings, address or self.path, past_errors)
+
+    def _group(self, name: str) -> xr.Dataset | None:
+        return open_dataset(self.root.folder, name) if name in self.root.nodes else None
+
+
+def open_dataset(folder: Folder, group: str = "", chunks: Any = None) -> xr.Dataset:
+    """A group of one of our own stores, lazily."""
+    return xr.open_zarr(
+        f"{folder.address}/{group}" if group else folder.address,
+        chunks=chunks,
+        consolidated=True,
+        zarr_format=3,
+        storage_options=folder.storage_options,
+    )
+
+
+def open_base_store(folder: Folder, hierarchy: Hierarchy) -> xr.Dataset:
+    """A base store that anyone may have written, lazily, with its layout checked."""
+    from daskrecon.base.layout import conform
+
+    try:
+        if not folder.names():
+            raise InputError(f"{folder}: there is no such base store. Check the path.")
+        with warnings.catch_warnings():
+            # How it was written, and whether it is consolidated, are its owner's business.
+            warnings.simplefilter("ignore")
+            base = xr.open_zarr(folder.address, chunks=None, storage_options=folder.storage_options)
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        why = cause(error) if isinstance(error, OSError) else str(error).rstrip(".")
+        raise InputError(
+            f"{folder}: cannot be opened as a base store: {why}. Write it with xarray's to_zarr."
+        ) from None
+    if base.attrs.get(KIND) == "result":
+        raise InputError(f"{folder}: is a result store. Its base forecasts are in {folder}/base.")
+    if base.attrs.get(KIND) == "base" and not base.variables:
+        raise InputError(f"{folder}: is not finished. Run `daskrecon prepare` again.")
+    return conform(base, hierarchy, str(folder))
+
+
+def whole_base(outside: xr.Dataset | None, own: xr.Dataset | None) -> xr.Dataset | None:
+    """A base store, with the actuals and residuals that came from tables laid over it."""
+    if outside is None or own is None:
+        return own if outside is None else outside
+    try:
+        return merge(outside, own)
+    except InputError as error:
+        raise InputError(f"The tables do not fit the base store: {error}. Correct one.") from None

@@ -1,0 +1,112 @@
+"""A store's root file: what the store is, and the metadata of all that it holds.
+
+Readers see only what this one file lists, so writing it publishes a change at once.
+"""
+
+import json
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+from daskrecon import __version__
+from daskrecon.errors import InputError
+from daskrecon.schema import FORMAT_VERSION, RESULT_VARIABLES
+from daskrecon.store.arrays import METADATA, Array, Node, consolidated, group_node, to_json
+from daskrecon.store.blocks import Blocks
+from daskrecon.store.folder import JOB, Folder, cause
+from daskrecon.store.grid import Grid
+
+KIND = "daskrecon_store"  # the attribute that says "result" or "base"
+REDUCED = ("summary", "pooled")  # the groups that are there only while the store is complete
+
+_LIBRARIES = ("distributed", "numba", "numpy", "pandas", "scipy", "xarray", "zarr")
+
+
+@dataclass(frozen=True)
+class Root:
+    folder: Folder
+    attrs: Mapping[str, Any]
+    nodes: Mapping[str, Node]  # by path
+
+    @classmethod
+    def blank(cls, folder: Folder, kind: str) -> "Root":
+        """Of a store that is being made or emptied. It marks whatever lies there as ours."""
+        python = ".".join(map(str, sys.version_info[:3]))
+        versions = {"daskrecon": __version__, "python": python, **_versions()}
+        attrs = {KIND: kind, "format_version": FORMAT_VERSION, "versions": versions}
+        return cls(folder, attrs | {"complete": False}, {})
+
+    @property
+    def complete(self) -> bool:
+        return self.attrs["complete"]
+
+    @property
+    def blocks(self) -> Blocks:
+        arrays = {name: Array.of_numbers(name, self.nodes[name]) for name in RESULT_VARIABLES}
+        dims, shape, chunks = (
+            getattr(arrays["status"], a)[1:] for a in ("dims", "shape", "chunks")
+        )
+        grid = Grid(dict(zip(dims, shape, strict=True)), dict(zip(dims, chunks, strict=True)))
+        return Blocks(self.folder, grid, arrays)
+
+    @property
+    def reduced(self) -> dict[str, Node]:
+        return {path: node for path, node in self.nodes.items() if path.split("/")[0] in REDUCED}
+
+    def reopened(self) -> "Root":
+        """As it must read before any result changes."""
+        nodes = {path: self.nodes[path] for path in self.nodes.keys() - self.reduced.keys()}
+        return Root(self.folder, {**self.attrs, "complete": False}, nodes)
+
+    def completed(self, reduced: Mapping[str, Node]) -> "Root":
+        return Root(self.folder, {**self.attrs, "complete": True}, {**self.nodes, **reduced})
+
+    def file(self) -> dict[str, bytes]:
+        return {METADATA: to_json(consolidated(group_node(attrs=self.attrs), self.nodes))}
+
+
+@cache
+def _versions() -> dict[str, str]:
+    return {name: metadata.version(name) for name in _LIBRARIES}
+
+
+def read_root(folder: Folder, kind: str = "result") -> Root | None:
+    """None if nothing is there. Anything but our own store of this kind is refused."""
+    try:
+        names = set(folder.names())
+        content = folder.get(METADATA)
+    except NotADirectoryError:
+        raise InputError(f"{folder}: is or lies in a file, but a store is a folder.") from None
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be read: {cause(error)}.") from None
+    if content is None and names <= {JOB}:
+        return None
+    try:
+        found = json.loads(content or b"")
+        attrs, version = found["attributes"], found["attributes"]["format_version"]
+        ours = attrs[KIND] == kind
+        if ours and version > FORMAT_VERSION:
+            raise _too_new(folder, version)
+        nodes = found["consolidated_metadata"]["metadata"]
+        # xarray copies the attributes into whatever a user saves from a result.
+        if ours and (kind == "base" or not nodes or {*RESULT_VARIABLES, "hierarchy"} <= set(nodes)):
+            return Root(folder, attrs, nodes)
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError):
+        pass
+    damage = f", or its {METADATA} is damaged" if JOB in names else ""
+    raise InputError(
+        f"{folder}: is not a daskrecon {kind} store{damage}, so it is left as it is. "
+        "Give another path, or remove it yourself."
+    )
+
+
+def _too_new(folder: Folder, version: int) -> InputError:
+    return InputError(
+        f"{folder}: has format_version {version}, and this daskrecon knows only {FORMAT_VERSION}. "
+        "Upgrade daskrecon."
+    )
