@@ -2,14 +2,22 @@
 
 import hashlib
 import os
+import pickle
 import re
+import sys
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
+from uuid import uuid4
 
 import numba
+import numpy as np
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.serialize import dumps
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -39,16 +47,45 @@ def python_bridge(function: Function) -> Function:
 
 def _compile(function: Function, **options: Any) -> Function:
     dispatcher = numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
-    root = _cache_root()
-    if root is not None and hasattr(dispatcher, "enable_caching"):
-        # Numba misses edits to kernels in other files, so the folder's name covers them.
-        users_setting = numba.config.CACHE_DIR
-        numba.config.CACHE_DIR = str(root / _stamp(Path(function.__code__.co_filename)))
-        try:
-            dispatcher.enable_caching()
-        finally:
-            numba.config.CACHE_DIR = users_setting
+    if hasattr(dispatcher, "_cache"):  # not under NUMBA_DISABLE_JIT
+        dispatcher._cache = _KernelCache(function)
     return cast(Function, dispatcher)
+
+
+class _KernelCache(NullCache):
+    """One file for each compiled kernel, named by a hash of all that went into it.
+
+    Numba's own cache misses edits to kernels in other files, is tied to the package's path, and
+    keeps an index that workers compiling at once can corrupt.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def _path(self, signature: Any, codegen: Any) -> Path | None:
+        root, source = _cache_root(), Path(self.function.__code__.co_filename)
+        versions = sys.implementation.cache_tag, numba.__version__, np.__version__
+        key = repr((_stamp(source), signature, codegen.magic_tuple(), versions))
+        name = f"{source.stem}.{self.function.__name__}.{hashlib.sha256(key.encode()).hexdigest()[:24]}"
+        return root and root / name
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        path = self._path(signature, context.codegen())
+        try:
+            payload = path and pickle.loads(path.read_bytes())
+        except (OSError, EOFError, pickle.UnpicklingError):
+            return None
+        return payload and CompileResult._rebuild(context, *payload)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        path = self._path(signature, compiled.codegen)
+        if path is None or compiled.library.has_dynamic_globals:
+            return
+        partial = path.with_name(f"{path.name}.{uuid4().hex}")
+        with suppress(OSError):  # the next process then compiles for itself
+            partial.write_bytes(dumps(compiled._reduce()))
+            partial.replace(path)
 
 
 @cache
