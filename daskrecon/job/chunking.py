@@ -9,6 +9,7 @@ BLOCK_BYTES = 64_000_000
 # Long enough to dwarf a task's overhead, and short enough to lose little and to share out evenly.
 SHORTEST_SECONDS, LONGEST_SECONDS = 0.5, 5.0
 BLOCKS_WANTED = 200
+FEW_BLOCKS = 8  # fewer are rounded up to a power of two, so that no core waits for the last
 FEWEST_TIMES = 32  # so that a block's sums over time are much smaller than its results
 ROOM_TO_GROW = 512  # times in a block of a store that starts with fewer
 
@@ -39,7 +40,13 @@ def _shape(inputs: Inputs, rows: int) -> dict[str, int]:
     # With past errors, each block also reads the window before it.
     fewest = inputs.settings.error_window if inputs.past_errors else FEWEST_TIMES
     times = max(rows // math.prod(further), min(fewest, n_times, rows))
-    times = _even(n_times, times) if times < n_times else min(times, max(n_times, ROOM_TO_GROW))
+    if times >= n_times:
+        times = min(times, max(n_times, ROOM_TO_GROW))
+    else:
+        blocks = math.ceil(n_times / times)
+        if blocks < FEW_BLOCKS:
+            blocks = 1 << (blocks - 1).bit_length()
+        times = math.ceil(n_times / blocks)
     return {"time": times, **_further(inputs.sizes, rows // times)}
 
 
