@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 from daskrecon.base.inputs import Inputs
-from daskrecon.errors import InputError, listing, suggest
+from daskrecon.errors import InputError
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.job.binding import cannot_update
 from daskrecon.job.config import TABLES, Config
@@ -96,12 +96,6 @@ def _forecast(
     assert config.model is not None
     if history is None or "actual" not in history:
         raise InputError("actuals: `model` needs this key, for the counts that it is fitted to.")
-    known = set(hierarchy.series)
-    if unknown := [name for name in history["series"].values if name not in known]:
-        raise InputError(
-            f"actuals: the hierarchy has no series {listing(unknown)}."
-            f"{suggest(unknown[0], known)} Correct the name, or add it."
-        )
     previous = None if stored is None or stored.model is None else stored.model.compute()
     base, fits = forecast_from_model(
         history["actual"].compute(), hierarchy, config.model, client=client(), previous=previous

@@ -236,7 +236,9 @@ def test_workers_that_cannot_write(job, undisturbed):
     resume(job, undisturbed)
 
 
-@pytest.mark.parametrize("key", ["_job/staged/base/mu/c.1.0", "base/size/c.3.0", "pooled/zarr.json"])
+@pytest.mark.parametrize(
+    "key", ["_job/staged/base/mu/c.1.0", "base/size/c.3.0", "pooled/zarr.json"]
+)
 def test_a_client_whose_disk_is_full(job, undisturbed, monkeypatch, key):
     with_a_day_missing(job)
     put = Folder.put

@@ -89,6 +89,7 @@ def test_a_prepared_base_store_changes_no_bit(job, undisturbed):
     assert job.status()["blocks_done"] == 4 and not (job.output / "base").exists()
 
 
+@pytest.mark.filterwarnings("ignore:The data type .FixedLengthUTF32")
 @pytest.mark.parametrize("zarr_format", [2, 3])
 def test_a_users_own_base_store_changes_no_bit(job, undisturbed, zarr_format):
     """Shuffled, transposed and broadcast, with the actuals in a table beside it."""
