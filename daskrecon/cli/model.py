@@ -2,6 +2,35 @@
 
 import click
 
+from daskrecon.cli.job import stopping_cleanly
+
+
+@click.command()
+@click.option(
+    "--output", default="demo.zarr", show_default=True, metavar="STORE", help="The result store."
+)
+@click.option("--workers", type=click.IntRange(1), metavar="N", help="Use N cores of this machine.")
+def demo(output: str, workers: int | None) -> None:
+    """Run the whole pipeline on simulated data.
+
+    It simulates the CDS spreads of 29 companies, counts their extreme events, fits the model,
+    and reconciles and scores its forecasts. The tables, the config and a report go in a folder
+    beside the store: demo-files for demo.zarr.
+    """
+    with stopping_cleanly():
+        from daskrecon.job.demo import run_demo
+
+        config = run_demo(output, workers)
+
+        from daskrecon.report.html import write_report
+        from daskrecon.report.summary import print_summary
+
+        report = config.with_name("report.html")
+        write_report(output, report)
+        print_summary(output)
+    click.echo(f"\nAll of this data is simulated.\nConfig: {config}\nReport: {report}")
+    click.echo(f"Store:  {output}")
+
 
 @click.command()
 @click.argument("prices")
@@ -58,4 +87,4 @@ def events(
     click.echo(description.to_string(float_format="{:.2f}".format, na_rep="-"))
 
 
-COMMANDS: list[click.Command] = [events]
+COMMANDS: list[click.Command] = [demo, events]

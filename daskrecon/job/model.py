@@ -197,8 +197,8 @@ def _forecast_all(
 
 def _warn_of_trouble(fits: xr.Dataset) -> None:
     remedy = (
-        "A longer history (first_origin, window) or fewer parameters (response: diagonal, "
-        "persistence: diagonal) usually helps."
+        "Try scaling: shared, fewer parameters (response: diagonal, persistence: diagonal) or "
+        "a longer history (first_origin, window)."
     )
     series = fits["series"].values
     fitted = np.isfinite(fits["log_likelihood"].values)

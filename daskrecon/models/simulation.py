@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 PERSISTENCE = 0.95  # of a shock to log spreads, from one day to the next
-MOMENTUM = 0.7  # a shock builds up over some days
+MOMENTUM = 0.5  # a shock builds up over some days
 VOLATILITY = 0.012  # of the shocks to log spreads
-NOISE = 0.04  # in a day's quote, and gone the next day
+NOISE = 0.02  # in a day's quote, and gone the next day
 SHARES = {"market": 0.55, "sector": 0.2, "company": 0.25}  # of the shocks' variance
 
 

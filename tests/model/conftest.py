@@ -1,3 +1,5 @@
+import logging
+
 import pytest
 
 from daskrecon.job.cluster import ClusterConfig, connect
@@ -7,3 +9,13 @@ from daskrecon.job.cluster import ClusterConfig, connect
 def client():
     with connect(ClusterConfig(workers=1)) as started:
         yield started
+
+
+@pytest.fixture
+def log(caplog, monkeypatch):
+    """Our log, even after the command line has sent it elsewhere."""
+    logger = logging.getLogger("daskrecon")
+    monkeypatch.setattr(logger, "handlers", [caplog.handler])
+    monkeypatch.setattr(logger, "propagate", False)
+    caplog.set_level(logging.INFO, "daskrecon")
+    return caplog

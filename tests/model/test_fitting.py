@@ -119,6 +119,7 @@ def test_counts_of_any_size_converge(mean, alpha):
 @pytest.mark.parametrize("seed", range(3))
 def test_smooth_counts_do_not_trap_the_search_where_the_recursion_is_chaotic(seed, monkeypatch):
     monkeypatch.setattr(simulation, "NOISE", 0)
+    monkeypatch.setattr(simulation, "MOMENTUM", 0.7)
     spreads = pd.DataFrame(simulation.simulate_spreads(3760, [10, 4, 7, 5, 3], seed))
     events = spreads > spreads.shift().rolling(252).quantile(0.9)
     counts = events[252:].sum(axis=1).to_numpy(float)[:, None]

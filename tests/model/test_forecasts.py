@@ -1,5 +1,3 @@
-import logging
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -61,9 +59,7 @@ def test_stored_parameters_give_the_forecasts(model):
     assert (ahead.origin == ahead.time - 1).all()
 
 
-def test_a_rerun_fits_only_what_is_new_or_revised(model, caplog, monkeypatch):
-    monkeypatch.setattr(logging.getLogger("daskrecon"), "handlers", [caplog.handler])
-    caplog.set_level(logging.INFO, "daskrecon")
+def test_a_rerun_fits_only_what_is_new_or_revised(model, log):
     _, earlier = model(labelled(COUNTS[:320]), **BACKTEST)
     revised = COUNTS.copy()
     revised[270, 0] += 1
@@ -72,9 +68,9 @@ def test_a_rerun_fits_only_what_is_new_or_revised(model, caplog, monkeypatch):
         (COUNTS, "4 computed, 4 kept"),
         (revised, "6 computed, 2 kept"),
     ]:
-        caplog.clear()
+        log.clear()
         resumed = model(labelled(counts), previous=earlier, **BACKTEST)
-        assert expected in caplog.text
+        assert expected in log.text
         for ours, fresh in zip(resumed, model(labelled(counts), **BACKTEST), strict=True):
             xr.testing.assert_identical(ours, fresh)
 
