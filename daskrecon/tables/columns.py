@@ -32,10 +32,8 @@ class Columns:
 
     def find(self, ours: str) -> int | None:
         """By the config's name for it, by ours, or else by a usual one."""
-        if (theirs := self.options.columns.get(ours)) and fold(theirs) in self._by_name:
-            return self.named(theirs)
-        if ours in self.options.dimensions:
-            return self.named(ours)
+        if self._is_renamed(ours):
+            return self.named(self.options.columns[ours])
         for tier in ((ours,), *COLUMNS.get(ours, ())):
             present = [name for name in tier if name in self._by_name and name not in self._claimed]
             if len(present) > 1:
@@ -46,6 +44,12 @@ class Columns:
             if present:
                 return self.named(present[0])
         return None
+
+    def dimension(self, name: str) -> int | None:
+        return self.named(self.options.columns[name] if self._is_renamed(name) else name)
+
+    def _is_renamed(self, ours: str) -> bool:
+        return fold(self.options.columns.get(ours, "")) in self._by_name
 
     def found(self, *ours: str) -> dict[str, int]:
         return {name: position for name in ours if (position := self.find(name)) is not None}
@@ -59,8 +63,9 @@ class Columns:
     def missing(self, ours: str, why: str = "") -> InputError:
         name = self.options.columns.get(ours, ours)
         names = [name for name in self.table.header if name]
+        unknown = [name for name in names if fold(name) not in COLUMNS]
         return InputError(
-            f"{self.table.name}: has no column {name!r}{why}.{suggest(name, names)} Its columns "
+            f"{self.table.name}: has no column {name!r}{why}.{suggest(name, unknown)} Its columns "
             f"are {listing(names, 12)}. Add it, or name yours with `columns: {{{ours}: ...}}`."
         )
 

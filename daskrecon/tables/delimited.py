@@ -17,23 +17,25 @@ from daskrecon.errors import InputError
 from daskrecon.tables import limits
 from daskrecon.tables.decoding import Decoder, count_lines
 from daskrecon.tables.files import File
-from daskrecon.tables.labels import tidy
+from daskrecon.tables.labels import FORMULA_START
 from daskrecon.tables.numbers import MISSING
 from daskrecon.tables.options import TableOptions
 from daskrecon.tables.table import HEADER_SEARCH_ROWS, Piece, Table, find_header
 from daskrecon.tables.vocabulary import fold
 
 _DELIMITERS = "\t;,|"  # in order of preference: a comma may be a decimal mark
+_GUARDED = re.compile(f"'+{FORMULA_START}")  # as `write_table` keeps it from running
 _ENCODED_TEXT = pa.dictionary(pa.int32(), pa.string())
 _ARROW_BLOCK_BYTES = 2**22
 _PYTHON_PIECE_ROWS = 50_000
+_ROWS_TO_JUDGE_BY = 1_000_000
 
 
 class DelimitedTable(Table):
     encodes_labels = True
 
     def __init__(self, file: File, options: TableOptions) -> None:
-        self.name = file.name
+        self.name, self._file = file.name, file
         base_name = PurePosixPath(file.path).name
         self.titles = (base_name, base_name.split(".")[0])
         self._decoder = Decoder(file, options.encoding)
@@ -48,7 +50,7 @@ class DelimitedTable(Table):
         if not rows:
             raise InputError(f"{self.name}: its first line is not a row of a table.")
         header_row, _ = find_header(rows, options)
-        self.header = [tidy(cell) for cell in rows[header_row]]
+        self.header = [self.tidy(cell) for cell in rows[header_row]]
         self.first_row = header_row + 2
         self._header_bytes = len("".join(lines[: lines_used[header_row]]).encode())
         self._named = max((i + 1 for i, name in enumerate(self.header) if name), default=0)
@@ -70,7 +72,13 @@ class DelimitedTable(Table):
             tables = self._parse_any(block, list(as_text), position) if table is None else [table]
             for table in tables:
                 position += table.num_rows
+                if position > _ROWS_TO_JUDGE_BY:  # halved, in case later rows are longer
+                    self.least_length = int(position / self._file.share_read / 2)
                 yield dict(zip(as_text, table.columns, strict=True))
+
+    def tidy(self, text: str) -> str:
+        text = super().tidy(text)
+        return text[1:] if _GUARDED.match(text) else text
 
     def _first_lines(self) -> list[str]:
         lines: list[str] = []

@@ -37,6 +37,10 @@ def shown(path: str) -> str:
     return re.sub(r"\?.*=.*", "", re.sub(r"://[^/]*@", "://", path))
 
 
+def _cause(error: Exception) -> str:
+    return re.sub(r"\w+://[^\s'\"]+", lambda url: shown(url[0]), str(error)).rstrip(".")
+
+
 def locate(path: str, storage_options: dict[str, Any] | None) -> tuple[Any, str]:
     if "://" not in path:
         return fsspec.filesystem("file"), str(Path(path).expanduser().absolute())
@@ -51,12 +55,13 @@ def locate(path: str, storage_options: dict[str, Any] | None) -> tuple[Any, str]
         raise InputError(f"{shown(path)}: {error}.") from None
 
 
-@dataclass(frozen=True)
+@dataclass
 class File:
     name: str
     filesystem: Any
     path: str
     size: int
+    share_read: float = 1.0  # by `chunks`, so far
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
@@ -65,9 +70,13 @@ class File:
                 yield file
         except PermissionError:
             raise InputError(f"{self.name}: we have no permission to read it.") from None
-        except _DAMAGE as error:
+        except Exception as error:
+            # Each remote file system has errors of its own.
+            expected = isinstance(error, _DAMAGE) or "://" in self.name
+            if isinstance(error, InputError) or not expected:
+                raise
             raise InputError(
-                f"{self.name}: cannot be read: {str(error).rstrip('.')}. "
+                f"{self.name}: cannot be read: {_cause(error)}. "
                 "If it is damaged or was cut short, write it again."
             ) from None
 
@@ -87,10 +96,10 @@ class File:
         """The unpacked bytes. The first chunks are small, since a header needs no more."""
         with self.open() as file, ExitStack() as stack:
             stream, total, size = self._unpacked(file, stack), 0, _FIRST_READ
-            most = max(limits.PACKING_FLOOR_BYTES, limits.MAX_PACKING_RATIO * self.size)
             while chunk := stream.read(size):
                 total += len(chunk)
-                if total > most and stream is not file:
+                self.share_read = file.tell() / max(self.size, file.tell())
+                if total > max(limits.PACKING_FLOOR_BYTES, limits.MAX_PACKING_RATIO * file.tell()):
                     raise InputError(
                         f"{self.name}: unpacks to over {limits.MAX_PACKING_RATIO} times its size, "
                         "which is the limit. If it really is a table, unpack it first."
@@ -133,8 +142,7 @@ def find_files(given: str | os.PathLike[str], storage_options: dict[str, Any] | 
         nearest = suggest(Path(path).name, beside) or " Check the path."
         raise InputError(f"{shown(text)}: there is no such file.{nearest}") from None
     except Exception as error:  # each remote file system has errors of its own
-        cause = str(error).replace(text, shown(text)).rstrip(".")
-        raise InputError(f"{shown(text)}: cannot be read: {cause}.") from None
+        raise InputError(f"{shown(text)}: cannot be read: {_cause(error)}.") from None
     if not found:
         raise InputError(f"{shown(text)}: no file matches. Check the path.")
     for name, detail in details.items():

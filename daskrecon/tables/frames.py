@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from daskrecon.errors import InputError
 from daskrecon.tables.files import File
-from daskrecon.tables.labels import as_text, tidy
+from daskrecon.tables.labels import as_text
 from daskrecon.tables.table import Piece, Table
 
 _PIECE_ROWS = 2**20
@@ -23,10 +23,12 @@ class ParquetTable(Table):
         self.titles = (PurePosixPath(file.path).name, PurePosixPath(file.path).stem)
         with file.open() as stream:
             opened = parquet.ParquetFile(stream)
-            self._fields, self.length = opened.schema_arrow.names, opened.metadata.num_rows
+            self._fields, self.least_length = opened.schema_arrow.names, opened.metadata.num_rows
         if "__index_level_0__" in self._fields:  # a pandas index with no name
             self._fields.sort(key=lambda name: name != "__index_level_0__")
-        self.header = ["" if name == "__index_level_0__" else tidy(name) for name in self._fields]
+        self.header = [
+            "" if name == "__index_level_0__" else self.tidy(name) for name in self._fields
+        ]
 
     def pieces(
         self, labels: Sequence[int], numbers: Sequence[int], decimal: str | None
@@ -41,8 +43,6 @@ class ParquetTable(Table):
 
 
 class FrameTable(Table):
-    is_file = False
-
     def __init__(self, frame: Any, name: str) -> None:
         self.name = name
         if isinstance(frame, pd.DataFrame):
@@ -63,6 +63,9 @@ class FrameTable(Table):
         self, labels: Sequence[int], numbers: Sequence[int], decimal: str | None
     ) -> Iterator[Piece]:
         yield {column: _as_arrow(self._columns[column]) for column in (*labels, *numbers)}
+
+    def tidy(self, text: str) -> str:
+        return text  # so that it matches a `Hierarchy` that is built from the same names
 
 
 def _with_index(frame: pd.DataFrame) -> list[tuple[Any, Any]]:
@@ -86,5 +89,8 @@ def _as_arrow(column: Any) -> pa.ChunkedArray:
     if kind.startswith("mixed") or kind in ("datetime", "date", "period"):
         # Arrow would give these the type of the first, and so drop a zone or a time of day.
         column = column.map(as_text, na_action="ignore")
-    converted = pa.array(column, from_pandas=True)
+    try:
+        converted = pa.array(column, from_pandas=True)
+    except (pa.ArrowException, OverflowError):
+        converted = pa.array(column.map(str, na_action="ignore"), pa.string(), from_pandas=True)
     return converted if isinstance(converted, pa.ChunkedArray) else pa.chunked_array([converted])

@@ -4,16 +4,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
-from scipy import sparse
-
 from daskrecon.errors import InputError, listing, warn
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.tables.columns import Columns
-from daskrecon.tables.labels import as_text, combined, tidy
-from daskrecon.tables.numbers import not_a_number, to_numbers
+from daskrecon.tables.labels import combined
+from daskrecon.tables.matrices import read_matrix
 from daskrecon.tables.options import HierarchySource, TableOptions
-from daskrecon.tables.rows import cells_at, decimal_of, limited_pieces, load
+from daskrecon.tables.rows import load
 from daskrecon.tables.sources import open_tables
 from daskrecon.tables.table import Table
 
@@ -39,7 +36,7 @@ def read_hierarchy(
         edges = _edges(columns)
         with _blaming(columns.table.name):
             return Hierarchy.from_edges(edges)
-    matrix = _matrix(columns)
+    matrix = read_matrix(columns)
     with _blaming(columns.table.name):
         return Hierarchy.from_matrix(*matrix)
 
@@ -67,6 +64,8 @@ def read_keys(
     if not positions:
         raise InputError("hierarchy: `levels` names no column. Give [[], [state]], for example.")
     rows = load(table, options, list(positions.values()))
+    if not rows:
+        raise InputError(f"{table.name}: has no rows below its header. Write it again.")
     _, values = combined([rows.texts(position) for position in positions.values()])
     return {name: column.tolist() for name, column in zip(positions, values, strict=True)}
 
@@ -111,48 +110,3 @@ def _edges(columns: Columns) -> list[tuple[str, str]]:
             )
         warn(f"{rows.place(row)}: {parent!r} has no child, so it is left out as a note.")
     return edges
-
-
-def _matrix(columns: Columns) -> tuple[sparse.coo_array, list[str], list[str]]:
-    """Only the entries that are not 0 are kept, piece by piece."""
-    table, label = columns.table, _row_names(columns)
-    bottoms = columns.rest([label])
-    if not bottoms:
-        raise columns.missing("parent")
-    decimal = decimal_of(table, columns.options, bottoms)
-    names: list[str] = []
-    entries = [np.empty((3, 0))]
-    for piece in limited_pieces(table, [label], bottoms, decimal):
-        texts = [as_text(cell) for cell in piece[label].to_pylist()]
-        filled, found = np.zeros(len(texts), dtype=bool), []
-        for bottom, column in enumerate(bottoms):
-            values, bad = to_numbers(piece[column], decimal)
-            if bad.size and not names and np.isnan(values).all():
-                raise columns.missing("parent", ", and is not a matrix of 0 and 1 either")
-            for row in bad[:1]:
-                text = as_text(piece[column][row].as_py())
-                raise not_a_number(table.place(len(names) + row, column), text, decimal)
-            filled |= ~np.isnan(values)
-            rows = np.flatnonzero(np.nan_to_num(values))
-            found.append([values[rows], len(names) + rows, np.full(rows.size, bottom)])
-        entries += map(np.array, found)
-        # An empty row, or a note, gets no name.
-        names += [t if f else None for t, f in zip(texts, filled, strict=True)]  # type: ignore[misc]
-    values, rows, bottom_numbers = np.concatenate(entries, axis=1)
-    used = np.array([name is not None for name in names], dtype=bool)
-    places = (np.cumsum(used) - 1)[rows.astype(np.int64)], bottom_numbers.astype(np.int64)
-    matrix = sparse.coo_array((values, places), shape=(used.sum(), len(bottoms)))
-    kept = [tidy(name) if table.is_file else name for name in names if name is not None]
-    return matrix, kept, [table.header[column] for column in bottoms]
-
-
-def _row_names(columns: Columns) -> int:
-    """The column that is called as series are, or else the one just before the numbers."""
-    header = columns.table.header
-    first = next((column for column, name in enumerate(header) if name), 0)
-    for name in (columns.options.columns.get("series", "series"), "unique_id"):
-        if (position := columns.named(name)) is not None:
-            return position
-    if first and cells_at(columns.table, [0], [first - 1])[0].get(first - 1, "").strip():
-        return first - 1
-    return first

@@ -1,7 +1,6 @@
 """A key column, held as its distinct labels and a code for each row."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 FORMULA_START = r"[=+\-@\t\r]"  # what a spreadsheet would run
-_GUARDED = re.compile(f"'+{FORMULA_START}")
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 
 
@@ -70,12 +68,6 @@ def as_text(cell: Any) -> str:
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
     return cell.isoformat() if hasattr(cell, "isoformat") else str(cell)
-
-
-def tidy(text: str) -> str:
-    """A name without what nobody can see: outer spaces, and how its accents are stored."""
-    text = unicodedata.normalize("NFC", text.strip().strip("\0\ufeff\u200b").strip())
-    return text[1:] if _GUARDED.match(text) else text
 
 
 def integers_if_plain(texts: np.ndarray) -> np.ndarray:

@@ -46,7 +46,7 @@ def to_numbers(column: pa.ChunkedArray, decimal: str) -> tuple[np.ndarray, np.nd
     texts = pc.if_else(valid, texts, None)
     texts = pc.replace_substring_regex(texts, f"[{_OTHER_MARK[decimal]}{_SPACES}]", "")
     numbers = pc.replace_substring(texts, ",", ".").cast(pa.float64())
-    return numbers.to_numpy(), np.flatnonzero(bad.to_numpy())
+    return numbers.to_numpy(), np.flatnonzero(_flags(bad))
 
 
 def parse_numbers(texts: Iterable[str], decimal: str) -> np.ndarray:
@@ -54,22 +54,27 @@ def parse_numbers(texts: Iterable[str], decimal: str) -> np.ndarray:
     return to_numbers(pa.chunked_array([list(texts)], pa.string()), decimal)[0]
 
 
-def find_decimal(table: Table, pieces: Iterator[Piece]) -> str:
+def find_decimal(table: Table, pieces: Iterator[Piece]) -> str | None:
     """The decimal mark, from the first cells that can have only one. 1,234 can have either."""
     doubt, position = None, 0
     for piece in pieces:
         votes = dict.fromkeys(_PATTERNS, 0)
-        texts = {c: _trimmed(v) for c, raw in piece.items() if is_text((v := _decoded(raw)).type)}
+        decoded = {column: _decoded(cells) for column, cells in piece.items()}
+        texts = {column: cells for column, cells in decoded.items() if is_text(cells.type)}
         if not texts:
             break
         for column, cells in texts.items():
-            marked = pc.match_substring_regex(cells, "[.,]")
-            point, comma = (pc.match_substring_regex(cells, p) for p in _PATTERNS.values())
-            votes["."] += pc.sum(pc.and_not(point, comma), min_count=0).as_py()
-            votes[","] += pc.sum(pc.and_not(comma, point), min_count=0).as_py()
-            row = pc.index(pc.and_(marked, pc.and_(point, comma)), True).as_py()
-            if doubt is None and row >= 0:
-                doubt = table.place(position + row, column), cells[row].as_py()
+            cells = cells.cast(pa.string()).fill_null("")
+            marked = pc.or_(pc.match_substring(cells, "."), pc.match_substring(cells, ","))
+            numbers = _trimmed(cells.filter(marked))
+            point, comma = (
+                _flags(pc.match_substring_regex(numbers, p)) for p in _PATTERNS.values()
+            )
+            votes["."] += np.count_nonzero(point & ~comma)
+            votes[","] += np.count_nonzero(comma & ~point)
+            for index in np.flatnonzero(point & comma)[: 0 if doubt else 1]:
+                row = position + np.flatnonzero(_flags(marked))[index]
+                doubt = table.place(row, column), numbers[index].as_py()
         if any(votes.values()):
             return max(votes, key=votes.__getitem__)
         position += len(cells)
@@ -80,7 +85,7 @@ def find_decimal(table: Table, pieces: Iterator[Piece]) -> str:
             f"{text.replace(',', '').replace('.', '')}, and no other number in the table tells "
             """which. Set `decimal: "."` or `decimal: ","`."""
         )
-    return "."
+    return None
 
 
 def not_a_number(place: str, text: str, decimal: str) -> InputError:
@@ -92,6 +97,10 @@ def not_a_number(place: str, text: str, decimal: str) -> InputError:
         remedy = f"This table is read with the decimal mark {decimal!r}: keep to one, and name "
         remedy += "it with the key `decimal`."
     return InputError(f"{place}: {shown!r} is not a number. {remedy}")
+
+
+def _flags(column: pa.ChunkedArray) -> np.ndarray:
+    return np.asarray(column.to_numpy(), dtype=bool)
 
 
 def _decoded(column: pa.ChunkedArray) -> pa.ChunkedArray:

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from daskrecon.errors import InputError, warn
 from daskrecon.tables import limits
-from daskrecon.tables.labels import Labels, as_array, as_text, compacted, tidy
+from daskrecon.tables.labels import Labels, as_array, as_text, compacted
 from daskrecon.tables.numbers import find_decimal, is_text, not_a_number, parse_numbers, to_numbers
 from daskrecon.tables.options import TableOptions
 from daskrecon.tables.table import Piece, Table
@@ -167,7 +167,8 @@ def load(
     numeric_labels: Sequence[int] = (),
 ) -> Rows:
     """Read these columns. `numeric_labels` are those of `labels` that may hold numbers."""
-    decimal = decimal_of(table, options, [*numbers, *numeric_labels])
+    # Labels come second: a hub's level stays 0.1 in a file whose values are written as 29.512.
+    decimal = decimal_of(table, options, numbers, numeric_labels)
     encoded: dict[int, list[pa.Array]] = {column: [] for column in labels}
     values: dict[int, list[np.ndarray]] = {column: [np.empty(0)] for column in numbers}
     bad: dict[int, list[np.ndarray]] = {column: [np.empty(0, np.int64)] for column in numbers}
@@ -198,11 +199,14 @@ def load(
     )
 
 
-def decimal_of(table: Table, options: TableOptions, columns: Sequence[int]) -> str:
-    if table.decimal or options.decimal or not columns:
-        return table.decimal or options.decimal or "."
-    with closing(table.pieces((), columns, None)) as pieces:  # type: ignore[type-var]
-        return find_decimal(table, pieces)
+def decimal_of(table: Table, options: TableOptions, *groups: Sequence[int]) -> str:
+    """The first group of columns that has any mark decides."""
+    decimal = table.decimal or options.decimal
+    for columns in groups:
+        if columns and not decimal:
+            with closing(table.pieces((), columns, None)) as pieces:  # type: ignore[type-var]
+                decimal = find_decimal(table, pieces)
+    return decimal or "."
 
 
 def limited_pieces(
@@ -215,11 +219,11 @@ def limited_pieces(
                 "Split it by time and run each part into the same store, or write a base store."
             )
 
-    check(table.length)
+    check(table.least_length)
     length = 0
     for piece in table.pieces(labels, numbers, decimal):
         length += len(next(iter(piece.values())))
-        check(length)
+        check(max(length, table.least_length))
         yield piece
 
 
@@ -256,9 +260,7 @@ def _unify(chunks: list[pa.DictionaryArray], table: Table, column: int) -> _Enco
     starts = np.cumsum([0, *(len(chunk.dictionary) for chunk in chunks[:-1])])
     codes = [recode[s:].take(c.indices.to_numpy()) for s, c in zip(starts, chunks, strict=True)]
     texts = [as_text(value) for value in typed.to_pylist()]
-    labels = Labels(
-        np.concatenate(codes), as_array([*map(tidy, texts)] if table.is_file else texts)
-    )
+    labels = Labels(np.concatenate(codes), as_array([*map(table.tidy, texts)]))
     if max(map(len, texts), default=0) > limits.MAX_LABEL_LENGTH:
         row = labels.first_row(np.array([len(text) > limits.MAX_LABEL_LENGTH for text in texts]))
         raise InputError(

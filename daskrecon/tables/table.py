@@ -1,11 +1,13 @@
 """What every kind of table provides: a header, and its columns in pieces."""
 
+import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from statistics import median_high
 
 import pyarrow as pa
 
+from daskrecon.errors import listing, warn
 from daskrecon.tables.options import TableOptions
 from daskrecon.tables.vocabulary import COLUMNS, fold, spellings
 
@@ -21,9 +23,8 @@ class Table(ABC):
     titles: tuple[str, ...] = ()  # what a config may call it: its sheet, or its file
     first_row = 1  # the number by which a user finds the first row of data
     decimal: str | None = None  # the decimal mark, if the format settles it
-    is_file = True  # a frame's names are left exactly as they are
     encodes_labels = False  # whether its dictionaries hold just the labels that are used
-    length = 0  # the number of rows, where that is known before they are read
+    least_length = 0  # how many rows it has at least, as far as is known before they are read
 
     @abstractmethod
     def pieces(
@@ -31,12 +32,21 @@ class Table(ABC):
     ) -> Iterator[Piece]:
         """Every row once, in order. `numbers` may come as text, and do if `decimal` is None."""
 
+    def tidy(self, text: str) -> str:
+        """A name without what nobody can see: outer spaces, and how its accents are stored."""
+        return unicodedata.normalize("NFC", text.strip().strip("\0\ufeff\u200b").strip())
+
     def place(self, position: int, column: int | None = None) -> str:
         where = f"{self.name}, row {self.first_row + position}"
         return where if column is None else f"{where}, column {self.column_name(column)}"
 
     def column_name(self, column: int) -> str:
         return repr(self.header[column]) if self.header[column] else str(column + 1)
+
+
+def warn_of_text_columns(table: Table, columns: Sequence[int]) -> None:
+    names = listing(table.header[column] for column in columns)
+    warn(f"{table.name}: there is no number under {names}, so that is not read as a series.")
 
 
 def find_header(rows: Sequence[Sequence[str]], options: TableOptions) -> tuple[int, int]:

@@ -123,7 +123,8 @@ def _dates(texts: list[str], place: Place, options: TableOptions) -> Times:
             raise _not_a_time(place(index), texts[index])
     order = _choose_order(readings, texts, place, options.date_order)
 
-    ticks, zones = [], []
+    ticks: list[int] = []
+    zones: list[str | None] = []
     for index, (reading, (_, clock)) in enumerate(zip(readings, parts, strict=True)):
         try:
             tick, zone = _instant(reading[order], clock)

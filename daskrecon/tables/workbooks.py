@@ -15,7 +15,7 @@ from python_calamine import CalamineError, CalamineWorkbook
 from daskrecon.errors import InputError
 from daskrecon.tables import limits
 from daskrecon.tables.files import File
-from daskrecon.tables.labels import as_text, tidy
+from daskrecon.tables.labels import as_text
 from daskrecon.tables.options import TableOptions
 from daskrecon.tables.table import HEADER_SEARCH_ROWS, Piece, Table, find_header
 
@@ -33,7 +33,7 @@ class SheetTable(Table):
         if not any(map(any, top)):
             raise InputError(f"{name}: the sheet is empty at the top. Move the table up.")
         header_row, _ = find_header(top, options)
-        self.header = [tidy(text) for text in top[header_row]]
+        self.header = [self.tidy(text) for text in top[header_row]]
         self.first_row = header_row + 2
         self._cells = cells[header_row + 1 :]
 

@@ -27,11 +27,11 @@ def entry_rows(facts: Facts, family: str, column: int, values: np.ndarray) -> Fa
     if family == "samples":
         return facts.stating({"sample_value": values}, family, sample=rows.names(column, "sample"))
     levels = rows.numeric_labels(column, "quantile level")
-    if (bad := (levels.values < 0) | (levels.values > 1)).any():
+    if (bad := (levels.values <= 0) | (levels.values >= 1)).any():
         row = levels.first_row(bad)
         raise InputError(
             f"{rows.place(row, column)}: the level is {levels.values[levels.codes[row]]:g}. "
-            "Give a probability such as 0.05, or a percentage with its sign, such as 5%."
+            "Give one between 0 and 1, such as 0.05, or a percentage with its sign, such as 5%."
         )
     return facts.stating({"quantile_value": values}, family, quantile_level=levels)
 

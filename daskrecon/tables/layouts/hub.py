@@ -10,6 +10,7 @@ from daskrecon.tables.rows import Rows
 from daskrecon.tables.vocabulary import family_named, fold
 
 _PREFERRED = ("quantiles", "samples", "pmf")
+_UNUSED = ("mean", "median", "cdf")
 
 
 def is_submission(keys: KeyColumns) -> bool:
@@ -27,6 +28,16 @@ def hub_forecasts(keys: KeyColumns) -> Facts:
 
     kinds = rows.names(kind, "output type")
     families = [family_named(text) for text in kinds.values]
+    known = [
+        f in _PREFERRED or fold(t) in _UNUSED for f, t in zip(families, kinds.values, strict=True)
+    ]
+    if not all(known):
+        row = kinds.first_row(~np.array(known))
+        text = kinds.values[kinds.codes[row]]
+        raise InputError(
+            f"{rows.place(row, kind)}: unknown output type {text!r}. "
+            f"The types are quantile, sample, pmf, {', '.join(_UNUSED)}."
+        )
     wanted = [rows.options.family] if rows.options.family else _PREFERRED
     family = next((f for f in wanted if f in families and f in _PREFERRED), None)
     if family is None and len(rows):

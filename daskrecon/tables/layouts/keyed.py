@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, warn
 from daskrecon.tables.columns import Columns
 from daskrecon.tables.facts import Facts
 from daskrecon.tables.labels import Labels
@@ -13,17 +13,22 @@ from daskrecon.tables.rows import Rows, load
 from daskrecon.tables.times import Times
 from daskrecon.tables.vocabulary import fold
 
+_SERIAL_1970, _SERIAL_2100 = 25569, 73051
+
 
 class KeyColumns:
     def __init__(self, columns: Columns, naming: Naming, has_origin: bool) -> None:
         self.columns, self._naming = columns, naming
         self.time = columns.find("time")
         self.series = columns.find("series")
-        self.further = columns.found(*dict.fromkeys(("horizon", *columns.options.dimensions)))
+        further = {name: columns.dimension(name) for name in columns.options.dimensions}
+        self.further = columns.found("horizon")
+        self.further |= {name: column for name, column in further.items() if column is not None}
         self.origin = columns.find("origin") if has_origin else None
         if has_origin:
-            for name in {"origin", "horizon"} & columns.options.columns.keys():
-                columns.need(name)
+            for name, column in (("origin", self.origin), ("horizon", self.further.get("horizon"))):
+                if column is None and name in columns.options.columns:
+                    raise columns.missing(name)
         keys = {key: columns.named(key) for key in naming.columns if self.series is None}
         self._keys = {key: position for key, position in keys.items() if position is not None}
 
@@ -57,6 +62,8 @@ class KeyColumns:
         else:
             (codes, clock), (origin_codes, origins) = rows.times(self.time, self.origin)
             origin = Labels(origin_codes, origins.ticks)
+        if self.time is not None and not clock.dated:
+            _warn_of_serial_dates(rows, self.time, clock.ticks)
         keys = {"time": Labels(codes, clock.ticks)}
         for name, column in self.further.items():
             is_horizon = name == "horizon"
@@ -70,6 +77,15 @@ class KeyColumns:
         from_cutoff = self.origin is not None and fold(rows.table.header[self.origin]) == "cutoff"
         return Facts(
             rows, keys, clock, origin, from_cutoff=from_cutoff, by_position=self.time is None
+        )
+
+
+def _warn_of_serial_dates(rows: Rows, column: int, ticks: np.ndarray) -> None:
+    in_range = ticks.size and ticks.min() >= _SERIAL_1970 and ticks.max() < _SERIAL_2100
+    if in_range and "date" in fold(rows.table.header[column]):
+        warn(
+            f"{rows.place(0, column)}: these times are read as plain integers. If they are a "
+            "spreadsheet's numbers for dates, format the column as dates and save it again."
         )
 
 

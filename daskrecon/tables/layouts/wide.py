@@ -15,7 +15,7 @@ from daskrecon.tables.layouts.entries import ENTRY_FAMILIES, entry_rows
 from daskrecon.tables.layouts.keyed import KeyColumns
 from daskrecon.tables.options import Parameter, TableOptions
 from daskrecon.tables.rows import Rows, cells_at
-from daskrecon.tables.table import Table
+from daskrecon.tables.table import Table, warn_of_text_columns
 from daskrecon.tables.times import reads_as_date
 from daskrecon.tables.vocabulary import fold
 
@@ -39,12 +39,17 @@ def wide_values(keys: KeyColumns, variable: str, labels: Sequence[int] = ()) -> 
         raise columns.missing("series", ", nor a column for each series")
 
     rows = _without_strays(keys.load(series, labels), keys.time, series)
-    for column in (column for column in series if not rows.is_numeric(column)):
-        raise columns.missing(
-            "series", f", and {table.column_name(column)} is not a series' column of numbers"
-        )
+    facts = keys.facts(rows)
+    if text := [column for column in series if not rows.is_numeric(column)]:
+        # Names of series come with times that repeat. Remarks do not.
+        if text == series or keys.time is None or facts.keys["time"].values.size < len(rows):
+            why = f", and {table.column_name(text[0])} is not a series' column of numbers"
+            raise columns.missing("series", why)
+        warn_of_text_columns(table, text)
+        series = [column for column in series if column not in text]
     values = np.stack([rows.numbers(column) for column in series])
-    return keys.facts(rows).stating({variable: values}, series=Labels.across(names))
+    across = Labels.across([table.header[column] for column in series])
+    return facts.stating({variable: values}, series=across)
 
 
 def wide_forecasts(tables: list[KeyColumns], options: TableOptions) -> Iterator[Facts]:
@@ -66,8 +71,8 @@ def wide_forecasts(tables: list[KeyColumns], options: TableOptions) -> Iterator[
     for facts in parameters:
         if facts.by_position and len(facts.rows) == 1 and "mu" not in facts.values:
             for mean in means:  # one row with no time holds for all times
-                keys = mean.keys | {"series": facts.keys["series"]}
-                yield replace(mean, keys=keys, values=facts.values, family=family, may_repeat=True)
+                constant = mean.stating(facts.values, family, series=facts.keys["series"])
+                yield replace(constant, may_repeat=True)
         else:
             yield replace(facts, family=family)
 
@@ -102,14 +107,15 @@ def _parameter(table: Table, options: TableOptions) -> str:
     for name, title in options.wide.items():
         if fold(PurePath(title).name) in titles:
             return name
-    for name in titles.intersection(get_args(Parameter)):
-        return name
+    if own := titles.intersection(get_args(Parameter)):
+        return own.pop()
     if options.family in ("poisson", "bernoulli"):
         return "mu"
     raise InputError(
         f"{table.name}: has no column `series`, so it is read as a column for each series, but "
         "nothing says which parameter it holds. Name each one's file or sheet, as in "
-        "`wide: {mu: means.csv, sigma: spreads.csv}`, or set `family: poisson`."
+        "`wide: {mu: means.csv, sigma: spreads.csv}`, or set `family: poisson`. If it is long, "
+        "name that column with `columns: {series: ...}`."
     )
 
 

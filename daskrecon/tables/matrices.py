@@ -1,0 +1,71 @@
+"""A summing or aggregating matrix, of which only the entries that are not 0 are kept."""
+
+import numpy as np
+from scipy import sparse
+
+from daskrecon.errors import InputError
+from daskrecon.tables.columns import Columns
+from daskrecon.tables.labels import as_text
+from daskrecon.tables.numbers import not_a_number, to_numbers
+from daskrecon.tables.rows import cells_at, decimal_of, limited_pieces
+from daskrecon.tables.table import Piece, Table, warn_of_text_columns
+
+
+def read_matrix(columns: Columns) -> tuple[sparse.coo_array, list[str], list[str]]:
+    """The matrix, and the names of its rows and of its columns."""
+    table, label = columns.table, _row_names(columns)
+    bottoms = columns.rest([label])
+    decimal = decimal_of(table, columns.options, bottoms)
+    names: list[str] = []
+    blocks, position, gap, has_zeros = [], 0, None, False
+    for piece in limited_pieces(table, [label], bottoms, decimal):
+        if not position:
+            bottoms = _with_numbers(columns, piece, bottoms, decimal)
+        values = _values(table, piece, bottoms, decimal, position)
+        empty = np.isnan(values)
+        used = ~empty.all(axis=1)  # the others are empty rows, or notes
+        for row, column in np.argwhere(empty & used[:, None])[: 0 if gap else 1]:
+            gap = table.place(position + row, bottoms[column])
+        has_zeros = has_zeros or bool((values == 0).any())
+        blocks.append(sparse.coo_array(np.where(empty, 0.0, values)[used]))
+        names += [table.tidy(as_text(name)) for name in piece[label].filter(used).to_pylist()]
+        position += len(values)
+    if not names:
+        raise InputError(f"{table.name}: has no rows below its header. Write it again.")
+    if gap and has_zeros:  # a matrix may leave all its zeros out, but not just some
+        raise InputError(f"{gap}: the matrix has no value here. Fill in 0 or 1.")
+    return sparse.vstack(blocks), names, [table.header[column] for column in bottoms]
+
+
+def _row_names(columns: Columns) -> int:
+    """The column that is called as series are, or else the one just before the numbers."""
+    for name in (columns.options.columns.get("series", "series"), "unique_id"):
+        if (position := columns.named(name)) is not None:
+            return position
+    first = next((column for column, name in enumerate(columns.table.header) if name), 0)
+    if first and cells_at(columns.table, [0], [first - 1])[0].get(first - 1, "").strip():
+        return first - 1
+    return first
+
+
+def _with_numbers(columns: Columns, piece: Piece, bottoms: list[int], decimal: str) -> list[int]:
+    parsed = {column: to_numbers(piece[column], decimal) for column in bottoms}
+    text = {c for c, (values, bad) in parsed.items() if bad.size and np.isnan(values).all()}
+    if len(text) == len(bottoms):
+        raise columns.missing("parent", ", and is not a matrix of 0 and 1 either")
+    if text:
+        warn_of_text_columns(columns.table, sorted(text))
+    return [column for column in bottoms if column not in text]
+
+
+def _values(
+    table: Table, piece: Piece, bottoms: list[int], decimal: str, position: int
+) -> np.ndarray:
+    values = []
+    for column in bottoms:
+        numbers, bad = to_numbers(piece[column], decimal)
+        for row in bad[:1]:
+            text = as_text(piece[column][row].as_py())
+            raise not_a_number(table.place(position + row, column), text, decimal)
+        values.append(numbers)
+    return np.array(values).T

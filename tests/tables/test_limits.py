@@ -1,0 +1,66 @@
+"""What is too large is refused before it can fill the memory."""
+
+import gzip
+import io
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+from daskrecon.tables import limits
+from tests.tables.helpers import as_workbook, refusal
+
+HEADER = b"time,series,actual\n"
+
+
+def test_a_file_that_unpacks_without_end(write):
+    member = gzip.compress(b"1,a,1\n" * 2**20)
+    assert "unpacks to over 300 times" in refusal(
+        None, write(gzip.compress(HEADER) + member * 2000)
+    )
+
+
+def test_a_file_past_the_limit_is_not_opened(write):
+    path = write(HEADER)
+    with path.open("ab") as file:
+        file.truncate(limits.MAX_FILE_BYTES + 1)  # sparse, so it takes no room
+    assert "limit of 50 GB" in refusal(None, path)
+
+
+def test_too_many_rows_are_foreseen_from_the_first(write):
+    path = write(HEADER + b"1,a,1\n" * 4_000_000)
+    with path.open("ab") as file:
+        file.truncate(10**10)
+    assert "limit of 1,000,000,000 cells" in refusal(None, path)
+
+
+def test_a_line_without_end(write):
+    path = write(HEADER)
+    with path.open("ab") as file:
+        file.truncate(10**10)
+    assert "line longer than the limit" in refusal(None, path)
+
+
+def test_a_name_without_end(write):
+    assert "row 2, column 'series'" in refusal(None, write(HEADER + b"1," + b"a" * 20_000 + b",1"))
+
+
+def test_keys_whose_product_is_huge():
+    n = np.arange(30_000)
+    message = refusal(None, pd.DataFrame({"time": n, "series": n, "actual": 1.0}))
+    assert "30,000 (time) × 30,000 (series) cells, past the limit" in message
+
+
+def test_a_stray_cell_in_a_sheets_far_corner(write):
+    book, content = openpyxl.Workbook(), io.BytesIO()
+    book.active["A1"], book.active["XFD100000"] = "time", 1
+    book.save(content)
+    assert "row 100,000 and column 16,384" in refusal(None, write(content.getvalue()))
+
+
+@pytest.mark.parametrize("limit", ["MAX_TABLE_CELLS", "MAX_WORKBOOK_BYTES"])
+def test_too_many_cells_or_bytes(write, monkeypatch, limit):
+    content = as_workbook(Sheet=[["time", "series", "actual"], *([t, "a", 1] for t in range(99))])
+    monkeypatch.setattr(limits, limit, len(content) + 1 if "BYTES" in limit else 200)
+    assert "the limit of" in refusal(None, write(content))
