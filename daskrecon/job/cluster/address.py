@@ -11,11 +11,13 @@ from typing import TYPE_CHECKING
 
 from daskrecon.errors import InputError, JobError
 from daskrecon.job.cluster.config import ADDRESS_VARIABLE, ClusterConfig
+from daskrecon.job.cluster.waiting import attempt, root_cause
 
 if TYPE_CHECKING:
     from distributed import Client, Security
 
 CONNECT_SECONDS = 10
+GREETING_SECONDS = 10
 
 
 def join(config: ClusterConfig) -> Client:
@@ -24,18 +26,26 @@ def join(config: ClusterConfig) -> Client:
     seconds = config.timeout or CONNECT_SECONDS
     address = _address(config, seconds)
     arguments = {"security": _security(config, address), "timeout": seconds, **config.options}
+    # Dask's timeout ends once a port accepts, and it then waits for ever to be greeted.
+    joined = attempt(
+        lambda: Client(address, set_as_default=False, **arguments), seconds + GREETING_SECONDS
+    )
     try:
-        return Client(address, set_as_default=False, **arguments)
+        return joined.result(timeout=0)
     except (TypeError, ValueError) as error:
         raise InputError(f"cluster.options: Dask's Client refused them: {error}") from None
     except Exception as error:
+        joined.add_done_callback(lambda late: late.exception() or late.result().close())
+        root = root_cause(error)
+        why = getattr(root, "strerror", None) or type(root).__name__
+        why = why if joined.done() else "no answer"
         if address.startswith("tls://"):
             advice = "that it trusts cluster.tls.cert and cluster.tls.ca_file signed its own"
         else:
             advice = "whether it needs a tls:// address and cluster.tls"
         raise JobError(
             f"Cannot connect to a Dask scheduler at {address} within {seconds:g} s "
-            f"({_root_cause(error)}). Check the address, that the scheduler runs, and {advice}."
+            f"({why}). Check the address, that the scheduler runs, and {advice}."
         ) from None
 
 
@@ -116,9 +126,3 @@ def _security(config: ClusterConfig, address: str) -> Security:
         tls_client_cert=files["cert"],
         tls_client_key=files["key"],
     )
-
-
-def _root_cause(error: BaseException) -> str:
-    while error.__cause__ is not None:
-        error = error.__cause__
-    return getattr(error, "strerror", None) or type(error).__name__

@@ -18,10 +18,12 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("daskrecon")
 
+SCHEDULER_SECONDS = 60
 REPLY_SECONDS = 120  # generous: a cold worker may be importing from a network disk
 MUST_MATCH = ("Python", "daskrecon", "distributed")
 
 timeouts: WeakKeyDictionary[Client, float] = WeakKeyDictionary()
+faults: WeakKeyDictionary[Any, str] = WeakKeyDictionary()  # why a cluster will get no workers
 
 
 def patience(client: Client) -> float:
@@ -52,8 +54,10 @@ def lost_scheduler() -> JobError:
 def running_threads(client: Client) -> dict[str, int]:
     """The threads of each worker that takes tasks. One that is short of memory does not."""
     with talking_to(client):
-        seconds = max(min(patience(client), REPLY_SECONDS), 10)
-        return client.sync(client.scheduler.ncores_running, callback_timeout=seconds)
+        threads = client.sync(client.scheduler.ncores_running, callback_timeout=SCHEDULER_SECONDS)
+    if not threads and client.cluster is not None and client.cluster in faults:
+        raise JobError(faults[client.cluster])
+    return threads
 
 
 def wait_for_workers(client: Client, wanted: int) -> None:

@@ -14,6 +14,7 @@ Kind = Literal["local", "address", "slurm", "kubernetes", "gateway"]
 
 ADDRESS_VARIABLE = "DASK_SCHEDULER_ADDRESS"
 DEFAULT_TIMEOUTS = {"local": 120, "address": 30, "slurm": 3600, "kubernetes": 600, "gateway": 600}
+PATH_OPTIONS = ("custom_cluster_spec", "log_directory")
 
 
 class Workers(Options):
@@ -92,7 +93,16 @@ class ClusterConfig(Options):
             )
         if self.address and self.scheduler_file:
             raise ValueError("give address or scheduler_file, not both.")
+        if "shutdown_on_close" in self.options:
+            raise ValueError(
+                "remove options.shutdown_on_close. A cluster that the job starts is always "
+                "shut down, and one that it joins never is."
+            )
         return self
+
+    def worker_range(self, default: int) -> tuple[int, int]:
+        """The fewest and the most workers of a cluster that we start."""
+        return (self.workers.fewest, self.workers.max) if self.workers else (default, default)
 
     @property
     def patience(self) -> float:
@@ -122,7 +132,15 @@ class ClusterConfig(Options):
             return path and Path(folder) / path.expanduser()
 
         tls = self.tls and self.tls.model_copy(update={k: resolve(path) for k, path in self.tls})
-        return self.model_copy(update={"scheduler_file": resolve(self.scheduler_file), "tls": tls})
+        options = {
+            key: str(resolve(Path(value)))
+            if key in PATH_OPTIONS and isinstance(value, str)
+            else value
+            for key, value in self.options.items()
+        }
+        return self.model_copy(
+            update={"scheduler_file": resolve(self.scheduler_file), "tls": tls, "options": options}
+        )
 
     def public(self) -> dict[str, Any]:
         """What a store may record. Options and addresses can hold tokens, so they stay out."""

@@ -6,24 +6,24 @@ import logging
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 from daskrecon.errors import InputError, JobError
 from daskrecon.job.cluster import checks
 from daskrecon.job.cluster.address import join
-from daskrecon.job.cluster.config import ClusterConfig, Workers
+from daskrecon.job.cluster.config import ClusterConfig
 from daskrecon.job.cluster.local import local_cluster, warm_up
 from daskrecon.job.cluster.managed import managed_cluster
+from daskrecon.job.cluster.waiting import attempt, root_cause
 
 if TYPE_CHECKING:
     from distributed import Client
 
 log = logging.getLogger("daskrecon")
 
-DASK_LOGGERS = ("distributed", "distributed.client", "dask_jobqueue")
-# Grow while the backlog is over a second of work, and keep idle workers between a job's steps.
-ADAPTIVE = {"target_duration": "1s", "wait_count": 30}
+DASK_LOGGERS = ("distributed", "distributed.client", "dask_jobqueue", "dask_gateway")
+CLOSE_SECONDS = 5
 
 
 @contextmanager
@@ -36,7 +36,8 @@ def connect(config: ClusterConfig, client: Client | None = None) -> Iterator[Cli
         else:
             warm_up(config)
             stack.enter_context(_quiet_dask(config))
-            client = stack.enter_context(closing(_open(config, stack)))
+            client = _open(config, stack)
+            stack.callback(_close, client)
             if config.kind == "address" and config.workers:
                 wanted = config.workers.fewest
         checks.timeouts[client] = config.timeout or checks.timeouts.get(client) or config.patience
@@ -66,30 +67,20 @@ def _open(config: ClusterConfig, stack: ExitStack) -> Client:
             return join(config)
         start = local_cluster if config.kind == "local" else managed_cluster
         try:
-            cluster = stack.enter_context(start(config))
-            _resize(cluster, config)
-            return Client(cluster, set_as_default=False)
+            return Client(stack.enter_context(start(config)), set_as_default=False)
         except (InputError, JobError):
             raise
         except Exception as error:
             raise _did_not_start(config, error) from None
 
 
-def _resize(cluster: Any, config: ClusterConfig) -> None:
-    workers = config.workers or Workers(max=1)
-    adaptive = workers.fewest < workers.max
-    if config.kind == "slurm" or (config.kind == "local" and adaptive):
-        # On SLURM a fixed number adapts too, which replaces the jobs that reach their wall time.
-        cluster.adapt(minimum=workers.fewest, maximum=workers.max, **ADAPTIVE)
-    elif config.kind == "local" or not getattr(cluster, "shutdown_on_close", True):
-        return  # it has its workers, or it is someone else's
-    elif adaptive:
-        cluster.adapt(minimum=workers.fewest, maximum=workers.max)
-    else:
-        cluster.scale(workers.max)
+def _close(client: Client) -> None:
+    attempt(client.close, CLOSE_SECONDS)  # a scheduler that is frozen never says goodbye
 
 
-def _did_not_start(config: ClusterConfig, error: Exception) -> Exception:
+def _did_not_start(config: ClusterConfig, error: BaseException) -> Exception:
+    if config.kind == "local":
+        error = root_cause(error)  # of "Nanny failed to start"
     # dask-jobqueue appends all its options, and these may hold secrets.
     text = " ".join(_without_password(str(error)).partition("job_kwargs")[0].split())
     if isinstance(error, TypeError | ValueError):

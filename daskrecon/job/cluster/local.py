@@ -18,6 +18,8 @@ LOOPBACK = "127.0.0.1"
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
+# Grow while the backlog is over a second of work, and keep idle workers between a job's steps.
+ADAPTIVE: dict[str, Any] = {"target_duration": "1s", "wait_count": 30}
 
 _FORKS = sys.platform == "linux"  # elsewhere, system libraries do not survive a fork
 
@@ -31,7 +33,21 @@ def warm_up(config: ClusterConfig) -> None:
         from multiprocessing import forkserver
 
         forkserver.set_forkserver_preload(["daskrecon.job.cluster.preload"])
-        forkserver.ensure_running()
+        # The server runs as `python -c`, which would import from the working directory first.
+        with _environment(PYTHONSAFEPATH="1", PYTHONPATH=os.pathsep.join(map(str, sys.path))):
+            forkserver.ensure_running()
+
+
+@contextmanager
+def _environment(**variables: str) -> Iterator[None]:
+    before = {name: os.environ[name] for name in variables if name in os.environ}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name in variables:
+            del os.environ[name]
+        os.environ.update(before)
 
 
 @contextmanager
@@ -43,6 +59,8 @@ def local_cluster(config: ClusterConfig) -> Iterator[LocalCluster]:
     with dask.config.set(_dask_settings(config)):
         cluster = LocalCluster(**_arguments(config))
         try:
+            if config.workers and config.workers.fewest < config.workers.max:
+                cluster.adapt(minimum=config.workers.fewest, maximum=config.workers.max, **ADAPTIVE)
             yield cluster
         finally:
             cluster.sync(_kill_workers, cluster)

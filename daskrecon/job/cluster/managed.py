@@ -1,34 +1,31 @@
-"""Clusters that another system provides: SLURM, Kubernetes and Dask Gateway."""
+"""Clusters that another system provides, and starting and stopping them without hanging."""
 
 from __future__ import annotations
 
-import logging
-import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, wait
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from importlib import import_module
 from types import ModuleType
 from typing import Any
+from uuid import uuid4
 
-from daskrecon.errors import InputError, JobError
+from daskrecon.errors import InputError, JobError, warn
 from daskrecon.job.cluster.config import ClusterConfig
-from daskrecon.job.cluster.local import LOOPBACK
+from daskrecon.job.cluster.waiting import attempt
 
 LIBRARIES = {
     "slurm": "dask_jobqueue",
     "kubernetes": "dask_kubernetes.operator",
     "gateway": "dask_gateway",
 }
+STOP_SECONDS = 120
 
 
 @contextmanager
 def managed_cluster(config: ClusterConfig) -> Iterator[Any]:
     library = _import_library(config.kind)
     start = {"slurm": _slurm, "kubernetes": _kubernetes, "gateway": _gateway}[config.kind]
-    with closing(_within_timeout(config, lambda: start(library, config))) as cluster:
-        if config.kind == "slurm":
-            cluster.sync(_submit_first_jobs, cluster, config)
+    with start(library, config) as cluster:
         yield cluster
 
 
@@ -42,61 +39,121 @@ def _import_library(kind: str) -> ModuleType:
         ) from None
 
 
-def _within_timeout(config: ClusterConfig, start: Callable[[], Any]) -> Any:
-    """The libraries wait for ever for a scheduler that is stuck in a queue."""
-    started: Future[Any] = Future()
+@contextmanager
+def _slurm(_: ModuleType, config: ClusterConfig) -> Iterator[Any]:
+    from daskrecon.job.cluster import slurm
 
-    def attempt() -> None:
-        try:
-            started.set_result(start())
-        except Exception as error:
-            started.set_exception(error)
+    with _constructed(config, slurm.SLURMCluster, slurm.arguments(config)) as cluster:
+        _in_time(config, lambda: slurm.submit_jobs(cluster, config))
+        yield cluster
 
-    threading.Thread(target=attempt, daemon=True).start()
-    try:
-        if not wait([started], config.patience).done:
-            raise JobError(
-                f"The {config.kind} cluster did not start within {config.patience:g} s. "
-                "Check that it has room for a scheduler, or raise cluster.timeout."
+
+@contextmanager
+def _kubernetes(operator: ModuleType, config: ClusterConfig) -> Iterator[Any]:
+    import dask
+
+    arguments = _kubernetes_arguments(operator, config)
+    # Left undecided, the library deletes a cluster that it created and not one that it found.
+    with (
+        dask.config.set({"kubernetes.shutdown-on-close": None}),
+        _constructed(config, operator.KubeCluster, arguments) as cluster,
+    ):
+        if cluster.shutdown_on_close and config.workers:
+            _resize(cluster, config)
+        yield cluster
+
+
+def _kubernetes_arguments(operator: ModuleType, config: ClusterConfig) -> dict[str, Any]:
+    options = {"resource_timeout": config.patience, "quiet": True, **config.options}
+    if "custom_cluster_spec" in options:
+        return options
+    if "image" not in options:
+        if "name" not in options:
+            raise InputError(
+                "cluster.options: kind: kubernetes needs an `image` that has daskrecon (build one "
+                "from deploy/Dockerfile), or the `name` of a running DaskCluster."
             )
-    except BaseException:
-        # If the process ends first, the library's own exit handler closes the cluster.
-        started.add_done_callback(lambda late: late.exception() or late.result().close())
-        raise
-    return started.result()
+        from dask_kubernetes.operator.kubecluster.kubecluster import CreateMode
 
-
-def _slurm(jobqueue: ModuleType, config: ClusterConfig) -> Any:
-    options = {"silence_logs": logging.CRITICAL, **config.options}
-    if "cores" in options:
-        options.setdefault("processes", options["cores"])  # one thread for each worker
-    options["scheduler_options"] = {
-        "dashboard_address": f"{LOOPBACK}:0",
-        **options.get("scheduler_options", {}),
-    }
-    return jobqueue.SLURMCluster(**options)
-
-
-async def _submit_first_jobs(cluster: Any, config: ClusterConfig) -> None:
-    """Await the submission, as a job that sbatch refuses would otherwise only be logged."""
-    cluster.scale(config.workers.fewest if config.workers else 1)
-    await cluster
-
-
-def _kubernetes(operator: ModuleType, config: ClusterConfig) -> Any:
-    if not {"image", "custom_cluster_spec", "name"} & set(config.options):
-        raise InputError(
-            "cluster.options.image: kind: kubernetes needs an image that has daskrecon. "
-            "Build one from deploy/Dockerfile."
-        )
-    defaults = {
+        return {"create_mode": CreateMode.CONNECT_ONLY, **options}
+    # The library's own spec runs dask-scheduler and dask-worker, which Dask no longer installs.
+    shape = {
+        "name": f"daskrecon-{uuid4().hex[:8]}",
+        "image": options["image"],
         "n_workers": config.workers.fewest if config.workers else 1,
-        "resource_timeout": config.patience,
+        "env": {},
+        "resources": {},
+        "worker_command": "dask worker",
+        "scheduler_service_type": "ClusterIP",
         "idle_timeout": 3600,  # so that a client that is killed leaves nothing behind
-        "quiet": True,
     }
-    return operator.KubeCluster(**{**defaults, **config.options})
+    shape.update({key: options[key] for key in shape.keys() & options.keys()})
+    spec = operator.make_cluster_spec(**shape)
+    scheduler = spec["spec"]["scheduler"]["spec"]["containers"][0]
+    if scheduler["args"][0] == "dask-scheduler":
+        scheduler["args"][:1] = ["dask", "scheduler"]
+    return {**options, "custom_cluster_spec": spec}
 
 
-def _gateway(gateway: ModuleType, config: ClusterConfig) -> Any:
-    return gateway.GatewayCluster(**{"address": config.address, **config.options})
+@contextmanager
+def _gateway(gateway: ModuleType, config: ClusterConfig) -> Iterator[Any]:
+    import dask
+
+    options = {"address": config.address, **config.options}
+    if not options["address"] and not dask.config.get("gateway.address", None):
+        raise InputError(
+            "cluster.address: kind: gateway needs the gateway's URL, here or in Dask's own "
+            "configuration."
+        )
+    if "cluster_name" in options:
+        with closing(
+            _in_time(config, lambda: gateway.GatewayCluster.from_name(**options))
+        ) as theirs:
+            yield theirs
+        return
+    with _constructed(config, gateway.GatewayCluster, options) as cluster:
+        _resize(cluster, config)
+        yield cluster
+
+
+def _resize(cluster: Any, config: ClusterConfig) -> None:
+    fewest, most = config.worker_range(default=1)
+    if fewest < most:
+        _in_time(config, lambda: cluster.adapt(minimum=fewest, maximum=most))
+    else:
+        _in_time(config, lambda: cluster.scale(most))
+
+
+@contextmanager
+def _constructed(config: ClusterConfig, kind: Any, arguments: dict[str, Any]) -> Iterator[Any]:
+    """A constructor starts its cluster. We hold the object first, to close it if that stalls."""
+    cluster = kind.__new__(kind)
+    try:
+        _in_time(config, lambda: kind.__init__(cluster, **arguments))
+        yield cluster
+    finally:
+        _stop(cluster, config)
+
+
+def _stop(cluster: Any, config: ClusterConfig) -> None:
+    def close() -> None:
+        with suppress(AttributeError):  # its constructor refused the options: nothing started
+            cluster.close()
+
+    closed = attempt(close, STOP_SECONDS)
+    if not closed.done() or closed.exception():
+        warn(
+            f"The {config.kind} cluster {cluster.name} did not confirm that it has stopped. "
+            "Check for it, and remove it by hand."
+        )
+
+
+def _in_time(config: ClusterConfig, step: Callable[[], Any]) -> Any:
+    """The libraries wait for ever for a scheduler that is stuck in a queue."""
+    outcome = attempt(step, config.patience)
+    if not outcome.done():
+        raise JobError(
+            f"The {config.kind} cluster did not start within {config.patience:g} s. "
+            "Check that it answers and has room for the job, or raise cluster.timeout."
+        )
+    return outcome.result()

@@ -94,6 +94,7 @@ class _Window(Generic[Item]):
         self.suspects: deque[_Task[Item]] = deque()
         self.sent_function_at: dict[str, int] = {}
         self.failed: list[tuple[str, str]] = []
+        self.checked: set[str] = set()
         self.failures_in_a_row = 0
         self.size = 0
         self.polled = float("-inf")
@@ -212,8 +213,8 @@ class _Window(Generic[Item]):
 
     def _retry(self, task: _Task[Item], cause: str) -> None:
         task.failures += 1
-        if task.failures == 1:
-            checks.check_worker_packages(self.client)  # one may have joined after the first check
+        if not checks.running_threads(self.client).keys() <= self.checked:
+            self.checked = set(checks.check_worker_packages(self.client))  # one has joined since
         if task.failures < ATTEMPTS:
             self._submit(task)
         else:

@@ -1,0 +1,111 @@
+"""Workers as SLURM jobs, replaced when they reach their wall time."""
+
+import logging
+import math
+import socket
+import time
+from pathlib import Path
+from typing import Any
+
+import dask
+from dask_jobqueue.slurm import SLURMCluster, SLURMJob
+from distributed import Adaptive
+from distributed.core import Status
+
+from daskrecon.errors import listing
+from daskrecon.job.cluster import checks
+from daskrecon.job.cluster.config import ClusterConfig
+from daskrecon.job.cluster.local import ADAPTIVE, LOOPBACK
+
+SQUEUE_SECONDS = 10  # between questions to a controller that the whole site shares
+
+
+def arguments(config: ClusterConfig) -> dict[str, Any]:
+    def given(key: str) -> Any:
+        return config.options.get(key, dask.config.get(f"jobqueue.slurm.{key}", None))
+
+    scheduler = {"dashboard_address": f"{LOOPBACK}:0", **(given("scheduler_options") or {})}
+    if not given("interface") and "interface" not in scheduler:
+        scheduler.setdefault("host", socket.gethostname())
+    return {
+        "job_cls": _Job,
+        "silence_logs": logging.CRITICAL,
+        **config.options,
+        "processes": given("processes") or given("cores") or 1,  # one thread for each worker
+        # Whoever reaches a scheduler can run code on it, and a site has many users.
+        "security": config.options.get("security", True) or None,
+        "shared_temp_directory": given("shared_temp_directory") or str(Path.home()),
+        "scheduler_options": scheduler,
+        "worker_extra_args": [
+            *("--dashboard-address", f"{LOOPBACK}:0"),
+            *(given("worker_extra_args") or []),
+        ],
+    }
+
+
+def submit_jobs(cluster: SLURMCluster, config: ClusterConfig) -> None:
+    each = len(_suffixes(cluster))
+    fewest, most = (math.ceil(count / each) * each for count in config.worker_range(default=1))
+
+    async def submit() -> None:
+        cluster.scale(fewest)
+        await cluster  # or a job that sbatch refuses would only be logged
+
+    cluster.sync(submit)
+    job_of = _job_of if each > 1 else None
+    cluster.adapt(Adaptive=_WholeJobs, minimum=fewest, maximum=most, worker_key=job_of, **ADAPTIVE)
+
+
+def _suffixes(cluster: SLURMCluster) -> list[str]:
+    """What each worker of a job adds to the job's name."""
+    return cluster.new_spec.get("group", [""])
+
+
+def _job_of(worker: Any) -> str:
+    return worker.name.rpartition("-")[0]
+
+
+class _Job(SLURMJob):
+    async def close(self) -> None:
+        await super().close()
+        self.status = Status.closed  # Dask asserts this when the cluster closes
+
+
+class _WholeJobs(Adaptive):
+    """Dask's own class would cancel a queued job to shed one worker, and miss that one ended."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        self.served: set[str] = set()
+        self.asked = time.monotonic()
+        super().__init__(*args, **kwargs)
+
+    async def target(self) -> int:
+        await self._forget_ended_jobs()
+        each = len(_suffixes(self.cluster))
+        return math.ceil(await super().target() / each) * each
+
+    async def _forget_ended_jobs(self) -> None:
+        """Only a job that has served is replaced: a broken script must not flood the queue."""
+        cluster: SLURMCluster = self.cluster
+        present, absent = self.observed, {}
+        for name, job in cluster.workers.items():
+            if any(name + suffix in present for suffix in _suffixes(cluster)):
+                self.served.add(job.job_id)
+            elif job.job_id:
+                absent[job.job_id] = name
+        if not absent or time.monotonic() - self.asked < SQUEUE_SECONDS:
+            return
+        self.asked = time.monotonic()
+        try:
+            queue = await SLURMJob._call(["squeue", "--me", "--all", "--noheader", "--format=%i"])
+        except (RuntimeError, OSError):
+            return  # a busy controller; ask again later
+        ended = absent.keys() - queue.split()
+        if replaced := ended & self.served:
+            await cluster.scale_down([absent[job_id] for job_id in replaced])
+        elif len(ended) == len(cluster.workers):
+            checks.faults[cluster] = (
+                f"The SLURM job(s) {listing(sorted(ended))} ended before a worker joined. Read "
+                "their logs (slurm-ID.out, or in cluster.options.log_directory), and check that "
+                f"the nodes have this Python and can reach {cluster.scheduler_address}."
+            )

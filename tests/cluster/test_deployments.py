@@ -1,0 +1,106 @@
+"""The deployments' own commands, run directly: these tests need no container engine."""
+
+import os
+import re
+import shlex
+import shutil
+import sys
+
+import pytest
+import yaml
+
+from tests.cluster.harness import (
+    LOOPBACK,
+    ROOT,
+    assert_reconciled,
+    free_port,
+    localised,
+    opt_in,
+    run,
+    write_job,
+)
+
+DEPLOY = ROOT / "deploy"
+
+
+def install_config(name, folder, places):
+    """Return the places, with that of the config added."""
+    config = write_job(folder)
+    config.write_text(localised((ROOT / "configs" / name).read_text(), places))
+    return {**places, "/etc/daskrecon/job.yaml": config}
+
+
+def test_the_compose_services_run_the_job(processes, tmp_path):
+    services = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
+    assert "../configs/compose.yaml:/etc/daskrecon/job.yaml:ro" in services["job"]["volumes"]
+    hosts = {f"scheduler:{port}": f"{LOOPBACK}:{free_port()}" for port in (8786, 8787)}
+    places = install_config("compose.yaml", tmp_path, {"/data": tmp_path, **hosts})
+    commands = {
+        name: [localised(part, places) for part in service["command"]]
+        for name, service in services.items()
+    }
+    processes.start(*commands["scheduler"])
+    processes.start(*commands["worker"])
+    finished = run(*commands["job"])
+    assert finished.returncode == 0, finished.stderr
+    assert_reconciled(tmp_path / "result.zarr")
+
+
+def test_the_cronjob_and_then_the_timer_update_one_store(tmp_path):
+    cronjob = yaml.safe_load((DEPLOY / "kubernetes/cronjob.yaml").read_text())
+    (container,) = cronjob["spec"]["jobTemplate"]["spec"]["template"]["spec"]["containers"]
+    service = (DEPLOY / "systemd/daskrecon.service").read_text()
+    (exec_start,) = re.findall(r"^ExecStart=(.*)", service, re.MULTILINE)
+    folders = dict.fromkeys(("/data", "/srv/forecasts", "/var/lib/daskrecon"), tmp_path)
+    for name, command in (("cronjob", container["args"]), ("systemd", exec_start.split())):
+        places = install_config(f"{name}.yaml", tmp_path, folders)
+        finished = run(*(localised(part, places) for part in command))
+        assert finished.returncode == 0, finished.stderr
+        assert_reconciled(tmp_path / "result.zarr")
+
+
+def instructions(architecture):
+    """Those of the Dockerfile's stage for this architecture, and of its last stage."""
+    text = (DEPLOY / "Dockerfile").read_text().replace("\\\n", "")
+    _, *stages = re.split(r"^FROM ", text, flags=re.MULTILINE)
+    (base,) = (stage for stage in stages if f" AS base-{architecture}\n" in stage)
+    return re.findall(r"^([A-Z]+) (.*)", base + stages[-1], re.MULTILINE)
+
+
+def test_the_image_copies_what_exists_and_ends_as_a_user_who_is_not_root():
+    steps = instructions("amd64")
+    copied = [path for kind, text in steps if kind == "COPY" for path in text.split()[:-1]]
+    assert copied and all((ROOT / path).exists() for path in copied)
+    (user,) = (text for kind, text in steps if kind == "USER")
+    assert int(user.partition(":")[0]) > 0  # Kubernetes checks runAsNonRoot only for a number
+
+
+@opt_in("image")
+@pytest.mark.timeout(3600)
+def test_the_dockerfiles_steps_leave_nothing_to_compile(tmp_path):
+    """It installs from the package index, and compiles every kernel: allow ten minutes."""
+    variables = {"PATH": f"{sys.base_prefix}/bin:{os.defpath}", "PYTHONPATH": ""}
+    for kind, text in instructions("amd64" if os.uname().machine == "x86_64" else "arm64"):
+        text = localised(text, {"/opt/": f"{tmp_path}/opt/", "${PATH}": variables["PATH"]})
+        if kind in ("ENV", "ARG"):
+            variables.update(pair.split("=", 1) for pair in shlex.split(text))
+        elif kind == "COPY":
+            *sources, target = text.split()
+            (tmp_path / "opt/source").mkdir(parents=True, exist_ok=True)
+            assert run("cp", "-r", *sources, target, cwd=ROOT).returncode == 0
+        elif kind == "RUN":
+            step = run("sh", "-c", text, cwd=tmp_path, timeout=3000, **variables)
+            assert step.returncode == 0, step.stderr
+
+    def kernels():
+        return {path: path.stat().st_mtime_ns for path in (tmp_path / "opt").rglob("*.nb[ci]")}
+
+    built = kernels()
+    assert built and shutil.which("daskrecon", path=variables["PATH"]).startswith(str(tmp_path))
+    methods = ["bottom_up", "importance", "exact", "top_down", "gaussian"]
+    finished = run("daskrecon", "run", write_job(tmp_path, methods=methods), **variables)
+    assert finished.returncode == 0, finished.stderr
+    assert_reconciled(tmp_path / "result.zarr")
+    demo = run("daskrecon", "demo", cwd=tmp_path, **variables)
+    assert demo.returncode == 0, demo.stderr
+    assert kernels() == built
