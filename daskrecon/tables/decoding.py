@@ -21,9 +21,10 @@ _BYTE_ORDER_MARKS = {
 _ACCENTED_WORD = re.compile(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*")
 # Other scripts give runs of high bytes, where Western text has a lone accent or two.
 _NOT_WESTERN = re.compile(
-    rb"[\x80-\xff]{3}|(?<![A-Za-z])[\x80-\xff]{2}(?![A-Za-z])|[\x81\x8d\x8f\x90\x9d\0]"
+    rb"[\x80-\xff]{3}|(?<![A-Za-z])[\x80-\xff]{2}(?![A-Za-z])|[\x81\x8d\x8f\x90\x9d]"
 )
 _UTF8_LETTER = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
+_CONTROL = re.compile(rb"[\0-\x08]")
 _MOST_LINES_IN_A_CELL = 1000
 
 
@@ -52,6 +53,8 @@ class Decoder:
         if marked:
             yield from self._whole_lines(self._transcoded(chunks, marked))
             return
+        if len(_CONTROL.findall(first[:1000])) > 2 and not first[:1000].isascii():
+            raise InputError(f"{self._file.name}: is not a table. Give CSV, Parquet or Excel.")
         encoding, line = None, 1
         for block in self._whole_lines(chunks):
             if not block.isascii():
@@ -109,8 +112,6 @@ class Decoder:
         return "cp1252"
 
     def _refusal(self, block: bytes, start: int, line: int, encoding: str) -> InputError:
-        if block.count(b"\0", 0, 1000) > 1:
-            return InputError(f"{self._file.name}: is not a table. Give CSV, Parquet or Excel.")
         return InputError(
             f"{self._file.name}, line {line + count_lines(block[:start])}: the byte "
             f"0x{block[start]:02x} is not {encoding.upper()}. Save the file as UTF-8, or name "
