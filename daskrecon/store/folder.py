@@ -109,7 +109,8 @@ class Folder:
 
     def holds(self, address: str) -> bool:
         """Whether that address is this folder or lies inside it."""
-        return Path(address).resolve().is_relative_to(Path(self.address).resolve())
+        inside = Path(address).resolve().is_relative_to(Path(self.address).resolve())
+        return inside and "://" not in address
 
 
 class RemoteFolder(Folder):

@@ -1,0 +1,80 @@
+"""Input and output in object storage, against a moto server on loopback."""
+
+import json
+import logging
+import re
+
+import fsspec
+import pytest
+from moto.server import ThreadedMotoServer
+
+import daskrecon as dr
+from daskrecon.store import lock
+from daskrecon.store.folder import open_folder
+from daskrecon.store.reading import open_result
+from tests.job.helpers import assert_same_store, on_days, simulate, start
+
+FORECASTS, ACTUALS = simulate()
+SECRET = "dummy-secret-of-the-test"
+
+
+@pytest.fixture(scope="module")
+def options():
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    yield {"endpoint_url": endpoint, "key": "dummy", "secret": SECRET}
+    server.stop()
+
+
+@pytest.fixture
+def bucket(options, request):
+    name = re.sub("[^a-z0-9]", "-", request.node.name)[:40] + "x"
+    fsspec.filesystem("s3", **options).mkdir(name)
+    return f"s3://{name}"
+
+
+def test_tables_in_and_a_store_out_that_takes_a_missed_day(job, undisturbed, options, bucket):
+    storage, output = fsspec.filesystem("s3", use_listings_cache=False, **options), f"{bucket}/out"
+    job.set(forecasts=f"{bucket}/in/*.csv", output=output, storage_options=options)
+    for days in (set(range(13)) - {9}, {9, 13}):
+        storage.pipe(f"{bucket}/in/f.csv", on_days(FORECASTS, *days).to_csv(index=False).encode())
+        result = job.run(actuals=on_days(ACTUALS, *days))
+    assert result["status"].min().compute() == 1
+    assert_same_store(output, undisturbed, storage_options=options)
+    assert open_result(output, options).inputs().sizes == {"time": 14}
+    written = storage.cat(storage.find(output))
+    assert not [key for key in written if re.search("staged|journal|locks", key)]
+    assert not any(SECRET.encode() in content for content in written.values())
+
+    with lock.hold(open_folder(output, options)):
+        assert "being written by another run" in job.cli().stderr
+    assert "0 block(s) computed" in job.cli().stderr
+
+    # With no config, credentials come from the environment.
+    environment = {
+        "FSSPEC_S3_ENDPOINT_URL": options["endpoint_url"],
+        "AWS_ENDPOINT_URL": options["endpoint_url"],
+        "AWS_ACCESS_KEY_ID": "dummy",
+        "AWS_SECRET_ACCESS_KEY": SECRET,
+    }
+    printed, errors = start("status", output, "--json", env=environment).communicate()
+    assert not errors and json.loads(printed)["blocks_done"] == 4
+
+
+def test_a_base_store_in_and_overwriting(job, undisturbed, options, bucket):
+    job.set(storage_options=options, output=f"{bucket}/out.zarr")
+    prepared = start("prepare", job.config, "--output", f"{bucket}/base.zarr")
+    _, errors = prepared.communicate()
+    assert prepared.returncode == 0 and len(errors.splitlines()) == 1, errors
+    job.run(forecasts=f"{bucket}/base.zarr", actuals=None, seed=1, chunk=14)
+    job.run(overwrite=True, seed=0, chunk=7)
+    assert_same_store(f"{bucket}/out.zarr", undisturbed, storage_options=options)
+    with pytest.raises(dr.InputError, match="is not a daskrecon result store"):
+        job.run(overwrite=True, output=bucket, forecasts=FORECASTS)
+
+
+def test_a_bucket_that_does_not_exist(job, options):
+    ran = job.set(output="s3://no-such-bucket/out.zarr", storage_options=options).cli()
+    assert ran.exit_code == 2 and "bucket does not exist" in ran.stderr

@@ -1,0 +1,68 @@
+"""Blocks stay small, and the client reads a block at a time."""
+
+import math
+import tracemalloc
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import daskrecon as dr
+from daskrecon.base.inputs import Inputs
+from daskrecon.job import chunking
+from daskrecon.job.config import load_config
+from daskrecon.job.run import run_job
+from daskrecon.settings import Settings
+from tests.job.helpers import EDGES, simulate
+
+
+def inputs_of(**sizes):
+    mu = np.broadcast_to(1.0, (*sizes.values(), 3))
+    labels = {dim: np.arange(size) for dim, size in sizes.items()}
+    coords = {**labels, "series": ["all", "a", "b"], "family": "poisson"}
+    base = xr.Dataset({"mu": ((*sizes, "series"), mu)}, coords)
+    return Inputs(base, dr.Hierarchy.from_edges(EDGES), Settings())
+
+
+@pytest.mark.parametrize("seconds_each", [1e-6, 1e-3, 30])
+@pytest.mark.parametrize(
+    "sizes",
+    [
+        {"time": 1},
+        {"time": 1_000_000},
+        {"time": 1, "store": 1_000_000},
+        {"time": 3000, "horizon": 28, "store": 12_000},
+    ],
+)
+def test_auto_keeps_a_block_within_memory_and_time(sizes, seconds_each):
+    inputs = inputs_of(**sizes)
+    rows = math.prod(chunking.chunks_to_store(inputs, seconds_each, "auto").values())
+    assert rows * inputs.bytes_each <= chunking.BLOCK_BYTES
+    assert rows == 1 or rows * seconds_each <= chunking.LONGEST_SECONDS
+    if math.prod(sizes.values()) > 1 and seconds_each < 1:  # and no smaller than it need be
+        assert rows * seconds_each > 0.2 or rows * inputs.bytes_each > chunking.BLOCK_BYTES / 3
+
+
+def test_a_store_that_starts_with_one_day_has_room_for_more():
+    assert chunking.chunks_to_store(inputs_of(time=1), 3e-4, "auto")["time"] > 100
+
+
+def test_the_client_does_not_load_the_stored_tables(job, monkeypatch):
+    monkeypatch.setattr("daskrecon.job.sources.LOADED_BYTES", 0)
+    days, draws = 240, 1500
+    table = simulate(days)[0][["time", "series"]]
+    table = table.loc[table.index.repeat(draws)].assign(sample=np.tile(range(draws), 3 * days))
+    table["value"] = np.random.default_rng(0).normal(size=len(table))
+    for name, rows in ("earlier", table[3 * draws :]), ("missed", table[: 3 * draws]):
+        rows.to_parquet(job.folder / f"{name}.parquet")
+    job.run(forecasts="earlier.parquet", actuals=None, methods=["gaussian"], chunk=8)
+    job.run(forecasts="missed.parquet")
+    assert job.computed == 30
+
+    tracemalloc.start()
+    try:
+        run_job(load_config(job.config), job.client)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert job.computed == 0 and peak < 0.6 * 8 * len(table)
