@@ -22,7 +22,8 @@ COMPANIES = {"FIN": 10, "ICT": 4, "MFG": 7, "ENG": 5, "TRD": 3}
 SEED = 0
 
 _MARK = "# Written by `daskrecon demo`, anew each time. The data is simulated.\n"
-_CONFIG = f"""{_MARK}# To change it, copy this folder, and use `daskrecon run job.yaml --output STORE`.
+_CONFIG = f"""{_MARK}\
+# To change it, copy this folder, and use `daskrecon run job.yaml --output STORE`.
 actuals: counts.csv       # from spreads.csv and groups.csv, by `daskrecon events`
 hierarchy: hierarchy.csv
 model:
