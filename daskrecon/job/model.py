@@ -1,9 +1,10 @@
 """Base forecasts from a history of counts: fits run as tasks, and earlier ones are used again."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -50,12 +51,13 @@ def forecast_from_model(
     hierarchy: Hierarchy,
     options: ModelOptions,
     *,
-    client: "Client",
+    client: Callable[[], "Client"],
     previous: xr.Dataset | None,
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """Return one-step forecasts as a base dataset, and the fits behind them.
 
     `previous` is the fits of an earlier call. It saves work, and never changes the answer.
+    `client` is called only if a fit is due.
     """
     history = read_history(actuals, hierarchy, options)
     periods = backtest.periods(len(history.counts), options)
@@ -78,18 +80,24 @@ def forecast_from_model(
         return f"the fit of {names} after {periods[task.refit].fitted.stop:,} observations"
 
     total, done = len(periods) * len(groups), 0
-    logger.info("Fitting the model")
-    compile_kernels()
-    work = partial(_fit_task, options=options)
-    with closing(map_tasks(client, work, due(), describe=describe)) as results:
-        for task, found in results:
-            table.put(task, found)
-            done += 1
+    tasks = due()
+    if first := next(tasks, None):
+        cluster = client()
+        logger.info("Fitting the model")
+        compile_kernels()
+        work = partial(_fit_task, options=options)
+        with closing(map_tasks(cluster, work, chain([first], tasks), describe=describe)) as results:
+            for task, found in results:
+                table.put(task, found)
+                done += 1
     logger.info(f"Fits: {done:,} computed, {total - done:,} kept from earlier runs")
     if options.first_origin is None:
         logger.info("The forecasts are in sample. Set model.first_origin for a true backtest.")
     else:
-        logger.info(f"The first {options.first_origin:,} times are only fitted: missing_forecast")
+        logger.info(
+            f"The first {options.first_origin:,} times only train the model, "
+            "so they are flagged missing_forecast."
+        )
 
     mu, alpha, exploded = _forecast_all(history.counts, periods, groups, table, options)
     fits = table.to_dataset(hierarchy, groups, periods, history.times)

@@ -98,6 +98,6 @@ def _forecast(
         raise InputError("actuals: `model` needs this key, for the counts that it is fitted to.")
     previous = None if stored is None or stored.model is None else stored.model.compute()
     base, fits = forecast_from_model(
-        history["actual"].compute(), hierarchy, config.model, client=client(), previous=previous
+        history["actual"].compute(), hierarchy, config.model, client=client, previous=previous
     )
     return (merge(base, history[["residual"]]) if "residual" in history else base), fits

@@ -1,6 +1,10 @@
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.optimize import minimize
 from scipy.stats import nbinom
 
@@ -173,6 +177,28 @@ def test_an_exploding_recursion_restarts_near_the_data(intercept):
     restarted = (counts[99:] + counts[:100].mean(axis=0)) / 2
     assert exploded[100:].any(axis=0).all()
     np.testing.assert_allclose(mu[100:][exploded[100:]], restarted[exploded[100:]])
+
+
+@given(
+    st.integers(0, 2**32),
+    st.lists(st.sampled_from([0, 0.05, 1, 30, 1e6]), min_size=1, max_size=3),
+    st.sampled_from([0, 0.3, 0.9]),
+    st.sampled_from(["per_series", "shared"]),
+)
+def test_any_history_gives_usable_forecasts_or_none(seed, means, missing, scaling):
+    rng = np.random.default_rng(seed)
+    shape = (90, len(means))
+    counts = rng.poisson(means * rng.lognormal(0, 1.5, shape)).astype(float)
+    counts[rng.random(shape) < missing] = np.nan
+    chosen = options(scaling=scaling, persistence="full")
+    with mock.patch.object(fitting, "MOST_EVALUATIONS", 60):
+        found = fit(counts[:60], chosen)
+    mu, _ = forecast(counts, 60, found, chosen)
+    enough = np.isfinite(counts[:60]).sum(axis=0) >= 20
+    assert np.isnan(mu[:, ~enough]).all()
+    largest = np.nan_to_num(counts).max(axis=0)
+    assert ((mu >= 0) & (mu <= HEADROOM * largest))[:, enough].all()
+    assert (found.parameters.alpha[enough] >= 0).all()
 
 
 def test_a_search_cut_short_is_not_called_converged(monkeypatch):

@@ -24,7 +24,9 @@ def labelled(counts, times=None, series=("a", "b")):
 def model(client):
     def call(actuals, hierarchy=HIERARCHY, previous=None, **given):
         chosen = options(**given)
-        return forecast_from_model(actuals, hierarchy, chosen, client=client, previous=previous)
+        return forecast_from_model(
+            actuals, hierarchy, chosen, client=lambda: client, previous=previous
+        )
 
     return call
 
@@ -73,6 +75,14 @@ def test_a_rerun_fits_only_what_is_new_or_revised(model, log):
         assert expected in log.text
         for ours, fresh in zip(resumed, model(labelled(counts), **BACKTEST), strict=True):
             xr.testing.assert_identical(ours, fresh)
+
+
+def test_a_rerun_with_no_fit_due_needs_no_cluster(model):
+    _, earlier = model(labelled(COUNTS[:260]), **BACKTEST)
+    base, _ = forecast_from_model(
+        labelled(COUNTS[:261]), HIERARCHY, options(**BACKTEST), client=pytest.fail, previous=earlier
+    )
+    assert np.isfinite(base.mu.sel(time=261)).all()
 
 
 def test_an_upper_is_fitted_to_its_own_actuals_or_else_the_sum(model):
