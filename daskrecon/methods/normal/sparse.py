@@ -10,7 +10,7 @@ from daskrecon.distributions.gaussian import LOG_ROOT_TWO_PI
 from daskrecon.jit import kernel
 from daskrecon.methods.normal.covariance import Covariance
 
-_RIDGE = 1e-12  # relative; stands in for the pseudo-inverse where C D Cᵀ is singular
+_RIDGE = 1e-12  # a variance this small, relative to its terms, counts as 0
 _CHUNK_CELLS = 2**22
 
 
@@ -58,8 +58,17 @@ def _add_columns(
             result[row] += product * right_values[entry]
 
 
+def _redundant(gram: sparse.sparray, size: np.ndarray) -> np.ndarray:
+    """The rows that others add up to. Their pivots are all ridge, and so grow with it."""
+    small, large = (_factorise(gram + sparse.diags_array(size * _RIDGE * k)) for k in (1, 10))
+    return (large.U.diagonal() > 3 * small.U.diagonal())[small.perm_c]
+
+
 class SparseGain:
-    """With y = ŷ + L f + ε: condition the few common factors f, then ε given them (Woodbury)."""
+    """With y = ŷ + L f + ε: condition the few common factors f, then ε given them (Woodbury).
+
+    Where C D Cᵀ is singular, ε cannot close every gap, and what is left binds f exactly.
+    """
 
     def __init__(self, constraints: Any, targets: Any, prior: Covariance) -> None:
         constraints = sparse.csr_array(constraints)
@@ -67,19 +76,36 @@ class SparseGain:
         self.crossed = (constraints * prior.own).T.tocsr()
         self.loadings = prior.loadings(constraints)
         size = abs(constraints) @ prior.variance
-        self.spread = np.sqrt(size)
-        ridge = _RIDGE * np.where(size > 0, size, 1.0)
-        self.own = _factorise(constraints @ self.crossed + sparse.diags_array(ridge))
+        self.spread, size = np.sqrt(size), np.where(size > 0, size, 1.0)
+        gram = constraints @ self.crossed
+        self.redundant = _redundant(gram, size)
+        self.own = _factorise(gram + sparse.diags_array(self.redundant * size))  # a g-inverse
+        self.unit = np.sqrt(size)[self.redundant, None]
+
         self.solved = self.own.solve(self.loadings) if self.loadings.size else self.loadings
         values, vectors = np.linalg.eigh(self.loadings.T @ self.solved)
         values = 1 + np.maximum(values, 0.0)
-        self.root = vectors / np.sqrt(values)  # of the factors' covariance afterwards
-        pivots = self.own.U.diagonal()
-        regular = (pivots[self.own.perm_c] > 1e3 * ridge).all()
-        self.log_det = np.log(pivots).sum() + np.log(values).sum() if regular else np.nan
+        self.root = vectors / np.sqrt(values)
+        log_det = np.log(self.own.U.diagonal()).sum() + np.log(values).sum()
+        self.log_det = np.nan if self.redundant.any() else log_det
+
+        bound = self._left_open(self.solved) @ self.root
+        left, singular, right = np.linalg.svd(bound, full_matrices=False)
+        kept = singular > np.sqrt(_RIDGE)
+        directions = self.root @ right[kept].T
+        self.closing = directions / singular[kept], left[:, kept].T
+        self.root_after = self.root - directions @ right[kept]  # of the factors' covariance
+
+    def _left_open(self, solved: np.ndarray) -> np.ndarray:
+        """The part of some gaps that ε cannot close, from their solution."""
+        return solved[self.redundant] * self.unit
 
     def _factors(self, gaps: np.ndarray) -> np.ndarray:
-        return self.root @ (self.root.T @ (self.solved.T @ gaps))
+        factors = self.root @ (self.root.T @ (self.solved.T @ gaps))
+        if self.redundant.any():
+            left_open = self._left_open(self.own.solve(gaps - self.loadings @ factors))
+            factors += self.closing[0] @ (self.closing[1] @ left_open)
+        return factors
 
     def shift(self, gaps: np.ndarray) -> np.ndarray:
         factors = self._factors(gaps)
@@ -93,12 +119,12 @@ class SparseGain:
         for start in range(0, variance.size if self.root.size else 0, step):
             part = slice(start, start + step)
             moved = self.prior.loadings(self.targets[part]) - crossed[part] @ self.solved
-            variance[part] += ((moved @ self.root) ** 2).sum(axis=1)
+            variance[part] += ((moved @ self.root_after) ** 2).sum(axis=1)
         return variance
 
     def log_density(self, gaps: np.ndarray) -> float:
-        distance = gaps @ self.own.solve(gaps - self.loadings @ self._factors(gaps))
-        return float(-(distance + self.log_det) / 2 - gaps.size * LOG_ROOT_TWO_PI)
+        left = gaps - self.loadings @ self._factors(gaps[:, None])[:, 0]
+        return float(-(gaps @ self.own.solve(left) + self.log_det) / 2 - gaps.size * LOG_ROOT_TWO_PI)
 
 
 class Projection:

@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import daskrecon as dr
+from tests.builders import PAIR
+
+SETTINGS = {"methods": [{"name": "gaussian", "scale": "residuals"}], "energy_betas": [2]}
+
+
+@pytest.fixture
+def base():
+    rng = np.random.default_rng(0)
+    actual = PAIR.aggregate(rng.normal(10, 2, (70, 2)))
+    mu = actual[:, None] + rng.normal(size=(70, 2, 3)) + rng.normal(size=(70, 2, 1))
+    actual[30:40] = np.nan  # so that a window must reach further back
+    return xr.Dataset(
+        {
+            "mu": (("time", "horizon", "series"), mu),
+            "sigma": 2.0,
+            "actual": (("time", "series"), actual),
+        },
+        {
+            "time": 10 * np.arange(70),
+            "horizon": [1, 3],
+            "series": list(PAIR.series),
+            "family": "gaussian",
+        },
+    )
+
+
+def rolling(base):
+    return dr.reconcile(base, PAIR, past_errors=True, error_window=25, **SETTINGS).isel(
+        reconciler=1
+    )
+
+
+def by_hand(base, time, horizon, origin):
+    errors = (base.actual - base.mu).sel(horizon=horizon, time=slice(origin), drop=True)
+    errors = errors.dropna("time")[-25:].rename(time="residual_time")
+    alone = base.sel(time=[time], horizon=[horizon]).assign(residual=errors)
+    return dr.reconcile(alone, PAIR, **SETTINGS).forecast_mean[1, 0, 0]
+
+
+@pytest.mark.parametrize(("time", "horizon"), [(230, 1), (230, 3), (450, 3), (690, 1)])
+def test_the_window_ends_at_the_origin(base, time, horizon):
+    found = rolling(base).forecast_mean.sel(time=time, horizon=horizon)
+    np.testing.assert_allclose(found, by_hand(base, time, horizon, time - 10 * horizon), rtol=1e-12)
+
+
+def test_a_given_origin_decides(base):
+    base["origin"] = base.time - 75
+    found = rolling(base).forecast_mean.sel(time=600, horizon=1)
+    np.testing.assert_allclose(found, by_hand(base, 600, 1, 525), rtol=1e-12)
+
+
+def test_under_twenty_errors_the_forecasts_are_independent_and_that_shows(base):
+    found = rolling(base)
+    assert found.n_residuals.sel(horizon=3)[:30].values.tolist() == [0, 0, *range(26), 25, 25]
+    independent = dr.reconcile(base, PAIR, methods=["gaussian"], energy_betas=[2]).forecast_mean[1]
+    assert ((found.forecast_mean == independent).all("series") == (found.n_residuals < 20)).all()
+
+
+def test_later_actuals_change_no_earlier_forecast(base):
+    changed = base.assign(actual=base.actual.where(base.time < 500, 2 * base.actual))
+    same = (rolling(changed).forecast_mean == rolling(base).forecast_mean).all("series")
+    assert (same == (base.time - 10 * base.horizon < 500)).all()
+
+
+def test_chunks_do_not_matter(base):
+    xr.testing.assert_identical(rolling(base.chunk(time=16, horizon=1)).compute(), rolling(base))
+
+
+def test_an_unknown_origin_is_refused(base):
+    with pytest.raises(dr.InputError, match="Add `origin`"):
+        rolling(base.assign_coords(horizon=[0, 1]))
