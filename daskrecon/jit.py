@@ -3,13 +3,13 @@
 import hashlib
 import os
 import pickle
-import re
 import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from types import CodeType, ModuleType
 from typing import Any, TypeVar, cast
 from uuid import uuid4
 
@@ -22,7 +22,6 @@ from numba.core.serialize import dumps
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parent
-_OWN_IMPORT = re.compile(r"^from daskrecon\.([\w.]+) import \(?([\w\s,]+?)\)?$", re.MULTILINE)
 
 
 def kernel(function: Function) -> Function:
@@ -48,7 +47,7 @@ def python_bridge(function: Function) -> Function:
 def _compile(function: Function, **options: Any) -> Function:
     dispatcher = numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     if hasattr(dispatcher, "_cache"):  # not under NUMBA_DISABLE_JIT
-        dispatcher._cache = _KernelCache(function)
+        dispatcher._cache = _KernelCache(dispatcher)
     return cast(Function, dispatcher)
 
 
@@ -59,15 +58,14 @@ class _KernelCache(NullCache):
     keeps an index that workers compiling at once can corrupt.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
+    def __init__(self, dispatcher: Any) -> None:
+        self.dispatcher = dispatcher
 
     def _path(self, signature: Any, codegen: Any) -> Path | None:
-        root, source = _cache_root(), Path(self.function.__code__.co_filename)
         versions = sys.implementation.cache_tag, numba.__version__, np.__version__
-        key = repr((_stamp(source), signature, codegen.magic_tuple(), versions))
-        name = f"{source.stem}.{self.function.__name__}.{hashlib.sha256(key.encode()).hexdigest()[:24]}"
-        return root and root / name
+        key = repr((_stamp(self.dispatcher), signature, codegen.magic_tuple(), versions))
+        root, digest = _cache_root(), hashlib.sha256(key.encode()).hexdigest()
+        return root and root / f"{self.dispatcher.__name__}.{digest[:24]}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
@@ -105,15 +103,39 @@ def _cache_root() -> Path | None:
     return None
 
 
+def _stamp(dispatcher: Any) -> list[str]:
+    """A kernel's code, and that of every kernel that it can reach, in any file."""
+    reached, texts = [dispatcher], []
+    for each in reached:
+        text, callees = _describe(each)
+        texts.append(text)
+        reached += [callee for callee in dict.fromkeys(callees) if callee not in reached]
+    return texts
+
+
 @cache
-def _stamp(source: Path) -> str:
-    """A hash of a file and of every file of ours that it imports, directly or not."""
-    text = source.read_text(encoding="utf-8")
-    digest = hashlib.sha256(text.encode())
-    for module, names in _OWN_IMPORT.findall(text):
-        path = _PACKAGE.joinpath(*module.split("."))
-        submodules = [path / f"{name}.py" for name in re.findall(r"\w+", names)]
-        for imported in (path.with_suffix(".py"), *submodules):
-            if imported.is_file():
-                digest.update(_stamp(imported).encode())
-    return digest.hexdigest()[:16]
+def _describe(dispatcher: Any) -> tuple[str, list[Any]]:
+    """Its code and the constants that it uses, and the kernels that it names."""
+    function, options = dispatcher.py_func, dict(dispatcher.targetoptions)
+    options["fastmath"] = sorted(options.get("fastmath", ()))
+    parts: list[Any] = [function.__module__, function.__qualname__, sorted(options.items())]
+    names: list[str] = []
+    codes = [function.__code__]
+    for code in codes:
+        codes += [constant for constant in code.co_consts if isinstance(constant, CodeType)]
+        parts += [code.co_code, code.co_varnames, code.co_names]
+        parts += [constant for constant in code.co_consts if not isinstance(constant, CodeType)]
+        names += code.co_names
+
+    scopes, callees = [function.__globals__], []
+    for scope in scopes:
+        for value in (scope[name] for name in names if name in scope):
+            if isinstance(value, ModuleType):
+                scopes += [vars(value)] if value.__name__.startswith("daskrecon.") else []
+            elif hasattr(value, "py_func"):
+                callees.append(value)
+            else:
+                parts.append(
+                    getattr(value, "_fields", value.__name__) if callable(value) else value
+                )
+    return repr(parts), callees

@@ -124,12 +124,17 @@ def key_name(
     return "/".join(f"{c}={keys[c]}" if qualified else keys[c] for c in order) or "total"
 
 
+def key_columns(levels: Sequence[Sequence[str]]) -> list[str]:
+    """Every column that the levels name, with those of the longest level first."""
+    return list(dict.fromkeys(name for level in [max(levels, key=len), *levels] for name in level))
+
+
 def from_keys(keys: Any, levels: Sequence[Sequence[str]], qualified: bool) -> Parts:
     if any(isinstance(level, str) for level in levels) or not any(map(len, levels)):
         raise InputError("each level lists key columns, as in [[], [state], [state, city]].")
     by_columns = {frozenset(level): list(level) for level in levels}
     levels = sorted(by_columns.values(), key=len)
-    columns = list(dict.fromkeys(column for level in [levels[-1], *levels] for column in level))
+    columns = key_columns(levels)
     cells = [[_text(value) for value in _column(keys, column)] for column in columns]
     rows = [row for row in dict.fromkeys(zip(*cells, strict=True)) if any(row)]
 

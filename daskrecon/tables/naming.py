@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskrecon.errors import InputError
-from daskrecon.hierarchy.builders import key_name
+from daskrecon.hierarchy.builders import key_columns, key_name
 from daskrecon.tables.labels import Labels, as_array, combined
 from daskrecon.tables.rows import Rows
 
@@ -20,8 +20,7 @@ class Naming:
     @property
     def columns(self) -> list[str]:
         """In the order in which `Hierarchy.from_keys` joins them."""
-        levels = self._distinct_levels()
-        return list(dict.fromkeys(c for level in [*levels[-1:], *levels] for c in level))
+        return key_columns(self._distinct_levels()) if self.levels else []
 
     def series(self, rows: Rows, positions: dict[str, int]) -> Labels:
         columns, levels = self.columns, self._distinct_levels()

@@ -9,9 +9,10 @@ from pathlib import Path
 import daskrecon
 
 PROGRAM = """
-from daskrecon.distributions.gaussian import tilted
-tilted(0.0, 1.0, 0.0, 1e-9, -1.0, 1.0)
-print(sum(tilted.stats.cache_misses.values()))
+import numpy as np
+from daskrecon.distributions.random import fill_uniform
+fill_uniform(np.uint64(1), np.empty(3))
+print(sum(fill_uniform.stats.cache_misses.values()))
 """
 
 
@@ -28,12 +29,12 @@ def compiled(folder):
     return int(done.stdout)
 
 
-def test_kernels_survive_a_move_but_not_an_edit_to_what_they_import(tmp_path):
+def test_kernels_survive_a_move_but_not_an_edit_to_what_they_call(tmp_path):
     ignored = shutil.ignore_patterns("__pycache__")
     shutil.copytree(Path(daskrecon.__file__).parent, tmp_path / "one" / "daskrecon", ignore=ignored)
     assert compiled(tmp_path / "one") == 1
     moved = (tmp_path / "one").rename(tmp_path / "two")
     assert compiled(moved) == 0
-    with (moved / "daskrecon" / "distributions" / "window.py").open("a") as file:
-        file.write("EDITED = True\n")
+    source = moved / "daskrecon" / "distributions" / "random.py"
+    source.write_text(source.read_text().replace("np.uint64(31)", "np.uint64(29)"))  # two calls down
     assert compiled(moved) == 1

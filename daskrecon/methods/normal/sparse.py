@@ -124,7 +124,9 @@ class SparseGain:
 
     def log_density(self, gaps: np.ndarray) -> float:
         left = gaps - self.loadings @ self._factors(gaps[:, None])[:, 0]
-        return float(-(gaps @ self.own.solve(left) + self.log_det) / 2 - gaps.size * LOG_ROOT_TWO_PI)
+        return float(
+            -(gaps @ self.own.solve(left) + self.log_det) / 2 - gaps.size * LOG_ROOT_TWO_PI
+        )
 
 
 class Projection:
