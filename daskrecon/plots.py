@@ -29,7 +29,7 @@ def skill_boxes(result: Source, score: str = "crps") -> Figure:
 
 
 def skill_over_time(result: Source, score: str = "crps") -> Figure:
-    """The skill of the mean score in each of up to 64 stretches of time."""
+    """The gain over base as a running total, which ends at the skill of the mean score."""
     return score_charts.skill_over_time(*_opened(result), score)
 
 

@@ -48,7 +48,7 @@ def forecast_bands(history: xr.Dataset, labels: str) -> Figure:
 
 def _bands(history: xr.Dataset, band: str) -> Figure:
     colours = style.colours(history["reconciler"].values)
-    grid = style.panels(len(colours), 2.1, 2, sharey=True)
+    grid = style.panels(len(colours), 2.5, 2, sharey=True)
     for index, (axes, (label, colour)) in enumerate(zip(grid, colours.items(), strict=True)):
         at = style.time_axis(axes, history["time"])
         low, high = history["forecast_quantile"].values[index].T

@@ -3,6 +3,7 @@
 Runs of about √m neighbouring stretches, out of m, are resampled whole, so dependence within a
 run is kept, as is all dependence between series and horizons. With so few independent runs the
 percentiles of the replicates would be too narrow, so their spread is scaled by Student's t.
+It is scaled again for the dependence that is lost between runs, taken to be autoregressive.
 """
 
 import numpy as np
@@ -12,6 +13,7 @@ from daskrecon.scores.rules import skill
 LEAST_STRETCHES = 8
 _REPLICATES = 2000
 _CELLS_AT_ONCE = 500
+_MOST_PERSISTENCE = 0.9
 # Student's t at 0.975. A table, since importing SciPy would double the command's time.
 _DEGREES = np.array([10, 7, 6, 5, 4, 3, 2, 1.5, 1])
 _T_QUANTILE = np.array([2.228, 2.365, 2.447, 2.571, 2.776, 3.182, 4.303, 6.017, 12.706])
@@ -34,9 +36,19 @@ def skill_margin(n: np.ndarray, base: np.ndarray, method: np.ndarray) -> np.ndar
         weights = _resampling_weights(len(base), run)
         for part in np.array_split(cells, -(-cells.size // _CELLS_AT_ONCE)):
             margin[part] = skill(weights @ base[:, part], weights @ method[:, part]).std(axis=0)
+            margin[part] /= np.sqrt(_variance_kept(base[:, part], method[:, part], run))
         runs = np.maximum(stretches / run, 2)
         margin *= np.sqrt(runs / (runs - 1)) * np.interp(1 / (runs - 1), 1 / _DEGREES, _T_QUANTILE)
     return margin.reshape(shape)
+
+
+def _variance_kept(base: np.ndarray, method: np.ndarray, run: int) -> np.ndarray:
+    """The share of a mean's variance that runs of this length keep, if the stretches are AR(1)."""
+    influence = base * method.mean(axis=0) - method * base.mean(axis=0)
+    influence /= np.maximum(np.abs(influence).max(axis=0), np.finfo(float).tiny)
+    power = np.maximum((influence**2).sum(axis=0), 1)
+    rho = ((influence[1:] * influence[:-1]).sum(axis=0) / power).clip(0, _MOST_PERSISTENCE)
+    return 1 - 2 * rho * (1 - rho**run) / (run * (1 - rho**2))
 
 
 def _resampling_weights(stretches: int, run: int) -> np.ndarray:

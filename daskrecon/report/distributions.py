@@ -61,13 +61,17 @@ def chart(moment: Moment) -> Figure:
     curves = _curves(block, recipe, again.isel(series=shown), shown, moment)
     colours = style.colours(again["reconciler"].values)
     with style.styled():
-        grid = style.panels(len(shown), 4.2 if len(shown) == 1 else 2.7)
+        grid = style.lead_panels(len(shown))
         for axes, at, own in zip(grid, shown, curves, strict=True):
+            if at >= len(recipe.hierarchy.uppers):  # a bottom's own forecast is base
+                for method in recipe.settings.methods:
+                    if method.name == "bottom_up":
+                        own.pop(method.label, None)
             _draw(axes, own, again.isel(series=at), colours)
         grid[0].set_ylabel("Probability, or density")
         marks: dict[str, Any] = {k: Line2D([], [], color=c, lw=2) for k, c in colours.items()}
         marks["mean"] = Line2D([], [], color=MUTED, linestyle="dashed", linewidth=1)
-        marks["actual"] = Line2D([], [], color=INK, marker="^", linestyle="none")
+        marks["actual"] = Line2D([], [], color=INK, linewidth=1.3)
         figure = style.with_legend(grid[0], marks)
         from_draws = any(curve.from_draws for own in curves for curve in own.values())
         note = ". Some curves are estimated from draws." if from_draws else ""
@@ -148,11 +152,14 @@ def _draw(axes: Axes, curves: dict[str, _Curve], own: xr.Dataset, colours: dict[
         x, y, _ = curves[label]
         inside = (x >= low - margin) & (x <= high + margin)
         marker = "o" if inside.sum() <= _MOST_MARKED_COUNTS else ""
-        axes.plot(x[inside], y[inside], color=colours[label], marker=marker, ms=3.5, lw=1.5)
-        axes.fill_between(x[inside], y[inside], color=colours[label], alpha=0.1, linewidth=0)
+        width = 2.6 if label == "base" else 1.4  # so that it shows under a curve that equals it
+        look = {"color": colours[label], "marker": marker, "ms": width + 2, "lw": width}
+        axes.plot(x[inside], y[inside], **look)
+        if label == "base":
+            axes.fill_between(x[inside], y[inside], color=colours[label], alpha=0.12, linewidth=0)
         axes.axvline(mean, color=colours[label], linestyle="dashed", linewidth=1)
-    axes.plot(actual, 0, "^", color=INK, ms=8, clip_on=False, zorder=5)
+    axes.axvline(actual, color=INK, linewidth=1.3, zorder=1)
     axes.set(title=plain(own["series"].item()), xlim=(low - margin, high + margin))
     axes.set_ylim(bottom=0)
-    axes.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
+    axes.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))

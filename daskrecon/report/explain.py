@@ -18,10 +18,8 @@ from daskrecon.totals import variance_moves
 _MOST_SERIES = 12
 _EFFECT_WORDS = {
     Effect.combination: "a combination: it lies between the two",
-    Effect.shift_down: "a shift down: it lies below both. When forecasts agree that low values "
-    "are likely, together they make them likelier still",
-    Effect.shift_up: "a shift up: it lies above both. When forecasts agree that high values "
-    "are likely, together they make them likelier still",
+    Effect.shift_down: "a shift down: it lies below both",
+    Effect.shift_up: "a shift up: it lies above both",
 }
 
 
@@ -95,7 +93,11 @@ def _mean_story(moment: Moment, label: str) -> str:
     )
     if _name_of(moment, label) == "bottom_up":
         return f"The mean of {name} is the bottoms' sum, {number(mean)}; base says {number(base)}."
-    return f"{text} That is {_EFFECT_WORDS[effect]}."
+    text += f" That is {_EFFECT_WORDS[effect]}."
+    if effect != Effect.combination and _name_of(moment, label) in ("exact", "importance"):
+        side = "low" if effect == Effect.shift_down else "high"
+        text += f" Forecasts that agree on {side} values make them likelier together."
+    return text
 
 
 def _name_of(moment: Moment, label: str) -> str:

@@ -29,7 +29,7 @@ from daskrecon.report.times import time_span
 from daskrecon.report.verdict import FLAG_MEANINGS
 from daskrecon.report.wording import DASH, change, nominal, number, printable
 
-_BAND_TIMES = 200
+_BAND_TIMES = 150
 _FLAGGED_SHOWN = 6
 _MOST_COVERAGE_TABLES = 4
 _MOST_SETTINGS_CHARACTERS = 20_000
@@ -136,7 +136,13 @@ def _scorecard(overview: Overview) -> dict[str, Any] | None:
             }
         )
     names = [printable(statistics.level_name(level), 24) for level in ends]
-    return {"lines": lines, "zero": place(0), "levels": names, "coverage": nominal(coverage)}
+    return {
+        "lines": lines,
+        "zero": place(0),
+        "levels": names,
+        "coverage": nominal(coverage),
+        "badge": "best so far" if math.isnan(shown[0].skill_low) else "use",
+    }
 
 
 def _sections(overview: Overview, tables: ScoreTables) -> dict[str, list[Table | Chart]]:
@@ -180,9 +186,10 @@ def _skill_charts(overview: Overview) -> list[Table | Chart]:
     boxes = score_charts.skill_boxes(results, statistics)
     charts: list[Table | Chart] = [_chart("Skill of single forecasts", note, boxes)]
     if statistics.sums.sizes["time"] >= bands.LEAST_TIMES:
-        length = statistics.sums.attrs["stretch_length"]
-        note = "Above the line, reconciling helped."
-        note += f" Each point pools {length:,} times." if length > 1 else ""
+        note = (
+            "A running total of the gain over base. It climbs while reconciling helps, falls "
+            "while it hurts, and ends at the skill of the mean CRPS."
+        )
         over_time = score_charts.skill_over_time(results, statistics)
         charts.append(_chart("Skill over time", note, over_time))
     return charts
@@ -210,11 +217,14 @@ def _flagged(overview: Overview) -> list[dict[str, Any]]:
 def _settings(results: Results) -> str | None:
     if results.store is None:
         return None
-    given = {key: value for key, value in results.store.config.items() if value not in _UNSET}
+    given = _without_unset(results.store.config)
     text = yaml.safe_dump(given, sort_keys=False, allow_unicode=True, default_flow_style=None)
     if len(text) > _MOST_SETTINGS_CHARACTERS:
         return f"{text[:_MOST_SETTINGS_CHARACTERS]}\n# The store's attributes hold the rest."
     return text
 
 
-_UNSET: tuple = (None, [], {})
+def _without_unset(config: Any) -> Any:
+    if isinstance(config, dict):
+        return {k: _without_unset(v) for k, v in config.items() if v not in (None, [], {})}
+    return [_without_unset(item) for item in config] if isinstance(config, list) else config

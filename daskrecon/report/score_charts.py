@@ -14,7 +14,7 @@ from daskrecon.report.results import Results
 from daskrecon.report.statistics import Statistics, main_coverage
 from daskrecon.report.style import INK, MUTED, plain
 from daskrecon.report.wording import SCORE_NAMES, nominal
-from daskrecon.totals import PART, TOTAL, N, ratio, skill_of_means
+from daskrecon.totals import PAIRED, PAIRED_BASE, PART, TOTAL, N, ratio
 
 MOST_PANELS = 12
 _FEW_SERIES = 8
@@ -98,7 +98,7 @@ def _draw_boxes(axes: Axes, boxes: list[dict], at: np.ndarray, height: float, co
     low, q1, median, q3, high = (np.array([box[part] for box in boxes]) for part in _BOX_LEVELS)
     axes.hlines(at, low, high, color=colour, linewidth=1.2)
     axes.barh(at, q3 - q1, height, left=q1, color=colour, zorder=2)
-    axes.plot(median, at, "o", color="white", markeredgecolor=INK, markersize=4.5, zorder=3)
+    axes.plot(median, at, "o", color="white", mec=colour, mew=1.4, markersize=5.5, zorder=3)
     axes.use_sticky_edges = False
 
 
@@ -107,21 +107,24 @@ def skill_over_time(results: Results, statistics: Statistics, score: str = "crps
     groups, sums = _grouping(statistics), statistics.sums
     dims = [PART, groups.dim, "reconciler", "time", *([] if coverage is None else ["coverage"])]
     parts = statistics.summed(groups.prefix + score, dims)
-    skills = skill_of_means(parts if coverage is None else parts[..., coverage])
+    parts = parts if coverage is None else parts[..., coverage]
+    # A running total, since the skill of each stretch alone would peak in the quietest ones.
+    gained = (parts[PAIRED_BASE] - parts[PAIRED]).cumsum(axis=-1)
+    skills = ratio(gained, (parts[PAIRED_BASE] + parts[PAIRED]).sum(axis=-1, keepdims=True) / 2)
     time, firsts = results.dataset["time"], sums["time"].values
-    middles = (firsts + np.append(firsts[1:], time.size) - 1) // 2
+    lasts = np.append(firsts[1:], time.size) - 1
     colours = style.colours(results.methods)
     with style.styled():
-        grid = style.panels(min(len(groups.names), MOST_PANELS), 2.0, sharey=True)
+        grid = style.panels(min(len(groups.names), MOST_PANELS), 2.1, sharey=True)
         marks: dict[str, Any] = {}
         for axes, name, own in zip(grid, groups.names, skills, strict=False):
             axes.axhline(0, color=INK, linewidth=0.8)
-            at = style.time_axis(axes, time[middles])
+            at = style.time_axis(axes, time[lasts])
             for index, (label, colour) in enumerate(colours.items()):
                 look = {"color": colour, "linestyle": _DASHES[index % len(_DASHES)]}
-                (marks[label],) = axes.plot(at, own[index + 1], marker=".", ms=3, lw=1.3, **look)
+                (marks[label],) = axes.plot(at, own[index + 1], lw=1.6, **look)
             axes.set_title(plain(name))
-        grid[0].set_ylabel(f"Skill of the mean {words}")
+        grid[0].set_ylabel(f"Cumulative {words} skill")
         return style.with_legend(grid[0], marks)
 
 
@@ -148,7 +151,7 @@ def _coverage_dots(
         axes.hlines(at, claimed, own, color=colours[label], linewidth=1.2)
         (marks[label],) = axes.plot(own, at, "o", color=colours[label], ms=6, clip_on=False)
     marks[f"nominal {nominal(claimed)}"] = axes.axvline(claimed, color=INK, linewidth=0.8)
-    axes.set_xlim(max(np.nanmin(observed, initial=claimed) - 0.05, 0), 1)
+    axes.set_xlim(np.nanmin(observed, initial=claimed) - 0.03, 1)
     axes.xaxis.set_major_locator(ticker.MaxNLocator(8, steps=[1, 2, 5, 10]))
     axes.xaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
     axes.set_xlabel("Share of actuals inside the interval; left of the line is too narrow")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from daskrecon.report.statistics import Statistics, main_coverage, rows_of
-from daskrecon.report.verdict import covers_too_little
+from daskrecon.report.verdict import LEAST_FOR_COVERAGE, covers_too_little
 from daskrecon.report.wording import (
     DASH,
     SCORE_NAMES,
@@ -22,6 +22,7 @@ from daskrecon.report.wording import (
 FEW_SERIES = 12
 EXTREMES = 5
 MOST_HORIZONS = 36
+_SLIGHT_ERROR = 0.1  # of the median series' error; below it, a large skill is a tiny gain
 _SERIES_SCORES = ("crps", "interval_score", "squared_error", "absolute_error")
 _EFFECTS = ("combination", "shift_down", "shift_up")
 
@@ -83,7 +84,8 @@ def skill_cell(row: Any) -> Cell:
     if math.isnan(row.skill_low):
         return Cell(signed(row.skill_of_means))
     tone = "good" if row.skill_low > 0 else "bad" if row.skill_high < 0 else ""
-    text, margin = signed(row.skill_of_means), row.skill_high - row.skill_of_means
+    text = signed(row.skill_of_means)
+    margin = max(row.skill_high - row.skill_of_means, row.skill_of_means - row.skill_low)
     return Cell(text, f"±{margin:.2f}", tone if text != signed(0) else "")
 
 
@@ -99,13 +101,15 @@ class ScoreTables:
     def skill_of_means(self) -> Table:
         note = (
             "Skill = (base - method) / their average, so above 0 is better than base and +0.10 "
-            "is about 10% less error. ± is a 95% interval from a block bootstrap over time."
+            "is about 10% less error."
         )
+        if self.statistics.overall["skill_low"].notna().any():
+            note += " ± is a 95% interval from a block bootstrap; coloured if clear of zero."
         return self._by_score("Skill of the mean scores", note, skill_cell)
 
     def mean_skill(self) -> Table:
         note = (
-            "The skill at each time, averaged, as in the paper. A quiet time counts as much as "
+            "The skill of each forecast, averaged. A quiet time counts as much as "
             "a crisis, so this can be high even where the mean score got worse."
         )
         return self._by_score("Mean skill per time", note, lambda row: Cell(signed(row.mean_skill)))
@@ -113,7 +117,7 @@ class ScoreTables:
     def intervals(self) -> Iterator[Table]:
         for coverage in self.coverages:
             claim = f"{nominal(coverage)} intervals"
-            note = "The share of actuals inside. Intervals of counts cover more than they claim."
+            note = "The share of actuals inside. For small counts it is often above the claim."
             yield self._by_reconciler(f"Coverage of {claim}", note, "covered", coverage)
             yield self._by_reconciler(f"Mean width of {claim}", "", "interval_width", coverage)
 
@@ -185,6 +189,9 @@ class ScoreTables:
             return
         table = self.statistics.by(["series"], ["crps"])
         table = table[(table["reconciler"] == label) & (table["n_paired"] > 0)]
+        improved = f"{(table['skill_of_means'] > 0).sum():,} of {len(table):,} series"
+        size = table["paired_mean"] + table["paired_base_mean"]
+        table = table[size >= _SLIGHT_ERROR * size.median()]
         table = table.sort_values("skill_of_means", ascending=False, kind="stable")
         count = min(EXTREMES, len(table) // 2)
         rows = [
@@ -200,8 +207,8 @@ class ScoreTables:
             for row in rows_of(part)
         ]
         note = (
-            f"By mean CRPS. It improves {(table['skill_of_means'] > 0).sum():,} of "
-            f"{len(table):,} series. The extremes of many series are partly luck."
+            f"It lowers the mean CRPS of {improved}. The extremes are partly luck, and series "
+            "with next to no error are left out."
         )
         columns = ["base", printable(label), "skill"]
         title = f"Best and worst series for {printable(label)}"
@@ -233,4 +240,6 @@ class ScoreTables:
 
 
 def coverage_cell(row: Any) -> Cell:
+    if 0 < row.n < LEAST_FOR_COVERAGE:
+        return Cell(f"{row.mean * row.n:.0f} of {row.n:.0f}")
     return Cell(percent(row.mean, 1), tone="bad" if covers_too_little(row) else "")

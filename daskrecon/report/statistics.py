@@ -120,7 +120,8 @@ def _columns(stretches: np.ndarray, is_score: bool) -> dict[str, np.ndarray]:
         margin = skill_margin(*stretches[[N_PAIRED, PAIRED_BASE, PAIRED]])
         columns["mean_skill"] = ratio(parts[SKILL], parts[N_PAIRED])
         columns["skill_of_means"] = of_means
-        columns["skill_low"], columns["skill_high"] = of_means - margin, of_means + margin
+        columns["skill_low"] = np.maximum(of_means - margin, -2)
+        columns["skill_high"] = np.minimum(of_means + margin, 2)
     return columns
 
 

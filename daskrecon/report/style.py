@@ -14,6 +14,7 @@ from matplotlib import dates, ticker
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from daskrecon.report.times import shown_times
 from daskrecon.report.wording import printable
@@ -46,6 +47,8 @@ _SETTINGS: Any = {
     "axes.axisbelow": True,
     "axes.formatter.useoffset": False,
     "legend.frameon": False,
+    "legend.columnspacing": 1.4,
+    "legend.handlelength": 1.5,
 }
 _BROWSER_FONTS = ["Inter", "Segoe UI", "Helvetica Neue", "Arial", "DejaVu Sans", "sans-serif"]
 
@@ -68,16 +71,36 @@ def plain(name: object, most: int = 32) -> str:
 def panels(count: int, height: float, most_columns: int = 3, **shared: Any) -> list[Axes]:
     """A figure's worth of equal panels, each of this height in inches."""
     rows = math.ceil(count / most_columns)
-    figure = Figure(figsize=(WIDTH, 0.5 + rows * height), layout="constrained")
+    figure = _figure(0.5 + rows * height)
     grid = figure.subplots(rows, math.ceil(count / rows), squeeze=False, **shared)
     for unused in grid.ravel()[count:]:
         unused.remove()
     used = list(grid.ravel()[:count])
-    for axes in used:
-        axes.tick_params(length=0, pad=4, labelcolor=MUTED, labelsize=8.5)
-        axes.grid(axis="y", color=RULE, linewidth=0.6)
-        axes.spines["left"].set_visible(False)
-    return used
+    return [_quiet(axes) for axes in used]
+
+
+def lead_panels(count: int) -> list[Axes]:
+    """One wide panel, over a row of small ones."""
+    if count == 1:
+        return panels(1, 4.2)
+    figure = _figure(6.2)
+    grid = figure.add_gridspec(2, count - 1, height_ratios=[2, 1])
+    cells = [grid[0, :], *(grid[1, column] for column in range(count - 1))]
+    lead, *small = (_quiet(figure.add_subplot(cell)) for cell in cells)
+    for axes in small:
+        axes.set_yticks([])
+    return [lead, *small]
+
+
+def _figure(height: float) -> Figure:
+    return Figure((WIDTH, height), layout=ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.08))
+
+
+def _quiet(axes: Axes) -> Axes:
+    axes.tick_params(length=0, pad=4, labelcolor=MUTED, labelsize=8.5)
+    axes.grid(axis="y", color=RULE, linewidth=0.6)
+    axes.spines["left"].set_visible(False)
+    return axes
 
 
 def row_panel(names: Sequence[str], row_height: float) -> Axes:
@@ -100,7 +123,7 @@ def offsets(count: int) -> np.ndarray:
 def time_axis(axes: Axes, time: xr.DataArray) -> np.ndarray:
     """Set the ticks for these times, and return where they lie."""
     if time.dtype.kind != "M":
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
         return time.values
     locator = dates.AutoDateLocator(minticks=3, maxticks=7)
     axes.xaxis.set_major_locator(locator)
@@ -113,7 +136,7 @@ def with_legend(axes: Axes, marks: dict[str, Artist]) -> Figure:
     figure = axes.get_figure()
     assert isinstance(figure, Figure)
     legend = figure.legend(
-        marks.values(), ["-"] * len(marks), loc="outside upper left", ncols=min(len(marks), 6)
+        marks.values(), ["-"] * len(marks), loc="outside upper left", ncols=min(len(marks), 7)
     )
     # Set afterwards, as a label that starts with _ would be left out.
     for text, label in zip(legend.get_texts(), marks, strict=True):

@@ -22,7 +22,9 @@ class Terminal:
 
     def say(self, text: str = "", style: str = "", bullet: bool = False) -> None:
         indents = {"initial_indent": "- ", "subsequent_indent": "  "} if bullet else {}
-        wrapped = textwrap.fill(text, self._prose_width, break_long_words=False, **indents)  # type: ignore[arg-type]
+        wrapped = textwrap.fill(
+            text, self._prose_width, break_long_words=False, break_on_hyphens=False, **indents
+        )  # type: ignore[arg-type]
         self._console.print(_text(wrapped, style))
 
     def table(self, table: Table) -> None:
@@ -33,7 +35,7 @@ class Terminal:
         grid = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
         for heading in table.labels:
             grid.add_column(_text(heading))
-        stacked = sum(map(len, table.columns)) > 50
+        stacked = sum(map(len, table.columns)) > 44
         for heading in table.columns:
             lines = "\n".join(heading.rsplit(" ", 1)) if stacked else heading
             grid.add_column(_text(lines), justify="right")

@@ -18,6 +18,7 @@ from daskrecon.totals import N_PAIRED, PAIRED, PART
 COVERAGE_DROP = 0.05  # below both the nominal coverage and base's
 LEAST_FOR_COVERAGE = 20  # forecasts
 NEGLIGIBLE_SKILL = 0.005
+SMALL_SKILL = 0.02
 
 _TOO_NARROW = {
     "bottom_up": "It adds the bottoms up as if independent, which is too narrow when their "
@@ -29,7 +30,7 @@ _TOO_NARROW = {
 }
 FLAG_MEANINGS = {
     "low_ess": "a few draws carried nearly all the weight, so the result is noisy. "
-    "Raise `samples`, or use exact or top_down",
+    "Take more samples, or use exact or top_down",
     "incompatible": "the base forecasts rule each other out, so there is no result to score. "
     "Look for forecasts with no spread",
     "missing_forecast": "a bottom series had no forecast, so there is no result to score",
@@ -59,17 +60,10 @@ def judge(statistics: Statistics, method_names: dict[str, str]) -> Verdict:
         reason = "No method has a forecast, a base forecast and an actual for the same time."
         return Verdict(None, "Nothing has been scored yet.", [reason], _flag_cautions(statistics))
 
-    def merit(label: str) -> float:
-        # Sampling noise should not lift a sampler above the exact answer that it estimates.
-        return scored[label].skill_of_means + NEGLIGIBLE_SKILL * (name_of(label) == "exact")
-
-    def name_of(label: str) -> str:
-        return method_names.get(label, label)
-
-    ranking = sorted(scored, key=merit, reverse=True)
+    names = {label: method_names.get(label, label) for label in scored}
+    ranking = _ranked({label: row.skill_of_means for label, row in scored.items()}, names)
     narrow = {label: row for label in ranking if (row := _worst_coverage(statistics, label))}
     sound = [label for label in ranking if label not in narrow]
-    names = {label: name_of(label) for label in ranking}
     cautions = [_coverage_caution(statistics, row, names, sound) for row in narrow.values()]
     best = scored[(sound or ranking)[0]]
     choice, headline = _decide(best, bool(sound))
@@ -84,23 +78,40 @@ def judge(statistics: Statistics, method_names: dict[str, str]) -> Verdict:
     return Verdict(choice, headline, reasons, cautions, ranking, frozenset(narrow))
 
 
+def _ranked(skills: dict[str, float], names: dict[str, str]) -> list[str]:
+    """Best first, but sampling noise does not lift importance above the answer it estimates."""
+    sampled = [skill for label, skill in skills.items() if names[label] == "importance"]
+
+    def merit(label: str) -> tuple[float, bool]:
+        own, is_exact = skills[label], names[label] == "exact"
+        tied = [skill for skill in sampled if is_exact and skill - own <= NEGLIGIBLE_SKILL]
+        return max([own, *tied]), is_exact
+
+    return sorted(skills, key=merit, reverse=True)
+
+
 def _decide(best: Any, sound: bool) -> tuple[str, str]:
-    label, shown = best.reconciler, printable(best.reconciler)
+    label, shown, skill = best.reconciler, printable(best.reconciler), best.skill_of_means
     if not sound:
-        return "base", "Keep the base forecasts: reconciling makes the intervals too narrow."
+        return "base", "Keep the base forecasts. Reconciling makes the intervals too narrow."
     if math.isnan(best.skill_low):
-        leader, name = (label, shown) if best.skill_of_means >= 0 else ("base", "base")
-        return leader, f"Too few times to be sure, but {name} scores best so far."
-    if best.skill_low > 0:
-        return label, f"Use {shown}: it beats the base forecasts."
-    if best.skill_high < 0:
+        leader = label if skill >= 0 else "base"
+        return leader, f"Too few times to be sure. So far, {printable(leader)} scores best."
+    if best.skill_low > 0 and skill > NEGLIGIBLE_SKILL:
+        return label, f"Use {shown}. It beats the base forecasts, and adds up."
+    if skill > SMALL_SKILL:
+        return label, f"Use {shown}. It adds up and scores better, though that could be chance."
+    if skill < -(NEGLIGIBLE_SKILL if best.skill_high < 0 else SMALL_SKILL):
         return "base", f"Keep the base forecasts. If they must add up, use {shown}."
-    return label, f"Use {shown} for forecasts that add up. It scores about as well as base."
+    return label, f"Use {shown}. It adds up, and scores about as well as base."
+
+
+def _against_base(row: Any) -> str:
+    return f"{change(row.skill_of_means)} than base's".replace("unchanged than", "level with")
 
 
 def _gain(row: Any) -> str:
-    text = f"With {printable(row.reconciler)}, the mean CRPS is {change(row.skill_of_means)}"
-    text += " from base's" if text.endswith("unchanged") else " than base's"
+    text = f"With {printable(row.reconciler)}, the mean CRPS is {_against_base(row)}"
     if math.isnan(row.skill_low):
         return f"{text}. An interval for that needs a longer backtest."
     return f"{text} (95% interval: {change(row.skill_high)} to {change(row.skill_low)})."
@@ -113,15 +124,20 @@ def _where(statistics: Statistics, label: str) -> list[str]:
         for row in rows
         if row.n_paired > 0
     ]
-    return [f"It is {joined(places, most=5)}."] if len(places) > 1 else []
+    return [f"By level, it is {joined(places, most=5)}."] if len(places) > 1 else []
 
 
 def _calibration(statistics: Statistics, label: str) -> list[str]:
     coverage = main_coverage(statistics.sums["coverage"].values)
-    (row,) = rows_of(statistics.overall, measure="covered", reconciler=label, coverage=coverage)
+    row, width = (
+        rows_of(statistics.overall, measure=measure, reconciler=label, coverage=coverage)[0]
+        for measure in ("covered", "interval_width")
+    )
+    growth = width.paired_mean / width.paired_base_mean - 1 if width.paired_base_mean else 0
+    size = f"are {abs(growth):.0%} {'wider' if growth > 0 else 'narrower'} and "
     text = (
-        f"Its {nominal(coverage)} intervals held {percent(row.paired_mean)} of the actuals, "
-        f"and base's held {percent(row.paired_base_mean)}."
+        f"Its {nominal(coverage)} intervals {size if abs(growth) >= 0.01 else ''}held "
+        f"{percent(row.paired_mean)} of the actuals; base's held {percent(row.paired_base_mean)}."
     )
     if _falls_short(row.paired_base_mean, coverage, row.n_paired):
         text += " So the base forecasts are themselves too narrow."
@@ -132,8 +148,7 @@ def _runner_up(statistics: Statistics, best: Any, second: Any) -> str:
     name = printable(second.reconciler)
     if abs(best.skill_of_means - second.skill_of_means) <= NEGLIGIBLE_SKILL:
         return f"{name} scores the same, to within half a percent."
-    text = f"Next is {name}, with a CRPS that is {change(second.skill_of_means)} than base's."
-    text = text.replace("unchanged than", "level with")
+    text = f"Next is {name}, with a CRPS that is {_against_base(second)}."
     labels = list(statistics.sums["reconciler"].values)
     parts = statistics.summed("crps", ["reconciler", PART, "time"])
     ours, theirs = (parts[labels.index(row.reconciler)] for row in (best, second))
@@ -167,7 +182,7 @@ def _coverage_caution(
     statistics: Statistics, row: Any, names: dict[str, str], sound: list[str]
 ) -> str:
     name = names[row.reconciler]
-    untried = "gaussian with `residuals: past_errors`, which learns the correlations"
+    untried = "gaussian with past_errors as residuals, which learns the correlations"
     if "top_down" not in names.values():
         untried = f"top_down, which keeps the upper forecast, or {untried}"
     kept = [label for label in sound if names[label] == "top_down"]

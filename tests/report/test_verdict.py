@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+
+from daskrecon.report.overview import overviews
+from daskrecon.report.results import open_results
+from daskrecon.report.verdict import judge
+from tests.report.simulated import random_result
+
+
+def verdict_of(errors, coverage=(0.9, 0.9, 0.9), n_times=200, names=None, change=None):
+    """`errors` scales the CRPS of the methods one and two; `coverage` is of 90% intervals."""
+    result = random_result(n_times, missing=0).sel(coverage=[0.9])
+    noise = 1 + 0.2 * (-1.0) ** np.arange(n_times)[:, None] * result.crps.values[1]
+    result.crps[1:] = np.multiply.outer(errors, result.crps.values[0] * noise)
+    spread = (np.arange(n_times) + 0.5) / n_times
+    result.covered[:] = (spread < np.array(coverage)[:, None])[..., None, None]
+    result.status[:] = 1
+    if change:
+        change(result)
+    (overview,) = overviews(open_results(result))
+    return judge(overview.statistics, names or {})
+
+
+@pytest.mark.parametrize(
+    ("errors", "choice", "words"),
+    [
+        ((0.9, 0.7), "two", "Use two. It beats the base forecasts"),
+        ((1.5, 1.2), "base", "Keep the base forecasts. If they must add up, use two."),
+        ((1.0, 1.3), "one", "about as well as base"),
+    ],
+)
+def test_headline_follows_the_interval(errors, choice, words):
+    verdict = verdict_of(errors)
+    assert verdict.choice == choice
+    assert words in verdict.headline
+    assert not verdict.cautions
+
+
+def test_gain_is_stated_as_a_change_in_the_mean_score():
+    assert "the mean CRPS is 30% lower than base's" in verdict_of((0.9, 0.7)).reasons[0]
+
+
+def test_a_short_backtest_claims_no_certainty():
+    assert verdict_of((0.5, 0.7), n_times=4).headline.startswith("Too few times to be sure")
+
+
+def test_the_best_scorer_is_passed_over_if_its_coverage_collapses():
+    verdict = verdict_of((0.9, 0.7), coverage=(0.78, 0.77, 0.43))
+    (caution,) = verdict.cautions
+    assert verdict.choice == "one"
+    assert "held 43% of the actuals, against 78%" in caution
+    assert "move together" in caution
+    assert "Try top_down" in caution
+
+
+def test_base_is_kept_if_every_method_is_too_narrow():
+    verdict = verdict_of((0.9, 0.7), coverage=(0.9, 0.6, 0.5))
+    assert (verdict.choice, len(verdict.cautions)) == ("base", 2)
+
+
+def test_a_fall_toward_the_nominal_coverage_is_no_fault():
+    assert not verdict_of((0.9, 0.7), coverage=(0.99, 0.9, 0.89)).cautions
+
+
+def test_sampling_noise_does_not_put_a_sampler_above_exact():
+    verdict = verdict_of((0.8, 0.801), names={"one": "importance", "two": "exact"})
+    assert verdict.choice == "two"
+    assert "one scores the same" in verdict.reasons[-1]
+
+
+def test_flagged_forecasts_are_counted():
+    def flag(result):
+        result.status[1, :7] = 2
+
+    (caution,) = verdict_of((0.9, 0.7), change=flag).cautions
+    assert caution.startswith("one: 7 of 200 reconciliations flagged low_ess")
+
+
+def test_no_actuals_give_no_verdict():
+    (overview,) = overviews(open_results(random_result(10, missing=1)))
+    assert overview.verdict.choice is None
+
+
+def test_each_model_gets_its_own_verdict():
+    result = random_result(100, missing=0, model=np.array(["ets", "arima"], object))
+    result.crps.loc["one", :, "ets"] *= 0.3
+    result.crps.loc["two", :, "arima"] *= 0.3
+    result.covered[:] = 1
+    found = {own.model: own.verdict.choice for own in overviews(open_results(result))}
+    assert found == {"ets": "one", "arima": "two"}
