@@ -126,25 +126,30 @@ class Processes:
         )
 
 
+def wait_for_line(process, text):
+    wait_until(lambda: text in process.log.read_text() or process.poll() is not None)
+    assert process.poll() is None, process.log.read_text()
+    return process
+
+
 def wait_for_joining(worker):
-    wait_until(lambda: "Registered to" in worker.log.read_text())
-    return worker
+    return wait_for_line(worker, "Registered to")
 
 
 def _means(day):
     return {"total": 9.0 - day / 3, "north": 1.0 + day / 4, "south": 2.5}
 
 
-def write_job(folder, **keys):
+def write_job(folder, days=DAYS, **keys):
     """Simulated Poisson forecasts of two series and their total."""
-    rows = [(day, name, mu) for day in range(DAYS) for name, mu in _means(day).items()]
+    rows = [(day, name, mu) for day in range(days) for name, mu in _means(day).items()]
     (folder / "forecasts.csv").write_text(
         "time,series,family,mu\n"
         + "".join(f"{day},{name},poisson,{mu}\n" for day, name, mu in rows)
     )
     (folder / "actuals.csv").write_text(
         "time,series,actual\n"
-        + "".join(f"{day},north,{day % 4}\n{day},south,2\n" for day in range(DAYS))
+        + "".join(f"{day},north,{day % 4}\n{day},south,2\n" for day in range(days))
     )
     (folder / "hierarchy.csv").write_text("parent,child\ntotal,north\ntotal,south\n")
     tables = {name: f"{name}.csv" for name in ("forecasts", "actuals", "hierarchy")}

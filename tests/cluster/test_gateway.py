@@ -19,6 +19,7 @@ from tests.cluster.harness import (
     localised,
     opt_in,
     run,
+    wait_for_line,
     wait_until,
     write_job,
 )
@@ -52,14 +53,14 @@ def gateway(tmp_path_factory):
     config.write_text(SERVER_CONFIG.format(folder=folder, port=port, api_port=free_port()))
     with Processes(folder) as processes:
         server = processes.start("dask-gateway-server", "-f", config)
-        wait_until(
-            lambda: "Dask-Gateway server started" in server.log.read_text() and accepts(port)
-        )
+        wait_for_line(server, "Dask-Gateway server started")
+        wait_until(lambda: accepts(port))
         family = [server.pid, *(child.pid for child in psutil.Process(server.pid).children())]
         assert listening_hosts(family) == {LOOPBACK}
         with Gateway(f"http://{LOOPBACK}:{port}") as client:
             wait_until(lambda: answers(client))
             yield client
+        client._asynchronous = True  # or its finaliser closes it again, and fails
         server.terminate()  # it stops its clusters, which have sessions of their own
         server.wait(120)
 

@@ -5,12 +5,10 @@ import shutil
 import sys
 
 import pytest
-import xarray as xr
 from click.testing import CliRunner
 
 from daskrecon.cli import main
 from tests.cluster.harness import (
-    DAYS,
     LOOPBACK,
     ROOT,
     assert_reconciled,
@@ -54,15 +52,12 @@ def test_an_unreachable_scheduler_is_one_line_and_exit_1(tmp_path):
 
 
 def test_a_block_that_keeps_failing_is_named_and_the_others_are_kept(theirs, tmp_path):
-    config = write_job(tmp_path, cluster={"address": theirs.address})
-    assert daskrecon("run", config).exit_code == 0
-    # A folder where the second block's chunk belongs, and revised actuals to make all blocks due.
-    chunks = (tmp_path / "result.zarr/forecast_mean").rglob("*")
-    obstacle = sorted(path for path in chunks if path.is_file() and path.name != "zarr.json")[1]
-    obstacle.unlink()
+    assert (
+        daskrecon("run", write_job(tmp_path, days=3), "--scheduler", theirs.address).exit_code == 0
+    )
+    obstacle = tmp_path / "result.zarr/forecast_mean/c.0.1.0"  # where the next block must write
     (obstacle / "in the way").mkdir(parents=True)
-    actuals = tmp_path / "actuals.csv"
-    actuals.write_text(actuals.read_text().replace("south,2", "south,3"))
+    config = write_job(tmp_path, cluster={"address": theirs.address})
 
     failed = daskrecon("run", config)
     assert failed.exit_code == 1
@@ -73,7 +68,6 @@ def test_a_block_that_keeps_failing_is_named_and_the_others_are_kept(theirs, tmp
     shutil.rmtree(obstacle)
     assert daskrecon("run", config).exit_code == 0
     assert_reconciled(tmp_path / "result.zarr")
-    assert xr.open_zarr(tmp_path / "result.zarr").actual.sel(series="south").sum() == 3 * DAYS
 
 
 def test_a_disk_that_a_worker_does_not_share(processes, tmp_path):

@@ -156,6 +156,16 @@ def test_a_path_that_the_workers_do_not_see(theirs, tmp_path, monkeypatch):
             check_visible(client, "the store", Path("store").stat)
 
 
+def test_a_latecomer_that_does_not_see_the_path(theirs, guest):
+    (theirs.worker.cwd / "store").touch()
+    with connect(ClusterConfig(address=theirs.address)) as client:
+        check_visible(client, "the store", Path("store").exists)
+        guest()
+        with pytest.raises(JobError, match="1 of 2 workers cannot see the store"):
+            list(map_tasks(client, lambda _: Path("store").stat(), count(), describe=str))
+    (theirs.worker.cwd / "store").unlink()
+
+
 def test_workers_come_and_go_and_at_last_the_scheduler_goes(processes):
     scheduler = processes.scheduler()
     first = processes.worker(scheduler.address)

@@ -6,7 +6,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from daskrecon.errors import JobError, listing, warn
@@ -22,6 +22,14 @@ SCHEDULER_SECONDS = 60
 REPLY_SECONDS = 120  # generous: a cold worker may be importing from a network disk
 MUST_MATCH = ("Python", "daskrecon", "distributed")
 
+
+class Question(NamedTuple):
+    description: str
+    probe: bytes
+    passed: set[str]
+
+
+questions: WeakKeyDictionary[Client, list[Question]] = WeakKeyDictionary()
 timeouts: WeakKeyDictionary[Client, float] = WeakKeyDictionary()
 faults: WeakKeyDictionary[Any, str] = WeakKeyDictionary()  # why a cluster will get no workers
 
@@ -165,12 +173,30 @@ def check_visible(client: Client, description: str, probe: Callable[[], bool]) -
     """Refuse unless the picklable `probe` returns True on every worker."""
     from distributed.protocol.pickle import dumps
 
-    answers = ask_workers(client, remote.run_probe, dumps(probe))
+    question = Question(description, dumps(probe), set())
+    _ask_visible(client, question, None)
+    questions.setdefault(client, []).append(question)
+
+
+def check_newcomers(client: Client, known: set[str]) -> None:
+    """After a task has failed: the cause may be a worker that joined after the checks."""
+    present = running_threads(client).keys()
+    if not present <= known:
+        known.update(check_worker_packages(client))
+    for question in questions.get(client, ()):
+        if unasked := present - question.passed:
+            _ask_visible(client, question, list(unasked))
+
+
+def _ask_visible(client: Client, question: Question, workers: list[str] | None) -> None:
+    answers = ask_workers(client, remote.run_probe, question.probe, workers=workers)
     blind = {worker: why for worker, why in answers.items() if why is not None}
+    question.passed.update(answers.keys() - blind.keys())
     if blind:
         why = next(iter(blind.values()))
         raise JobError(
-            f"{len(blind)} of {len(answers)} workers cannot see {description}"
-            f"{f' ({why})' if why else ''}: {listing(blind, 3)}. Put it on a disk that every "
-            "worker mounts at the same path, or in object storage that they have access to."
+            f"{len(blind)} of {len(blind) + len(question.passed)} workers cannot see "
+            f"{question.description}{f' ({why})' if why else ''}: {listing(blind, 3)}. Put it on "
+            "a disk that every worker mounts at the same path, or in object storage that they "
+            "have access to."
         )

@@ -41,6 +41,7 @@ def connect(config: ClusterConfig, client: Client | None = None) -> Iterator[Cli
             if config.kind == "address" and config.workers:
                 wanted = config.workers.fewest
         checks.timeouts[client] = config.timeout or checks.timeouts.get(client) or config.patience
+        stack.callback(checks.questions.pop, client, None)  # a caller's client outlives the run
         with suppress(KeyError):  # a scheduler may have no web server
             log.info("Dashboard: %s", _without_password(client.dashboard_link))
         checks.wait_for_workers(client, wanted)

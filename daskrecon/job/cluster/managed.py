@@ -99,6 +99,11 @@ def _kubernetes_arguments(operator: ModuleType, config: ClusterConfig) -> dict[s
 def _gateway(gateway: ModuleType, config: ClusterConfig) -> Iterator[Any]:
     import dask
 
+    class Cluster(gateway.GatewayCluster):  # type: ignore[name-defined]
+        def close(self) -> None:
+            super().close()
+            self.gateway._asynchronous = True  # or its finaliser closes it again, with a traceback
+
     options = {"address": config.address, **config.options}
     if not options["address"] and not dask.config.get("gateway.address", None):
         raise InputError(
@@ -106,12 +111,10 @@ def _gateway(gateway: ModuleType, config: ClusterConfig) -> Iterator[Any]:
             "configuration."
         )
     if "cluster_name" in options:
-        with closing(
-            _in_time(config, lambda: gateway.GatewayCluster.from_name(**options))
-        ) as theirs:
+        with closing(_in_time(config, lambda: Cluster.from_name(**options))) as theirs:
             yield theirs
         return
-    with _constructed(config, gateway.GatewayCluster, options) as cluster:
+    with _constructed(config, Cluster, options) as cluster:
         _resize(cluster, config)
         yield cluster
 

@@ -213,8 +213,7 @@ class _Window(Generic[Item]):
 
     def _retry(self, task: _Task[Item], cause: str) -> None:
         task.failures += 1
-        if not checks.running_threads(self.client).keys() <= self.checked:
-            self.checked = set(checks.check_worker_packages(self.client))  # one has joined since
+        checks.check_newcomers(self.client, self.checked)
         if task.failures < ATTEMPTS:
             self._submit(task)
         else:
