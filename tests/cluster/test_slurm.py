@@ -162,3 +162,4 @@ def test_mistakes_that_need_no_slurm(tmp_path, monkeypatch, options, expected, m
     with pytest.raises(expected, match=message) as error, connect(mistaken):
         pass
     assert "hunter2" not in str(error.value)
+    assert not list(tmp_path.iterdir())  # no private key stays in the home directory

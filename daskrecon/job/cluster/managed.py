@@ -43,7 +43,7 @@ def _import_library(kind: str) -> ModuleType:
 def _slurm(_: ModuleType, config: ClusterConfig) -> Iterator[Any]:
     from daskrecon.job.cluster import slurm
 
-    with _constructed(config, slurm.SLURMCluster, slurm.arguments(config)) as cluster:
+    with _constructed(config, slurm.Cluster, slurm.arguments(config)) as cluster:
         _in_time(config, lambda: slurm.submit_jobs(cluster, config))
         yield cluster
 

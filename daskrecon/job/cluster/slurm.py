@@ -12,7 +12,7 @@ from dask_jobqueue.slurm import SLURMCluster, SLURMJob
 from distributed import Adaptive
 from distributed.core import Status
 
-from daskrecon.errors import listing
+from daskrecon.errors import InputError, listing
 from daskrecon.job.cluster import checks
 from daskrecon.job.cluster.config import ClusterConfig
 from daskrecon.job.cluster.local import ADAPTIVE, LOOPBACK
@@ -24,14 +24,18 @@ def arguments(config: ClusterConfig) -> dict[str, Any]:
     def given(key: str) -> Any:
         return config.options.get(key, dask.config.get(f"jobqueue.slurm.{key}", None))
 
+    if not (given("cores") and given("memory")):
+        raise InputError(
+            "cluster.options: kind: slurm needs the cores and memory of each job, "
+            "as in {cores: 8, memory: 16GB}."
+        )
     scheduler = {"dashboard_address": f"{LOOPBACK}:0", **(given("scheduler_options") or {})}
     if not given("interface") and "interface" not in scheduler:
         scheduler.setdefault("host", socket.gethostname())
     return {
-        "job_cls": _Job,
         "silence_logs": logging.CRITICAL,
         **config.options,
-        "processes": given("processes") or given("cores") or 1,  # one thread for each worker
+        "processes": given("processes") or given("cores"),  # one thread for each worker
         # Whoever reaches a scheduler can run code on it, and a site has many users.
         "security": config.options.get("security", True) or None,
         "shared_temp_directory": given("shared_temp_directory") or str(Path.home()),
@@ -69,6 +73,18 @@ class _Job(SLURMJob):
     async def close(self) -> None:
         await super().close()
         self.status = Status.closed  # Dask asserts this when the cluster closes
+
+
+class Cluster(SLURMCluster):
+    job_cls = _Job
+
+    def close(self, timeout: float | None = None) -> Any:
+        try:
+            return super().close(timeout)
+        finally:  # or the workers' key would stay on disk until we are garbage collected
+            for name in ("ca_file", "cert", "key"):
+                if file := getattr(self, f"_job_{name}", None):
+                    file.close()
 
 
 class _WholeJobs(Adaptive):
