@@ -17,7 +17,9 @@ class Columns:
             self._by_name[fold(name)].append(position)
         self._by_name.pop("", None)
         # What the config has given a meaning keeps it: a product's `size` is no parameter.
-        self._claimed = {fold(n) for n in (*options.columns.values(), *options.dimensions, *keys)}
+        # Only the tables of actuals and residuals may share a column's name with the forecasts.
+        renamed = [v for k, v in options.columns.items() if k not in ("actual", "residual")]
+        self._claimed = {fold(name) for name in (*renamed, *options.dimensions, *keys)}
 
     def named(self, name: str) -> int | None:
         found = self._by_name.get(fold(name), [])
@@ -66,7 +68,8 @@ class Columns:
         unknown = [name for name in names if fold(name) not in COLUMNS]
         return InputError(
             f"{self.table.name}: has no column {name!r}{why}.{suggest(name, unknown)} Its columns "
-            f"are {listing(names, 12)}. Add it, or name yours with `columns: {{{ours}: ...}}`."
+            f"are {listing(names, 12) or 'unnamed'}. Add it, or name yours with "
+            f"`columns: {{{ours}: ...}}`."
         )
 
     def rest(self, taken: Collection[int | None]) -> list[int]:

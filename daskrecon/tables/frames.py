@@ -1,6 +1,7 @@
 """Tables whose columns have types already: Parquet files, and pandas, polars and Arrow frames."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import PurePosixPath
 from typing import Any
 
@@ -39,7 +40,7 @@ class ParquetTable(Table):
         with self._file.open() as stream:
             opened = parquet.ParquetFile(stream, pre_buffer=False)
             for batch in opened.iter_batches(_PIECE_ROWS, columns=list(fields.values())):
-                yield {column: pa.chunked_array([batch[name]]) for column, name in fields.items()}
+                yield _plain(self, {c: pa.chunked_array([batch[n]]) for c, n in fields.items()})
 
 
 class FrameTable(Table):
@@ -47,13 +48,13 @@ class FrameTable(Table):
         self.name = name
         if isinstance(frame, pd.DataFrame):
             named = _with_index(frame)
-        elif hasattr(frame, "__arrow_c_stream__"):
+        elif hasattr(frame, "__arrow_c_stream__") and hasattr(frame, "columns"):
             table = pa.table(frame)
             named = list(zip(table.column_names, table.columns, strict=True))
         else:
             remedy = "Call its collect() first" if hasattr(frame, "collect") else None
             raise InputError(
-                f"{name}: a {type(frame).__name__} is not a table. "
+                f"{name}: the {type(frame).__name__} given is not a table. "
                 f"{remedy or 'Give a path, or a pandas, polars or Arrow frame'}."
             )
         self.header = [as_text(name) for name, _ in named]
@@ -62,10 +63,30 @@ class FrameTable(Table):
     def pieces(
         self, labels: Sequence[int], numbers: Sequence[int], decimal: str | None
     ) -> Iterator[Piece]:
-        yield {column: _as_arrow(self._columns[column]) for column in (*labels, *numbers)}
+        yield _plain(self, {c: _as_arrow(self._columns[c]) for c in (*labels, *numbers)})
 
     def tidy(self, text: str) -> str:
         return text  # so that it matches a `Hierarchy` that is built from the same names
+
+
+def _plain(table: Table, piece: Piece) -> Piece:
+    for column, cells in piece.items():
+        kind = cells.type
+        if pa.types.is_binary(kind) or pa.types.is_large_binary(kind):
+            with suppress(pa.ArrowInvalid):  # some writers do not mark their text as text
+                piece[column] = cells.cast(pa.large_string())
+                continue
+        elif not (
+            pa.types.is_nested(kind)
+            or pa.types.is_duration(kind)
+            or isinstance(kind, pa.BaseExtensionType)
+        ):
+            continue
+        raise InputError(
+            f"{table.name}: column {table.column_name(column)} holds {kind}. "
+            "Give one plain number, date or name in each cell."
+        )
+    return piece
 
 
 def _with_index(frame: pd.DataFrame) -> list[tuple[Any, Any]]:

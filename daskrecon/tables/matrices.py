@@ -6,7 +6,7 @@ from scipy import sparse
 from daskrecon.errors import InputError
 from daskrecon.tables.columns import Columns
 from daskrecon.tables.labels import as_text
-from daskrecon.tables.numbers import not_a_number, to_numbers
+from daskrecon.tables.numbers import not_a_number, numbers_in
 from daskrecon.tables.rows import cells_at, decimal_of, limited_pieces
 from daskrecon.tables.table import Piece, Table, warn_of_text_columns
 
@@ -49,7 +49,7 @@ def _row_names(columns: Columns) -> int:
 
 
 def _with_numbers(columns: Columns, piece: Piece, bottoms: list[int], decimal: str) -> list[int]:
-    parsed = {column: to_numbers(piece[column], decimal) for column in bottoms}
+    parsed = numbers_in(piece, bottoms, decimal)
     text = {c for c, (values, bad) in parsed.items() if bad.size and np.isnan(values).all()}
     if len(text) == len(bottoms):
         raise columns.missing("parent", ", and is not a matrix of 0 and 1 either")
@@ -62,8 +62,7 @@ def _values(
     table: Table, piece: Piece, bottoms: list[int], decimal: str, position: int
 ) -> np.ndarray:
     values = []
-    for column in bottoms:
-        numbers, bad = to_numbers(piece[column], decimal)
+    for column, (numbers, bad) in numbers_in(piece, bottoms, decimal).items():
         for row in bad[:1]:
             text = as_text(piece[column][row].as_py())
             raise not_a_number(table.place(position + row, column), text, decimal)

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from daskrecon.errors import InputError, warn
 from daskrecon.tables import limits
 from daskrecon.tables.labels import Labels, as_array, as_text, compacted
-from daskrecon.tables.numbers import find_decimal, is_text, not_a_number, parse_numbers, to_numbers
+from daskrecon.tables.numbers import find_decimal, is_text, not_a_number, numbers_in, parse_numbers
 from daskrecon.tables.options import TableOptions
 from daskrecon.tables.table import Piece, Table
 from daskrecon.tables.times import UNKNOWN, Times, parse_times, typed_times
@@ -106,7 +106,9 @@ class Rows:
             return self.place(int(row), columns[which])
 
         typed = [self._labels[c].typed.take(u) for c, (_, u) in zip(columns, coded, strict=True)]
-        if pa.types.is_temporal(kind := typed[0].type) and all(t.type == kind for t in typed):
+        kind = typed[0].type
+        is_dated = pa.types.is_timestamp(kind) or pa.types.is_date(kind)
+        if is_dated and all(values.type == kind for values in typed):
             times = typed_times(pa.concat_arrays(typed), place, self.options)
         else:
             times = parse_times(list(np.concatenate(texts)), place, self.decimal, self.options)
@@ -174,21 +176,14 @@ def load(
     bad: dict[int, list[np.ndarray]] = {column: [np.empty(0, np.int64)] for column in numbers}
     length = 0
     for piece in limited_pieces(table, list(encoded), list(values), decimal):
-        for column, cells in piece.items():
-            try:
-                if column in encoded:
-                    is_encoded = table.encodes_labels and pa.types.is_dictionary(cells.type)
-                    encoded[column] += cells.chunks if is_encoded else map(_encode, cells.chunks)
-                else:
-                    parsed, positions = to_numbers(cells, decimal)
-                    values[column].append(parsed)
-                    bad[column].append(positions + length)
-            except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
-                raise InputError(
-                    f"{table.name}: column {table.column_name(column)} holds {cells.type}. "
-                    "Give one plain number, date or name in each cell."
-                ) from None
-        length += len(cells)
+        for column in encoded:
+            cells = piece[column]
+            is_encoded = table.encodes_labels and pa.types.is_dictionary(cells.type)
+            encoded[column] += cells.chunks if is_encoded else map(_encode, cells.chunks)
+        for column, (parsed, positions) in numbers_in(piece, list(values), decimal).items():
+            values[column].append(parsed)
+            bad[column].append(positions + length)
+        length += len(next(iter(piece.values())))
     return Rows(
         table,
         options,

@@ -1,7 +1,7 @@
 """From what a config or a caller gives to the tables that it names."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, get_args
 
 from daskrecon.errors import InputError, listing, suggest
@@ -20,7 +20,12 @@ def open_tables(
     source: Any, role: Role, options: TableOptions, storage_options: dict[str, Any] | None
 ) -> Iterator[Table]:
     """`source` is a path, a glob, a URL, a frame, a list of them, or them by parameter."""
-    if isinstance(source, Mapping):
+    if isinstance(source, dict):
+        if role != "forecasts" or not set(source) <= set(get_args(Parameter)):
+            raise InputError(
+                f"{role}: a dict gives wide forecasts by parameter, as in "
+                "{'mu': means, 'sigma': spreads}. To give columns, make a frame of them."
+            )
         for title, part in source.items():
             for table in open_tables(part, role, options, storage_options):
                 table.titles = (str(title),)
@@ -66,7 +71,7 @@ def _sheets_for(book: "Workbook", role: Role, options: TableOptions) -> list[str
         return [by_folded[name] for name in get_args(Parameter) if name in by_folded]
     if len(book.sheets) == 1:
         return book.sheets
-    used = [sheet for sheet in book.sheets if not book.is_empty(sheet)] or book.sheets[:1]
+    used = [sheet for sheet in book.sheets if book.holds_a_table(sheet)] or book.sheets
     if len(used) > 1:
         wide = ", or those of wide tables with `wide: {mu: ..., size: ...}`"
         raise InputError(

@@ -151,16 +151,9 @@ def _split_clock(text: str) -> tuple[str, re.Match[str] | None]:
 def _days(text: str) -> dict[str, date]:
     """The date under each order of day, month and year in which it is one."""
     text = _WEEKDAY.sub("", text.lower())
-    tokens = re.findall(r"[0-9]+|[^\W\d_]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
-    shape = "".join(
-        "M"
-        if t in _MONTHS
-        else t[:2]
-        if not t.isdigit()
-        else {1: "n", 2: "n", 4: "Y"}.get(len(t), "?")
-        for t in tokens
-    )
-    n = [_MONTHS.get(t) or int(t[:9]) for t in tokens if t in _MONTHS or re.match("[0-9]", t)]
+    tokens = re.findall(r"[0-9]+|[^\W\d_]+|[^\s.,/-]", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
+    shape = "".join(map(_kind_of, tokens))
+    n = [_MONTHS.get(token) or int(token) for token in tokens if _kind_of(token) in "YMn"]
     if shape in ("nnY", "nnn"):
         orders = {"dmy": (n[2], n[1], n[0]), "mdy": (n[2], n[0], n[1])}
         if shape == "nnn":
@@ -179,6 +172,13 @@ def _days(text: str) -> dict[str, date]:
     elif shape == "Ywn":
         day = _date(date.fromisocalendar, *n, 1)
     return dict.fromkeys(_ORDER_NAMES, day) if day else {}
+
+
+def _kind_of(token: str) -> str:
+    """Y for a year, M for a month's name, n for a small number, or the letter in 2024Q1."""
+    if token.isascii() and token.isdigit():
+        return {1: "n", 2: "n", 4: "Y"}.get(len(token), "?")
+    return "M" if token in _MONTHS else token if token in ("q", "m", "w") else "?"
 
 
 def _date(make: Callable[..., date], *fields: int) -> date | None:

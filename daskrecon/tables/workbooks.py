@@ -57,8 +57,10 @@ class Workbook:
             raise self._damaged(error) from None
         self.sheets: list[str] = self._book.sheet_names
 
-    def is_empty(self, sheet: str) -> bool:
-        return not self._cells(sheet)
+    def holds_a_table(self, sheet: str) -> bool:
+        """Rather than nothing, or lines of text such as a cover sheet has."""
+        filled = ([cell for cell in row if cell != ""] for row in self._cells(sheet))
+        return any(len(cells) > 1 or float in map(type, cells) for cells in filled)
 
     def table(self, sheet: str, options: TableOptions) -> SheetTable:
         return SheetTable(f"{self.name}, sheet {sheet!r}", sheet, self._cells(sheet), options)

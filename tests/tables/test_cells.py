@@ -137,6 +137,8 @@ def test_an_origin_can_settle_the_order(write):
         (("2024-01-31 08:00 EST",), "is not a time"),
         (("2024-01-31", "45322"), "'45322' is not a time"),
         (("1", "1.5"), "'1.5' is not a time"),
+        (("10:30:45",), "is not a time"),
+        (("1 n 2024",), "is not a time"),
         (("Jan-24",), "is not a time"),
         (("9999-12-31",), "outside the years"),
         (("2024-01-31T08:00Z", "2024-01-31T09:00"), "only one has a time zone"),

@@ -116,7 +116,7 @@ VARIANTS = {
     "zstd": lambda rows: pa.compress(text()(rows), "zstd", asbytes=True),
     "zip": as_zip,
     "parquet": as_parquet,
-    "excel": lambda rows: as_workbook(Sheet1=rows, Sheet2=[]),
+    "excel": lambda rows: as_workbook(About=[["Read me"], ["Ours"]], Sheet1=rows, Sheet2=[]),
     "excel with a title": lambda rows: as_workbook(
         Sheet1=[["Title"], [], *([None, *row] for row in rows), [], [None] * 9 + ["stray"]]
     ),

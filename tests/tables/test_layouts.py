@@ -105,6 +105,9 @@ def test_pandas_polars_arrow_and_their_files_agree(tmp_path):
         pl.from_pandas(frame).cast({"unique_id": pl.Categorical, "ds": pl.Date, "cutoff": pl.Date}),
     ):
         assert_same(read_forecasts(source), expected)
+    assert "Series given is not a table" in refusal(frame.y)
+    assert "make a frame" in refusal(frame.to_dict("list"))
+    assert "holds duration" in refusal(frame.assign(ds=frame.ds - frame.cutoff))
     assert "collect()" in refusal(pl.from_pandas(frame).lazy())
 
 

@@ -16,9 +16,7 @@ HEADER = b"time,series,actual\n"
 
 def test_a_file_that_unpacks_without_end(write):
     member = gzip.compress(b"1,a,1\n" * 2**20)
-    assert "unpacks to over 300 times" in refusal(
-        None, write(gzip.compress(HEADER) + member * 50)
-    )
+    assert "unpacks to over 300 times" in refusal(None, write(gzip.compress(HEADER) + member * 50))
 
 
 def test_a_file_past_the_limit_is_not_opened(write):

@@ -134,6 +134,16 @@ def test_further_dimensions_and_renamed_columns(write):
     assert "no column 'region', which `dimensions` names" in refusal(forecasts, **options)
 
 
+@pytest.mark.parametrize(
+    ("columns", "header"),
+    [({"mu": "sales", "actual": "sales"}, "sigma,sales"), ({"actual": "value"}, "sample,value")],
+)
+def test_a_forecast_is_not_taken_for_the_actual_of_the_same_name(write, columns, header):
+    actuals = write(f"time,series,{columns['actual']}\n1,a,7", "actuals.csv")
+    base = read_forecasts(write(f"time,series,{header}\n2,a,1,5"), actuals, columns=columns)
+    assert_array_equal(base.actual, [[7], [nan]])
+
+
 def test_the_family_may_vary_by_model(write):
     path = write("time,series,model,family,mu\n1,a,m,poisson,1\n1,a,n,bernoulli,1\n1,b,n,poisson,1")
     family = read_forecasts(path, dimensions="model").family

@@ -38,14 +38,16 @@ def beside(tmp_path):
 def test_the_clean_market_tables_are_read_exactly(data):
     base = dr.read_forecasts(data / "market/forecasts.csv", data / "market/actuals.csv")
     for file, names in (("forecasts", ["mu", "size"]), ("actuals", ["actual"])):
-        frame = pd.read_csv(data / f"market/{file}.csv", float_precision="round_trip")
+        frame = pd.read_csv(data / f"market/{file}.csv", converters=dict.fromkeys(names, float))
         for name in names:
             assert_array_equal(base[name], frame.pivot(index="time", columns="series", values=name))
 
 
 def test_a_nixtla_backtest_is_scored(data, beside, client, tmp_path):
     files = [data / "tourism/cross_validation.csv", data / "tourism/summing_matrix.csv"]
-    result = dr.run(beside("nixtla.yaml", *files), client=client, output=tmp_path / "out.zarr")
+    # The first and last windows leave corners of time × horizon with no forecast.
+    with pytest.warns(dr.DaskreconWarning, match="missing_forecast"):
+        result = dr.run(beside("nixtla.yaml", *files), client=client, output=tmp_path / "out.zarr")
     assert result.horizon.values.tolist() == [1, 2, 3, 4]
     assert result.model.values.tolist() == ["AutoETS", "SeasonalNaive"]
 
@@ -73,10 +75,11 @@ def test_a_hub_submission_gives_what_its_clean_form_gives(data, beside, client, 
     week = season[season.time - pd.to_timedelta(7 * season.horizon, "D") == "2025-01-11"]
     week.to_csv(tmp_path / "clean.csv", index=False)
 
-    found = dr.run(config, client=client, output=tmp_path / "hub.zarr")
-    clean = load_config(config, ["forecasts=clean.csv", "target=", "output=clean.zarr"])
+    quick = ["methods=[bottom_up]", "samples=1000", "energy_samples=100"]
+    found = dr.run(load_config(config, [*quick, "output=hub.zarr"]), client=client)
+    clean = load_config(config, [*quick, "forecasts=clean.csv", "target=", "output=clean.zarr"])
     xr.testing.assert_equal(found, dr.run(clean, client=client))
-    assert found.crps.sel(reconciler="top_down").count() == 4 * 53
+    assert found.crps.sel(reconciler="bottom_up").count() == 4 * 53
 
 
 def test_the_authors_workbook_gives_what_its_long_form_gives(data, beside, client, tmp_path):

@@ -54,8 +54,8 @@ def value_facts(
         if column is None:
             column = _plain_values(keys, variable)
         target = columns.find("target") if options.target else None
-        rows = keys.load([column], [] if target in (None, column) else [target])  # type: ignore[list-item]
-        rows = hub.of_target(rows.without_strays(), None if target == column else target)
+        rows = keys.load([column], [] if target is None else [target])
+        rows = hub.of_target(rows.without_strays(), target)
         yield keys.facts(rows).stating({variable: rows.numbers(column)})
 
 

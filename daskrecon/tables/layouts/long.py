@@ -51,6 +51,12 @@ class _ValueColumns:
     def families(self) -> list[str]:
         return [family for family in FAMILY_COLUMNS if self.lacking(family) is None]
 
+    def actual(self) -> int | None:
+        """Not `sales` if that is the mean here, and the actual only in the table of actuals."""
+        used = {self.numbers.get(name) for f in self.families() for name in FAMILY_COLUMNS[f]}
+        column = self.columns.find("actual")
+        return None if column in used else column
+
     def only_family(self) -> str:
         possible = self.families()
         telling = [family for family in possible if family not in ("poisson", "bernoulli")]
@@ -76,11 +82,11 @@ def describes_a_family(keys: KeyColumns) -> bool:
 
 def long_forecasts(keys: KeyColumns) -> Iterator[Facts]:
     columns, values = keys.columns, _ValueColumns(keys)
-    named, actual = columns.find("family"), columns.find("actual")
+    named, actual = columns.find("family"), values.actual()
     default = columns.options.family or (values.only_family() if named is None else "")
     numbers = [*dict.fromkeys(values.numbers.values()), *values.levels]
     rows = keys.load(
-        numbers + [actual] * (actual is not None),  # type: ignore[list-item]
+        numbers if actual is None else [*numbers, actual],
         [*values.entries.values(), *([] if named is None else [named])],
     )
     facts = keys.facts(rows.without_strays())
