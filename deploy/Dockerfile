@@ -17,8 +17,9 @@ RUN python -m venv /opt/daskrecon \
     && /opt/daskrecon/bin/pip install --no-cache-dir "/opt/source[${EXTRAS}]"
 
 ENV PATH=/opt/daskrecon/bin:${PATH} NUMBA_CACHE_DIR=/opt/kernels
-# Numba reads only from a folder that it could write to, and the image may run under any user id.
+# Kernels are read only from a writable folder, and the image may run under any user id.
 RUN python -c "from daskrecon.block import compile_kernels; compile_kernels()" \
+    && python -c "from daskrecon.models.recursion import compile_kernels; compile_kernels()" \
     && chmod -R a+rwX /opt/kernels
 
 ENV USER=daskrecon HOME=/tmp

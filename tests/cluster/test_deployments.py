@@ -3,8 +3,8 @@
 import os
 import re
 import shlex
-import shutil
-import sys
+import tempfile
+from pathlib import Path
 
 import pytest
 import yaml
@@ -75,32 +75,45 @@ def test_the_image_copies_what_exists_and_ends_as_a_user_who_is_not_root():
     assert int(user.partition(":")[0]) > 0  # Kubernetes checks runAsNonRoot only for a number
 
 
+@pytest.fixture
+def image():
+    """A folder that another user may enter, with the system's Python as `python`."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        for part in ("bin", "data", "opt/source"):
+            (folder / part).mkdir(parents=True)
+        folder.chmod(0o755)
+        (folder / "bin/python").symlink_to("/usr/bin/python3")
+        yield folder
+
+
 @opt_in("image")
 @pytest.mark.timeout(3600)
-def test_the_dockerfiles_steps_leave_nothing_to_compile(tmp_path):
-    """It installs from the package index, and compiles every kernel: allow ten minutes."""
-    variables = {"PATH": f"{sys.base_prefix}/bin:{os.defpath}", "PYTHONPATH": ""}
+def test_the_dockerfiles_steps_leave_its_user_nothing_to_compile(image):
+    """It needs root and python3-venv, installs from the package index, and compiles from cold."""
+    variables = {"PATH": f"{image}/bin:{os.defpath}", "PYTHONPATH": ""}
     for kind, text in instructions("amd64" if os.uname().machine == "x86_64" else "arm64"):
-        text = localised(text, {"/opt/": f"{tmp_path}/opt/", "${PATH}": variables["PATH"]})
+        places = {"/opt/": f"{image}/opt/", "HOME=/tmp": f"HOME={image}/data"}
+        text = localised(text, {**places, "${PATH}": variables["PATH"]})
         if kind in ("ENV", "ARG"):
             variables.update(pair.split("=", 1) for pair in shlex.split(text))
-        elif kind == "COPY":
-            *sources, target = text.split()
-            (tmp_path / "opt/source").mkdir(parents=True, exist_ok=True)
-            assert run("cp", "-r", *sources, target, cwd=ROOT).returncode == 0
-        elif kind == "RUN":
-            step = run("sh", "-c", text, cwd=tmp_path, timeout=3000, **variables)
+        elif kind == "USER":
+            user, group = text.split(":")
+        elif kind in ("COPY", "RUN"):
+            command, cwd = (f"cp -r {text}", ROOT) if kind == "COPY" else (text, image)
+            step = run("sh", "-c", command, cwd=cwd, timeout=3000, **variables)
             assert step.returncode == 0, step.stderr
 
     def kernels():
-        return {path: path.stat().st_mtime_ns for path in (tmp_path / "opt").rglob("*.nb[ci]")}
+        return {path: path.stat().st_mtime_ns for path in (image / "opt/kernels").glob("*/*")}
 
-    built = kernels()
-    assert built and shutil.which("daskrecon", path=variables["PATH"]).startswith(str(tmp_path))
-    methods = ["bottom_up", "importance", "exact", "top_down", "gaussian"]
-    finished = run("daskrecon", "run", write_job(tmp_path, methods=methods), **variables)
-    assert finished.returncode == 0, finished.stderr
-    assert_reconciled(tmp_path / "result.zarr")
-    demo = run("daskrecon", "demo", cwd=tmp_path, **variables)
-    assert demo.returncode == 0, demo.stderr
-    assert kernels() == built
+    built, data = kernels(), image / "data"
+    os.chown(data, int(user), int(group))
+    job = write_job(data, methods=["bottom_up", "importance", "exact", "top_down", "gaussian"])
+    as_user = ("setpriv", f"--reuid={user}", f"--regid={group}", "--clear-groups")
+    for arguments in (["run", job], ["demo"]):
+        finished = run(*as_user, "daskrecon", *arguments, cwd=data, **variables)
+        assert finished.returncode == 0, finished.stderr
+    assert_reconciled(data / "result.zarr")
+    assert built and kernels() == built
+    assert not list(data.rglob("daskrecon-kernels"))  # where they go if the image's are unusable

@@ -12,9 +12,11 @@ from importlib import import_module
 from multiprocessing import spawn
 from typing import Any
 
+from daskrecon.job.cluster import remote
 from daskrecon.job.cluster.local import ONE_THREAD
 
-MODULES = ("numpy", "dask", "distributed", "pandas", "xarray", "zarr", "numba", "daskrecon.block")
+# xarray imports dask.array when it is first used.
+MODULES = ("distributed", "pandas", "xarray", "dask.array", "zarr", "numba", "daskrecon.job.tasks")
 
 _prepare = spawn.prepare
 
@@ -34,6 +36,11 @@ def _import_modules() -> None:
             os._exit(0)
         with suppress(ImportError):  # a task that needs the module reports why
             import_module(name)
+    with suppress(ImportError):
+        from numba.core.registry import cpu_target
+
+        cpu_target.target_context.refresh()  # most of what loading a first kernel costs
+    remote.versions()
     gc.freeze()
     gc.enable()
 
