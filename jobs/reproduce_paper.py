@@ -34,6 +34,7 @@ def refit(actual: xr.DataArray, method: str) -> xr.Dataset:
             "hierarchy": str(folder / "hierarchy.csv"),
             "model": {"name": "score_driven"},
             "methods": [method],
+            "energy_betas": [2],
             "output": str(folder / "result.zarr"),
         }
         return dr.run(config).sel(time=actual["time"]).load()
@@ -80,7 +81,8 @@ def main() -> None:
     if arguments.refit:
         result = refit(base["actual"], arguments.method)
     else:
-        result = dr.reconcile(base, dr.Hierarchy.from_edges(EDGES), methods=[arguments.method])
+        hierarchy = dr.Hierarchy.from_edges(EDGES)
+        result = dr.reconcile(base, hierarchy, methods=[arguments.method], energy_betas=[2])
     source = "our own in-sample fit" if arguments.refit else "the authors' forecasts"
     print(f"{result.sizes['time']:,} days of {source}, reconciled by {arguments.method}.")
     print("The paper's figures are in brackets. The energy score is of all six series together.\n")

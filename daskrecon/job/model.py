@@ -228,7 +228,7 @@ def _warn_of_trouble(fits: xr.Dataset) -> None:
     exploded = fits["exploded"].values
     if exploded.any():
         warn(
-            f"the model's recursion exploded in {exploded.sum():,} forecasts of "
+            f"the model's recursion exploded in {exploded.sum():,} forecast(s) of "
             f"{listing(series[exploded.any(axis=0)])}, which were brought back within limits. "
             f"See `exploded` in the store's group `model`. {remedy}"
         )

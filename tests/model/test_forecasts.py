@@ -127,7 +127,7 @@ def test_trouble_is_stored_and_reported(model):
         base, fits = model(labelled(COUNTS), previous=fits)
     unconverged, exploded = (str(warning.message) for warning in caught)
     assert "did not converge for 'T' in 1 of 1" in unconverged
-    assert f"exploded in {fits.exploded.sum().item()} forecasts of 'a'" in exploded
+    assert f"exploded in {fits.exploded.sum().item()} forecast(s) of 'a'" in exploded
     assert np.isfinite(base.mu).all()
 
 
