@@ -71,7 +71,7 @@ def merge(a: xr.Dataset, b: xr.Dataset) -> xr.Dataset:
     joined = {
         dim: np.union1d(*(side.variables[dim].values for side in sides))
         for dim in a.dims
-        if not np.array_equal(*(side.variables[dim].values for side in sides))
+        if not np.array_equal(sides[0].variables[dim].values, sides[1].variables[dim].values)
     }
     places = [
         {dim: np.searchsorted(labels, side.variables[dim].values) for dim, labels in joined.items()}

@@ -153,7 +153,7 @@ def _draw(axes: Axes, curves: dict[str, _Curve], own: xr.Dataset, colours: dict[
         inside = (x >= low - margin) & (x <= high + margin)
         marker = "o" if inside.sum() <= _MOST_MARKED_COUNTS else ""
         width = 2.6 if label == "base" else 1.4  # so that it shows under a curve that equals it
-        look = {"color": colours[label], "marker": marker, "ms": width + 2, "lw": width}
+        look: Any = {"color": colours[label], "marker": marker, "ms": width + 2, "lw": width}
         axes.plot(x[inside], y[inside], **look)
         if label == "base":
             axes.fill_between(x[inside], y[inside], color=colours[label], alpha=0.12, linewidth=0)

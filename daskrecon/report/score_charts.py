@@ -121,7 +121,7 @@ def skill_over_time(results: Results, statistics: Statistics, score: str = "crps
             axes.axhline(0, color=INK, linewidth=0.8)
             at = style.time_axis(axes, time[lasts])
             for index, (label, colour) in enumerate(colours.items()):
-                look = {"color": colour, "linestyle": _DASHES[index % len(_DASHES)]}
+                look: Any = {"color": colour, "linestyle": _DASHES[index % len(_DASHES)]}
                 (marks[label],) = axes.plot(at, own[index + 1], lw=1.6, **look)
             axes.set_title(plain(name))
         grid[0].set_ylabel(f"Cumulative {words} skill")

@@ -21,10 +21,14 @@ class Terminal:
         self._console = Console(width=_UNLIMITED, highlight=False)
 
     def say(self, text: str = "", style: str = "", bullet: bool = False) -> None:
-        indents = {"initial_indent": "- ", "subsequent_indent": "  "} if bullet else {}
         wrapped = textwrap.fill(
-            text, self._prose_width, break_long_words=False, break_on_hyphens=False, **indents
-        )  # type: ignore[arg-type]
+            text,
+            self._prose_width,
+            initial_indent="- " * bullet,
+            subsequent_indent="  " * bullet,
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
         self._console.print(_text(wrapped, style))
 
     def table(self, table: Table) -> None:

@@ -5,6 +5,8 @@ import xarray as xr
 
 from daskrecon.schema import RESULT_VARIABLES, SCORES
 
+ODD_NAMES = {"all": "<script>alert(1)</script>", "a": "=1+1", "b": r"$\nosuch$ [/b] 東京"}
+
 
 def random_result(n_times, seed=0, missing=0.2, n_series=4, **further):
     rng = np.random.default_rng(seed)

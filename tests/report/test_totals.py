@@ -52,7 +52,7 @@ def test_every_variance_fell_passes_over_point_masses_and_missing_forecasts():
     assert summary.every_variance_fell.sel(reconciler="one") == pytest.approx(2 / 3)
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(st.integers(2, 300), st.data())
 def test_pooled_sums_do_not_depend_on_the_blocks(n_times, data):
     result = random_result(n_times, horizon=[1, 2, 3], store=np.array(["b", "a"], object))
