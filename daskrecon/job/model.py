@@ -209,21 +209,21 @@ def _warn_of_trouble(fits: xr.Dataset) -> None:
         "a longer history (first_origin, window)."
     )
     series = fits["series"].values
-    fitted = np.isfinite(fits["log_likelihood"].values)
-    static = fitted & ~fits["dynamic"].values
-    if static.any():
+
+    def lacking(name: str) -> str | None:
+        flags = np.isfinite(fits["log_likelihood"].values) & ~fits[name].values
+        rounds = f"{flags.any(axis=1).sum():,} of {len(flags):,} rounds of fits"
+        return f"{listing(series[flags.any(axis=0)])} in {rounds}" if flags.any() else None
+
+    if static := lacking("dynamic"):
         warn(
-            f"the model forecasts {listing(series[static.any(axis=0)])} by the mean so far in "
-            f"{static.any(axis=1).sum():,} of {len(static):,} rounds of fits: the counts were "
-            f"constant, or fewer than {FEWEST_NONZERO} were above 0. See `dynamic` in the store's "
-            "group `model`."
+            f"the model forecasts by the mean so far for {static}: the counts were constant, or "
+            f"fewer than {FEWEST_NONZERO} were above 0. See `dynamic` in the store's group `model`."
         )
-    failed = fitted & ~fits["converged"].values
-    if failed.any():
+    if failed := lacking("converged"):
         warn(
-            f"the model did not converge for {listing(series[failed.any(axis=0)])} in "
-            f"{failed.any(axis=1).sum():,} of {len(failed):,} rounds of fits, and forecasts from "
-            f"the best parameters found. See `converged` in the store's group `model`. {remedy}"
+            f"the model did not converge for {failed}, and forecasts from the best parameters "
+            f"found. See `converged` in the store's group `model`. {remedy}"
         )
     exploded = fits["exploded"].values
     if exploded.any():

@@ -64,7 +64,7 @@ class Likelihood:
         value, slope = self._gamma_terms(parameters.alpha)
         intercept, persistence, response = (np.zeros(part.shape) for part in parameters[:3])
         gradient = Parameters(intercept, persistence, response, slope)
-        _backward(self.counts, *map(_plain, parameters[1:]), self.shared, *path, value, *gradient)
+        _backward(self.counts, *_plain_parts(parameters)[1:], self.shared, *path, value, *gradient)
         return value, gradient
 
     def _gamma_terms(self, alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -89,6 +89,10 @@ def _plain(array: np.ndarray) -> np.ndarray:
     return np.require(array, np.float64, ["C_CONTIGUOUS", "WRITEABLE"])
 
 
+def _plain_parts(parameters: Parameters) -> Parameters:
+    return Parameters(*map(_plain, parameters))
+
+
 def _mean_and_largest(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.nanmean(counts, axis=0), np.nanmax(counts, axis=0)
 
@@ -105,7 +109,7 @@ def _run(
     log_mean, mean, score, divisor = np.empty((4, *shape))
     path = Path(log_mean, mean, score, divisor, np.zeros(shape, bool))
     log_mean[0], mean[0] = np.log(start), start
-    _forward(_plain(counts), fitted, *map(_plain, parameters), shared, HEADROOM * largest, *path)
+    _forward(_plain(counts), fitted, *_plain_parts(parameters), shared, HEADROOM * largest, *path)
     return path
 
 

@@ -113,7 +113,7 @@ def test_a_series_that_starts_late_is_forecast_from_the_first_fit_that_knows_it(
 
 
 def test_a_series_of_zeros_is_forecast_as_zero_with_a_warning(model):
-    with pytest.warns(DaskreconWarning, match="forecasts 'b' by the mean so far"):
+    with pytest.warns(DaskreconWarning, match="by the mean so far for 'b'"):
         base, fits = model(labelled(COUNTS * [1, 0]))
     assert (base.mu.sel(series="b") == 0).all()
     assert fits.dynamic.values.tolist() == [[True, True, False]]

@@ -10,7 +10,9 @@ from click.testing import CliRunner
 
 import daskrecon as dr
 from daskrecon.cli import main
-from tests.model.helpers import python, simulate
+from daskrecon.job.config import load_config
+from daskrecon.job.run import prepare_base
+from tests.model.helpers import ROOT, python, simulate
 
 DAYS = pd.bdate_range("2023-01-02", periods=311).delete(299)  # a holiday
 TABLE = pd.DataFrame(simulate(310), DAYS.rename("time"), ["a", "b"])
@@ -47,6 +49,16 @@ def test_nightly_runs_forecast_tomorrow_and_end_as_one_run_does(client, tmp_path
     fits = [xr.open_zarr(tmp_path / f"{name}.zarr", group="model") for name in ("nightly", "once")]
     xr.testing.assert_equal(*fits)
     assert fits[0].converged.all()
+
+
+def test_the_example_config_prepares_forecasts_from_the_workbook(client, data, tmp_path):
+    workbook = data / "market" / "NB_score_driven_forecasts.xlsx"
+    example = load_config(ROOT / "configs" / "market_backtest.yaml", ["model.first_origin=3300"])
+    config = example.model_copy(update={"actuals": (str(workbook),)})
+    prepare_base(config.with_output(tmp_path / "base.zarr"), client)
+    base = xr.open_zarr(tmp_path / "base.zarr")
+    assert base.mu.dropna("time").time.values.tolist() == list(range(3300, 3509))
+    assert xr.open_zarr(tmp_path / "base.zarr", group="model").converged.all()
 
 
 def test_the_demo_runs_twice(tmp_path, monkeypatch):
