@@ -1,5 +1,7 @@
 """The commands that run a job and watch it."""
 
+import atexit
+import gc
 import json
 import signal
 import threading
@@ -44,6 +46,9 @@ def _load(
     workers: int | None,
     scheduler: str | None,
 ) -> "Config":
+    # The libraries leave many objects that the collector would go through again and again.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     from daskrecon.job.config import load_config
 
     loaded = load_config(config, overrides).with_output(output)
@@ -86,9 +91,9 @@ def stopping_cleanly() -> Iterator[None]:
 def run(overwrite: bool, dry_run: bool, strict: bool, **where: Any) -> None:
     """Reconcile and score what CONFIG describes. A rerun does only what is due."""
     with stopping_cleanly():
+        config = _load(**where)
         from daskrecon.job import run as job
 
-        config = _load(**where)
         if dry_run:
             _print_lines(job.dry_run(config, overwrite))
             return

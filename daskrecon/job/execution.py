@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from daskrecon.block import compile_kernels, flag_advice, result_coords
+from daskrecon.block import flag_advice, result_coords
 from daskrecon.errors import warn
 from daskrecon.job import binding
 from daskrecon.job.cluster import check_visible, map_tasks
 from daskrecon.job.config import Config
+from daskrecon.job.kernels import ensure_compiled
 from daskrecon.job.output import Output
 from daskrecon.job.plan import Plan, check_base_visible, make_plan
 from daskrecon.job.progress import progress
@@ -23,6 +24,7 @@ from daskrecon.job.tasks import Reader, Work, finish_block
 from daskrecon.store import journal, writing
 from daskrecon.store.arrays import Group
 from daskrecon.store.folder import without_secrets
+from daskrecon.store.grid import Index
 from daskrecon.store.lock import Lock, holder
 from daskrecon.store.reading import Result
 from daskrecon.store.root import Root
@@ -49,8 +51,9 @@ def execute(config: Config, client: Connect, overwrite: bool) -> dict[str, Any]:
             old = None
         plan = _plan(config, old, client)
         labels = result_coords(plan.inputs)
+        if plan.blocks_due:
+            ensure_compiled(plan.recipe.settings)
         if plan.has_work:
-            client()
             check_base_visible(client(), plan.sources)
             check_visible(client(), f"the output {output.folder}", output.lock().is_held)
 
@@ -122,11 +125,10 @@ def _work(plan: Plan, root: Root, labels: xr.Dataset, lock: Lock) -> Work:
     return Work(reader, plan.recipe, root.blocks, labels, lock, sources.outside is not None)
 
 
-def _compute(client: "Client", work: Work, done: set, root: Root) -> tuple[Root, int]:
+def _compute(client: "Client", work: Work, done: set[Index], root: Root) -> tuple[Root, int]:
     grid, computed = work.reader.grid, 0
     if len(done) < len(grid):
         log.info(f"Computing {len(grid) - len(done):,} of {len(grid):,} block(s)")
-        compile_kernels(work.recipe.settings)
     reduction = Reduction(grid, work.labels, work.lock)
     results = map_tasks(
         client,

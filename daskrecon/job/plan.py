@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 CHECKED_HERE_BYTES = 50_000_000  # a smaller base store is checked before a cluster could start
+SENT_BYTES = 50_000_000  # of tables beside a base store, which each worker then needs
 
 
 @dataclass(frozen=True)
@@ -93,16 +94,13 @@ def _checks(
     """Tables that are not stored yet are only here, so only a base store is checked by workers."""
     check = partial(check_block, reader, output)
     outside, own = sources.outside, sources.own
-    if outside is None or outside.nbytes < CHECKED_HERE_BYTES or _is_large(own):
+    too_large_to_send = own is not None and own.nbytes > SENT_BYTES
+    if outside is None or outside.nbytes < CHECKED_HERE_BYTES or too_large_to_send:
         return ((index, check(index)) for index in reader.grid)
     check_base_visible(client(), sources)
     if output:
         check_visible(client(), f"the output {output}", partial(_has_keys, output))
     return map_tasks(client(), check, reader.grid, describe=reader.describe)
-
-
-def _is_large(own: object) -> bool:
-    return getattr(own, "nbytes", 0) > CHECKED_HERE_BYTES
 
 
 def check_base_visible(client: "Client", sources: Sources) -> None:

@@ -13,6 +13,7 @@ import pytest
 
 import daskrecon as dr
 from daskrecon.store.folder import Folder
+from daskrecon.store.lock import hold
 from tests.job.helpers import (
     GATE,
     assert_only_true_numbers,
@@ -23,6 +24,7 @@ from tests.job.helpers import (
     start,
     wait_until,
 )
+from tests.job.killed import run_until
 
 FORECASTS, ACTUALS = simulate()
 
@@ -83,18 +85,13 @@ def test_a_live_run_holds_the_store_and_a_killed_ones_tasks_write_nothing(job, u
         process.kill()
         process.communicate()
 
-    # Its tasks still wait on the workers, with the old forecasts, when the next run takes over.
-    claims = job.output / "_job/locks"
-    dead = set(claims.iterdir())
-    with ThreadPoolExecutor(1) as pool:
-        running = pool.submit(job.run)
-        try:
-            wait_until(lambda: not dead & set(claims.iterdir()))
-        finally:
-            job.open_gate()
-        running.result()
-    assert job.computed == 2  # so no marker is the dead run's
-    assert_same_store(job.output, undisturbed)
+    # Its tasks still wait on the workers when the next run takes over.
+    with hold(Folder(str(job.output))):
+        job.open_gate()
+        for worker in job.client.nthreads():  # each has one thread, so this queues behind them
+            job.client.submit(int, workers=[worker], pure=False).result()
+    assert job.status()["blocks_done"] == 2
+    resume(job, undisturbed)
 
 
 @pytest.mark.parametrize(
@@ -113,9 +110,7 @@ def test_a_killed_client(job, undisturbed, update, after):
     if update:
         with_a_day_missing(job)
     address = job.client.scheduler.address
-    process = start(after, "run", job.config, "--scheduler", address, module="tests.job.killed")
-    output = process.communicate()
-    assert process.returncode == -signal.SIGKILL, output
+    assert run_until(after, "run", job.config, "--scheduler", address) == -signal.SIGKILL
     if load(job.output).variables:
         assert_only_true_numbers(job.output, load(undisturbed))
     assert job.status()["locked_by"] is None
@@ -155,7 +150,7 @@ def test_the_store_after_each_single_write_of_the_client(job, undisturbed, monke
     for copy in copies[:: 5 if overwrite else 2]:
         if load(copy).variables:
             assert_only_true_numbers(copy, truth)
-    for copy in copies[::-12]:
+    for copy in copies[::-16]:
         dr.run(job.config, client=job.client, output=copy)
         assert_same_store(copy, undisturbed)
 

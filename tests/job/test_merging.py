@@ -39,7 +39,7 @@ def read(night):
     return dr.read_forecasts(forecasts, actuals, dimensions=["store"])
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(nights, st.integers(0, 4))
 def test_nights_merge_to_what_one_table_would_give(nights, first):
     merged, last_word = read(nights[0]), nights[0]

@@ -25,7 +25,7 @@ def edges(*pairs):
 def refused(job, *arguments):
     before = files(job.folder)
     ran = job.cli(*arguments)
-    assert ran.exit_code == 2 and ran.stderr.count("error:") == 1 and not ran.stdout, ran.output
+    assert ran.exit_code == 2 and ran.stderr.count("\n") == 1 and not ran.stdout, ran.output
     assert files(job.folder) == before
     return ran.stderr
 

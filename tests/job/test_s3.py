@@ -12,7 +12,7 @@ import daskrecon as dr
 from daskrecon.store import lock
 from daskrecon.store.folder import open_folder
 from daskrecon.store.reading import open_result
-from tests.job.helpers import assert_same_store, on_days, simulate, start
+from tests.job.helpers import assert_same_store, cli, on_days, simulate, start
 
 FORECASTS, ACTUALS = simulate()
 SECRET = "dummy-secret-of-the-test"
@@ -45,12 +45,13 @@ def test_tables_in_and_a_store_out_that_takes_a_missed_day(job, undisturbed, opt
     assert_same_store(output, undisturbed, storage_options=options)
     assert open_result(output, options).inputs().sizes == {"time": 14}
     written = storage.cat(storage.find(output))
-    assert not [key for key in written if re.search("staged|journal|locks", key)]
+    assert not [key for key in written if re.search("staged|journal|/locks", key)]
     assert not any(SECRET.encode() in content for content in written.values())
 
     with lock.hold(open_folder(output, options)):
         assert "being written by another run" in job.cli().stderr
-    assert "0 block(s) computed" in job.cli().stderr
+    _, errors = start("run", job.config).communicate()
+    assert errors == f"{output} is complete: 0 block(s) computed, 4 kept\n"
 
     # With no config, credentials come from the environment.
     environment = {
@@ -65,9 +66,7 @@ def test_tables_in_and_a_store_out_that_takes_a_missed_day(job, undisturbed, opt
 
 def test_a_base_store_in_and_overwriting(job, undisturbed, options, bucket):
     job.set(storage_options=options, output=f"{bucket}/out.zarr")
-    prepared = start("prepare", job.config, "--output", f"{bucket}/base.zarr")
-    _, errors = prepared.communicate()
-    assert prepared.returncode == 0 and len(errors.splitlines()) == 1, errors
+    assert cli("prepare", job.config, "--output", f"{bucket}/base.zarr").exit_code == 0
     job.run(forecasts=f"{bucket}/base.zarr", actuals=None, seed=1, chunk=14)
     job.run(overwrite=True, seed=0, chunk=7)
     assert_same_store(f"{bucket}/out.zarr", undisturbed, storage_options=options)

@@ -49,6 +49,7 @@ def test_a_store_that_starts_with_one_day_has_room_for_more():
 
 def test_the_client_does_not_load_the_stored_tables(job, monkeypatch):
     monkeypatch.setattr("daskrecon.job.sources.LOADED_BYTES", 0)
+    monkeypatch.setattr("daskrecon.store.journal.BATCH_BYTES", 0)
     days, draws = 240, 1500
     table = simulate(days)[0][["time", "series"]]
     table = table.loc[table.index.repeat(draws)].assign(sample=np.tile(range(draws), 3 * days))
