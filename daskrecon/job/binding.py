@@ -24,7 +24,7 @@ def bound_settings(settings: Settings, past_errors: bool) -> dict[str, Any]:
 def check_config(stored: Result, config: Config, hierarchy: Hierarchy) -> None:
     before = _bound(stored.config, stored.root.attrs["base_store"])
     now = _bound(config.public(), config.base_store)
-    if not config.forecasts and not config.model:  # a night with only actuals
+    if not (config.forecasts or config.model or stored.config["model"]):  # only actuals tonight
         now["the source of forecasts"] = before["the source of forecasts"]
     differences = [
         f"{key} was {_shown(before.get(key))}, and is now {_shown(now.get(key))}"

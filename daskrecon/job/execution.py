@@ -70,7 +70,8 @@ def execute(config: Config, client: Connect, overwrite: bool) -> dict[str, Any]:
             done = plan.done
             del plan, contents  # the tables are stored, and need no memory from here on
             root, computed = _compute(client(), work, done, root)
-        status = read_status(root) | {"locked_by": None}
+        status = read_status(root)
+        status["locked_by"] = None
 
     kept = status["blocks_total"] - computed
     log.info(f"{root.folder} is complete: {computed:,} block(s) computed, {kept:,} kept")

@@ -147,10 +147,12 @@ def open_base_store(folder: Folder, hierarchy: Hierarchy) -> xr.Dataset:
     return conform(base, hierarchy, str(folder))
 
 
-def whole_base(outside: xr.Dataset | None, own: xr.Dataset | None) -> xr.Dataset | None:
+def whole_base(outside: xr.Dataset | None, own: xr.Dataset | None) -> xr.Dataset:
     """A base store, with the actuals and residuals that came from tables laid over it."""
     if outside is None or own is None:
-        return own if outside is None else outside
+        only = own if outside is None else outside
+        assert only is not None
+        return only
     try:
         return merge(outside, own)
     except InputError as error:

@@ -155,6 +155,7 @@ def test_a_model_repeats_no_fit_and_forgets_a_holiday(new_job):
     assert load(job.output, "model").equals(load(expected, "model"))
     assert job.cli().exit_code == 0 and job.computed == 0
     assert "model.refit_every was 15" in job.cli("--set", "model.refit_every=20").stderr
+    assert "was a model, and is now tables" in job.cli("--set", "model=null").stderr
 
     address = job.client.scheduler.address
     job.set(actuals=counts)
