@@ -58,7 +58,7 @@ def test_options_reach_the_library():
 
 def test_an_unknown_option_is_named():
     config = ClusterConfig(workers=1, options={"memory_limt": "1GB"})
-    with pytest.raises(InputError, match=r"cluster\.options.*memory_limt"), connect(config):
+    with pytest.raises(InputError, match=r"memory_limt.*cluster\.options"), connect(config):
         pass
 
 

@@ -96,7 +96,10 @@ def _security(config: ClusterConfig, address: str) -> Security:
     encrypted = address.startswith(("tls://", "wss://"))
     if config.tls is None:
         security = Security()  # Dask's own configuration may name the files
-        if encrypted and not security.tls_client_cert and "security" not in config.options:
+        certified = (
+            security.get_tls_config_for_role("client")["cert"] or "security" in config.options
+        )
+        if encrypted and not certified:
             raise InputError(
                 f"cluster: the scheduler at {address} needs a client certificate. "
                 "Give cluster.tls with ca_file, cert and key."

@@ -84,11 +84,11 @@ def _did_not_start(config: ClusterConfig, error: BaseException) -> Exception:
         error = root_cause(error)  # of "Nanny failed to start"
     # dask-jobqueue appends all its options, and these may hold secrets.
     text = " ".join(_without_password(str(error)).partition("job_kwargs")[0].split())
-    if isinstance(error, TypeError | ValueError):
-        return InputError(f"cluster.options: the {config.kind} back end refused them: {text}")
-    return JobError(
+    access = "" if config.kind == "local" else ", and that this machine has access to the cluster"
+    refused = isinstance(error, TypeError | ValueError)
+    return (InputError if refused else JobError)(
         f"The {config.kind} cluster did not start ({text or type(error).__name__}). "
-        "Check cluster.options, and that this machine has access to the cluster."
+        f"Check cluster.options{access}."
     )
 
 

@@ -76,7 +76,10 @@ def _dask_settings(config: ClusterConfig) -> dict[str, Any]:
     return {
         "distributed.scheduler.http.routes": routes,
         "distributed.worker.multiprocessing-method": "forkserver" if _FORKS else "spawn",
+        # Dask's own monitoring would take a tenth of a core.
         "distributed.worker.profile.enabled": False,
+        "distributed.admin.tick.interval": "500ms",
+        "distributed.admin.system-monitor.interval": "2s",
         # Dask gives up a worker's place for good if it is still restarting after this long.
         "distributed.deploy.lost-worker-timeout": "1 week",
         # Dask would set these in the caller's own process. A fork server does not need them.

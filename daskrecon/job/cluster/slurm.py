@@ -60,7 +60,7 @@ def submit_jobs(cluster: SLURMCluster, config: ClusterConfig) -> None:
     cluster.adapt(Adaptive=_WholeJobs, minimum=fewest, maximum=most, worker_key=job_of, **ADAPTIVE)
 
 
-def _suffixes(cluster: SLURMCluster) -> list[str]:
+def _suffixes(cluster: Any) -> list[str]:
     """What each worker of a job adds to the job's name."""
     return cluster.new_spec.get("group", [""])
 
@@ -102,7 +102,7 @@ class _WholeJobs(Adaptive):
 
     async def _forget_ended_jobs(self) -> None:
         """Only a job that has served is replaced: a broken script must not flood the queue."""
-        cluster: SLURMCluster = self.cluster
+        cluster: Any = self.cluster
         present, absent = self.observed, {}
         for name, job in cluster.workers.items():
             if any(name + suffix in present for suffix in _suffixes(cluster)):
