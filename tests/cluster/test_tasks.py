@@ -6,7 +6,7 @@ import pytest
 
 from daskrecon.errors import InputError, JobError
 from daskrecon.job.cluster import ClusterConfig, connect, map_tasks
-from daskrecon.job.cluster.tasks import ATTEMPTS, FAILURES_IN_A_ROW
+from daskrecon.job.cluster.tasks import ATTEMPTS
 from tests.cluster.harness import wait_until
 
 
@@ -79,9 +79,10 @@ def test_a_lasting_failure_is_named_with_its_cause_and_the_rest_is_kept(client, 
     assert (tmp_path / "attempts").read_text() == "x" * ATTEMPTS
 
 
-def test_a_cause_common_to_all_blocks_stops_the_run(client):
+def test_a_cause_common_to_all_blocks_stops_the_run(client, monkeypatch):
+    monkeypatch.setattr("daskrecon.job.cluster.tasks.FAILURES_IN_A_ROW", 12)
     _, message = until_failure(tasks(client, lambda item: 1 / 0, count()))
-    assert f"{FAILURES_IN_A_ROW} task(s) kept failing, so the run stopped" in message
+    assert "12 task(s) kept failing, so the run stopped" in message
     assert len(message.splitlines()) < 10
 
 
