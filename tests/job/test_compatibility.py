@@ -43,7 +43,7 @@ def test_it_opens_and_summarises(folder):
 def test_it_takes_an_update(folder, client):
     dr.run(folder / "job.yaml", client=client, output=folder / "anew.zarr")
     for name in ("forecasts.csv", "actuals.csv"):
-        table = pd.read_csv(folder / name, parse_dates=["time"], float_precision="round_trip")
+        table = pd.read_csv(folder / name, dtype={"mu": str}, parse_dates=["time"])
         on_days(table, *range(DAYS_STORED, 14)).to_csv(folder / name, index=False)
     dr.run(folder / "job.yaml", client=client)
     assert status(folder / "result.zarr")["blocks_computed_last_run"] == 2  # old markers still fit
