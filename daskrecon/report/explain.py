@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from daskrecon.flags import Effect, Status
+from daskrecon.report import terminal
 from daskrecon.report.moment import Moment, open_moment
 from daskrecon.report.output import checked_output, write_whole
 from daskrecon.report.results import Filters, Source
 from daskrecon.report.score_tables import Cell, Table
-from daskrecon.report.terminal import Terminal
 from daskrecon.report.verdict import FLAG_MEANINGS
 from daskrecon.report.wording import joined, number, printable
 from daskrecon.totals import variance_moves
@@ -27,15 +27,14 @@ def print_explanation(source: Source, time: str, filters: Filters, output: str |
     target = checked_output(output, ".png", ".svg", ".pdf") if output else None
     moment = open_moment(source, time, filters)
     shown = moment.series if "series" in filters.labels else moment.series[:_MOST_SERIES]
-    terminal = Terminal()
-    terminal.say(moment.title, "bold")
+    terminal.say(moment.title, bold=True)
     for label in moment.values["reconciler"].values[1:]:
         terminal.say()
-        terminal.say(f"{printable(label)}: {moment.status(label).name}", "bold")
+        terminal.say(f"{printable(label)}: {moment.status(label).name}", bold=True)
         for sentence in _story(moment, label):
             terminal.say(sentence, bullet=True)
-    terminal.table(_table(moment, shown, "forecast_mean"))
-    terminal.table(_table(moment, shown, "forecast_variance"))
+    terminal.show(_table(moment, shown, "forecast_mean"))
+    terminal.show(_table(moment, shown, "forecast_variance"))
     if target:
         from daskrecon.report import distributions, style
 

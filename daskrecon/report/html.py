@@ -152,6 +152,7 @@ def _sections(overview: Overview, tables: ScoreTables) -> dict[str, list[Table |
         sections["Scores"] = [
             tables.skill_of_means(),
             tables.mean_skill(),
+            tables.mean_crps(),
             *tables.horizons(),
             *tables.extremes(verdict.method),
             *tables.energy(),

@@ -114,6 +114,10 @@ class ScoreTables:
         )
         return self._by_score("Mean skill per time", note, lambda row: Cell(signed(row.mean_skill)))
 
+    def mean_crps(self) -> Table:
+        note = "The error of the whole distribution, in the data's units. Lower is better."
+        return self._by_reconciler("Mean CRPS", note, "crps", self.coverage)
+
     def intervals(self) -> Iterator[Table]:
         for coverage in self.coverages:
             claim = f"{nominal(coverage)} intervals"

@@ -9,11 +9,11 @@ import pandas as pd
 
 from daskrecon import pooled
 from daskrecon.errors import warn
+from daskrecon.report import terminal
 from daskrecon.report.overview import Overview, describe, gaps, overviews
 from daskrecon.report.results import Filters, Results, Source, open_results
 from daskrecon.report.score_tables import ScoreTables, Table, groups_of, usual_groups
 from daskrecon.report.statistics import COLUMNS, Statistics
-from daskrecon.report.terminal import Terminal
 from daskrecon.report.wording import printable
 
 
@@ -47,19 +47,18 @@ def _grouped(overview: Overview, by: Sequence[str]) -> pd.DataFrame:
 
 
 def _print_tables(results: Results, found: list[Overview], by: Sequence[str], named: bool) -> None:
-    terminal = Terminal()
     terminal.say(describe(results))
     for overview in found:
         if overview.model is not None:
             terminal.say()
-            terminal.say(f"Model {printable(overview.model)}", "bold underline")
+            terminal.say(f"Model {printable(overview.model)}", bold=True, underline=True)
         if left_out := gaps(overview.statistics):
             terminal.say(left_out)
         for table in _tables(overview, by, named):
-            terminal.table(table)
+            terminal.show(table)
         terminal.say()
         scope = "" if results.complete else " so far, on an incomplete store"
-        terminal.say(f"Verdict{scope}: {overview.verdict.headline}", "bold")
+        terminal.say(f"Verdict{scope}: {overview.verdict.headline}", bold=True)
         for reason in overview.verdict.reasons:
             terminal.say(reason, bullet=True)
 
@@ -78,6 +77,7 @@ def _tables(overview: Overview, by: Sequence[str], named: bool) -> Iterator[Tabl
     if verdict.ranking:
         yield tables.skill_of_means()
         yield tables.mean_skill()
+    yield tables.mean_crps()
     yield from tables.intervals()
     if by:
         return

@@ -1,63 +1,75 @@
-"""Tables and paragraphs on standard output. Nothing is cropped, and no name is read as markup."""
+"""Tables and paragraphs on standard output. Nothing is cropped, and no name is read as markup.
 
+Rich's tables took half of a summary's working time, so the columns are padded here.
+"""
+
+import shutil
 import sys
 import textwrap
+from collections.abc import Sequence
+from typing import Any
 
-from rich import box
-from rich.console import Console
-from rich.table import Table as RichTable
-from rich.text import Text
+import click
+from rich.cells import cell_len
 
 from daskrecon.report.score_tables import Cell, Table
 
-_TONES = {"good": "green", "bad": "red", "": ""}
+_COLOURS = {"good": "green", "bad": "red", "": None}
 _PROSE_WIDTH = 96
-_UNLIMITED = 10_000
+_WIDEST_HEADINGS = 44  # all together; wider ones take two lines
 
 
-class Terminal:
-    def __init__(self) -> None:
-        self._prose_width = min(Console().width, _PROSE_WIDTH)
-        self._console = Console(width=_UNLIMITED, highlight=False)
+def say(text: str = "", bullet: bool = False, **style: Any) -> None:
+    wrapped = textwrap.fill(
+        _encodable(text),
+        min(shutil.get_terminal_size().columns, _PROSE_WIDTH),
+        initial_indent="- " * bullet,
+        subsequent_indent="  " * bullet,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+    click.secho(wrapped, **style)
 
-    def say(self, text: str = "", style: str = "", bullet: bool = False) -> None:
-        wrapped = textwrap.fill(
-            text,
-            self._prose_width,
-            initial_indent="- " * bullet,
-            subsequent_indent="  " * bullet,
-            break_long_words=False,
-            break_on_hyphens=False,
+
+def show(table: Table) -> None:
+    say()
+    say(table.title, bold=True)
+    if table.note:
+        say(table.note, dim=True)
+    heads = [[*table.labels, *table.columns]]
+    if sum(map(len, table.columns)) > _WIDEST_HEADINGS:
+        above, _, below = zip(*(name.rpartition(" ") for name in table.columns), strict=True)
+        heads = [[""] * len(table.labels) + list(above), [*table.labels, *below]]
+    lines = [[Cell(name) for name in head] for head in heads if any(head)]
+    n_heads, previous = len(lines), None
+    for (first, *labels), cells in table.rows:
+        lines.append(
+            [Cell("" if labels and first == previous else first), *map(Cell, labels), *cells]
         )
-        self._console.print(_text(wrapped, style))
-
-    def table(self, table: Table) -> None:
-        self.say()
-        self.say(table.title, "bold")
-        if table.note:
-            self.say(table.note, "dim")
-        grid = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
-        for heading in table.labels:
-            grid.add_column(_text(heading))
-        stacked = sum(map(len, table.columns)) > 44
-        for heading in table.columns:
-            lines = "\n".join(heading.rsplit(" ", 1)) if stacked else heading
-            grid.add_column(_text(lines), justify="right")
-        previous = None
-        for labels, cells in table.rows:
-            first = "" if labels[0] == previous and len(labels) > 1 else labels[0]
-            previous = labels[0]
-            grid.add_row(*map(_text, (first, *labels[1:])), *map(_cell, cells))
-        self._console.print(grid)
+        previous = first
+    widths = [max(map(cell_len, map(_text, column))) for column in zip(*lines, strict=True)]
+    laid_out = [_line(cells, widths, len(table.labels)) for cells in lines]
+    laid_out.insert(n_heads, _encodable("─" * (sum(widths) + 2 * len(widths) - 2)))
+    click.echo("\n".join(laid_out))
 
 
-def _cell(cell: Cell) -> Text:
-    text = _text(cell.text, _TONES[cell.tone])
-    return text + _text(f" {cell.margin}", "dim") if cell.margin else text
+def _line(cells: Sequence[Cell], widths: Sequence[int], n_labels: int) -> str:
+    parts = []
+    for column, (cell, width) in enumerate(zip(cells, widths, strict=True)):
+        text = _text(cell)
+        padding = " " * (width - cell_len(text))
+        text = click.style(text, fg=_COLOURS[cell.tone]) if cell.tone else text
+        parts.append(text + padding if column < n_labels else padding + text)
+    return "  ".join(parts).rstrip()
 
 
-def _text(text: str, style: str = "") -> Text:
+def _text(cell: Cell) -> str:
+    return _encodable(f"{cell.text} {cell.margin}" if cell.margin else cell.text)
+
+
+def _encodable(text: str) -> str:
     encoding = sys.stdout.encoding or "utf-8"
-    if not encoding.lower().startswith("utf"):
-        text = text.replace("±", "+/-").encode(encoding, "backslashreplace").decode(encoding)
-    return Text(text, style)
+    if encoding.lower().startswith("utf"):
+        return text
+    plain = text.replace("±", "+/-").replace("─", "-")
+    return plain.encode(encoding, "backslashreplace").decode(encoding)

@@ -56,6 +56,9 @@ class Verdict:
 def judge(statistics: Statistics, method_names: dict[str, str]) -> Verdict:
     rows = rows_of(statistics.overall, measure="crps")
     scored = {row.reconciler: row for row in rows[1:] if row.n_paired > 0}
+    if len(rows) == 1:
+        reason = "Add a method to the job's config, or to --method, to compare it with base."
+        return Verdict(None, "There are only base forecasts here.", [reason], [])
     if not scored:
         reason = "No method has a forecast, a base forecast and an actual for the same time."
         return Verdict(None, "Nothing has been scored yet.", [reason], _flag_cautions(statistics))
