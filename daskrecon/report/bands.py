@@ -34,7 +34,7 @@ def forecast_bands(history: xr.Dataset, labels: str) -> Figure:
     """The first series of `history` over time, or its first few series if it has few times."""
     levels = history["quantile_level"].values
     history = history.isel(quantile_level=[levels.argmin(), levels.argmax()])
-    band = f"{nominal(levels.min())} to {nominal(levels.max())} quantile"
+    band = f"{nominal(levels.min())} to {nominal(levels.max())} quantile" if levels.size > 1 else ""
     with style.styled():
         if history.sizes["time"] < LEAST_TIMES:
             few = history.isel(time=-1, series=slice(_MOST_WHISKER_PANELS))
@@ -58,8 +58,9 @@ def _bands(history: xr.Dataset, band: str) -> Figure:
         (actual,) = axes.plot(at, history["actual"].values, "o", color=INK, ms=size, mew=0)
         axes.set_title(f"{plain(history['series'].item())}: {plain(label)}")
         axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))
-    grey = colours["base"]
-    marks = {"actual": actual, "mean": grid[0].lines[0], band: Patch(color=grey, alpha=0.3, lw=0)}
+    marks: dict[str, Any] = {"actual": actual, "mean": grid[0].lines[0]}
+    if band:
+        marks[band] = Patch(color=colours["base"], alpha=0.3, linewidth=0)
     return style.with_legend(grid[0], marks)
 
 
@@ -77,5 +78,5 @@ def _whiskers(moment: xr.Dataset, band: str) -> Figure:
         axes.set(title=plain(moment["series"].values[series]), xticks=[])
         axes.set_xlim(-0.7, len(colours) - 0.3)
         axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))
-    grid[0].set_ylabel(f"Mean, and {band}")
+    grid[0].set_ylabel(f"Mean, and {band}" if band else "Mean")
     return style.with_legend(grid[0], marks)

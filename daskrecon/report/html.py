@@ -26,7 +26,7 @@ from daskrecon.report.score_tables import (
 )
 from daskrecon.report.statistics import main_coverage, rows_of
 from daskrecon.report.times import time_span
-from daskrecon.report.verdict import FLAG_MEANINGS
+from daskrecon.report.verdict import FLAG_MEANINGS, covers_too_little
 from daskrecon.report.wording import DASH, change, nominal, number, printable
 
 _BAND_TIMES = 150
@@ -60,7 +60,7 @@ def write_report(
     )
     page = templates.get_template("report.html").render(
         name=PurePosixPath(str(results.store.path)).name if results.store else "results",
-        scope=describe(results),
+        scope=describe(overview.results),
         gaps=gaps(statistics),
         incomplete=results.incomplete_notice,
         model=None if len(found) == 1 else printable(overview.model),
@@ -107,7 +107,8 @@ def _scorecard(overview: Overview) -> dict[str, Any] | None:
         return None
     coverage = main_coverage(statistics.sums["coverage"].values)
     levels = list(statistics.level_members)
-    ends = dict.fromkeys([levels[0], levels[-1]])
+    covered = rows_of(statistics.levels, measure="covered", coverage=coverage)
+    telling = sorted({levels[0], levels[-1], *(r.level for r in covered if covers_too_little(r))})
     rows = {row.reconciler: row for row in rows_of(statistics.overall, measure="crps")}
     shown = [rows[label] for label in (*verdict.ranking, "base")]
     skills = [s for r in shown for s in (r.skill_low, r.skill_of_means, r.skill_high) if s == s]
@@ -120,22 +121,22 @@ def _scorecard(overview: Overview) -> dict[str, Any] | None:
     lines = []
     for row in shown:
         label, is_base = row.reconciler, row.reconciler == "base"
-        covered = rows_of(statistics.levels, measure="covered", reconciler=label, coverage=coverage)
+        by_level = {own.level: own for own in covered if own.reconciler == label}
         lines.append(
             {
                 "label": printable(label),
                 "colour": colours[label],
                 "chosen": label == verdict.choice,
                 "narrow": label in verdict.too_narrow,
-                "crps": number(row.mean),
+                "crps": f"{row.mean:.3f}" if 0.1 <= row.mean < 10 else number(row.mean),
                 "change": Cell(DASH)
                 if is_base
                 else Cell(change(row.skill_of_means), tone=skill_cell(row).tone),
                 "marks": [place(s) for s in (row.skill_low, row.skill_of_means, row.skill_high)],
-                "coverage": [coverage_cell(own) for own in covered if own.level in ends],
+                "coverage": [coverage_cell(by_level[level]) for level in telling],
             }
         )
-    names = [printable(statistics.level_name(level), 24) for level in ends]
+    names = [printable(statistics.level_name(level), 24) for level in telling]
     return {
         "lines": lines,
         "zero": place(0),

@@ -69,7 +69,7 @@ def groups_of(table: pd.DataFrame, by: Sequence[str], name: Callable[..., str]) 
 def usual_groups(statistics: Statistics, every_series: bool = False) -> list[Group]:
     """All series together, then each series if they are few, and else each level."""
     n_series = statistics.sums.sizes["series"]
-    whole = [Group("all series", rows_of(statistics.overall))] if n_series > 1 else []
+    whole = [Group("overall", rows_of(statistics.overall))] if n_series > 1 else []
     if every_series or n_series <= FEW_SERIES:
         return whole + groups_of(statistics.series, ["series"], printable)
     return whole + level_groups(statistics)

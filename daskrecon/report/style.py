@@ -30,7 +30,7 @@ _OWN_COLOURS = {
     "top_down": "#009e73",
     "gaussian": "#cc79a7",
 }
-_SPARE_COLOURS = ("#d55e00", "#6f4bb2", "#8c6d31", "#17a2b8", "#a3a500", "#882255", "#333333")
+_SPARE_COLOURS = ("#6f4bb2", "#8c6d31", "#17a2b8", "#d55e00", "#a3a500", "#882255", "#333333")
 _SETTINGS: Any = {
     "font.size": 9,
     "font.family": "sans-serif",

@@ -175,8 +175,12 @@ def covers_too_little(row: Any) -> bool:
 
 
 def _worst_coverage(statistics: Statistics, label: str) -> Any:
-    """The level and interval at which coverage is furthest below base's, if it is well below."""
-    rows = rows_of(statistics.levels, measure="covered", reconciler=label)
+    """The level at which coverage is furthest below base's, if it is well below.
+
+    One interval decides. Among many, one would fall short by chance.
+    """
+    coverage = main_coverage(statistics.sums["coverage"].values)
+    rows = rows_of(statistics.levels, measure="covered", reconciler=label, coverage=coverage)
     short = filter(covers_too_little, rows)
     return max(short, key=lambda row: row.paired_base_mean - row.paired_mean, default=None)
 
