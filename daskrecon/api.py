@@ -20,7 +20,7 @@ from daskrecon.block import (
     result_coords,
 )
 from daskrecon.errors import InputError, warn
-from daskrecon.flags import Status
+from daskrecon.flags import count_flags
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.limits import MAX_RETURNED_CELLS
 from daskrecon.recipe import Recipe, make_recipe
@@ -151,11 +151,5 @@ def _of_one_method(
 
 
 def _warn_of_flags(status: xr.DataArray) -> None:
-    if advice := flag_advice(_count_flags(status)):
+    if advice := flag_advice(count_flags(status.values), status.sizes.get("reconciler", 1)):
         warn(advice)
-
-
-def _count_flags(status: xr.DataArray) -> dict[str, int]:
-    if "reconciler" in status.dims and status.sizes["reconciler"] > 1:
-        status = status.isel(reconciler=slice(1, None))
-    return {flag.name: int((status.values == flag).sum()) for flag in Status}

@@ -162,17 +162,17 @@ def _coords(
     }
 
 
-def flag_advice(counts: Mapping[str, int]) -> str | None:
-    """The one warning about flagged reconciliations, from the count of each status."""
+def flag_advice(counts: Mapping[str, int], n_reconcilers: int) -> str | None:
+    """The one warning about flagged forecasts, from each status' count over all reconcilers."""
     advice = {
         "low_ess": "too few draws carried the weight, so use exact for counts in a nested "
         "hierarchy, else top_down, gaussian or more `samples`",
-        "missing_forecast": "a bottom series has no forecast",
-        "incompatible": "the forecasts rule each other out, so widen those that allow no other value",
+        "missing_forecast": "some bottom has no forecast, as at a time with only actuals",
+        "incompatible": "the forecasts rule each other out, so widen those that are too sure",
     }
-    parts = [
-        f"{counts[flag]:,} {flag} ({text})" for flag, text in advice.items() if counts.get(flag)
-    ]
+    # A forecast is missing for every reconciler alike, so it is counted once.
+    counts = {**counts, "missing_forecast": counts.get("missing_forecast", 0) // n_reconcilers}
+    parts = [f"{counts[flag]:,} {flag} ({why})" for flag, why in advice.items() if counts.get(flag)]
     return f"flagged in `status`: {'; '.join(parts)}." if parts else None
 
 

@@ -1,6 +1,7 @@
 """The codes in the variables `status` and `effect`."""
 
 from enum import IntEnum
+from typing import Any
 
 
 class Status(IntEnum):
@@ -16,3 +17,8 @@ class Effect(IntEnum):
     combination = 1
     shift_down = 2
     shift_up = 3
+
+
+def count_flags(status: Any) -> dict[str, int]:
+    """How often each flag occurs in an array of statuses."""
+    return {flag.name: int((status == flag).sum()) for flag in Status}

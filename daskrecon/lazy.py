@@ -1,4 +1,4 @@
-"""`reconcile` as a Dask graph, with a task for each chunk of the base's times and further labels."""
+"""`reconcile` as a Dask graph, with a task for each chunk of the base."""
 
 from collections.abc import Callable
 from functools import partial, reduce

@@ -82,8 +82,8 @@ def _check_presence(inputs: Inputs, has_forecast: np.ndarray) -> None:
     names, n_uppers = inputs.sorted.series, len(inputs.sorted.uppers)
     if absent := [names[n_uppers + i] for i in np.flatnonzero(~has_forecast[n_uppers:])]:
         raise InputError(
-            f"{inputs.source}: there is no forecast at all for the bottom series {listing(absent)}. "
-            "Add its forecasts, or take it out of the hierarchy."
+            f"{inputs.source}: there is no forecast at all for the bottom series "
+            f"{listing(absent)}. Add its forecasts, or take it out of the hierarchy."
         )
     if empty := [names[upper] for upper in np.flatnonzero(inputs.has_family & ~has_forecast)]:
         warn(f"{listing(empty)} has a family, but no forecast of that family at any time.")
@@ -106,9 +106,10 @@ def _check_joint(situation: Situation) -> None:
     n_uppers = situation.nesting.n_uppers
     others = ~np.isin(situation.families[:, n_uppers:], ("samples", ""))
     for mix, bottom in np.argwhere(others & situation.settings.joint)[:1]:
+        series = n_uppers + bottom
         raise InputError(
-            f"joint: every bottom must be given as samples, but {situation.name(n_uppers + bottom)!r} "
-            f"is {situation.families[mix, n_uppers + bottom]}. Leave `joint` out."
+            f"joint: every bottom must be given as samples, but {situation.name(series)!r} "
+            f"is {situation.families[mix, series]}. Leave `joint` out."
         )
 
 

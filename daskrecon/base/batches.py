@@ -84,7 +84,8 @@ def _evidence(block: Block, is_count: np.ndarray) -> Callable[[int], Evidence]:
         if errors is not None:
             window = errors[first:stop]
         given = None if covariance is None else covariance.values[matrix]
-        return Evidence(window, given, FEWEST_PAST_ERRORS if history else 0)
+        columns = residuals.series if residuals else np.arange(is_count.size)
+        return Evidence(window, columns, given, FEWEST_PAST_ERRORS if history else 0)
 
     def of_row(row: int) -> Evidence:
         first, stop = (history.start[row], history.stop[row]) if history else (0, 0)

@@ -18,6 +18,7 @@ class Shared(NamedTuple):
 
     values: np.ndarray
     of_row: np.ndarray
+    series: np.ndarray  # those that have a column
 
 
 @dataclass(frozen=True)

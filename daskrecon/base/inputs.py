@@ -42,8 +42,8 @@ class Inputs:
         given_with = self.base["actual"].dims if "actual" in self.base else ()
         self.actual_dims = ("time", *(d for d in self.further if d in given_with), "series")
         self.sorted = hierarchy._sorted()
-        self._names = pd.Index(self.sorted.series)
-        self._columns = self._names.get_indexer(self.base["series"].values)
+        self._names = pd.Index(self.sorted.series, dtype=object)
+        self._columns = self._positions("series")
         self._uses_residuals = any(method.uses_residuals for method in settings.methods)
         if past_errors:
             self._check_origins()
@@ -109,6 +109,11 @@ class Inputs:
             math.prod(sizes.values()), *rest.values()
         )
 
+    def _positions(self, name: str) -> np.ndarray:
+        """Where each label of a coordinate of series lies, in order of name."""
+        codes, names = pd.factorize(self.base[name].values)
+        return self._names.get_indexer(pd.Index(names, dtype=object))[codes]
+
     def _in_order(self, values: np.ndarray) -> np.ndarray:
         ordered = np.full((*values.shape[:-1], len(self._names)), np.nan)
         ordered[..., self._columns] = values
@@ -118,7 +123,7 @@ class Inputs:
         if name in self.base:
             return self._in_order(self._load(self.base[name].variable, region, "series"))
         if name == "sigma":  # the layout allows this only beside a covariance
-            matrices, of_row = self._shared("covariance", "other_series", region) or ()
+            matrices, of_row, _ = self._shared("covariance", "other_series", region) or ()
             return np.sqrt(np.maximum(matrices.diagonal(axis1=1, axis2=2), 0.0))[of_row]
         n_rows = math.prod(part.stop - part.start for part in region.values())
         return np.full((n_rows, len(self._names)), np.nan)
@@ -148,7 +153,7 @@ class Inputs:
         base, n_series = self.base, len(self._names)
         if name not in base:
             values = self._load(base["pmf_probability"].variable, region, "pmf_entry")
-            series = self._names.get_indexer(base["pmf_series"].values)
+            series = self._positions("pmf_series")
             labels = base["pmf_count"].values
         else:
             dim = _ENTRY_DIMS[name]
@@ -185,18 +190,22 @@ class Inputs:
             return None
         variable = self.base[name].variable
         own = {d: part for d, part in region.items() if d in variable.dims}
-        values = self._in_order(self._load(variable, own, dim, "series"))
+        values, series = self._load(variable, own, dim, "series"), np.arange(len(self._names))
         if dim == "other_series":
-            others = self._names.get_indexer(self.base[dim].values)
-            square = np.full((len(values), len(self._names), len(self._names)), np.nan)
-            square[:, others] = values
+            square = np.full((len(values), series.size, series.size), np.nan)
+            square[:, self._positions(dim)] = self._in_order(values)
             values = square
-        elif not (times := ~np.isnan(values).all(axis=(0, 2))).all():
-            values = values[:, times]
+        else:  # often only the uppers have residuals
+            present = ~np.isnan(values).all(axis=0)
+            columns = np.flatnonzero(present.any(axis=0))
+            columns = columns[np.argsort(self._columns[columns])]
+            values, series = values.take(columns, axis=2), self._columns[columns]
+            times = present.any(axis=1)
+            values = (values if times.all() else values[:, times]).astype(np.float64, copy=False)
         shape = [part.stop - part.start if d in own else 1 for d, part in region.items()]
         of_row = np.arange(len(values)).reshape(shape)
         full = [part.stop - part.start for part in region.values()]
-        return Shared(values, np.broadcast_to(of_row, full).ravel())
+        return Shared(values, np.broadcast_to(of_row, full).ravel(), series)
 
     def _check_origins(self) -> None:
         if "actual" not in self.base:

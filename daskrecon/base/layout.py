@@ -83,7 +83,7 @@ def _check_variables(base: xr.Dataset) -> None:
 
 
 def _distinct(labels: np.ndarray, dim: str) -> np.ndarray:
-    index = pd.Index(labels)
+    index = pd.Index(labels.ravel(), dtype=object if labels.dtype.kind == "O" else None)
     if labels.ndim != 1 or index.hasnans:
         raise InputError(f"the coordinate {dim!r} needs one label for each position, with no gap.")
     if not index.is_unique:
@@ -99,9 +99,9 @@ def _is_whole(values: np.ndarray) -> bool:
 
 
 def _texts(values: np.ndarray) -> np.ndarray:
-    items = values.ravel().tolist()
+    codes, items = pd.factorize(values.ravel().astype(object, copy=False), use_na_sentinel=False)
     texts = [item.decode() if isinstance(item, bytes) else str(item) for item in items]
-    return np.array(texts, dtype=object).reshape(values.shape)
+    return np.array(texts, dtype=object)[codes].reshape(values.shape)
 
 
 def _labels(base: xr.Dataset, dim: str) -> np.ndarray:
@@ -135,7 +135,7 @@ def _times(time: xr.DataArray) -> xr.Variable:
 def _series(names: np.ndarray, hierarchy: Hierarchy, dim: str) -> np.ndarray:
     names = _texts(np.asarray(names))
     known = set(hierarchy.series)
-    if unknown := list(dict.fromkeys(name for name in names.ravel() if name not in known)):
+    if unknown := [name for name in pd.unique(names.ravel()) if name not in known]:
         raise InputError(
             f"the series {listing(unknown)} {'is' if len(unknown) == 1 else 'are'} not in the "
             f"hierarchy.{suggest(unknown[0], hierarchy.series)} Correct the name, or add it."
@@ -180,9 +180,10 @@ def _entry_labels(base: xr.Dataset, hierarchy: Hierarchy) -> dict[str, Any]:
             raise InputError("pmf_probability needs the coordinates pmf_series and pmf_count.")
         series = _series(base["pmf_series"].values, hierarchy, "pmf_series")
         counts = _counts(base["pmf_count"].values)
-        if pd.DataFrame({"series": series, "count": counts}).duplicated().any():
+        if not pd.Index(pd.factorize(series)[0] * (MAX_PMF_COUNT + 1) + counts).is_unique:
             raise InputError("pmf_series and pmf_count name the same entry more than once.")
-        coords |= {"pmf_series": ("pmf_entry", series), "pmf_count": ("pmf_entry", counts)}
+        coords["pmf_series"] = xr.Variable("pmf_entry", series, fastpath=True)  # no type inference
+        coords["pmf_count"] = "pmf_entry", counts
     if "quantile_value" in base:
         levels = np.asarray(base["quantile_level"].values)
         if levels.dtype.kind != "f" or not ((levels > 0) & (levels < 1)).all():

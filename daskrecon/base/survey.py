@@ -137,13 +137,15 @@ def _check_observations(block: Block) -> None:
     for bad in np.flatnonzero(np.abs(block.actual) > MAX_VALUE)[:1]:
         message = f"actual is {block.actual.flat[bad]:g}. Give a finite number, or leave it empty."
         raise _refusal(block, bad, message)
-    for residuals in () if block.residuals is None else block.residuals.values:
-        largest = np.fmax.reduce(np.abs(residuals), axis=0, initial=0.0)
-        for series in np.flatnonzero(largest > MAX_VALUE)[:1]:
-            raise InputError(
-                f"{block.source}: series {block.hierarchy.series[series]!r} has a residual of "
-                f"size {largest[series]:g}. Give finite numbers, or leave it empty."
-            )
+    if block.residuals is None:
+        return
+    values, _, series = block.residuals
+    largest = np.fmax.reduce(np.abs(values), axis=(0, 1), initial=0.0)
+    for column in np.flatnonzero(largest > MAX_VALUE)[:1]:
+        raise InputError(
+            f"{block.source}: series {block.hierarchy.series[series[column]]!r} has a residual "
+            f"of size {largest[column]:g}. Give finite numbers, or leave it empty."
+        )
 
 
 def _check_covariance(block: Block) -> None:

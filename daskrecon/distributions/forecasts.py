@@ -6,8 +6,9 @@ import numpy as np
 
 from daskrecon.distributions import curve, gaussian, nbinom, table
 from daskrecon.distributions.curve import Curve
-from daskrecon.distributions.random import Key, fill_counts, fill_normal, uniform
+from daskrecon.distributions.random import Key, fill_counts, uniform
 from daskrecon.distributions.window import NEGLIGIBLE, Tilted, Window
+from daskrecon.distributions.ziggurat import fill_normal
 from daskrecon.jit import inline_kernel, kernel
 
 #             a            b            values

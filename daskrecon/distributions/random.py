@@ -12,6 +12,8 @@ from daskrecon.jit import inline_kernel, kernel
 
 Key = np.uint64
 
+BELOW_ONE = 1 - 2.0**-53
+
 
 @inline_kernel
 def substream(key: Key, index: int) -> Key:
@@ -36,21 +38,6 @@ def child_key(key: Key, index: int) -> Key:
 def substreams(keys: np.ndarray, indices: np.ndarray) -> np.ndarray:
     """`substream` on arrays of unsigned integers, which broadcast."""
     return getattr(substream, "py_func", substream)(keys, indices)
-
-
-@kernel
-def fill_normal(key: Key, mean: float, sigma: float, out: np.ndarray) -> None:
-    """Marsaglia's polar method."""
-    filled = used = 0
-    while filled < out.size:
-        x, y = 2 * uniform(key, used) - 1, 2 * uniform(key, used + 1) - 1
-        used += 2
-        radius = x * x + y * y
-        if radius < 1:
-            stretch = sigma * math.sqrt(-2 * math.log(radius) / radius)
-            out[filled] = mean + x * stretch
-            out[min(filled + 1, out.size - 1)] = mean + y * stretch
-            filled += 2
 
 
 @kernel
@@ -137,13 +124,19 @@ def make_sampler(weights: np.ndarray, draws: int) -> Sampler:
 def finish_cdf(cdf: np.ndarray, guide: np.ndarray) -> None:
     """Scale running sums to end at exactly 1, and fill their guide."""
     total = cdf[cdf.size - 1]
-    filled = 0
     for index in range(cdf.size):
         cdf[index] = cdf[index] / total if total > 0 else 1.0
-        reach = min(int(cdf[index] * guide.size) + 1, guide.size)
-        while filled < reach:
-            guide[filled] = index
-            filled += 1
+    # A slot starts after the last entry that ends before it. Filled so, it needs no branches.
+    for slot in range(guide.size):
+        guide[slot] = 0
+    for index in range(cdf.size):
+        slot = np.uint64(np.int64(cdf[index] * guide.size) + 1)
+        if slot >= guide.size:
+            break
+        guide[slot] = index + 1
+    start = guide[0]
+    for slot in range(guide.size):
+        guide[slot] = start = max(start, guide[slot])
 
 
 @inline_kernel
@@ -161,6 +154,14 @@ def fill_counts(key: Key, first: int, weights: np.ndarray, out: np.ndarray) -> N
     sampler = make_sampler(weights, out.size)
     for index in range(out.size):
         out[index] = first + invert(sampler, uniform(key, index))
+
+
+@kernel
+def to_counts(first: int, weights: np.ndarray, levels: np.ndarray) -> None:
+    """Replace each level with the quantile at it."""
+    sampler = make_sampler(weights, levels.size)
+    for index in range(levels.size):
+        levels[index] = first + invert(sampler, min(levels[index], BELOW_ONE))
 
 
 @kernel

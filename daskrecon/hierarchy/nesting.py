@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -131,8 +132,9 @@ class Nesting:
         """Bottoms that lie under just the same uppers, with those uppers."""
         by_bottom = self.matrix.tocsc()
         groups: dict[tuple[int, ...], list[int]] = {}
-        for bottom, uppers in enumerate(np.split(by_bottom.indices, by_bottom.indptr[1:-1])):
-            groups.setdefault(tuple(uppers.tolist()), []).append(self.n_uppers + bottom)
+        uppers = by_bottom.indices.tolist()
+        for bottom, (start, stop) in enumerate(pairwise(by_bottom.indptr.tolist()), self.n_uppers):
+            groups.setdefault(tuple(uppers[start:stop]), []).append(bottom)
         return [(bottoms, uppers) for uppers, bottoms in groups.items()]
 
     @cached_property

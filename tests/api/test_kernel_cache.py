@@ -36,5 +36,7 @@ def test_kernels_survive_a_move_but_not_an_edit_to_what_they_call(tmp_path):
     moved = (tmp_path / "one").rename(tmp_path / "two")
     assert compiled(moved) == 0
     source = moved / "daskrecon" / "distributions" / "random.py"
-    source.write_text(source.read_text().replace("np.uint64(31)", "np.uint64(29)"))  # two calls down
+    source.write_text(
+        source.read_text().replace("np.uint64(31)", "np.uint64(29)")
+    )  # two calls down
     assert compiled(moved) == 1

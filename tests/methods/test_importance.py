@@ -4,6 +4,7 @@ from scipy import stats
 
 import daskrecon as dr
 from daskrecon.distributions.random import binomial, child_key
+from daskrecon.distributions.ziggurat import fill_normal
 from tests.builders import (
     PAIR,
     TREE,
@@ -67,6 +68,14 @@ def test_binomial_draws(trials, chance):
     observed = np.bincount(draws, minlength=trials + 1).cumsum() / len(draws)
     gap = np.abs(observed - stats.binom.cdf(np.arange(trials + 1), trials, chance)).max()
     assert gap < stats.kstwo.isf(1e-4, len(draws))
+
+
+def test_normal_draws_out_to_the_tails():
+    draws = np.empty(4_000_000)
+    fill_normal(np.uint64(1), 0.0, 1.0, draws)
+    edges = np.r_[-np.inf, np.linspace(-4.4, 4.4, 89), np.inf]
+    expected = draws.size * np.diff(stats.norm.cdf(edges))
+    assert stats.chisquare(np.histogram(draws, edges)[0], expected).pvalue > 1e-4
 
 
 def test_ess_is_that_of_the_weights():
@@ -193,5 +202,5 @@ def test_other_methods_refuse_joint_draws(dependent, method):
 
 def test_joint_draws_must_pair_up(dependent):
     forecasts, draws = dependent
-    with pytest.raises(dr.InputError, match="'B2'.*not those of 'B1'"):
+    with pytest.raises(dr.InputError, match=r"'B2'.*not those of 'B1'"):
         reconciled(forecasts | {"B2": samples(draws[1, :-1])}, PAIR, "importance", joint=True)

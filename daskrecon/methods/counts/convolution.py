@@ -91,10 +91,13 @@ def _transform(
     start = offset + weights.size - 1
     # The product may wrap round, so long as it misses the stretch that we keep.
     unwrapped = max(start + size, values.size + weights.size - 1 - start, values.size, weights.size)
-    length = fft.next_fast_len(unwrapped, real=True)
-    spectrum = fft.rfft(values, length)
-    spectrum *= fft.rfft(weights[::-1], length)
-    result = fft.irfft(spectrum, length, overwrite_x=True)[start : start + size]
+    # Few distinct lengths keep SciPy's plans cached, and two rows at once run in SIMD lanes.
+    power = 1 << (unwrapped - 1).bit_length()
+    both = np.zeros((2, power * 3 // 4 if unwrapped <= power * 3 // 4 else power))
+    both[0, : values.size], both[1, : weights.size] = values, weights[::-1]
+    spectrum, other = fft.rfft(both)
+    spectrum *= other
+    result = fft.irfft(spectrum, both.shape[1], overwrite_x=True)[start : start + size]
     noise = FFT_NOISE * math.sqrt((values @ values) * (weights @ weights))
     result[result < noise] = 0.0  # or noise would pass for mass, and impossible sums be drawn
     return result, 2 * noise

@@ -34,6 +34,7 @@ class Upward(NamedTuple):
     factors: Shelf  # what its own forecast multiplied its children's convolution by
     log_mass: float  # log p_c
     error: float  # bounds the messages' summed error; infinite if no mass is left
+    single_error: float  # bounds the error of any one value
 
 
 @kernel
@@ -44,7 +45,7 @@ def solve(tree: Tree, nodes: Forecasts, allowed: Shelf) -> tuple[bool, Upward, S
     """
     possible = ranges_meet(tree, nodes)
     tilts = find_tilts(tree, nodes) if possible else np.zeros(0)
-    up = Upward(allowed, allowed, -np.inf, np.inf)
+    up = Upward(allowed, allowed, -np.inf, np.inf, np.inf)
     for effort in range(EFFORTS if possible else 0):
         up = upward(tree, nodes, tilts, allowed, np.inf, effort)
         if up.error <= TOLERANCE:
@@ -103,7 +104,7 @@ def upward(
             message = Window(factor.first, product(below, factor.values))
             mass = total(message.values)
             if not mass > 0:
-                return Upward(allowed, allowed, -np.inf, np.inf)
+                return Upward(allowed, allowed, -np.inf, np.inf, np.inf)
             weighed = min(summed[node] * own.peak, single[node] * total(factor.values))
             summed[node] = (weighed + summed[node] * tail + 6 * tail) / mass
             single[node] = min(summed[node], (single[node] * own.peak + 2 * tail) / mass)
@@ -113,12 +114,13 @@ def upward(
             log_mass += own.log_scale + math.log(mass)
         messages[node] = trim(message, tail)
 
-    error = 0.0
+    error = single_error = 0.0
     for root in tree.roots:
         mass = total(messages[root].values)
         error = max(error, 2 * summed[root] / mass)
+        single_error = max(single_error, single[root])
         log_mass += np.log(mass)
-    return Upward(shelve(messages), shelve(factors), log_mass, error)
+    return Upward(shelve(messages), shelve(factors), log_mass, error, single_error)
 
 
 @kernel

@@ -108,10 +108,11 @@ def split(key: Key, one: Window, other: Window, totals: np.ndarray, parts: np.nd
 
 @kernel
 def _ends(totals: np.ndarray) -> tuple[int, int]:
-    least = greatest = int(totals[0])
-    for draw in range(totals.size):
-        least, greatest = min(least, int(totals[draw])), max(greatest, int(totals[draw]))
-    return least, greatest
+    first, least, greatest = totals[0], np.int32(0), np.int32(0)
+    for draw in range(totals.size):  # in 32 bits, as only those have a SIMD minimum
+        offset = np.int32(totals[draw] - first)
+        least, greatest = min(least, offset), max(greatest, offset)
+    return int(first) + least, int(first) + greatest  # type: ignore[return-value]
 
 
 @kernel

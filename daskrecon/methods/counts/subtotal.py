@@ -27,7 +27,7 @@ from daskrecon.scores.energy import Tally
 ANY_COUNT = shelf_of([])
 NO_LEAVES = np.empty((0, 0))
 
-_LEAST_ERROR = 1e-14  # so that no weight is large enough for the downward FFTs to matter
+_MOST_WEIGHT = (1e5, 1e300)  # with FFTs on the way down, whose noise it scales, and without
 
 
 @kernel
@@ -81,27 +81,27 @@ class Subtotal:
         left = totals.values.copy()
         owner = np.zeros(left.size, np.int64)
         passes: list[Shelf] = []
-        pmfs, up, effort, aim = None, self._untilted, 0, None
+        pmfs, up, effort, aim = None, self._untilted, 0, int(left.argmax())
         while left.any():
+            aimed = up is None
             if up is None:
-                aim = int(left.argmax())
                 last = totals.first + int(np.flatnonzero(left)[-1])
                 up = self._aim_at(totals.first + aim, last, effort)
             sums = on_range(take(up.messages, self.root), totals.first, left.size)
-            error = max(up.error, _LEAST_ERROR) if effort == 0 else up.error
-            served = (left > 0) & (sums > 0) & (left * min(error, 1.0) <= TOLERANCE * sums)
+            weights = _servable(left, sums, up, effort)
+            served = weights > 0
             if served.any():
-                weights = np.divide(left, sums, out=np.zeros(left.size), where=served)
                 part, _ = downward(self.tree, up, shelf_of([Window(totals.first, weights)]), effort)
                 pmfs = part if pmfs is None else add_shelves(pmfs, part)
                 owner[served], left[served] = len(passes), 0.0
                 passes.append(up.messages)
-            up, effort = None, 0 if aim is None or served[aim] else effort + 1
-            if effort == EFFORTS:
+            if served[aim] or not aimed:
+                effort, aim = 0, _next_aim(left, served)
+            elif (effort := effort + 1) == EFFORTS:
                 return None
-        return (
-            None if pmfs is None else Shares(self.tree, pmfs, passes, Window(totals.first, owner))
-        )
+            up = None
+        assert pmfs is not None
+        return Shares(self.tree, pmfs, passes, Window(totals.first, owner))
 
     def _aim_at(self, target: int, ceiling: int, effort: int) -> Upward:
         nodes = self.nodes
@@ -109,6 +109,25 @@ class Subtotal:
         tilts = find_tilts(self.tree, nodes)
         nodes.kind[0, self.root] = MISSING
         return upward(self.tree, nodes, tilts, ANY_COUNT, float(ceiling), effort)
+
+
+def _servable(wanted: np.ndarray, sums: np.ndarray, up: Upward, effort: int) -> np.ndarray:
+    """wanted / sums, at as many totals as keep the error that it magnifies within tolerance."""
+    with np.errstate(over="ignore"):
+        weights = np.divide(wanted, sums, out=np.zeros(sums.size), where=sums > 0)
+    ordered = np.sort(weights[(weights > 0) & (weights < _MOST_WEIGHT[effort > 0])])
+    errors = np.minimum(np.cumsum(ordered) * up.single_error, ordered * up.error)
+    most = ordered[errors <= TOLERANCE].max(initial=0.0)
+    return np.where(weights <= most, weights, 0.0)
+
+
+def _next_aim(left: np.ndarray, served: np.ndarray) -> int:
+    """Some way past the likeliest total left, so that a pass is useful on both its sides."""
+    likeliest, places = int(left.argmax()), np.flatnonzero(served)
+    if not places.size:
+        return likeliest
+    beyond = likeliest + np.sign(likeliest - places[places.size // 2]) * (places.size // 3)
+    return int(beyond) if 0 <= beyond < left.size and left[beyond] else likeliest
 
 
 @kernel

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from daskrecon.distributions.gaussian import LOG_ROOT_TWO_PI
-from daskrecon.distributions.random import Key, fill_normal
+from daskrecon.distributions.random import Key
+from daskrecon.distributions.ziggurat import fill_normal
 from daskrecon.methods.normal.covariance import Covariance
 from daskrecon.methods.normal.sparse import Projection, SparseGain
 

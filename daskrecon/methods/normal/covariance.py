@@ -91,9 +91,10 @@ def _shrinkage(scaled: np.ndarray, explained: np.ndarray) -> float:
 class Evidence:
     """Residuals, or a given covariance. Rows that share one also share the work on it."""
 
-    residuals: np.ndarray | None = None  # time × series
-    given: np.ndarray | None = None  # series × series, NaN for a series that it leaves out
-    fewest_times: int = 0  # with fewer, the forecasts are taken as independent
+    residuals: np.ndarray | None  # time × column
+    columns: np.ndarray  # the series of each, ascending
+    given: np.ndarray | None  # series × series, NaN for a series that it leaves out
+    fewest_times: int  # with fewer, the forecasts are taken as independent
 
     @cached_property
     def _known(self) -> dict[tuple[bool, bytes], Correlation]:
@@ -106,7 +107,9 @@ class Evidence:
         choice = method.covariance or ("independent" if self.residuals is None else "shrink")
         if choice != "given" and choice not in FROM_RESIDUALS:
             return Covariance.independent(variance), np.nan
-        found = self._correlation(choice == "given", series)
+        found = self._correlation(
+            choice == "given", np.arange(variance.size) if series is None else series
+        )
         if choice != "given" and found.n_times < self.fewest_times:
             return Covariance.independent(variance), found.n_times
         known = ~np.isnan(found.mean_square)
@@ -122,17 +125,27 @@ class Evidence:
             own, np.sqrt((1 - shrinkage) * variance), found.factors, variance
         ), n_times
 
-    def _correlation(self, given: bool, series: np.ndarray | None) -> Correlation:
-        key = given, b"all" if series is None else series.tobytes()
+    def _correlation(self, given: bool, series: np.ndarray) -> Correlation:
+        key = given, series.tobytes()
         if key not in self._known:
-            columns = slice(None) if series is None else series
-            if given:
-                assert self.given is not None
-                self._known[key] = _factorise(self.given[columns][:, columns])
-            else:
-                assert self.residuals is not None
-                self._known[key] = correlation(self.residuals[:, columns])
+            self._known[key] = self._from_given(series) if given else self._from_residuals(series)
         return self._known[key]
+
+    def _from_given(self, series: np.ndarray) -> Correlation:
+        assert self.given is not None
+        return _factorise(self.given[np.ix_(series, series)])
+
+    def _from_residuals(self, series: np.ndarray) -> Correlation:
+        assert self.residuals is not None
+        if np.array_equal(series, self.columns):
+            return correlation(self.residuals)
+        has_column = np.isin(series, self.columns)
+        found = correlation(self.residuals[:, self.columns.searchsorted(series[has_column])])
+        factors = np.zeros((series.size, found.factors.shape[1]))
+        padded = (factors, np.zeros(series.size), np.full(series.size, np.nan))
+        for whole, part in zip(padded, found, strict=False):
+            whole[has_column] = part
+        return Correlation(*padded, found.shrinkage, found.n_times)
 
 
 def standardise(given: np.ndarray) -> np.ndarray:

@@ -53,7 +53,7 @@ class Atom:
     def record(
         self, picks: np.ndarray, marginals: Marginals, chosen: np.ndarray, tally: Tally | None
     ) -> None:
-        """Record the bottoms in the particles `picks`, and tally those of them that are `chosen`."""
+        """Record the bottoms in the particles `picks`, and tally the `chosen` ones of those."""
         just_one = self.counts is None and self.alone.size == 1
         for bottom, draws in [(self.alone[0], self.sums)] if just_one else self._draws_alone():
             kept = draws[picks]

@@ -12,6 +12,7 @@ import numpy as np
 
 from daskrecon.distributions.forecasts import MISSING, Forecasts, cumulants, pick, pmf_of
 from daskrecon.distributions.random import (
+    BELOW_ONE,
     Key,
     binomial,
     invert,
@@ -30,7 +31,6 @@ from daskrecon.scores.record import ESS, LOG_COHERENCE, STATUS, Record
 MOST_BOTTOMS = 16
 
 _LOW_ESS = int(Status.low_ess)
-_BELOW_ONE = 1 - 2.0**-53
 
 
 class Groups(NamedTuple):
@@ -118,7 +118,7 @@ def _split_groups(
             left, place = left - hits, place + 1
         passed = sampler.cdf[place - 1] if place else 0.0
         for _ in range(left):  # the last few are quicker to draw one by one
-            place = invert(sampler, min(passed + (1 - passed) * uniform(key, used), _BELOW_ONE))
+            place = invert(sampler, min(passed + (1 - passed) * uniform(key, used), BELOW_ONE))
             used += 1
             parents[made], places[made] = group, place
             new_sizes[made], new_totals[made] = 1.0, so_far + place

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from daskrecon.distributions.forecasts import GAUSSIAN, Forecasts, is_count, pick, pmf_of
-from daskrecon.distributions.random import Key, child_key, fill_uniform
+from daskrecon.distributions.random import Key, child_key, fill_uniform, to_counts
 from daskrecon.distributions.window import Window, shelf_of, take, trim
 from daskrecon.hierarchy.nesting import NONE
 from daskrecon.methods.counts.messages import record_pmfs, solve
@@ -128,14 +128,13 @@ class _GaussianUppers:
 
     def _leaves(self, key: Key, size: int) -> np.ndarray:
         """Through a Gaussian copula, which is plain rounding wherever nothing was dropped."""
-        draws = self.found.draw(child_key(key, 0), size)
-        for leaf, (first, pmf) in enumerate(self.totals):
+        draws = np.ascontiguousarray(self.found.draw(child_key(key, 0), size))
+        for leaf, (totals, values) in enumerate(zip(self.totals, draws, strict=True)):
             if self.sigma[leaf] > 0:
-                levels = ndtr((draws[leaf] - self.mean[leaf]) / self.sigma[leaf])
+                ndtr((values - self.mean[leaf]) / self.sigma[leaf], out=values)
             else:
-                fill_uniform(child_key(key, 1 + leaf), levels := np.empty(size))
-            cdf = np.cumsum(pmf)
-            draws[leaf] = first + np.minimum(cdf.searchsorted(levels * cdf[-1]), pmf.size - 1)
+                fill_uniform(child_key(key, 1 + leaf), values)
+            to_counts(*totals, values)
         return draws
 
     def record(self, key: Key, record: Record) -> None:
@@ -153,10 +152,7 @@ class _GaussianUppers:
         summary[frontier.above, MEAN] = frontier.sums.matrix @ summary[frontier.leaves, MEAN]
 
     def draw(self, key: Key, tally: Tally) -> np.ndarray:
-        frontier, leaves = (
-            self.frontier,
-            np.ascontiguousarray(self._leaves(key, tally.to_actual.size)),
-        )
+        frontier, leaves = self.frontier, self._leaves(key, tally.to_actual.size)
         series = np.concatenate([frontier.above, frontier.leaves])
         for index, draws in zip(series, [*(frontier.sums.matrix @ leaves), *leaves], strict=True):
             tally_series(tally, index, draws)

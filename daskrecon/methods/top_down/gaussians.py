@@ -5,7 +5,8 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from daskrecon.distributions.random import Key, child_key, fill_normal
+from daskrecon.distributions.random import Key, child_key
+from daskrecon.distributions.ziggurat import fill_normal
 from daskrecon.hierarchy.nesting import NONE
 from daskrecon.methods.protocol import Batch
 from daskrecon.methods.top_down.frontier import Frontier, Incompatible

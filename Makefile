@@ -1,0 +1,39 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+INSTALL = $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python
+
+.PHONY: demo test lint bench kernels
+
+demo: $(VENV)/installed
+	$(BIN)/daskrecon demo
+
+test: $(VENV)/installed-test kernels
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile -q
+
+lint: $(VENV)/installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Those on real data read the folder that DASKRECON_DATA names.
+bench: $(VENV)/installed-bench kernels
+	set -e; for name in market trees m5 mint fitting reading scaling querying; do \
+		echo "== $$name"; $(BIN)/python benchmarks/$$name.py; done
+
+# Once here, or each process that starts on a cold cache would compile for itself.
+kernels: $(VENV)/installed
+	$(BIN)/python -m daskrecon.job.kernels
+
+$(BIN)/uv:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+
+$(VENV)/installed: pyproject.toml $(BIN)/uv
+	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/installed-%: pyproject.toml $(BIN)/uv
+	$(INSTALL) --editable '.[$*]'
+	touch $@
