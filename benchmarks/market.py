@@ -63,9 +63,7 @@ def main() -> None:
         plain = best_time(lambda: means.append(plain_sampler(some)), 1) / some.sizes["time"] * days
     exact = dr.reconcile(some, hierarchy, methods=["exact"]).isel(reconciler=1)
     gap = float((abs(means[0] - exact.forecast_mean) / exact.forecast_variance**0.5).max())
-    print(
-        f"plain: {plain:.0f} s, {1e3 * plain / days:.1f} ms a day; within {gap:.3f} sd of exact"
-    )
+    print(f"plain: {plain:.0f} s, {1e3 * plain / days:.1f} ms a day; within {gap:.3f} sd of exact")
 
     def show(name: str, seconds: float) -> None:
         each = f"{1e3 * seconds / days:.3f} ms a day"

@@ -1,6 +1,7 @@
 """Numba's settings, and where compiled kernels are kept."""
 
 import hashlib
+import logging
 import os
 import pickle
 import sys
@@ -18,6 +19,7 @@ import numpy as np
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
+from numba.core.types import unliteral
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -45,9 +47,13 @@ def python_bridge(function: Function) -> Function:
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    dispatcher = numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    options |= {"error_model": "numpy", "no_cfunc_wrapper": True}
+    dispatcher: Any = numba.njit(**options)(function)
     if hasattr(dispatcher, "_cache"):  # not under NUMBA_DISABLE_JIT
         dispatcher._cache = _KernelCache(dispatcher)
+        # Or a kernel would be compiled again for each constant that another passes it.
+        typed = dispatcher.get_call_template
+        dispatcher.get_call_template = lambda args, kws: typed(tuple(map(unliteral, args)), kws)
     return cast(Function, dispatcher)
 
 
@@ -73,6 +79,7 @@ class _KernelCache(NullCache):
         try:
             payload = path and pickle.loads(path.read_bytes())
         except (OSError, EOFError, pickle.UnpicklingError):
+            _say_compiling()
             return None
         return payload and CompileResult._rebuild(context, *payload)
 
@@ -84,6 +91,11 @@ class _KernelCache(NullCache):
         with suppress(OSError):  # the next process then compiles for itself
             partial.write_bytes(dumps(compiled._reduce()))
             partial.replace(path)
+
+
+@cache
+def _say_compiling() -> None:
+    logging.getLogger("daskrecon").info("Compiling kernels. This is done once, and takes a minute.")
 
 
 @cache

@@ -1,6 +1,7 @@
 """`reconcile` as a Dask graph, with a task for each chunk of the base."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial, reduce
 from itertools import pairwise, product
 
@@ -32,8 +33,9 @@ def reconcile_lazily(inputs: Inputs) -> xr.Dataset:
     if values_decide:  # whether they are counts takes one pass over the whole base
         found = reduce(Survey.merge, dask.compute(*(dask.delayed(_survey)(*p) for p in pieces)))
     else:
-        found = Survey.of_nothing(len(inputs.sorted.series))
-        found.has_forecast[:] = inputs.has_family
+        found = replace(
+            Survey.of_nothing(len(inputs.sorted.series)), has_forecast=inputs.has_family
+        )
     recipe = dask.delayed(make_recipe(inputs, found), traverse=False)
     results = [dask.delayed(_reconcile)(*piece, recipe) for piece in pieces]
 

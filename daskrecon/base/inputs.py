@@ -123,8 +123,9 @@ class Inputs:
         if name in self.base:
             return self._in_order(self._load(self.base[name].variable, region, "series"))
         if name == "sigma":  # the layout allows this only beside a covariance
-            matrices, of_row, _ = self._shared("covariance", "other_series", region) or ()
-            return np.sqrt(np.maximum(matrices.diagonal(axis1=1, axis2=2), 0.0))[of_row]
+            given = self._shared("covariance", "other_series", region)
+            assert given is not None
+            return np.sqrt(np.maximum(given.values.diagonal(axis1=1, axis2=2), 0.0))[given.of_row]
         n_rows = math.prod(part.stop - part.start for part in region.values())
         return np.full((n_rows, len(self._names)), np.nan)
 
@@ -243,10 +244,9 @@ class Inputs:
             earlier = {**region, "time": slice(first, last)}
             given, actual = self._cells(earlier), self._by_series("actual", earlier)
             observed = ~np.isnan(filled_actuals(self.sorted, actual)).ravel()
-            usable = np.zeros(len(actual), bool)
+            usable = np.zeros((last - first, n_further), bool)
             for cells in given.values():
-                usable[cells.index[observed[cells.index]] // n_series] = True
-            usable = usable.reshape(-1, n_further)
+                usable.flat[cells.index[observed[cells.index]] // n_series] = True
             so_far = np.vstack([np.zeros(n_further, np.int64), usable.cumsum(axis=0)])
             stop = np.take_along_axis(so_far, known - first, axis=0)
             if first == 0 or stop.min() >= window:

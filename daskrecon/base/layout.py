@@ -33,12 +33,8 @@ def _conform(base: Any, hierarchy: Hierarchy) -> xr.Dataset:
     for name in ("time", "series", "family"):
         if name not in base.variables:
             raise InputError(f"it has no coordinate {name!r}.{suggest(name, base.variables)}")
-    for name in base.data_vars:
-        if (
-            name not in BASE_VARIABLES
-            and name != "family"
-            and name not in ("pmf_series", "pmf_count")
-        ):
+    for name in map(str, base.data_vars):
+        if name not in (*BASE_VARIABLES, "family", "pmf_series", "pmf_count"):
             warn(f"the variable {name!r} is not used.{suggest(name, BASE_VARIABLES)}")
     if base["time"].ndim == 0:
         base = base.assign_coords(time=("time", base["time"].values[None], base["time"].attrs))

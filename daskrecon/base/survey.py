@@ -1,6 +1,7 @@
 """The read-only pass: refuse bad values, and note what can be judged only over the whole base."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -40,15 +41,18 @@ class Survey:
     incoherent_actuals: Finding
 
     def merge(self, other: "Survey") -> "Survey":
-        pairs = [(getattr(self, field.name), getattr(other, field.name)) for field in fields(self)]
-        return Survey(
-            *(a.merge(b) if isinstance(a, Finding) else np.maximum(a, b) for a, b in pairs)
-        )
+        merged: dict[str, Any] = {}
+        for name, own in vars(self).items():
+            theirs = getattr(other, name)
+            merged[name] = (
+                own.merge(theirs) if isinstance(own, Finding) else np.maximum(own, theirs)
+            )
+        return Survey(**merged)
 
     @classmethod
     def of_nothing(cls, n_series: int) -> "Survey":
-        flags = (np.zeros(n_series, bool) for _ in range(3))
-        return cls(*flags, *np.zeros((3, n_series)), Finding(), Finding())
+        no, zero = np.zeros(n_series, bool), np.zeros(n_series)
+        return cls(no, no, no, zero, zero, zero, Finding(), Finding())
 
 
 def survey(block: Block) -> Survey:
@@ -76,10 +80,9 @@ def survey(block: Block) -> Survey:
     sum_mean, sum_variance = (hierarchy.aggregate(part[:, n_uppers:]) for part in (mean, variance))
     reach = np.maximum(mean + 10 * np.sqrt(variance), sum_mean + 10 * np.sqrt(sum_variance))
     span = np.maximum(span, 18 * np.sqrt(sum_variance))
-    largest = (part.max(axis=0) for part in (mean, reach, span))
-    return Survey(
-        has_forecast, has_values, not_counts, *largest, _crossing(block), _incoherent_actuals(block)
-    )
+    mean, reach, span = (part.max(axis=0) for part in (mean, reach, span))
+    findings = _crossing(block), _incoherent_actuals(block)
+    return Survey(has_forecast, has_values, not_counts, mean, reach, span, *findings)
 
 
 def _place(block: Block, cell: int) -> str:

@@ -4,7 +4,7 @@ The bits are SplitMix64's (Steele, Lea and Flood 2014).
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,7 +37,8 @@ def child_key(key: Key, index: int) -> Key:
 
 def substreams(keys: np.ndarray, indices: np.ndarray) -> np.ndarray:
     """`substream` on arrays of unsigned integers, which broadcast."""
-    return getattr(substream, "py_func", substream)(keys, indices)
+    in_numpy: Any = getattr(substream, "py_func", substream)
+    return in_numpy(keys, indices)
 
 
 @kernel
@@ -130,10 +131,10 @@ def finish_cdf(cdf: np.ndarray, guide: np.ndarray) -> None:
     for slot in range(guide.size):
         guide[slot] = 0
     for index in range(cdf.size):
-        slot = np.uint64(np.int64(cdf[index] * guide.size) + 1)
-        if slot >= guide.size:
+        after = int(cdf[index] * guide.size) + 1
+        if after >= guide.size:
             break
-        guide[slot] = index + 1
+        guide[after] = index + 1
     start = guide[0]
     for slot in range(guide.size):
         guide[slot] = start = max(start, guide[slot])

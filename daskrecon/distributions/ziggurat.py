@@ -47,14 +47,14 @@ def _at_the_edge(bits: Key) -> float:
         if layer == 0:
             return math.copysign(_in_the_tail(bits), x)
         low, high = math.exp(-(_WIDTHS[layer] ** 2) / 2), math.exp(-(_WIDTHS[layer + 1] ** 2) / 2)
-        if low + uniform(bits, np.int64(0)) * (high - low) < math.exp(-x * x / 2):
+        if low + uniform(bits, 0) * (high - low) < math.exp(-x * x / 2):
             return x
-        bits = substream(bits, np.int64(1))
+        bits = substream(bits, 1)
 
 
 @kernel
 def _in_the_tail(key: Key) -> float:
-    used = np.int64(0)
+    used = 0
     while True:
         beyond = -math.log(uniform(key, used)) / _TAIL_START
         if -2 * math.log(uniform(key, used + 1)) > beyond * beyond:

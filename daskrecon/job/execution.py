@@ -75,7 +75,7 @@ def execute(config: Config, client: Connect, overwrite: bool) -> dict[str, Any]:
 
     kept = status["blocks_total"] - computed
     log.info(f"{root.folder} is complete: {computed:,} block(s) computed, {kept:,} kept")
-    if advice := flag_advice(status["status"]):
+    if advice := flag_advice(status["status"], len(config.reconcilers)):
         warn(advice)
     return status
 

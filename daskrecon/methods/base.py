@@ -48,7 +48,7 @@ def record_forecasts(
 @kernel
 def _draw_rows(joint: Joint, forecasts: Forecasts, keys: np.ndarray, rows: np.ndarray) -> None:
     for row in rows:
-        tally = start_tally(joint, row, np.int64(0), joint.n_draws)
+        tally = start_tally(joint, row, 0, joint.n_draws)
         _draw_series(tally, forecasts, keys[row], forecasts.kind.shape[1])
         finish_tally(joint, tally)
 

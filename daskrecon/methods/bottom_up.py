@@ -74,7 +74,7 @@ def _sum_counts(
     tree: Tree, forecasts: Forecasts, rows: np.ndarray, any_count: Shelf, marginals: Marginals
 ) -> None:
     for row in rows:
-        pmfs = sum_leaves(tree, on_nodes(tree, forecasts, row, np.bool_(False)), any_count).messages
+        pmfs = sum_leaves(tree, on_nodes(tree, forecasts, row, False), any_count).messages
         for node, series in enumerate(tree.series):
             if series != NONE and tree.left[node] != NONE:
                 record_pmf(marginals, row, series, take(pmfs, node))

@@ -54,7 +54,7 @@ def _reconcile(
 ) -> None:
     joint, no_leaves = record.joint, np.empty((0, 0))
     for row in rows:
-        nodes = on_nodes(tree, forecasts, row, np.bool_(True))
+        nodes = on_nodes(tree, forecasts, row, True)
         compatible, up, pmfs = solve(tree, nodes, any_count)
         if not compatible:
             record.diagnostics[row, STATUS] = _INCOMPATIBLE
@@ -62,6 +62,6 @@ def _reconcile(
         record.diagnostics[row, LOG_COHERENCE] = up.log_mass
         record_pmfs(record.marginals, row, tree.series, pmfs)
         if joint.wanted[row]:
-            tally = start_tally(joint, row, np.int64(0), joint.n_draws)
+            tally = start_tally(joint, row, 0, joint.n_draws)
             draw_forest(tree, up.messages, keys[row], tally, no_leaves)
             finish_tally(joint, tally)

@@ -51,7 +51,7 @@ def run(batch: Batch, method: Method, keys: np.ndarray, record: Record) -> None:
         vectors.reconcile(batch.weighing, rows[quick], keys, room, record)
     for row in rows[~quick]:
         Particles(batch, method, row, keys[row]).reconcile(record)
-    for row in np.flatnonzero(record.diagnostics[:, ESS] == 0):
+    for row in np.flatnonzero(record.diagnostics[:, ESS] == 0).tolist():
         impossible = _is_impossible(batch, row)
         record.diagnostics[row, STATUS] = Status.incompatible if impossible else Status.low_ess
 

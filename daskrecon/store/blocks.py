@@ -9,10 +9,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from itertools import islice
 
-import numpy as np
 import xarray as xr
 
-from daskrecon.flags import Status
+from daskrecon.flags import count_flags
 from daskrecon.store.arrays import Array, to_json
 from daskrecon.store.folder import JOB, Folder
 from daskrecon.store.grid import Grid, Index
@@ -59,11 +58,6 @@ def read_markers(folder: Folder, grid: Grid) -> Iterator[tuple[Index, Marker]]:
         for index, content in zip(batch, contents, strict=True):
             if marker := Marker.parse(content):
                 yield index, marker
-
-
-def count_flags(status: np.ndarray) -> dict[str, int]:
-    counts = np.bincount(status.ravel(), minlength=len(Status))
-    return {flag.name: int(counts[flag]) for flag in Status}
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ _MOST_WEIGHT = (1e5, 1e300)  # with FFTs on the way down, whose noise it scales,
 @kernel
 def sum_leaves(tree: Tree, nodes: Forecasts, any_count: Shelf) -> Upward:
     """The pmf of every node when no upper has a say."""
-    return upward(tree, nodes, np.zeros(tree.left.size), any_count, np.inf, np.int64(0))
+    return upward(tree, nodes, np.zeros(tree.left.size), any_count, np.inf, 0)
 
 
 @dataclass

@@ -64,7 +64,7 @@ def correlation(residuals: np.ndarray) -> Correlation:
     explained = np.einsum("ij,ij->i", scaled, scaled)
     shrinkage = _shrinkage(scaled, explained)
     if n_times > scaled.shape[0]:  # the same products, from fewer columns
-        scaled = np.ascontiguousarray(np.linalg.qr(scaled.T, mode="r").T)
+        scaled = np.asarray(np.linalg.qr(scaled.T, mode="r")).T.copy()
     return Correlation(scaled, explained, mean_square, shrinkage, n_times)
 
 

@@ -57,9 +57,8 @@ class Atom:
         just_one = self.counts is None and self.alone.size == 1
         for bottom, draws in [(self.alone[0], self.sums)] if just_one else self._draws_alone():
             kept = draws[picks]
-            record_sample(
-                marginals, self.row, bottom, kept, is_count(self.forecasts.kind[self.row, bottom])
-            )
+            whole = bool(is_count(self.forecasts.kind[self.row, bottom]))
+            record_sample(marginals, self.row, bottom, kept, whole)
             if tally is not None:
                 tally_series(tally, bottom, kept[chosen])
         if self.counts is None:

@@ -4,6 +4,8 @@ From the lowest uppers of a nested subset to its top, each weights and resamples
 below it. The other uppers, and correlated Gaussian ones, then give one joint weight.
 """
 
+from functools import reduce
+
 import numpy as np
 
 from daskrecon.distributions.forecasts import GAUSSIAN, MISSING, is_count, pick
@@ -96,7 +98,7 @@ class Particles:
         sums = {leader: atom.sums for leader, atom in zip(leaders, atoms, strict=True)}
         steps = {}
         for upper, children in forest.children.items():
-            sums[upper] = sum(sums.pop(child) for child in children if child in sums)
+            sums[upper] = reduce(np.add, (sums.pop(child) for child in children if child in sums))
             if waiting[upper] and upper not in self.correlated:
                 waiting[upper] = False
                 steps[upper] = self._resample(*self._weigh(upper, sums[upper], False), upper)

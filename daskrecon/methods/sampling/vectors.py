@@ -43,8 +43,8 @@ class Groups(NamedTuple):
 
 
 def make_room(n_bottoms: int, samples: int) -> Groups:
-    indices = (np.empty((n_bottoms, samples), np.uint32) for _ in range(2))
-    return Groups(*indices, np.empty((2, samples)), np.empty((2, samples)))
+    parent, place = np.empty((2, n_bottoms, samples), np.uint32)
+    return Groups(parent, place, np.empty((2, samples)), np.empty((2, samples)))
 
 
 @kernel
@@ -69,9 +69,7 @@ def reconcile(
         )
         weights, log_scale = np.ones(sums.size), 0.0
         if forecasts.kind[row, 0] != MISSING:
-            weights, log_scale = weigh(
-                pick(forecasts, row, 0), sums, np.bool_(True), np.bool_(False)
-            )
+            weights, log_scale = weigh(pick(forecasts, row, 0), sums, True, False)
         masses, diagnostics = product(weights, draws), record.diagnostics[row]
         if log_scale == -np.inf:
             diagnostics[ESS] = 0.0
@@ -85,7 +83,7 @@ def reconcile(
         resample(substream(keys[row], n_bottoms), masses, samples, copies)
         if record.joint.wanted[row]:
             _draw(record.joint, row, substream(keys[row], n_bottoms + 1), groups, pmfs, copies)
-        record_pmf(record.marginals, row, np.int64(0), _histogram(sums, copies))
+        record_pmf(record.marginals, row, 0, _histogram(sums, copies))
         for bottom in range(n_bottoms - 1, -1, -1):
             counted, copies = _count_copies(groups, bottom, copies, pmfs[bottom], sizes[bottom])
             record_pmf(record.marginals, row, 1 + bottom, counted)
@@ -154,14 +152,14 @@ def _count_copies(
 def _draw(
     joint: Joint, row: int, key: Key, groups: Groups, pmfs: list[Window], copies: np.ndarray
 ) -> None:
-    tally = start_tally(joint, row, np.int64(0), joint.n_draws)
+    tally = start_tally(joint, row, 0, joint.n_draws)
     sampler = make_sampler(copies, 4 * joint.n_draws)
     chosen, draws = np.empty(joint.n_draws, np.uint32), np.empty(joint.n_draws)
     sums = groups.total[len(pmfs) % 2]
     for draw in range(draws.size):
         chosen[draw] = invert(sampler, uniform(key, draw))
         draws[draw] = sums[chosen[draw]]
-    tally_series(tally, np.int64(0), draws)
+    tally_series(tally, 0, draws)
     for bottom in range(len(pmfs) - 1, -1, -1):
         parents, places, first = groups.parent[bottom], groups.place[bottom], pmfs[bottom].first
         for draw in range(draws.size):

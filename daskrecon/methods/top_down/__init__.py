@@ -20,9 +20,9 @@ def check(situation: Situation, method: Method) -> None:
     situation.refuse_overlap(method)
     n_uppers, families = situation.nesting.n_uppers, situation.families
     over_counts = ~situation.continuous[:, n_uppers:].any(axis=1)
-    for mix, series in np.argwhere(~over_counts[:, None] & ~np.isin(families, ("gaussian", "")))[
-        :1
-    ]:
+    others = ~np.isin(families, ("gaussian", ""))
+    others[over_counts] = False
+    for mix, series in np.argwhere(others)[:1]:
         raise InputError(
             "top_down needs every bottom to be a count, or every series to be Gaussian. Here "
             f"{situation.first_continuous_bottom()}, and {situation.name(series)!r} is given as "
