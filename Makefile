@@ -24,7 +24,7 @@ bench: $(VENV)/installed-bench kernels
 
 # Once here, or each process that starts on a cold cache would compile for itself.
 kernels: $(VENV)/installed
-	$(BIN)/python -m daskrecon.job.kernels
+	$(BIN)/daskrecon compile
 
 $(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)

@@ -18,9 +18,7 @@ RUN python -m venv /opt/daskrecon \
 
 ENV PATH=/opt/daskrecon/bin:${PATH} NUMBA_CACHE_DIR=/opt/kernels
 # Kernels are read only from a writable folder, and the image may run under any user id.
-RUN python -c "from daskrecon.block import compile_kernels; compile_kernels()" \
-    && python -c "from daskrecon.models.recursion import compile_kernels; compile_kernels()" \
-    && chmod -R a+rwX /opt/kernels
+RUN daskrecon compile && chmod -R a+rwX /opt/kernels
 
 ENV USER=daskrecon HOME=/tmp
 USER 1000:1000

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from daskrecon import __version__
-from daskrecon.cli import job, model, results
+from daskrecon.cli import job, kernels, model, results
 from daskrecon.errors import DaskreconWarning, InputError, JobError
 
 EXIT_FAILED = 1
@@ -48,7 +48,7 @@ def _log_to_stderr() -> None:
 @click.group(
     "daskrecon",
     cls=_Program,
-    commands=[*job.COMMANDS, *model.COMMANDS, *results.COMMANDS],
+    commands=[*job.COMMANDS, *model.COMMANDS, *results.COMMANDS, *kernels.COMMANDS],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="daskrecon")

@@ -1,0 +1,19 @@
+"""The command that gets an installation ready."""
+
+import click
+
+
+@click.command("compile")
+def compile_all() -> None:
+    """Compile every kernel now, so that no run has to.
+
+    They are kept for each kind of processor, in NUMBA_CACHE_DIR if that is set.
+    """
+    from daskrecon import block
+    from daskrecon.models import recursion
+
+    block.compile_kernels()
+    recursion.compile_kernels()
+
+
+COMMANDS: list[click.Command] = [compile_all]
