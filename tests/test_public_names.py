@@ -1,0 +1,95 @@
+"""What a release promises. Add to these lists, but never take from them or reorder arguments."""
+
+import inspect
+from operator import attrgetter
+
+import pytest
+
+import daskrecon as dr
+from daskrecon.cli import main
+from daskrecon.job.config import Config
+
+ERRORS = ["DaskreconWarning", "InputError", "JobError"]
+SIGNATURES = {
+    "covariance": "(base, hierarchy, *, method='gaussian', past_errors=False, **settings)",
+    "probabilities": "(base, hierarchy, *, max_count, method='exact', past_errors=False, "
+    "**settings)",
+    "read_forecasts": "(forecasts, actuals=None, residuals=None, *, levels=(), qualified=False, "
+    "storage_options=None, **options)",
+    "reconcile": "(base, hierarchy, *, past_errors=False, **settings)",
+    "run": "(config, *, client=None, output=None, overwrite=False)",
+    "sample": "(base, hierarchy, *, method='importance', samples=1000, past_errors=False, "
+    "**settings)",
+    "Hierarchy.aggregate": "(self, bottom_values)",
+    "Hierarchy.from_edges": "(edges)",
+    "Hierarchy.from_keys": "(keys, levels, qualified=False)",
+    "Hierarchy.from_matrix": "(matrix, rows=None, columns=None)",
+    "Hierarchy.temporal": "(periods, spans=None)",
+    "plots.calibration": "(result)",
+    "plots.distributions": "(store, time, series=None, **further)",
+    "plots.effect_shares": "(result)",
+    "plots.forecast_bands": "(result, series=None, last=200)",
+    "plots.skill_boxes": "(result, score='crps')",
+    "plots.skill_over_time": "(result, score='crps')",
+}
+HIERARCHY_ATTRIBUTES = ["bottoms", "level", "matrix", "series", "uppers"]
+
+FILTERS = "--start --end --series --level --method --horizon --where"
+COMMANDS = {
+    "compile": "",
+    "demo": "--output --workers",
+    "events": "prices --groups --output --window --percentile --set",
+    "explain": "store --time --output --series --method --horizon --where",
+    "export": f"store file {FILTERS}",
+    "prepare": "config --set --workers --scheduler --output --overwrite",
+    "report": f"store --output {FILTERS}",
+    "run": "config --set --workers --scheduler --output --overwrite --dry-run --strict",
+    "status": "store --json",
+    "summary": f"store --format --by {FILTERS}",
+}
+
+CONFIG_KEYS = {
+    "Config": "forecasts actuals residuals hierarchy output model chunk cluster storage_options "
+    "methods samples seed coverages quantiles energy_betas energy_samples error_window counts "
+    "joint dimensions columns family nbinom_convention target sheets wide date_order timezone "
+    "decimal encoding",
+    "ClusterConfig": "kind workers address scheduler_file tls timeout options",
+    "HierarchySource": "path keys levels qualified temporal spans",
+    "Method": "name label covariance scale",
+    "ModelOptions": "name scaling persistence response first_origin refit_every window frequency",
+    "Tls": "ca_file cert key",
+    "Workers": "min max",
+}
+
+
+def test_python_names():
+    found = [
+        *dr.__all__,
+        *(f"plots.{name}" for name in dr.plots.__all__),
+        *(f"Hierarchy.{name}" for name in dir(dr.Hierarchy.temporal(2)) if name[0] != "_"),
+    ]
+    attributes = (f"Hierarchy.{name}" for name in HIERARCHY_ATTRIBUTES)
+    assert sorted(found) == sorted(["Hierarchy", *ERRORS, *SIGNATURES, *attributes])
+    assert all(issubclass(getattr(dr, name), Exception) for name in ERRORS)
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_arguments(name):
+    parameters = inspect.signature(attrgetter(name)(dr)).parameters.values()
+    plain = inspect.Signature([one.replace(annotation=one.empty) for one in parameters])
+    assert str(plain) == SIGNATURES[name]
+
+
+def test_commands_and_flags():
+    found = {
+        name: " ".join(flag for parameter in command.params for flag in parameter.opts)
+        for name, command in main.commands.items()
+    }
+    assert found == COMMANDS
+
+
+def test_config_keys():
+    schema = Config.model_json_schema()
+    models = {"Config": schema, **schema["$defs"]}
+    found = {name: set(model["properties"]) for name, model in models.items()}
+    assert found == {name: set(keys.split()) for name, keys in CONFIG_KEYS.items()}
