@@ -22,12 +22,14 @@ def edges(*pairs):
     return pd.DataFrame(pairs, columns=["parent", "child"])
 
 
-def refused(job, *arguments):
+def refused(job, *arguments, on_the_cluster=False):
     before = files(job.folder)
     ran = job.cli(*arguments)
-    assert ran.exit_code == 2 and ran.stderr.count("\n") == 1 and not ran.stdout, ran.output
+    *earlier, message = ran.stderr.splitlines()
+    assert ran.exit_code == 2 and not ran.stdout, ran.output
+    assert [line.split()[0] for line in earlier] == ["Dashboard:"] * on_the_cluster, ran.output
     assert files(job.folder) == before
-    return ran.stderr
+    return message
 
 
 @pytest.fixture
@@ -63,7 +65,8 @@ def test_a_bad_value_in_a_base_stores_last_block(job, monkeypatch, checked_by_wo
         monkeypatch.setattr("daskrecon.job.plan.CHECKED_HERE_BYTES", 0)
     bad = BASE.copy(deep=True)
     bad["mu"].loc["2024-01-14", "b"] = -2
-    assert "base.zarr: series 'b', time 2024-01-14" in refused(job.set(forecasts=bad))
+    message = refused(job.set(forecasts=bad), on_the_cluster=checked_by_workers)
+    assert "base.zarr: series 'b', time 2024-01-14" in message
     assert not job.output.exists()
 
 
