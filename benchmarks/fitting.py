@@ -4,13 +4,11 @@ The baseline is SciPy's BFGS on the same compiled filter, with scipy.stats for t
 Times are CPU seconds on one core, once compiled.
 """
 
-import argparse
-import os
 import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from common import parser
 from scipy.optimize import minimize
 from scipy.stats import nbinom
 from threadpoolctl import threadpool_limits
@@ -40,10 +38,7 @@ def baseline(counts: np.ndarray, scaling: str) -> float:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    folder = os.environ.get("DASKRECON_DATA")
-    parser.add_argument("--data", type=Path, default=folder, required=folder is None)
-    table = pd.read_csv(parser.parse_args().data / "market" / "actuals.csv")
+    table = pd.read_csv(parser(__doc__, data=True).parse_args().data / "market" / "actuals.csv")
     wide = table.pivot(index="time", columns="series", values="actual")
     counts = wide.drop(columns="ALL").to_numpy(float)
     compile_kernels()

@@ -61,7 +61,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=1_000_000, help="reconciliations")
     parser.add_argument("--store", help="a result store to use in place of a new one")
-    parser.add_argument("--data", help="not used: the data are simulated")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder, ours = Path(name), ("-m", "daskrecon")

@@ -92,7 +92,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=1_000_000, help="reconciliations, at most")
     parser.add_argument("--samples", type=int, default=10_000)
-    parser.add_argument("--data", help="not used: the data are simulated")
     arguments = parser.parse_args()
     sizes = arguments.size // 10, arguments.size
     compile_kernels(Settings())

@@ -70,7 +70,7 @@ class _KernelCache(NullCache):
     def _path(self, signature: Any, codegen: Any) -> Path | None:
         versions = sys.implementation.cache_tag, numba.__version__, np.__version__
         key = repr((_stamp(self.dispatcher), signature, codegen.magic_tuple(), versions))
-        root, digest = _cache_root(), hashlib.sha256(key.encode()).hexdigest()
+        root, digest = cache_root(), hashlib.sha256(key.encode()).hexdigest()
         return root and root / f"{self.dispatcher.__name__}.{digest[:24]}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -99,7 +99,7 @@ def _say_compiling() -> None:
 
 
 @cache
-def _cache_root() -> Path | None:
+def cache_root() -> Path | None:
     """The first writable place. With none, every process compiles for itself."""
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
     for parent in (os.environ.get("NUMBA_CACHE_DIR"), _PACKAGE / "__pycache__", home):

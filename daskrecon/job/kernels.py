@@ -5,7 +5,7 @@ import sys
 from contextlib import suppress
 
 from daskrecon.block import compile_kernels
-from daskrecon.jit import _cache_root
+from daskrecon.jit import cache_root
 from daskrecon.job.cluster import remote
 from daskrecon.settings import Settings
 
@@ -15,7 +15,7 @@ def ensure_compiled(settings: Settings) -> None:
 
     If the note is wrong, the workers compile.
     """
-    folder = _cache_root()
+    folder = cache_root()
     if folder is None:  # what is compiled here would not reach them
         return
     needs = sys.executable, remote.versions(), sorted({method.name for method in settings.methods})
