@@ -64,7 +64,8 @@ def local_cluster(config: ClusterConfig) -> Iterator[LocalCluster]:
             yield cluster
         finally:
             cluster.sync(_kill_workers, cluster)
-            cluster.close()
+            with suppress(TimeoutError):  # a killed worker can linger, as on a slow disk
+                cluster.close()
 
 
 def _dask_settings(config: ClusterConfig) -> dict[str, Any]:
