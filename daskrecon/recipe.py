@@ -61,7 +61,10 @@ def decide(inputs: Inputs, found: Survey, counts: Mapping[str, bool] | None = No
         axis=0
     )
     span = np.where(tabulated, found.span, 0.0)
-    situation = Situation(nesting, settings, families, is_count, found.mean, found.reach, span)
+    usual_span = float(np.where(tabulated, found.workload.mean_span, 0.0).sum())
+    situation = Situation(
+        nesting, settings, families, is_count, found.mean, found.reach, span, usual_span
+    )
     _check_joint(situation)
     for method in settings.methods:
         try:
@@ -74,7 +77,7 @@ def decide(inputs: Inputs, found: Survey, counts: Mapping[str, bool] | None = No
     seconds = sum(METHODS[method.name].seconds(situation) for method in settings.methods)
     if any(beta != 2 for beta in settings.energy_betas):
         seconds += 8e-9 * settings.energy_samples * len(names) * len(settings.reconcilers)
-    seconds += 1e-8 * span.sum() + 2e-6 * len(names) * len(settings.reconcilers)
+    seconds += 1e-8 * usual_span + 2e-6 * len(names) * len(settings.reconcilers)
     return Recipe(inputs.hierarchy, settings, counts, inputs.actual_dims, float(seconds))
 
 

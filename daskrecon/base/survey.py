@@ -28,6 +28,21 @@ class Finding:
 
 
 @dataclass(frozen=True)
+class Workload:
+    """In whole numbers, so that the order in which blocks are merged cannot matter."""
+
+    rows: int = 0
+    spans: np.ndarray | int = 0  # by series, summed over the rows
+
+    def merge(self, other: "Workload") -> "Workload":
+        return Workload(self.rows + other.rows, self.spans + other.spans)
+
+    @property
+    def mean_span(self) -> np.ndarray:
+        return np.divide(self.spans, max(self.rows, 1))
+
+
+@dataclass(frozen=True)
 class Survey:
     """The arrays have an entry for each series, in order of name, and merge by their maximum."""
 
@@ -37,6 +52,7 @@ class Survey:
     mean: np.ndarray
     reach: np.ndarray  # mean + 10 standard deviations, also of the sum of its bottoms
     span: np.ndarray  # the counts that it is spread over
+    workload: Workload
     crossing: Finding
     incoherent_actuals: Finding
 
@@ -45,14 +61,14 @@ class Survey:
         for name, own in vars(self).items():
             theirs = getattr(other, name)
             merged[name] = (
-                own.merge(theirs) if isinstance(own, Finding) else np.maximum(own, theirs)
+                np.maximum(own, theirs) if isinstance(own, np.ndarray) else own.merge(theirs)
             )
         return Survey(**merged)
 
     @classmethod
     def of_nothing(cls, n_series: int) -> "Survey":
         no, zero = np.zeros(n_series, bool), np.zeros(n_series)
-        return cls(no, no, no, zero, zero, zero, Finding(), Finding())
+        return cls(no, no, no, zero, zero, zero, Workload(), Finding(), Finding())
 
 
 def survey(block: Block) -> Survey:
@@ -80,9 +96,10 @@ def survey(block: Block) -> Survey:
     sum_mean, sum_variance = (hierarchy.aggregate(part[:, n_uppers:]) for part in (mean, variance))
     reach = np.maximum(mean + 10 * np.sqrt(variance), sum_mean + 10 * np.sqrt(sum_variance))
     span = np.maximum(span, 18 * np.sqrt(sum_variance))
+    workload = Workload(block.n_rows, np.ceil(span).sum(axis=0))
     mean, reach, span = (part.max(axis=0) for part in (mean, reach, span))
     findings = _crossing(block), _incoherent_actuals(block)
-    return Survey(has_forecast, has_values, not_counts, mean, reach, span, *findings)
+    return Survey(has_forecast, has_values, not_counts, mean, reach, span, workload, *findings)
 
 
 def _place(block: Block, cell: int) -> str:

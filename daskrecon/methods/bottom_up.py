@@ -39,7 +39,7 @@ def _samples(situation: Situation) -> bool:
 def seconds(situation: Situation) -> float:
     if _samples(situation):
         return 4e-8 * situation.settings.samples * situation.nesting.n_series
-    return 5e-8 * situation.span.sum()
+    return 1e-7 * situation.usual_span
 
 
 def run(batch: Batch, method: Method, keys: np.ndarray, record: Record) -> None:

@@ -36,7 +36,7 @@ def check(situation: Situation, method: Method) -> None:
 
 
 def seconds(situation: Situation) -> float:
-    return 1e-7 * situation.span.sum()
+    return 2e-7 * situation.usual_span
 
 
 def run(batch: Batch, method: Method, keys: np.ndarray, record: Record) -> None:

@@ -35,9 +35,9 @@ def seconds(situation: Situation) -> float:
     continuous = situation.continuous[:, nesting.n_uppers :].sum(axis=1).max()
     if nesting.n_uppers == 1 and nesting.n_bottoms <= vectors.MOST_BOTTOMS and not continuous:
         distinct = np.log(np.maximum(situation.span[1:] / 40, 2)).sum()
-        return 3e-9 * nesting.n_bottoms * min(samples, 0.2 * np.exp(distinct))
+        return 1e-8 * nesting.n_bottoms * min(samples, 0.2 * np.exp(distinct))
     sums = nesting.n_uppers + len(nesting.atoms) + 2 * continuous
-    return 1e-3 + 2e-8 * samples * sums + 1e-7 * situation.span.sum()
+    return 1e-3 + 2e-8 * samples * sums + 2e-7 * situation.usual_span
 
 
 def run(batch: Batch, method: Method, keys: np.ndarray, record: Record) -> None:

@@ -53,6 +53,7 @@ class Situation:
     mean: np.ndarray  # the largest anywhere
     reach: np.ndarray  # the largest mean + 10 standard deviations, of a forecast or of a sum
     span: np.ndarray  # the most counts that a forecast is spread over
+    usual_span: float  # the mean of that over the reconciliations, summed over the series
 
     def name(self, series: int) -> str:
         return self.nesting.hierarchy.series[series]

@@ -70,11 +70,11 @@ class Folder:
             for key, content in (item for step in steps for item in step.items()):
                 temporary = scratch / uuid4().hex
                 written[temporary] = Path(self.address, key)
-                with temporary.open("wb") as file:
-                    file.write(content)
-                    if durable:
-                        file.flush()
-                        os.fsync(file.fileno())
+                temporary.write_bytes(content)
+            # Flushed together, they share a commit of the file system's journal.
+            for temporary in written if durable else ():
+                with temporary.open("r+b") as file:
+                    os.fsync(file.fileno())
             for temporary, path in written.items():
                 try:
                     temporary.replace(path)

@@ -9,9 +9,11 @@ import xarray as xr
 
 import daskrecon as dr
 from daskrecon.base.inputs import Inputs
+from daskrecon.base.survey import Survey, survey
 from daskrecon.job import chunking
 from daskrecon.job.config import load_config
 from daskrecon.job.run import run_job
+from daskrecon.recipe import decide
 from daskrecon.settings import Settings
 from tests.job.helpers import EDGES, simulate
 
@@ -45,6 +47,17 @@ def test_auto_keeps_a_block_within_memory_and_time(sizes, seconds_each):
 
 def test_a_store_that_starts_with_one_day_has_room_for_more():
     assert chunking.chunks_to_store(inputs_of(time=1), 3e-4, "auto")["time"] > 100
+
+
+def test_one_wild_day_does_not_set_the_cost_of_every_day():
+    def cost(wild_days):
+        calm = inputs_of(time=1000)
+        base = calm.base.assign(mu=calm.base.mu.where(calm.base.time >= wild_days, 1e5))
+        inputs = Inputs(base, calm.hierarchy, Settings(methods=["exact"], energy_betas=[2]))
+        halves = (survey(inputs.read({"time": slice(start, start + 500)})) for start in (0, 500))
+        return decide(inputs, Survey.merge(*halves)).seconds_each
+
+    assert cost(0) < cost(1) < 2 * cost(0) < cost(1000) / 10
 
 
 def test_the_client_does_not_load_the_stored_tables(job, monkeypatch):

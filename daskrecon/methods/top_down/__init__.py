@@ -37,7 +37,7 @@ def check(situation: Situation, method: Method) -> None:
 
 
 def seconds(situation: Situation) -> float:
-    return 1e-3 * situation.nesting.n_uppers + 5e-7 * situation.span.sum()
+    return 1e-3 * situation.nesting.n_uppers + 2e-6 * situation.usual_span
 
 
 def run(batch: Batch, method: Method, keys: np.ndarray, record: Record) -> None:
