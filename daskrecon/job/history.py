@@ -147,7 +147,7 @@ def _next_date(last: pd.Timestamp, frequency: str | int) -> np.datetime64:
         # The range begins with `last` only if that is on the offset's calendar.
         dates = pd.date_range(last, periods=2, freq=to_offset(str(frequency)))
         return dates[dates > last][0].as_unit("ns").to_datetime64()
-    except (ValueError, IndexError, OverflowError):
+    except (ValueError, IndexError, ArithmeticError):
         raise InputError(
             f"model.frequency: {frequency!r} gives no time after {last}. Use a pandas offset, "
             "such as B (business days), D, W-FRI, MS (month starts) or h."

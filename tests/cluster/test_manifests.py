@@ -4,7 +4,7 @@ import copy
 import json
 import re
 import shutil
-from importlib import import_module, resources
+from importlib import import_module, metadata
 
 import jsonschema
 import pytest
@@ -88,7 +88,8 @@ def test_the_daskjobs_parts_find_each_other():
 
 
 def test_the_compose_file_follows_the_compose_specification():
-    path = resources.files("check_jsonschema") / "builtin_schemas/vendor/compose-spec.json"
+    vendored = "check_jsonschema/builtin_schemas/vendor/compose-spec.json"
+    path = metadata.distribution("check-jsonschema").locate_file(vendored)
     schema, compose = json.loads(path.read_text()), load("compose.yaml")
     jsonschema.validate(compose, schema)
     compose["services"]["job"]["misspelt"] = 1
