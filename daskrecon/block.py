@@ -1,8 +1,6 @@
 """One block from forecasts to scores. The Python API and the job both call this."""
 
 from collections.abc import Mapping
-from functools import cache
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,6 +10,7 @@ from daskrecon.base.contents import Block
 from daskrecon.base.inputs import Inputs, filled_actuals
 from daskrecon.base.rehearsal import rehearsals
 from daskrecon.base.survey import survey
+from daskrecon.blas import one_blas_thread
 from daskrecon.flags import Status
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.methods import METHODS, base
@@ -90,7 +89,7 @@ def _run(
         for _ in settings.reconcilers
     ]
     keys = [row_keys(block, name) for name in ("base", *(m.name for m in settings.methods))]
-    with _blas().limit(limits=1):
+    with one_blas_thread():
         for rows, batch in batches(block, recipe.counts):
             parts = [record.of_rows(rows) for record in records]
             for part in parts:
@@ -99,15 +98,6 @@ def _run(
             for method, key, part in zip(settings.methods, keys[1:], parts[1:], strict=True):
                 METHODS[method.name].run(batch, method, key[rows], part)
     return records
-
-
-@cache
-def _blas() -> Any:
-    """Dask gives each task a core, and a threaded sum would not be the same to the bit."""
-    import scipy.linalg  # noqa: F401  (it has a BLAS of its own, which must be loaded to be found)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
 
 
 def _user_order(block: Block, recipe: Recipe) -> np.ndarray:

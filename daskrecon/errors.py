@@ -1,6 +1,7 @@
 """What we raise and warn, and the wording that messages share."""
 
 import difflib
+import re
 import warnings
 from collections.abc import Iterable
 from itertools import islice
@@ -20,6 +21,20 @@ class DaskreconWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, DaskreconWarning, stacklevel=3)
+
+
+def without_secrets(text: str) -> str:
+    """Drop the password, the token or the signature from each URL in a path or a message."""
+
+    def tidy(found: re.Match[str]) -> str:
+        scheme, rest = found.groups()
+        rest = re.sub(r"\?.*=.*", "", rest)
+        rest = re.sub(r"^[^/@:]*:(?!\d+/).*@", "", rest)  # a password may hold a slash
+        if not scheme.startswith(("abfs", "wasb")):  # Azure names the container before an @
+            rest = re.sub(r"^[^/]*@", "", rest)
+        return f"{scheme}://{rest}"
+
+    return re.sub(r"(\w+)://((?:(?!::\w+://)\S)*)", tidy, text)
 
 
 def suggest(name: object, known: Iterable[object]) -> str:

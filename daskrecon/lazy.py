@@ -23,7 +23,8 @@ ToInputs = Callable[[xr.Dataset], Inputs]
 def reconcile_lazily(inputs: Inputs) -> xr.Dataset:
     parts = {dim: _parts(inputs, dim) for dim in inputs.sizes}
     regions = [dict(zip(parts, slices, strict=True)) for slices in product(*parts.values())]
-    shared = {name: getattr(inputs, name) for name in ("hierarchy", "settings", "past_errors")}
+    names = "hierarchy", "settings", "past_errors", "horizon_is_steps"
+    shared = {name: getattr(inputs, name) for name in names}
     to_inputs = dask.delayed(partial(Inputs, **shared), traverse=False)
     pieces = [(to_inputs, *_piece(inputs, region)) for region in regions]
 

@@ -1,5 +1,6 @@
 """Every variable of a base store and of a result, declared once."""
 
+import re
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
@@ -114,7 +115,10 @@ _TAKEN = {
     *BASE_VARIABLES,
     *RESULT_VARIABLES,
     *COORDINATES,
-    *("family", "pmf_series", "pmf_count", "n_scored", "summary", "hierarchy", "base"),
+    *(f"{score}_skill_of_means" for score in SCORES),
+    *("family", "pmf_series", "pmf_count", "n_scored", "every_variance_fell", "partial_sum"),
+    *("effect_count", "effect_share", "status_count", "series_level"),
+    *("summary", "pooled", "hierarchy", "base", "_job", "zarr.json"),
     *("method", "tolerance", "drop", "indexers", "missing_dims"),  # arguments of sel and isel
     *("quantile",),  # the dimension that xarray's quantile() adds
 }
@@ -128,4 +132,5 @@ def further_dims(base: xr.Dataset) -> tuple[str, ...]:
 
 def free_name(dimension: str) -> str:
     """The name that a user's dimension goes by: with `_` added if it is ours or xarray's."""
-    return f"{dimension}_" if dimension in _TAKEN else dimension
+    name = re.sub(r"[/\\]|^\.", "_", dimension)  # it names a folder of the store
+    return f"{name}_" if name in _TAKEN else name

@@ -109,9 +109,16 @@ def row_keys(block: Block, method: str) -> np.ndarray:
         if labels.dtype.kind in "iMm":
             numbers = labels.astype(np.int64).astype(np.uint64)
         else:
-            numbers = np.array([_hash(str(label)) for label in labels.tolist()], np.uint64)
+            numbers = np.array([_number(label) for label in labels.tolist()], np.uint64)
         keys = substreams(keys[..., None], numbers ^ np.uint64(_hash(dim)))
     return keys.ravel()
+
+
+def _number(label: object) -> int:
+    """A whole float counts as the integer that it becomes in a block with no fraction."""
+    if isinstance(label, float) and label.is_integer():
+        return int(label) % 2**64
+    return _hash(str(label))
 
 
 def _hash(text: str) -> int:

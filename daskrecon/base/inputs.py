@@ -33,10 +33,16 @@ class Inputs:
         settings: Settings,
         source: str = "base",
         past_errors: bool = False,
+        horizon_is_steps: bool = True,
     ) -> None:
+        """`horizon_is_steps` is False for a part of a base in which that does not hold."""
         self.base = conform(base, hierarchy, source)
         self.hierarchy, self.settings, self.source = hierarchy, settings, source
         self.past_errors = past_errors
+        horizon = self.base.coords.get("horizon", np.array(1))
+        self.horizon_is_steps = (
+            horizon_is_steps and horizon.dtype.kind in "iu" and bool((horizon >= 1).all())
+        )
         self.further = further_dims(self.base)
         self.sizes = {dim: self.base.sizes[dim] for dim in ("time", *self.further)}
         given_with = self.base["actual"].dims if "actual" in self.base else ()
@@ -211,24 +217,22 @@ class Inputs:
     def _check_origins(self) -> None:
         if "actual" not in self.base:
             raise InputError(f"{self.source}: past_errors needs actuals. Give them, or residuals.")
-        if "origin" not in self.base and self._steps_back() is None:
+        if "origin" not in self.base and not self.horizon_is_steps:
             raise InputError(
                 f"{self.source}: past_errors needs to know when each forecast was made, and a "
                 "horizon that is not a whole number from 1 up does not say. Add `origin`."
             )
 
-    def _steps_back(self) -> xr.Variable | None:
-        if "horizon" not in self.base.coords:
-            return xr.Variable((), 1)
-        horizon = self.base["horizon"].variable.to_base_variable()
-        return horizon if horizon.dtype.kind in "iu" and (horizon >= 1).all() else None
+    def _steps_back(self) -> xr.Variable:
+        return self.base.variables.get("horizon", xr.Variable((), 1)).to_base_variable()
 
     def _known_times(self, region: Region) -> np.ndarray:
         """For each row, how many of the first times had been observed at its origin."""
         times = self.base["time"].values
         own = self._load(xr.Variable("time", np.arange(times.size)), region)
-        steps = self._steps_back()
-        known = np.zeros_like(own) if steps is None else own + 1 - self._load(steps, region)
+        known = np.zeros_like(own)
+        if self.horizon_is_steps:
+            known = own + 1 - self._load(self._steps_back(), region)
         if "origin" in self.base:
             origin: Any = self._load(self.base["origin"].variable, region)
             known = np.where(pd.isna(origin), known, times.searchsorted(origin, side="right"))

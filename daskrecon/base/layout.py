@@ -81,7 +81,10 @@ def _check_variables(base: xr.Dataset) -> None:
 def _distinct(labels: np.ndarray, dim: str) -> np.ndarray:
     index = pd.Index(labels.ravel(), dtype=object if labels.dtype.kind == "O" else None)
     if labels.ndim != 1 or index.hasnans:
-        raise InputError(f"the coordinate {dim!r} needs one label for each position, with no gap.")
+        hint = " xarray appends dates as NaT unless their unit is ns." * (labels.dtype.kind == "M")
+        raise InputError(
+            f"the coordinate {dim!r} needs one label for each position, with no gap.{hint}"
+        )
     if not index.is_unique:
         repeated = listing(index[index.duplicated()].unique())
         raise InputError(f"the coordinate {dim!r} holds {repeated} more than once. Keep one.")
@@ -188,7 +191,11 @@ def _entry_labels(base: xr.Dataset, hierarchy: Hierarchy) -> dict[str, Any]:
     if "covariance" in base:
         others = base["other_series" if "other_series" in base.coords else "series"].values
         coords["other_series"] = _series(others, hierarchy, "other_series")
-        if set(coords["other_series"]) != set(_texts(base["series"].values)):
+        family = _families(base)
+        has_forecast = (family != "").any(set(family.dims) - {"series"})
+        names = _texts(base["series"].values)
+        forecast = names[np.broadcast_to(has_forecast.values, names.shape)]
+        if not set(forecast) <= set(coords["other_series"]) <= set(names):
             raise InputError("other_series must hold the same names as series.")
     for dim in {"sample", "residual_time"} & set(base.indexes):
         coords[dim] = _distinct(np.asarray(base[dim].values), dim)

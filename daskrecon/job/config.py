@@ -7,12 +7,12 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, without_secrets
 from daskrecon.job.cluster import ClusterConfig
 from daskrecon.job.yaml_file import parse_yaml, read_yaml
 from daskrecon.models.options import ModelOptions
 from daskrecon.settings import Settings, parse
-from daskrecon.store.folder import absolute, without_secrets
+from daskrecon.store.folder import absolute
 from daskrecon.tables.options import HierarchySource, Name, TableOptions
 
 PAST_ERRORS = "past_errors"

@@ -8,11 +8,10 @@ import pandas as pd
 import pyarrow as pa
 import xarray as xr
 
-from daskrecon.errors import InputError, listing, suggest, warn
+from daskrecon.errors import InputError, listing, suggest, warn, without_secrets
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.job.config import load_config
 from daskrecon.tables import read_edges, read_values
-from daskrecon.tables.files import shown
 from daskrecon.tables.options import TableOptions
 from daskrecon.tables.writing import write_table
 
@@ -44,10 +43,10 @@ def write_events(
     target, *sources = (Path(path).expanduser().resolve() for path in (output, prices, groups))
     if target in sources:
         raise InputError(
-            f"{shown(output)} is an input, and would be lost. Give --output another path."
+            f"{without_secrets(output)} is an input, and would be lost. Give --output another path."
         )
     edges, values = read_edges(groups, options), read_values(prices, "value", options)
-    prices, groups = shown(prices), shown(groups)
+    prices, groups = without_secrets(prices), without_secrets(groups)
     try:
         hierarchy = Hierarchy.from_edges(edges)
     except InputError as error:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from daskrecon.block import flag_advice, result_coords
-from daskrecon.errors import warn
+from daskrecon.errors import warn, without_secrets
 from daskrecon.job import binding
 from daskrecon.job.cluster import check_visible, map_tasks
 from daskrecon.job.config import Config
@@ -23,7 +23,6 @@ from daskrecon.job.sources import gather
 from daskrecon.job.tasks import Reader, Work, finish_block
 from daskrecon.store import journal, writing
 from daskrecon.store.arrays import Group
-from daskrecon.store.folder import without_secrets
 from daskrecon.store.grid import Index
 from daskrecon.store.lock import Lock, holder
 from daskrecon.store.reading import Result

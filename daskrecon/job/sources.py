@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 from daskrecon.base.inputs import Inputs
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, without_secrets
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.job.binding import cannot_update
 from daskrecon.job.config import TABLES, Config
-from daskrecon.store.folder import open_folder, without_secrets
+from daskrecon.store.folder import open_folder
 from daskrecon.store.merging import has_forecasts, merge
 from daskrecon.store.reading import Result, open_base_store, whole_base
 

@@ -1,12 +1,11 @@
 """Fit the score-driven model to a group of series by maximum likelihood, and forecast from it."""
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, minimize
-from threadpoolctl import ThreadpoolController
 
+from daskrecon.blas import one_blas_thread
 from daskrecon.models.options import FEWEST_OBSERVATIONS, ModelOptions, Shape
 from daskrecon.models.recursion import Likelihood, Parameters, run_filter
 
@@ -94,7 +93,7 @@ def _maximise(likelihood: Likelihood, space: "_Space") -> tuple[Parameters, bool
         search = {"maxcor": 40, "ftol": 1e-13, "gtol": CONVERGED / 100, "maxfun": evaluations}
         return minimize(loss, point, jac=True, method="L-BFGS-B", bounds=bounds, options=search)
 
-    with _blas().limit(limits=1):
+    with one_blas_thread():
         # With alpha near 0 the score is unbounded and the recursion can be chaotic, with many
         # poor maxima. So alpha may not fall until the dynamics have roughly settled.
         found = climb(space.start, space.first_bounds, min(FIRST_EVALUATIONS, MOST_EVALUATIONS))
@@ -108,11 +107,6 @@ def _maximise(likelihood: Likelihood, space: "_Space") -> tuple[Parameters, bool
             if converged or left <= 0:
                 break
     return space.parameters(point), converged
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 class _Space:

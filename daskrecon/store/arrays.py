@@ -202,4 +202,5 @@ def _named(name: str, configuration: Mapping[str, Any]) -> Node:
 
 
 def _plain(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    return json.loads(json.dumps(dict(attrs), default=lambda value: value.tolist()))
+    text = json.dumps(dict(attrs), default=lambda value: value.tolist())
+    return json.loads(text, parse_constant=str)  # JSON has no infinity or NaN

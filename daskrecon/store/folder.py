@@ -1,18 +1,20 @@
 """Bytes under keys, on a disk or in object storage. A key is written whole or not at all."""
 
 import os
-import re
 import shutil
 from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, without_secrets
 
 JOB = "_job"  # what is no array: markers, locks and the journal
 SCRATCH = f"{JOB}/scratch"
+
+_DELETES_AT_ONCE = 32
 
 
 def absolute(path: str | os.PathLike[str], folder: Path | None = None) -> str:
@@ -21,13 +23,6 @@ def absolute(path: str | os.PathLike[str], folder: Path | None = None) -> str:
     if "://" in text:
         return text
     return str((folder or Path.cwd()) / Path(text).expanduser())
-
-
-def without_secrets(address: str) -> str:
-    """Drop the password or the signature that a URL may hold."""
-    if "://" not in address:
-        return address
-    return re.sub(r"\?.*=.*", "", re.sub(r"://[^/]*@", "://", address))
 
 
 def open_folder(
@@ -164,16 +159,14 @@ class RemoteFolder(Folder):
                 files.pipe({f"{root}/{key}": content for key, content in step.items()})
 
     def delete(self, keys: Iterable[str]) -> None:
-        present = list(keys)
-        with self._storage() as (files, root):
-            paths = [f"{root}/{key}" for key in present]
-            try:
-                if paths:
-                    files.rm(paths)
-            except FileNotFoundError:  # some storages stop at the first key that is not there
-                for path in paths:
-                    with suppress(FileNotFoundError):
-                        files.rm_file(path)
+        """One by one: `rm` takes a key for a pattern, and on S3 it ignores a key's failure."""
+        with self._storage() as (files, root), ThreadPoolExecutor(_DELETES_AT_ONCE) as pool:
+
+            def remove(key: str) -> None:
+                with suppress(FileNotFoundError):
+                    files.rm_file(f"{root}/{key}")
+
+            list(pool.map(remove, keys))
 
     def delete_tree(self, prefix: str) -> None:
         self.delete(self.keys(prefix))

@@ -29,6 +29,8 @@ LEASE_SECONDS = 60
 RENEW_SECONDS = 10
 ATTEMPTS = 5
 
+_abandoned: set[str] = set()  # runs of this process whose claims could not be removed
+
 
 @dataclass(frozen=True)
 class Claim:
@@ -73,8 +75,10 @@ def hold(folder: Folder) -> Iterator[Lock]:
         stop.set()
         if renewal.is_alive():
             renewal.join()
-        with suppress(OSError):  # the claim then lapses
+        try:
             folder.delete(_keys(lock.run))
+        except OSError:
+            _abandoned.add(lock.run)
 
 
 def holder(folder: Folder, but: str | None = None) -> Claim | None:
@@ -116,6 +120,8 @@ def _live_claim(folder: Folder, run: str) -> Claim | None:
         claim = Claim(**json.loads(written or b""))
         last_sign = float(renewed or claim.since)
     except (ValueError, TypeError):  # released meanwhile, or emptied by a power cut
+        return None
+    if run in _abandoned:
         return None
     if claim.machine == _machine():
         try:

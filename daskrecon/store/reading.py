@@ -127,12 +127,18 @@ def open_base_store(folder: Folder, hierarchy: Hierarchy) -> xr.Dataset:
     from daskrecon.base.layout import conform
 
     try:
-        if not folder.names():
+        if not (names := folder.names()):
             raise InputError(f"{folder}: there is no such base store. Check the path.")
         with warnings.catch_warnings():
             # How it was written, and whether it is consolidated, are its owner's business.
             warnings.simplefilter("ignore")
-            base = xr.open_zarr(folder.address, chunks=None, storage_options=folder.storage_options)
+            base = xr.open_zarr(
+                folder.address,
+                chunks=None,
+                # In Zarr 2 an append can leave that metadata behind, without the new days.
+                consolidated=False if ".zgroup" in names else None,
+                storage_options=folder.storage_options,
+            )
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:

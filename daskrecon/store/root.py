@@ -99,9 +99,14 @@ def read_root(folder: Folder, kind: str = "result") -> Root | None:
     except (ValueError, KeyError, TypeError):
         pass
     damage = f", or its {METADATA} is damaged" if JOB in names else ""
+    remedy = "Give another path, or remove it yourself."
+    if kind == "result" and {JOB, "base"} <= names:
+        remedy = (
+            "Writing to its root with xarray's to_zarr does that. Its base forecasts and actuals "
+            f"are still there: give `forecasts: {folder}/base` and another output."
+        )
     raise InputError(
-        f"{folder}: is not a daskrecon {kind} store{damage}, so it is left as it is. "
-        "Give another path, or remove it yourself."
+        f"{folder}: is not a daskrecon {kind} store{damage}, so it is left as it is. {remedy}"
     )
 
 

@@ -17,7 +17,7 @@ from typing import IO, Any
 import fsspec
 import pyarrow as pa
 
-from daskrecon.errors import InputError, suggest
+from daskrecon.errors import InputError, suggest, without_secrets
 from daskrecon.tables import limits
 
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
@@ -30,15 +30,8 @@ _UNPACKERS: dict[bytes, Any] = {
 _FIRST_READ, _LARGEST_READ = 2**18, 2**24
 
 
-def shown(path: str) -> str:
-    """A path or URL without the password or signature that a URL may hold."""
-    if "://" not in path:
-        return path
-    return re.sub(r"\?.*=.*", "", re.sub(r"://[^/]*@", "://", path))
-
-
 def _cause(error: Exception) -> str:
-    return re.sub(r"\w+://[^\s'\"]+", lambda url: shown(url[0]), str(error)).rstrip(".")
+    return without_secrets(str(error)).rstrip(".")
 
 
 def locate(path: str, storage_options: dict[str, Any] | None) -> tuple[Any, str]:
@@ -50,9 +43,11 @@ def locate(path: str, storage_options: dict[str, Any] | None) -> tuple[Any, str]
         return fsspec.core.url_to_fs(path, **options)
     except ImportError as error:
         remedy = "Install daskrecon[s3]" if path.startswith("s3") else error
-        raise InputError(f"{shown(path)}: its file system is not installed. {remedy}.") from None
+        raise InputError(
+            f"{without_secrets(path)}: its file system is not installed. {remedy}."
+        ) from None
     except (ValueError, TypeError) as error:
-        raise InputError(f"{shown(path)}: {error}.") from None
+        raise InputError(f"{without_secrets(path)}: {error}.") from None
 
 
 @dataclass
@@ -130,9 +125,11 @@ def find_files(given: str | os.PathLike[str], storage_options: dict[str, Any] | 
     filesystem, path = locate(text, storage_options)
     try:
         if not glob.has_magic(path) or filesystem.exists(path):
-            found = {shown(text): path}
+            found = {without_secrets(text): path}
         elif "://" in text:
-            found = {shown(filesystem.unstrip_protocol(p)): p for p in filesystem.glob(path)}
+            found = {
+                without_secrets(filesystem.unstrip_protocol(p)): p for p in filesystem.glob(path)
+            }
         else:
             found = {match: match for match in _local_matches(Path(path))}
         details = {name: filesystem.info(found[name]) for name in sorted(found)}
@@ -140,11 +137,11 @@ def find_files(given: str | os.PathLike[str], storage_options: dict[str, Any] | 
         folder = Path(path).parent
         beside = [p.name for p in folder.iterdir()] if "://" not in text and folder.is_dir() else []
         nearest = suggest(Path(path).name, beside) or " Check the path."
-        raise InputError(f"{shown(text)}: there is no such file.{nearest}") from None
+        raise InputError(f"{without_secrets(text)}: there is no such file.{nearest}") from None
     except Exception as error:  # each remote file system has errors of its own
-        raise InputError(f"{shown(text)}: cannot be read: {_cause(error)}.") from None
+        raise InputError(f"{without_secrets(text)}: cannot be read: {_cause(error)}.") from None
     if not found:
-        raise InputError(f"{shown(text)}: no file matches. Check the path.")
+        raise InputError(f"{without_secrets(text)}: no file matches. Check the path.")
     for name, detail in details.items():
         if detail["type"] == "directory":
             raise InputError(f"{name}: is a folder. Name a table, or a glob such as {name}/*.csv.")

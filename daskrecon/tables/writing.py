@@ -13,8 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from daskrecon.errors import InputError, JobError
-from daskrecon.tables.files import locate, shown
+from daskrecon.errors import InputError, JobError, without_secrets
+from daskrecon.tables.files import locate
 from daskrecon.tables.labels import FORMULA_START
 
 
@@ -26,11 +26,11 @@ def write_table(
     """Write tables that share a schema to one .csv, .csv.gz or .parquet file."""
     path = os.fspath(path)
     if not path.lower().endswith((".csv", ".csv.gz", ".parquet")):
-        raise InputError(f"{shown(path)}: end the name with .csv, .csv.gz or .parquet.")
+        raise InputError(f"{without_secrets(path)}: end the name with .csv, .csv.gz or .parquet.")
     remaining = iter(batches)
     first = next(remaining, None)
     if first is None:
-        raise InputError(f"{shown(path)}: there are no rows to write.")
+        raise InputError(f"{without_secrets(path)}: there are no rows to write.")
     tables = (batch.cast(first.schema) for batch in chain([first], remaining))
     with _replacing(path, storage_options) as file, ExitStack() as stack:
         if path.lower().endswith(".parquet"):
@@ -59,7 +59,9 @@ def _replacing(path: str, storage_options: dict[str, Any] | None) -> Iterator[IO
         file = filesystem.open(partial, "wb")
     except OSError as error:
         cause = error.strerror or error
-        raise InputError(f"{shown(path)}: cannot be written: {cause}. Give another path.") from None
+        raise InputError(
+            f"{without_secrets(path)}: cannot be written: {cause}. Give another path."
+        ) from None
     try:
         with file:
             yield file
@@ -68,7 +70,9 @@ def _replacing(path: str, storage_options: dict[str, Any] | None) -> Iterator[IO
         with suppress(OSError):
             filesystem.rm_file(partial)
         if isinstance(error, OSError):
-            raise JobError(f"{shown(path)}: writing failed: {error.strerror or error}.") from error
+            raise JobError(
+                f"{without_secrets(path)}: writing failed: {error.strerror or error}."
+            ) from error
         raise
 
 

@@ -74,3 +74,9 @@ def test_chunks_do_not_matter(base):
 def test_an_unknown_origin_is_refused(base):
     with pytest.raises(dr.InputError, match="Add `origin`"):
         rolling(base.assign_coords(horizon=[0, 1]))
+
+
+def test_a_chunk_does_not_decide_for_itself_what_a_horizon_means(base):
+    origin = (base.time - 10).where(base.time < 600)
+    base = base.assign_coords(horizon=[0, 1]).assign(origin=origin)
+    xr.testing.assert_equal(rolling(base.chunk(horizon=1)).compute(), rolling(base))

@@ -191,3 +191,10 @@ def test_sample_and_probabilities_keep_the_labels(base, result):
     np.testing.assert_allclose((pmfs * pmfs["count"]).sum("count"), expected)
     with pytest.raises(dr.InputError, match="Select fewer times"):
         dr.sample(base, TREE, samples=10**7)
+
+
+def test_a_chunk_of_whole_floats_keeps_its_random_streams():
+    base = dataset({"U": poisson(3.0), "B1": poisson(1.0), "B2": poisson(1.0)})
+    base = base.assign(mu=base.mu.expand_dims(price=[-1.0, 0.5]))
+    eager, lazy = (dr.reconcile(each, PAIR, samples=500) for each in (base, base.chunk(price=1)))
+    xr.testing.assert_equal(lazy.compute(), eager)

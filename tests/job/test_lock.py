@@ -85,3 +85,14 @@ def test_runs_that_start_together_never_hold_it_together(folder):
 
     with ThreadPoolExecutor(4) as pool:
         assert any(list(pool.map(contend, range(16))))
+
+
+def test_a_claim_that_could_not_be_removed_does_not_block_its_own_process(folder, monkeypatch):
+    def expired(keys):
+        raise PermissionError("the token has expired")
+
+    with monkeypatch.context() as patch, lock.hold(folder) as first:
+        patch.setattr(folder, "delete", expired)
+    assert first.is_held()
+    with lock.hold(folder) as second:
+        assert second.is_held() and not first.is_held()

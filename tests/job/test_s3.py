@@ -77,3 +77,22 @@ def test_a_base_store_in_and_overwriting(job, undisturbed, options, bucket):
 def test_a_bucket_that_does_not_exist(job, options):
     ran = job.set(output="s3://no-such-bucket/out.zarr", storage_options=options).cli()
     assert ran.exit_code == 2 and "bucket does not exist" in ran.stderr
+
+
+def test_deleting_takes_no_name_for_a_pattern(options, bucket):
+    ours, theirs = (open_folder(f"{bucket}/{name}", options) for name in ("r[1].zarr", "r1.zarr"))
+    for folder in (ours, theirs):
+        folder.put({"crps/c.0": b"1"})
+    ours.delete(["crps/c.0", "never/written"])
+    assert (ours.get("crps/c.0"), theirs.get("crps/c.0")) == (None, b"1")
+
+
+def test_a_key_that_cannot_be_deleted_is_an_error(options, bucket):
+    folder, name = open_folder(f"{bucket}/out", options), bucket.removeprefix("s3://")
+    folder.put({"crps/c.0": b"1"})
+    everything = {"Principal": "*", "Resource": f"arn:aws:s3:::{name}/*"}
+    policy = {"Statement": [{"Effect": "Deny", "Action": "s3:DeleteObject", **everything}]}
+    storage = fsspec.filesystem("s3", **options)
+    storage.call_s3("put_bucket_policy", Bucket=name, Policy=json.dumps(policy))
+    with pytest.raises(OSError):
+        folder.delete(["crps/c.0"])

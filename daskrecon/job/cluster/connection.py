@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import logging
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
-from daskrecon.errors import InputError, JobError
+from daskrecon.errors import InputError, JobError, without_secrets
 from daskrecon.job.cluster import checks
 from daskrecon.job.cluster.address import join
 from daskrecon.job.cluster.config import ClusterConfig
@@ -43,7 +42,7 @@ def connect(config: ClusterConfig, client: Client | None = None) -> Iterator[Cli
         checks.timeouts[client] = config.timeout or checks.timeouts.get(client) or config.patience
         stack.callback(checks.questions.pop, client, None)  # a caller's client outlives the run
         with suppress(KeyError):  # a scheduler may have no web server
-            log.info("Dashboard: %s", _without_password(client.dashboard_link))
+            log.info("Dashboard: %s", without_secrets(client.dashboard_link))
         checks.wait_for_workers(client, wanted)
         checks.check_packages(client)
         yield client
@@ -83,17 +82,13 @@ def _did_not_start(config: ClusterConfig, error: BaseException) -> Exception:
     if config.kind == "local":
         error = root_cause(error)  # of "Nanny failed to start"
     # dask-jobqueue appends all its options, and these may hold secrets.
-    text = " ".join(_without_password(str(error)).partition("job_kwargs")[0].split())
+    text = " ".join(without_secrets(str(error)).partition("job_kwargs")[0].split())
     access = "" if config.kind == "local" else ", and that this machine has access to the cluster"
     refused = isinstance(error, TypeError | ValueError)
     return (InputError if refused else JobError)(
         f"The {config.kind} cluster did not start ({text or type(error).__name__}). "
         f"Check cluster.options{access}."
     )
-
-
-def _without_password(text: str) -> str:
-    return re.sub(r"(?<=://)[^/\s]*@", "", str(text))
 
 
 @contextmanager

@@ -1,0 +1,50 @@
+"""One BLAS thread: Dask gives each task a core, and a threaded sum is not the same to the bit."""
+
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+
+from threadpoolctl import ThreadpoolController
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    # Some builds have one limit for the process, and others one for each thread.
+    with _PROCESS_LIMIT, _libraries().limit(limits=1):
+        yield
+
+
+class _ProcessLimit:
+    """Set by the first task in, and lifted by the last one out.
+
+    threadpoolctl lets only the thread that set a limit lift it, so a thread of its own does both.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self.tasks = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.tasks:
+                self.keeper = ThreadPoolExecutor(1)
+                self.limit = self.keeper.submit(_libraries().limit, limits=1).result()
+            self.tasks += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.tasks -= 1
+            if not self.tasks:
+                with self.keeper:
+                    self.keeper.submit(self.limit.restore_original_limits).result()
+
+
+_PROCESS_LIMIT = _ProcessLimit()
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (it has a BLAS of its own, which must be loaded to be found)
+
+    return ThreadpoolController().select(user_api="blas")
