@@ -21,6 +21,8 @@ from daskrecon.scores.record import STATUS, Record, new_record
 from daskrecon.scores.results import quantile_levels, score
 from daskrecon.settings import Settings
 
+_ONLY_ACTUALS = "a time with only actuals"
+
 
 def reconcile_block(block: Block, recipe: Recipe) -> xr.Dataset:
     """Every variable of the result, over the block's times and further labels."""
@@ -152,12 +154,12 @@ def _coords(
     }
 
 
-def flag_advice(counts: Mapping[str, int], n_reconcilers: int) -> str | None:
+def flag_advice(counts: Mapping[str, int], n_reconcilers: int, first_gap: str = "") -> str | None:
     """The one warning about flagged forecasts, from each status' count over all reconcilers."""
     advice = {
         "low_ess": "too few draws carried the weight, so use exact for counts in a nested "
         "hierarchy, else top_down, gaussian or more `samples`",
-        "missing_forecast": "some bottom has no forecast, as at a time with only actuals",
+        "missing_forecast": f"some bottom has no forecast, as at {first_gap or _ONLY_ACTUALS}",
         "incompatible": "the forecasts rule each other out, so widen those that are too sure",
     }
     # A forecast is missing for every reconciler alike, so it is counted once.

@@ -95,7 +95,7 @@ class _KernelCache(NullCache):
 
 @cache
 def _say_compiling() -> None:
-    logging.getLogger("daskrecon").info("Compiling kernels. This is done once, and takes a minute.")
+    logging.getLogger("daskrecon").info("Compiling kernels: a minute, once for each method.")
 
 
 @cache

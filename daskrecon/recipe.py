@@ -32,16 +32,8 @@ def make_recipe(inputs: Inputs, found: Survey, counts: Mapping[str, bool] | None
     _check_presence(inputs, found.has_forecast)
     recipe = decide(inputs, found, counts)
     _warn_of_hierarchy(inputs)
-    if found.crossing.times:
-        warn(
-            f"{found.crossing.times:,} forecast(s) have quantiles that cross, as at "
-            f"{found.crossing.first}. They are sorted."
-        )
-    if found.incoherent_actuals.times:
-        warn(
-            f"{found.incoherent_actuals.times:,} upper actual(s) differ from the sum of their "
-            f"bottoms, as at {found.incoherent_actuals.first}. They are scored as given."
-        )
+    for message in found.oddities.warnings():
+        warn(message)
     return recipe
 
 

@@ -63,6 +63,9 @@ class Block:
             parts.append(f"{dim} {label}")
         return ", ".join(parts)
 
+    def place_of_cell(self, cell: int) -> str:
+        return self.place(*divmod(int(cell), len(self.hierarchy.series)))
+
     def fingerprint(self) -> str:
         """A hash of the labels and of every number that the results depend on."""
         digest = hashlib.sha256()

@@ -6,25 +6,12 @@ from typing import Any
 import numpy as np
 
 from daskrecon.base.contents import Block
+from daskrecon.base.oddities import Oddities, find_oddities
 from daskrecon.distributions.families import FAMILIES
 from daskrecon.distributions.families.family import Cells
 from daskrecon.errors import InputError
 from daskrecon.limits import MAX_VALUE
 from daskrecon.methods.normal.covariance import standardise
-
-_SAME_ACTUAL = 1e-6  # relative; sums of float32 values differ by less
-
-
-@dataclass(frozen=True)
-class Finding:
-    """How often something was seen, and the first place."""
-
-    times: int = 0
-    first: str = ""
-
-    def merge(self, other: "Finding") -> "Finding":
-        places = [finding.first for finding in (self, other) if finding.times]
-        return Finding(self.times + other.times, min(places, default=""))
 
 
 @dataclass(frozen=True)
@@ -53,8 +40,7 @@ class Survey:
     reach: np.ndarray  # mean + 10 standard deviations, also of the sum of its bottoms
     span: np.ndarray  # the counts that it is spread over
     workload: Workload
-    crossing: Finding
-    incoherent_actuals: Finding
+    oddities: Oddities
 
     def merge(self, other: "Survey") -> "Survey":
         merged: dict[str, Any] = {}
@@ -68,7 +54,7 @@ class Survey:
     @classmethod
     def of_nothing(cls, n_series: int) -> "Survey":
         no, zero = np.zeros(n_series, bool), np.zeros(n_series)
-        return cls(no, no, no, zero, zero, zero, Workload(), Finding(), Finding())
+        return cls(no, no, no, zero, zero, zero, Workload(), Oddities())
 
 
 def survey(block: Block) -> Survey:
@@ -98,35 +84,13 @@ def survey(block: Block) -> Survey:
     span = np.maximum(span, 18 * np.sqrt(sum_variance))
     workload = Workload(block.n_rows, np.ceil(span).sum(axis=0))
     mean, reach, span = (part.max(axis=0) for part in (mean, reach, span))
-    findings = _crossing(block), _incoherent_actuals(block)
-    return Survey(has_forecast, has_values, not_counts, mean, reach, span, workload, *findings)
-
-
-def _place(block: Block, cell: int) -> str:
-    return block.place(*divmod(int(cell), len(block.hierarchy.series)))
+    return Survey(
+        has_forecast, has_values, not_counts, mean, reach, span, workload, find_oddities(block)
+    )
 
 
 def _refusal(block: Block, cell: int, message: str) -> InputError:
-    return InputError(f"{block.source}: {_place(block, cell)}: {message}")
-
-
-def _finding(block: Block, cells: np.ndarray) -> Finding:
-    return Finding(cells.size, _place(block, cells[0])) if cells.size else Finding()
-
-
-def _crossing(block: Block) -> Finding:
-    cells = block.given.get("quantiles")
-    if cells is None:
-        return Finding()
-    falls = np.diff(cells.values, prepend=0.0) < 0
-    falls[cells.pointer[:-1]] = False
-    return _finding(block, cells.index[cells.reduce(np.logical_or, falls)])
-
-
-def _incoherent_actuals(block: Block) -> Finding:
-    bottoms = block.actual[:, len(block.hierarchy.uppers) :]
-    sums, size = (block.hierarchy.aggregate(values) for values in (bottoms, np.abs(bottoms)))
-    return _finding(block, np.flatnonzero(np.abs(block.actual - sums) > _SAME_ACTUAL * size))
+    return InputError(f"{block.source}: {block.place_of_cell(cell)}: {message}")
 
 
 def _check_draws(block: Block) -> None:

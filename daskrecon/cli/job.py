@@ -127,13 +127,14 @@ def status(store: str, as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps(found, indent=2))
         return
+    flags = ", ".join(f"{count:,} {flag}" for flag, count in found["status"].items())
     lines = {
         "complete": "yes" if found["complete"] else "no",
         "size": " x ".join(f"{size:,} {dim}" for dim, size in found["sizes"].items()),
         "blocks": f"{found['blocks_done']:,} of {found['blocks_total']:,} done",
         "last run": f"computed {found['blocks_computed_last_run']:,}, "
         f"started {found['last_run_started']}",
-        "status": ", ".join(f"{count:,} {flag}" for flag, count in found["status"].items()),
+        "status": f"{flags} (over base and each method)",
         "locked by": found["locked_by"],
     }
     _print_lines(lines)

@@ -1,6 +1,7 @@
 """From edges, a matrix, key columns or spans of time to an aggregating matrix."""
 
 import graphlib
+import os
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from numbers import Integral
@@ -23,6 +24,8 @@ class Parts(NamedTuple):
 
 
 def from_edges(edges: Any) -> Parts:
+    if isinstance(edges, str | os.PathLike):
+        raise InputError("give (parent, child) pairs or a frame, not a path. Read the file first.")
     if hasattr(edges, "columns"):
         edges = zip(*(_column(edges, name) for name in ("parent", "child")), strict=True)
     children: dict[str, list[str]] = {}

@@ -55,9 +55,13 @@ def check_labels(stored: Result, inputs: Inputs) -> None:
 
 
 def cannot_update(stored: Result, differences: list[str]) -> InputError:
+    keeping = ""
+    if "base" in stored.root.nodes and not stored.root.attrs["base_store"]:
+        keeping = f" With another output, `forecasts: {stored.path}/base` reruns what it holds."
     return InputError(
         f"{stored.path}: cannot take this run: {'; '.join(differences)}. Undo the change, give "
         "another output, or give --overwrite to drop all that the store holds and start again."
+        f"{keeping}"
     )
 
 

@@ -49,7 +49,7 @@ def execute(config: Config, client: Connect, overwrite: bool) -> dict[str, Any]:
         else:
             old = None
         plan = _plan(config, old, client)
-        labels = result_coords(plan.inputs)
+        labels, first_gap = result_coords(plan.inputs), plan.first_gap
         if plan.blocks_due:
             ensure_compiled(plan.recipe.settings)
         if plan.has_work:
@@ -74,7 +74,9 @@ def execute(config: Config, client: Connect, overwrite: bool) -> dict[str, Any]:
 
     kept = status["blocks_total"] - computed
     log.info(f"{root.folder} is complete: {computed:,} block(s) computed, {kept:,} kept")
-    if advice := flag_advice(status["status"], len(config.reconcilers)):
+    # A model has no forecast for the times of its first fit, and that is no fault.
+    expected = {"missing_forecast": 0} if config.model and not first_gap else {}
+    if advice := flag_advice(status["status"] | expected, len(config.reconcilers), first_gap):
         warn(advice)
     return status
 
@@ -85,6 +87,8 @@ def preview(config: Config, client: Connect, overwrite: bool) -> dict[str, str]:
     old = output.root if output.root and output.root.nodes else None
     action = "create" if old is None else "overwrite" if overwrite else "update"
     lines = {"output": f"{output.folder} ({action})"}
+    if old and overwrite:
+        lines["drops"] = f"all that it holds, at {old.blocks.grid.sizes['time']:,} time(s)"
     if writer := holder(output.folder):
         lines["locked by"] = str(writer)
     if action == "update" and journal.is_pending(output.folder):
@@ -128,7 +132,8 @@ def _work(plan: Plan, root: Root, labels: xr.Dataset, lock: Lock) -> Work:
 def _compute(client: "Client", work: Work, done: set[Index], root: Root) -> tuple[Root, int]:
     grid, computed = work.reader.grid, 0
     if len(done) < len(grid):
-        log.info(f"Computing {len(grid) - len(done):,} of {len(grid):,} block(s)")
+        rest = ", and summarising all" if done else ""
+        log.info(f"Computing {len(grid) - len(done):,} of {len(grid):,} block(s){rest}")
     reduction = Reduction(grid, work.labels, work.lock)
     results = map_tasks(
         client,

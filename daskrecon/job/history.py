@@ -102,6 +102,13 @@ def _check_length(counts: np.ndarray, hierarchy: Hierarchy, options: ModelOption
             "lower it, or give a longer history."
         )
     observed = np.isfinite(counts[:, len(hierarchy.uppers) :])
+    absent = [hierarchy.bottoms[i] for i in np.flatnonzero(~observed.any(axis=0))]
+    if absent and len(counts):
+        raise InputError(
+            f"actuals: there are none of {listing(absent)}, and every bottom series needs a "
+            "forecast. Add them, or take them out of the hierarchy. With the counts of "
+            "`daskrecon events`, the hierarchy ends at the groups, not at their companies."
+        )
     most = np.zeros(len(hierarchy.bottoms), dtype=int)
     for period in backtest.periods(len(counts), options):
         most = np.maximum(most, observed[period.fitted].sum(axis=0))

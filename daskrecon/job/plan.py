@@ -37,6 +37,7 @@ class Plan:
     stored: Result | None
     done: set[Index]
     stale: list[Index]
+    first_gap: str  # where one bottom has no forecast though others have, if anywhere
 
     @property
     def blocks_due(self) -> int:
@@ -85,7 +86,8 @@ def make_plan(sources: Sources, stored: Result | None, client: Callable[[], "Cli
     else:
         grid = reader.grid
         stale += [index for index in stored.root.blocks.grid if index not in grid]
-    return Plan(sources, inputs, recipe, grid, stored, done, stale)
+    first_gap = found.oddities.forecast_gaps.first
+    return Plan(sources, inputs, recipe, grid, stored, done, stale, first_gap)
 
 
 def _checks(

@@ -1,8 +1,9 @@
 """The config key `model`."""
 
+from datetime import date
 from typing import Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from daskrecon.settings import Options, Whole
 
@@ -25,6 +26,13 @@ class ModelOptions(Options):
     @classmethod
     def _expand(cls, given: object) -> object:
         return {"name": given} if isinstance(given, str) else given
+
+    @field_validator("first_origin", mode="before")
+    @classmethod
+    def _refuse_date(cls, given: object) -> object:
+        if isinstance(given, date) or (isinstance(given, str) and not given.isdigit()):
+            raise ValueError(f"give the number of observations in the first fit, not {given}.")
+        return given
 
     @model_validator(mode="after")
     def _check_backtest(self) -> "ModelOptions":

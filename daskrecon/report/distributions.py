@@ -27,7 +27,7 @@ from daskrecon.report.style import INK, MUTED, plain
 from daskrecon.report.verdict import FLAG_MEANINGS
 from daskrecon.settings import Method
 
-_MOST_PANELS = 6
+MOST_PANELS = 6
 _MOST_CELLS = 30_000_000  # of pmfs or draws held at once
 _MOST_DRAWS, _LEAST_DRAWS = 50_000, 200
 _TAIL = 0.005  # of each distribution, left out at either end
@@ -48,7 +48,7 @@ def chart(moment: Moment) -> Figure:
     status = moment.status("base")
     if status in (Status.pending, Status.missing_forecast):
         raise InputError(f"{moment.title}: nothing to draw, as {FLAG_MEANINGS[status.name]}.")
-    shown = moment.series[:_MOST_PANELS]
+    shown = moment.series[:MOST_PANELS]
     block, recipe = _block_of(moment)
     again = _one(reconcile_block(block, recipe), moment)
     stored = moment.values["forecast_mean"]

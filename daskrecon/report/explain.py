@@ -16,6 +16,7 @@ from daskrecon.report.wording import joined, number, printable
 from daskrecon.totals import variance_moves
 
 _MOST_SERIES = 12
+_CHOOSE = "Choose others with --series."
 _EFFECT_WORDS = {
     Effect.combination: "a combination: it lies between the two",
     Effect.shift_down: "a shift down: it lies below both",
@@ -35,11 +36,15 @@ def print_explanation(source: Source, time: str, filters: Filters, output: str |
             terminal.say(sentence, bullet=True)
     terminal.show(_table(moment, shown, "forecast_mean"))
     terminal.show(_table(moment, shown, "forecast_variance"))
+    if len(shown) < len(moment.series):
+        terminal.say(f"These are {len(shown)} of {len(moment.series):,} series. {_CHOOSE}")
     if target:
         from daskrecon.report import distributions, style
 
         write_whole(target, style.rendered(distributions.chart(moment), target.suffix[1:].lower()))
         terminal.say()
+        if len(moment.series) > distributions.MOST_PANELS:
+            terminal.say(f"The picture has the first {distributions.MOST_PANELS} series. {_CHOOSE}")
         terminal.say(f"The distributions are drawn in {target}")
 
 

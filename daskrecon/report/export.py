@@ -8,10 +8,11 @@ import numpy as np
 import pyarrow as pa
 import xarray as xr
 
+from daskrecon.errors import InputError, without_secrets
 from daskrecon.report.results import Filters, Results, Source, open_results
 from daskrecon.report.times import shown_times
 from daskrecon.schema import RESULT_VARIABLES
-from daskrecon.tables.writing import write_table
+from daskrecon.tables.writing import existing_columns, write_table
 
 BATCH_ROWS = 100_000
 
@@ -19,6 +20,12 @@ BATCH_ROWS = 100_000
 def export(source: Source, path: str | os.PathLike[str], filters: Filters | None = None) -> int:
     """Write the results as CSV or Parquet, and return the number of rows."""
     results = open_results(source, filters)
+    existing = existing_columns(path)
+    if existing is not None and not {"reconciler", "forecast_mean"} <= set(existing):
+        raise InputError(
+            f"{without_secrets(os.fspath(path))}: exists, and is not an earlier export. "
+            "Give another name, or remove it."
+        )
     results.warn_if_incomplete()
     # The results always hold base, for the skills' sake. Its rows are written only if wanted.
     asked = filters.labels.get("reconciler") if filters else None

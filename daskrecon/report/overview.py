@@ -8,6 +8,7 @@ from daskrecon.report.statistics import Statistics
 from daskrecon.report.times import time_span
 from daskrecon.report.verdict import Verdict, judge
 from daskrecon.report.wording import counted, joined, printable
+from daskrecon.totals import PART, N
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Overview:
 def overviews(results: Results) -> list[Overview]:
     """Models are rival base forecasts, so their scores are never pooled."""
     models = results.dataset["model"].values.tolist() if "model" in results.further else [None]
+    past_errors = bool(results.store) and results.store.config["residuals"] == "past_errors"
     found = []
     for model in models:
         own, sums = results, results.sums
@@ -28,7 +30,8 @@ def overviews(results: Results) -> list[Overview]:
             own = results.filtered(Filters(labels={"model": [str(model)]}))
             sums = sums.sel(model=[model])
         statistics = Statistics(sums, all_series="series" not in results.narrowed)
-        found.append(Overview(model, own, statistics, judge(statistics, results.method_names)))
+        verdict = judge(statistics, results.method_names, past_errors)
+        found.append(Overview(model, own, statistics, verdict))
     return found
 
 
@@ -55,4 +58,9 @@ def gaps(statistics: Statistics) -> str | None:
         for flag, state in (("pending", "still pending"), ("missing_forecast", "with no forecast"))
         if counts[flag]
     ]
+    # Counted among the methods, since base may lack an upper's forecast.
+    with_result = statistics.status_counts[["ok", "low_ess"]].to_numpy().sum(axis=1)
+    scored = statistics.summed("squared_error", ["reconciler", PART])[:, N]
+    if unobserved := (with_result * statistics.sums.sizes["series"] - scored)[1:].max(initial=0):
+        parts.append(f"{counted(unobserved, 'series forecast')} with no actual")
     return f"Not scored: {joined(parts)}." if parts else None

@@ -23,9 +23,10 @@ SMALL_SKILL = 0.02
 _TOO_NARROW = {
     "bottom_up": "It adds the bottoms up as if independent, which is too narrow when their "
     "errors move together.",
-    "conditioning": "Conditioning trusts the sum of the bottoms as if they were independent, "
-    "which is too narrow when their errors move together.",
-    "gaussian": "Its covariance understates how far the errors move together.",
+    "conditioning": "Conditioning takes each forecast as independent evidence. That is too sure "
+    "when the bottoms' errors move together, or an upper's forecast repeats its bottoms'.",
+    "gaussian": "Its covariance understates how far the errors move together, the uppers' with "
+    "their bottoms' included. `n_residuals` shows how many errors it learnt from.",
     "top_down": "It forces the bottoms to add up to the uppers' forecasts, so check those first.",
 }
 FLAG_MEANINGS = {
@@ -53,7 +54,9 @@ class Verdict:
         return min(self.ranking, key=lambda label: label in self.too_narrow, default=None)
 
 
-def judge(statistics: Statistics, method_names: dict[str, str]) -> Verdict:
+def judge(
+    statistics: Statistics, method_names: dict[str, str], past_errors: bool = False
+) -> Verdict:
     rows = rows_of(statistics.overall, measure="crps")
     scored = {row.reconciler: row for row in rows[1:] if row.n_paired > 0}
     if len(rows) == 1:
@@ -67,7 +70,8 @@ def judge(statistics: Statistics, method_names: dict[str, str]) -> Verdict:
     ranking = _ranked({label: row.skill_of_means for label, row in scored.items()}, names)
     narrow = {label: row for label in ranking if (row := _worst_coverage(statistics, label))}
     sound = [label for label in ranking if label not in narrow]
-    cautions = [_coverage_caution(statistics, row, names, sound) for row in narrow.values()]
+    remedy = _remedy(names, sound, past_errors)
+    cautions = [_coverage_caution(statistics, row, names, remedy) for row in narrow.values()]
     best = scored[(sound or ranking)[0]]
     choice, headline = _decide(best, bool(sound))
     reasons = [_gain(best), *_where(statistics, best.reconciler)]
@@ -116,7 +120,9 @@ def _against_base(row: Any) -> str:
 def _gain(row: Any) -> str:
     text = f"With {printable(row.reconciler)}, the mean CRPS is {_against_base(row)}"
     if math.isnan(row.skill_low):
-        return f"{text}. An interval for that needs a longer backtest."
+        return f"{text}. An interval for that needs more scored times, or --start at the first."
+    if change(row.skill_high) == change(row.skill_low) == "unchanged":
+        return f"{text}."
     return f"{text} (95% interval: {change(row.skill_high)} to {change(row.skill_low)})."
 
 
@@ -185,15 +191,19 @@ def _worst_coverage(statistics: Statistics, label: str) -> Any:
     return max(short, key=lambda row: row.paired_base_mean - row.paired_mean, default=None)
 
 
-def _coverage_caution(
-    statistics: Statistics, row: Any, names: dict[str, str], sound: list[str]
-) -> str:
-    name = names[row.reconciler]
-    untried = "gaussian with past_errors as residuals, which learns the correlations"
+def _remedy(names: dict[str, str], sound: list[str], past_errors: bool) -> str:
+    if kept := [label for label in sound if names[label] == "top_down"]:
+        return f"{printable(kept[0])} keeps the upper forecast."
+    untried = []
     if "top_down" not in names.values():
-        untried = f"top_down, which keeps the upper forecast, or {untried}"
-    kept = [label for label in sound if names[label] == "top_down"]
-    remedy = f"{printable(kept[0])} keeps the upper forecast." if kept else f"Try {untried}."
+        untried.append("top_down, which keeps the upper forecast of counts or Gaussians")
+    if not (past_errors and "gaussian" in names.values()):
+        untried.append("gaussian with past_errors as residuals, which learns the correlations")
+    return f"Try {', or '.join(untried)}." if untried else "Do not rely on its intervals."
+
+
+def _coverage_caution(statistics: Statistics, row: Any, names: dict[str, str], remedy: str) -> str:
+    name = names[row.reconciler]
     return (
         f"{printable(row.reconciler)}: coverage falls well below base's. For "
         f"{printable(statistics.level_name(row.level))}, its {nominal(row.coverage)} intervals "

@@ -52,7 +52,11 @@ def _with_numbers(columns: Columns, piece: Piece, bottoms: list[int], decimal: s
     parsed = numbers_in(piece, bottoms, decimal)
     text = {c for c, (values, bad) in parsed.items() if bad.size and np.isnan(values).all()}
     if len(text) == len(bottoms):
-        raise columns.missing("parent", ", and is not a matrix of 0 and 1 either")
+        fault = columns.missing("parent", ", and is not a matrix of 0 and 1 either")
+        raise InputError(
+            f"{fault} If it has a column for each level, give "
+            "`hierarchy: {keys: FILE, levels: [[], [region], [region, store]]}`."
+        )
     if text:
         warn_of_text_columns(columns.table, sorted(text))
     return [column for column in bottoms if column not in text]

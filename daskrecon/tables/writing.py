@@ -18,6 +18,22 @@ from daskrecon.tables.files import locate
 from daskrecon.tables.labels import FORMULA_START
 
 
+def existing_columns(path: str | os.PathLike[str]) -> list[str] | None:
+    """The header of what `write_table` would replace. None if nothing would be lost."""
+    filesystem, name = locate(os.fspath(path), None)
+    try:
+        if not (filesystem.isfile(name) and filesystem.size(name)):
+            return None
+        with filesystem.open(name, compression="infer") as file:
+            if name.lower().endswith(".parquet"):
+                from pyarrow import parquet
+
+                return parquet.read_schema(file).names
+            return file.readline(2**20).decode().replace('"', "").strip().split(",")
+    except (OSError, ValueError, EOFError):
+        return []
+
+
 def write_table(
     path: str | os.PathLike[str],
     batches: Iterable[pa.Table],

@@ -127,6 +127,7 @@ def test_flagged_days_are_counted_in_one_warning_and_strict_exits_3(job):
     ran = job.cli()
     assert ran.exit_code == 0 and ran.stdout == "" and ran.stderr.count("warning:") == 1
     assert "1 incompatible" in ran.stderr and "Reconciling: 4 of 4 blocks" in ran.stderr
+    assert "no forecast, as at series 'a', time 2024-01-03" in ran.stderr
     status = load(job.output)["status"]
     assert status.sel(reconciler="importance").values[:4].tolist() == [1, 4, 3, 1]
     assert list(job.status()["status"].values()) == np.bincount(status.values.ravel()).tolist()

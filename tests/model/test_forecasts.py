@@ -192,7 +192,7 @@ def test_what_is_not_a_count_is_refused(value):
         (labelled(COUNTS), {"first_origin": 401}, "first_origin is 401, .* only 400"),
         (labelled(COUNTS[:19]), {}, "20 observations that it needs of 'a', 'b'"),
         (labelled(COUNTS[:0]), {}, "20 observations"),
-        (labelled(COUNTS[:, :1], series=["a"]), {}, "needs of 'b'"),
+        (labelled(COUNTS[:, :1], series=["a"]), {}, "there are none of 'b'"),
         (labelled(COUNTS, series=["a", "B"]), {}, "'B'.* Did you mean 'b'"),
         (labelled(COUNTS).expand_dims(store=[1, 2]), {}, "also vary by 'store'"),
     ],

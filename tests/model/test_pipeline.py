@@ -32,8 +32,7 @@ def config_for(folder, table):
 def test_nightly_runs_forecast_tomorrow_and_end_as_one_run_does(client, tmp_path, log):
     def run(table, name):
         log.clear()
-        with pytest.warns(dr.DaskreconWarning, match="missing_forecast"):
-            return dr.run(config_for(tmp_path, table), client=client, output=tmp_path / name).load()
+        return dr.run(config_for(tmp_path, table), client=client, output=tmp_path / name).load()
 
     first = run(TABLE[:299], "nightly.zarr")
     tomorrow = first.isel(time=-1).sel(reconciler="exact")

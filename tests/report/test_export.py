@@ -67,3 +67,15 @@ def test_blocks_stay_within_the_budget_and_cover_the_store_once(store, result, m
     blocks = [block.crps for _, block in results.open_results(store).blocks(["crps"])]
     assert max(block.nbytes for block in blocks) <= 4_000
     assert sum(float(block.sum()) for block in blocks) == pytest.approx(float(result.crps.sum()))
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.csv.gz", "out.parquet"])
+def test_only_an_earlier_export_is_replaced(store, tmp_path, name):
+    path, mine = tmp_path / name, pd.DataFrame({"time": [1], "series": "a", "mu": 2.0})
+    (mine.to_parquet if name.endswith("parquet") else mine.to_csv)(path)
+    before = path.read_bytes()
+    run = cli("export", store, path)
+    assert run.exit_code == 2 and "not an earlier export" in run.stderr
+    assert path.read_bytes() == before
+    path.unlink()
+    assert [cli("export", store, path, "--series=a").exit_code for _ in range(2)] == [0, 0]

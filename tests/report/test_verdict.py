@@ -88,3 +88,13 @@ def test_each_model_gets_its_own_verdict():
     result.covered[:] = 1
     found = {own.model: own.verdict.choice for own in overviews(open_results(result))}
     assert found == {"ets": "one", "arima": "two"}
+
+
+def test_what_was_tried_is_not_advised():
+    result = random_result(200, missing=0).sel(coverage=[0.9])
+    result.covered[0], result.covered[1:] = 1, 0
+    (overview,) = overviews(open_results(result))
+    names = {"one": "gaussian", "two": "exact"}
+    assert "Try top_down" in (text := judge(overview.statistics, names, True).cautions[0])
+    assert "past_errors" not in text
+    assert "past_errors" in judge(overview.statistics, names).cautions[0]

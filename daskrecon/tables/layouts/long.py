@@ -73,6 +73,7 @@ class _ValueColumns:
         raise InputError(
             f"{table.name}: its columns fit more than one family: {', '.join(telling or possible)}"
             f". Add a column `family`, or a key such as `family: {(telling or possible)[0]}`."
+            + ("" if telling else " For a Gaussian, give its standard deviation as `sigma`.")
         )
 
 
