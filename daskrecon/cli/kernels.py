@@ -9,11 +9,9 @@ def compile_all() -> None:
 
     They are kept for each kind of processor, in NUMBA_CACHE_DIR if that is set.
     """
-    from daskrecon import block
-    from daskrecon.models import recursion
+    from daskrecon.job.kernels import compile_everything
 
-    block.compile_kernels()
-    recursion.compile_kernels()
+    compile_everything()
 
 
 COMMANDS: list[click.Command] = [compile_all]

@@ -2,25 +2,44 @@
 
 import hashlib
 import sys
+from collections.abc import Iterable
 from contextlib import suppress
+from pathlib import Path
 
 from daskrecon.block import compile_kernels
 from daskrecon.jit import cache_root
 from daskrecon.job.cluster import remote
+from daskrecon.methods import METHODS
 from daskrecon.settings import Settings
 
 
 def ensure_compiled(settings: Settings) -> None:
-    """Even loading the kernels would hold up every run, so a note says that they are cached.
+    """Even loading the kernels would hold up every run, so notes say that they are cached.
 
-    If the note is wrong, the workers compile.
+    If a note is wrong, the workers compile.
     """
-    folder = cache_root()
-    if folder is None:  # what is compiled here would not reach them
-        return
-    needs = sys.executable, remote.versions(), sorted({method.name for method in settings.methods})
-    note = folder / f"ready-{hashlib.sha256(repr(needs).encode()).hexdigest()[:16]}"
-    if not note.exists():
+    notes = _notes(method.name for method in settings.methods)
+    if not all(note.exists() for note in notes):
         compile_kernels(settings)
+        _leave(notes)
+
+
+def compile_everything() -> None:
+    from daskrecon.models import recursion
+
+    compile_kernels()
+    recursion.compile_kernels()
+    _leave(_notes(METHODS))
+
+
+def _notes(methods: Iterable[str]) -> list[Path]:
+    """There are none without a cache, as what is compiled here would not reach the workers."""
+    folder, installation = cache_root(), repr((sys.executable, remote.versions()))
+    digest = hashlib.sha256(installation.encode()).hexdigest()[:16]
+    return [folder / f"ready-{name}-{digest}" for name in ("base", *methods)] if folder else []
+
+
+def _leave(notes: list[Path]) -> None:
+    for note in notes:
         with suppress(OSError):
             note.touch()
