@@ -6,6 +6,11 @@ import warnings
 from collections.abc import Iterable
 from itertools import islice
 
+# A password may hold a slash or a space. A port is none, nor is the :: that chains URLs.
+_USER_AND_PASSWORD = re.compile(r"(?<=://)[^/@:\s]*:(?!\d+[/\s]|:)[^@]*@")
+# Azure names the container before an @.
+_USER = re.compile(r"(?<=://)(?<!abfs://|wasb://)(?<!abfss://|wasbs://)[^/\s]*@")
+
 
 class InputError(ValueError):
     """Bad config or input, or an output that is not ours to write. Nothing was changed."""
@@ -25,16 +30,9 @@ def warn(message: str) -> None:
 
 def without_secrets(text: str) -> str:
     """Drop the password, the token or the signature from each URL in a path or a message."""
-
-    def tidy(found: re.Match[str]) -> str:
-        scheme, rest = found.groups()
-        rest = re.sub(r"\?.*=.*", "", rest)
-        rest = re.sub(r"^[^/@:]*:(?!\d+/).*@", "", rest)  # a password may hold a slash
-        if not scheme.startswith(("abfs", "wasb")):  # Azure names the container before an @
-            rest = re.sub(r"^[^/]*@", "", rest)
-        return f"{scheme}://{rest}"
-
-    return re.sub(r"(\w+)://((?:(?!::\w+://)\S)*)", tidy, text)
+    if "://" not in text:
+        return text
+    return re.sub(r"\?.*=.*", "", _USER.sub("", _USER_AND_PASSWORD.sub("", text)))
 
 
 def suggest(name: object, known: Iterable[object]) -> str:
