@@ -11,9 +11,14 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 
-def parser(description: str | None, data: bool = False) -> argparse.ArgumentParser:
+def parser(
+    description: str | None, data: bool = False, repeats: bool = True
+) -> argparse.ArgumentParser:
     options = argparse.ArgumentParser(description=description)
-    options.add_argument("--repeats", type=int, default=3, help="each time is the best of these")
+    if repeats:
+        options.add_argument(
+            "--repeats", type=int, default=3, help="each time is the best of these"
+        )
     if data:
         folder = os.environ.get("DASKRECON_DATA")
         options.add_argument("--data", type=Path, default=folder, required=not folder)

@@ -38,7 +38,8 @@ def baseline(counts: np.ndarray, scaling: str) -> float:
 
 
 def main() -> None:
-    table = pd.read_csv(parser(__doc__, data=True).parse_args().data / "market" / "actuals.csv")
+    folder = parser(__doc__, data=True, repeats=False).parse_args().data
+    table = pd.read_csv(folder / "market" / "actuals.csv")
     wide = table.pivot(index="time", columns="series", values="actual")
     counts = wide.drop(columns="ALL").to_numpy(float)
     compile_kernels()

@@ -45,7 +45,7 @@ def _conform(base: Any, hierarchy: Hierarchy) -> xr.Dataset:
     coords["time"] = _times(base["time"])
     coords["series"] = _series(base["series"].values, hierarchy, "series")
     coords["family"] = _families(base)
-    coords |= _entry_labels(base, hierarchy)
+    coords |= _entry_labels(base, hierarchy, coords["family"])
     kept = [name for name in BASE_VARIABLES if name in base.variables]
     conformed = xr.Dataset({name: base[name].variable for name in kept}, coords)
     if "horizon" in base.coords and base["horizon"].ndim == 0:
@@ -81,7 +81,8 @@ def _check_variables(base: xr.Dataset) -> None:
 def _distinct(labels: np.ndarray, dim: str) -> np.ndarray:
     index = pd.Index(labels.ravel(), dtype=object if labels.dtype.kind == "O" else None)
     if labels.ndim != 1 or index.hasnans:
-        hint = " xarray appends dates as NaT unless their unit is ns." * (labels.dtype.kind == "M")
+        dates = labels.dtype.kind == "M"
+        hint = " xarray appends dates as NaT unless their unit is ns." if dates else ""
         raise InputError(
             f"the coordinate {dim!r} needs one label for each position, with no gap.{hint}"
         )
@@ -168,7 +169,7 @@ def _needs(family: str) -> list[tuple[str, ...]]:
     return [scalars[:1], spread] if spread else [scalars[:1]]
 
 
-def _entry_labels(base: xr.Dataset, hierarchy: Hierarchy) -> dict[str, Any]:
+def _entry_labels(base: xr.Dataset, hierarchy: Hierarchy, family: xr.Variable) -> dict[str, Any]:
     coords: dict[str, Any] = {}
     if "probability" in base and "pmf_probability" in base:
         raise InputError("give probability or pmf_probability, not both.")
@@ -191,7 +192,6 @@ def _entry_labels(base: xr.Dataset, hierarchy: Hierarchy) -> dict[str, Any]:
     if "covariance" in base:
         others = base["other_series" if "other_series" in base.coords else "series"].values
         coords["other_series"] = _series(others, hierarchy, "other_series")
-        family = _families(base)
         has_forecast = (family != "").any(set(family.dims) - {"series"})
         names = _texts(base["series"].values)
         forecast = names[np.broadcast_to(has_forecast.values, names.shape)]

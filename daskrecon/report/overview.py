@@ -22,7 +22,7 @@ class Overview:
 def overviews(results: Results) -> list[Overview]:
     """Models are rival base forecasts, so their scores are never pooled."""
     models = results.dataset["model"].values.tolist() if "model" in results.further else [None]
-    past_errors = bool(results.store) and results.store.config["residuals"] == "past_errors"
+    past_errors = bool(results.store) and results.store.past_errors
     found = []
     for model in models:
         own, sums = results, results.sums

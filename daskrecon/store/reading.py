@@ -49,6 +49,7 @@ class Result:
         self.path = str(root.folder)
         self.complete = root.complete
         self.config: dict[str, Any] = root.attrs["config"]
+        self.past_errors: bool = self.config["residuals"] == "past_errors"
         self.counts: dict[str, bool] = root.attrs["counts"]
         self.chunks = dict(root.blocks.grid.chunks)
 
@@ -101,11 +102,8 @@ class Result:
         address, outside = self.root.attrs["base_store"], None
         if address:
             outside = open_base_store(open_folder(address, self._storage_options), self.hierarchy)
-        base, past_errors = (
-            whole_base(outside, self.base),
-            self.config["residuals"] == "past_errors",
-        )
-        return Inputs(base, self.hierarchy, self.settings, address or self.path, past_errors)
+        base = whole_base(outside, self.base)
+        return Inputs(base, self.hierarchy, self.settings, address or self.path, self.past_errors)
 
     def _group(self, name: str) -> xr.Dataset | None:
         return open_dataset(self.root.folder, name) if name in self.root.nodes else None
