@@ -1,7 +1,9 @@
 import logging
 import os
+import signal
 import sys
 import time
+from multiprocessing.process import BaseProcess
 from urllib.request import ProxyHandler, build_opener
 
 import pytest
@@ -34,6 +36,22 @@ def test_an_error_stops_the_workers_without_waiting_for_their_tasks(tmp_path):
         assert not running.done()
         raise KeyboardInterrupt
     assert has_ended(worker)
+
+
+def test_a_worker_that_is_being_restarted_is_stopped_too(monkeypatch):
+    start, replacements = BaseProcess.start, []
+
+    def start_slowly(process):
+        replacements.append(process)
+        time.sleep(1)
+        start(process)
+
+    with connect(ClusterConfig(workers=1)) as client:
+        (worker,) = client.run(os.getpid).values()
+        monkeypatch.setattr(BaseProcess, "start", start_slowly)
+        os.kill(worker, signal.SIGKILL)
+        wait_until(lambda: replacements)
+    assert [process.exitcode for process in replacements] == [-signal.SIGKILL]
 
 
 def test_an_adaptive_range_grows_with_the_backlog():

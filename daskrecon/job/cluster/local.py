@@ -112,11 +112,15 @@ def _arguments(config: ClusterConfig) -> dict[str, Any]:
 
 async def _kill_workers(cluster: LocalCluster) -> None:
     """Workers hold nothing worth saving, and a polite close would wait for running tasks."""
-    import psutil
+    import asyncio
+
     from distributed import Nanny
 
+    kills = []
     for nanny in cluster.workers.values():
-        if isinstance(nanny, Nanny) and nanny.pid:
+        if isinstance(nanny, Nanny) and nanny.process:
             nanny.close_gracefully()  # so that it does not restart the worker
-            with suppress(psutil.NoSuchProcess):
-                psutil.Process(nanny.pid).kill()
+            if process := nanny.process.process:
+                # Not by pid: a worker being restarted has none yet. This waits for its start.
+                kills.append(process.kill())
+    await asyncio.gather(*kills, return_exceptions=True)  # one that failed to start needs none
