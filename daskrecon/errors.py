@@ -1,9 +1,10 @@
 """What we raise and warn, and the wording that messages share."""
 
 import difflib
+import math
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import islice
 
 # A password may hold a slash or a space. A port is none, nor is the :: that chains URLs.
@@ -40,6 +41,12 @@ def suggest(name: object, known: Iterable[object]) -> str:
     by_folded = {str(option).casefold(): str(option) for option in known}
     nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=0.5)
     return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def extent(sizes: Mapping[str, int]) -> str:
+    """As in "60 reconciliations (time: 30, horizon: 2)"."""
+    total, each = math.prod(sizes.values()), (f"{dim}: {size:,}" for dim, size in sizes.items())
+    return f"{total:,} reconciliation{'s' * (total != 1)} ({', '.join(each)})"
 
 
 def listing(names: Iterable[object], most: int = 5) -> str:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from daskrecon.errors import JobError
+from daskrecon.errors import JobError, extent
 
 if TYPE_CHECKING:
     from daskrecon.job.config import Config
@@ -130,7 +130,7 @@ def status(store: str, as_json: bool) -> None:
     flags = ", ".join(f"{count:,} {flag}" for flag, count in found["status"].items())
     lines = {
         "complete": "yes" if found["complete"] else "no",
-        "size": " x ".join(f"{size:,} {dim}" for dim, size in found["sizes"].items()),
+        "size": extent(found["sizes"]),
         "blocks": f"{found['blocks_done']:,} of {found['blocks_total']:,} done",
         "last run": f"computed {found['blocks_computed_last_run']:,}, "
         f"started {found['last_run_started']}",

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from daskrecon.base.inputs import Inputs
 from daskrecon.base.survey import Survey
-from daskrecon.errors import warn
+from daskrecon.errors import extent, warn
 from daskrecon.job import binding
 from daskrecon.job.chunking import chunks_to_check, chunks_to_store
 from daskrecon.job.cluster import check_visible, map_tasks
@@ -53,8 +53,8 @@ class Plan:
         return {
             "series": f"{len(self.inputs.hierarchy.series):,}",
             "reconcilers": ", ".join(self.inputs.settings.reconcilers),
-            "size": " x ".join(f"{size:,} {dim}" for dim, size in sizes.items()),
-            "block": " x ".join(f"{size:,} {dim}" for dim, size in chunks.items()),
+            "size": extent(sizes),
+            "block": extent(chunks),
             "blocks": f"{self.blocks_due:,} to compute, {len(self.done):,} done",
             "cost": f"roughly {rows * self.recipe.seconds_each:,.1f} s of one core",
         }

@@ -152,6 +152,7 @@ def test_one_worker_on_a_terminal(job, undisturbed):
 def test_dry_run_prints_the_plan_and_writes_nothing(job):
     planned = job.cli("--dry-run")
     assert "(create)" in planned.stdout and "4 to compute, 0 done" in planned.stdout
+    assert "14 reconciliations (time: 14)" in planned.stdout
     assert not job.output.exists()
     job.run()
     before = helpers.files(job.output)
