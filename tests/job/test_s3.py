@@ -64,6 +64,21 @@ def test_tables_in_and_a_store_out_that_takes_a_missed_day(job, undisturbed, opt
     assert not errors and json.loads(printed)["blocks_done"] == 4
 
 
+def test_the_result_commands_read_what_a_disk_would_give(job, options, bucket, monkeypatch):
+    for output in (job.output, f"{bucket}/out.zarr"):
+        job.run(output=str(output), storage_options=options)
+    monkeypatch.setitem(fsspec.config.conf, "s3", options)  # where FSSPEC_S3_* variables go
+
+    def answers(store):
+        table, page = job.folder / "rows.csv", job.folder / "report.html"
+        commands = [("summary",), ("explain", "--time", "2024-01-03"), ("export", table)]
+        ran = [cli(name, store, *more) for name, *more in (*commands, ("report", "--output", page))]
+        assert [each.exit_code for each in ran] == [0] * 4
+        return ran[0].stdout, ran[1].stdout, table.read_text(), page.read_text().count("<table")
+
+    assert answers(output) == answers(job.output)
+
+
 def test_a_base_store_in_and_overwriting(job, undisturbed, options, bucket):
     job.set(storage_options=options, output=f"{bucket}/out.zarr")
     assert cli("prepare", job.config, "--output", f"{bucket}/base.zarr").exit_code == 0
