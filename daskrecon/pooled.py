@@ -13,6 +13,7 @@ from collections.abc import Collection
 import numpy as np
 import xarray as xr
 
+from daskrecon.schema import COORDINATES, with_long_names
 from daskrecon.totals import PART, PARTS, flag_labels, sums_between
 
 MAX_STRETCHES = 64
@@ -92,6 +93,16 @@ def merge(a: xr.Dataset, b: xr.Dataset) -> xr.Dataset:
         variables[name] = dims, total
     labels = {name: sides[0].variables[name] for name in a.coords}
     return xr.Dataset(variables, {**labels, **joined}, {"stretch_length": length})
+
+
+def described(sums: xr.Dataset) -> xr.Dataset:
+    meanings = {
+        **{str(name): f"pooled sums of {name}" for name in sums.data_vars},
+        PART: "which of a measure's counts and sums",
+        "time": "position on the time axis at which the stretch starts",
+        "series_level": COORDINATES["level"],
+    }
+    return with_long_names(sums, meanings)
 
 
 def _sum_out(

@@ -1,6 +1,7 @@
 """Every variable of a base store and of a result, declared once."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
@@ -107,6 +108,13 @@ COORDINATES = {
     "quantile_level": "probability below the quantile",
     "coverage": "nominal coverage of the central interval",
     "beta": "exponent of the energy score",
+    "family": "family of the base forecast, empty if there is none",
+    "count": "count that the probability is of",
+    "pmf_series": "series that the entry is of",
+    "pmf_count": "count that the entry is of",
+    "sample": "label of the draw",
+    "residual_time": "time of the residual",
+    "other_series": "name of the other series",
 }
 
 _OWN_BASE_DIMS = {dim for variable in BASE_VARIABLES.values() for dim in variable.dims}
@@ -116,12 +124,22 @@ _TAKEN = {
     *RESULT_VARIABLES,
     *COORDINATES,
     *(f"{score}_skill_of_means" for score in SCORES),
-    *("family", "pmf_series", "pmf_count", "n_scored", "every_variance_fell", "partial_sum"),
+    *("n_scored", "every_variance_fell", "partial_sum"),
     *("effect_count", "effect_share", "status_count", "series_level"),
     *("summary", "pooled", "hierarchy", "base", "_job", "zarr.json"),
     *("method", "tolerance", "drop", "indexers", "missing_dims"),  # arguments of sel and isel
     *("quantile",),  # the dimension that xarray's quantile() adds
 }
+
+
+def with_long_names(dataset: xr.Dataset, own: Mapping[str, str] | None = None) -> xr.Dataset:
+    """Describe each variable that is not described yet. A user's dimension goes by its name."""
+    meanings = {name: variable.long_name for name, variable in BASE_VARIABLES.items()}
+    meanings |= {**COORDINATES, **(own or {})}
+    described = dataset.copy(deep=False)
+    for name, variable in described.variables.items():
+        variable.attrs = {"long_name": meanings.get(str(name), name), **variable.attrs}
+    return described
 
 
 def further_dims(base: xr.Dataset) -> tuple[str, ...]:

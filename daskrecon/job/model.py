@@ -18,6 +18,7 @@ from daskrecon.models import backtest
 from daskrecon.models.fitting import FEWEST_NONZERO, Fit, fit, forecast
 from daskrecon.models.options import ModelOptions
 from daskrecon.models.recursion import Parameters, compile_kernels
+from daskrecon.schema import COORDINATES
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -102,7 +103,8 @@ def forecast_from_model(
     mu, alpha, exploded = _forecast_all(history.counts, periods, groups, table, options)
     fits = table.to_dataset(hierarchy, groups, periods, history.times)
     shown = slice(periods[0].forecast.start, len(history.times))
-    fits.coords["forecast_time"] = history.times[shown]
+    attrs = {"long_name": COORDINATES["time"]}
+    fits.coords["forecast_time"] = "forecast_time", history.times[shown], attrs
     meaning = "true if the recursion left its limits, and the forecast was held or restarted"
     fits["exploded"] = (("forecast_time", "series"), exploded[shown], {"long_name": meaning})
     _warn_of_trouble(fits)

@@ -35,7 +35,7 @@ class Reduction:
     def finish(self) -> dict[str, Node]:
         """Write what is left, and return the metadata that the root is to list."""
         assert self.pooled is not None and not self.sums
-        group = Group("pooled", self.pooled, {})
+        group = Group("pooled", pooled.described(self.pooled), {})
         nodes = self.nodes | group.nodes()
         self._put(group.chunks())
         self._put(metadata_objects(nodes))

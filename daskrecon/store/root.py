@@ -13,7 +13,7 @@ from typing import Any
 
 from daskrecon import __version__
 from daskrecon.errors import InputError
-from daskrecon.schema import FORMAT_VERSION, RESULT_VARIABLES
+from daskrecon.schema import BASE_VARIABLES, FORMAT_VERSION, RESULT_VARIABLES
 from daskrecon.store.arrays import METADATA, Array, Node, consolidated, group_node, to_json
 from daskrecon.store.blocks import Blocks
 from daskrecon.store.folder import JOB, Folder, cause
@@ -100,14 +100,22 @@ def read_root(folder: Folder, kind: str = "result") -> Root | None:
         pass
     damage = f", or its {METADATA} is damaged" if JOB in names else ""
     remedy = "Give another path, or remove it yourself."
-    if kind == "result" and {JOB, "base"} <= names:
-        remedy = (
-            "Writing to its root with xarray's to_zarr does that. Its base forecasts and actuals "
-            f"are still there: give `forecasts: {folder}/base` and another output."
-        )
+    if kind == "result" and {JOB, "hierarchy"} <= names:
+        remedy = f"Writing to its root with xarray's to_zarr does that. {_recovery(folder)}"
     raise InputError(
         f"{folder}: is not a daskrecon {kind} store{damage}, so it is left as it is. {remedy}"
     )
+
+
+def _recovery(folder: Folder) -> str:
+    held = folder.names("base")
+    if set(held) & BASE_VARIABLES.keys() - {"actual", "residual", "origin"}:
+        return (
+            "Its base forecasts and actuals are still there: "
+            f"give `forecasts: {folder}/base` and another output."
+        )
+    tables = f" What came from tables is still in {folder}/base." if held else ""
+    return f"Run the job on its base store again, with another output.{tables}"
 
 
 def _too_new(folder: Folder, version: int) -> InputError:

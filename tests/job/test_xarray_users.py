@@ -21,6 +21,31 @@ def test_a_store_whose_root_was_written_to_can_be_recovered(job, undisturbed):
     assert_same_store(job.folder / "again.zarr", undisturbed)
 
 
+def test_a_store_of_outside_forecasts_is_not_offered_as_their_source(job):
+    BASE.drop_vars("actual").to_zarr(job.folder / "base.zarr", consolidated=False)
+    job.run(forecasts="base.zarr")
+    xr.Dataset({"mine": 1.0}).to_zarr(job.output, mode="a", consolidated=False)
+    with pytest.raises(dr.InputError, match=r"on its base store again.*tables is still in"):
+        job.run()
+
+
+def test_every_variable_of_every_group_has_a_long_name(job):
+    forecasts, actuals = simulate(horizon=[1, 2])
+    job.run(forecasts=forecasts, actuals=actuals)
+    assert cli("prepare", job.config, "--output", job.folder / "own.zarr").exit_code == 0
+    groups = [load(job.output, name) for name in (None, "summary", "pooled", "base", "hierarchy")]
+    for group in (*groups, load(job.folder / "own.zarr")):
+        assert [name for name in group.variables if "long_name" not in group[name].attrs] == []
+
+
+def test_no_name_that_a_store_uses_is_free_for_a_dimension(undisturbed):
+    used = {path.name for path in undisturbed.iterdir()}
+    for name in ("summary", "base"):
+        used |= {*load(undisturbed, name).variables, *load(undisturbed, name).dims}
+    used |= set(load(undisturbed, "pooled").coords)
+    assert [name for name in used if free_name(name) == name] == []
+
+
 def test_days_appended_behind_zarr_2_metadata_are_read(job):
     store = job.folder / "base.zarr"
     BASE.isel(time=slice(10)).to_zarr(store, zarr_format=2, consolidated=True)

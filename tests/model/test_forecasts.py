@@ -48,6 +48,7 @@ def test_later_actuals_change_no_earlier_forecast(model, window, changed):
 def test_stored_parameters_give_the_forecasts(model):
     base, fits = model(labelled(COUNTS), window=240, **BACKTEST)
     assert fits.refit.values.tolist() == [250, 300, 350, 400]
+    assert all(variable.attrs["long_name"] for variable in fits.variables.values())
     own = fits.sel(refit=300, series=["a", "b"])
     assert (own.first_time, own.last_time) == (60, 299)
     assert own.partner_series.values.tolist() == [["a", "b"]] * 2
