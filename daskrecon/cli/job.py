@@ -45,13 +45,20 @@ def _load(
     overrides: tuple[str, ...],
     workers: int | None,
     scheduler: str | None,
+    *,
+    needs_workers: bool = False,
 ) -> "Config":
     # The libraries leave many objects that the collector would go through again and again.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
-    from daskrecon.job.config import load_config
+    from daskrecon.job import config_keys, fork_server
 
-    loaded = load_config(config, overrides).with_output(output)
+    keys = config_keys.read_keys(config, overrides)
+    if needs_workers and scheduler is None and (workers or keys.surely_local):
+        fork_server.start()  # the run waits for it, so it goes before even pydantic is imported
+    from daskrecon.job.config import checked
+
+    loaded = checked(keys).with_output(output)
     return loaded.model_copy(update={"cluster": loaded.cluster.with_overrides(workers, scheduler)})
 
 
@@ -91,7 +98,7 @@ def stopping_cleanly() -> Iterator[None]:
 def run(overwrite: bool, dry_run: bool, strict: bool, **where: Any) -> None:
     """Reconcile and score what CONFIG describes. A rerun does only what is due."""
     with stopping_cleanly():
-        config = _load(**where)
+        config = _load(**where, needs_workers=not dry_run)
         from daskrecon.job import run as job
 
         if dry_run:

@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from daskrecon.errors import InputError, without_secrets
+from daskrecon.errors import without_secrets
 from daskrecon.job.cluster import ClusterConfig
-from daskrecon.job.yaml_file import parse_yaml, read_yaml
+from daskrecon.job.config_keys import ConfigKeys, read_keys
 from daskrecon.models.options import ModelOptions
 from daskrecon.settings import Settings, parse
 from daskrecon.store.folder import absolute
@@ -116,50 +116,11 @@ def _scrubbed(value: Any) -> Any:
 def load_config(
     given: str | os.PathLike[str] | Mapping[str, Any] | Config, overrides: Iterable[str] = ()
 ) -> Config:
-    """Read a YAML file or a dict, apply `KEY=VALUE` overrides, and make the paths absolute."""
-    if isinstance(given, Config):
-        return given
-    if isinstance(given, Mapping):
-        source, folder, keys = "config", Path.cwd(), given
-    elif isinstance(given, str | os.PathLike):
-        path = Path(given).expanduser()
-        source, folder, keys = str(path), path.absolute().parent, read_yaml(path)
-    else:
-        raise InputError(f"config: give a YAML file's path or a dict, not {type(given).__name__}.")
-    if not isinstance(keys, Mapping):
-        raise InputError(
-            f"{source}: is {'empty' if keys is None else 'not a config'}. A config has lines such "
-            "as `forecasts: forecasts.csv` and `hierarchy: hierarchy.csv`."
-        )
-    overrides = list(overrides)
-    for override in overrides:
-        keys = _overridden(keys, override)
+    return given if isinstance(given, Config) else checked(read_keys(given, overrides))
+
+
+def checked(keys: ConfigKeys) -> Config:
+    """The config that these keys make, with its paths absolute."""
     # A key that is left empty takes its default.
-    keys = {k: v for k, v in keys.items() if v is not None or k not in Config.model_fields}
-    config = parse(Config, keys, f"{source} with --set" if overrides else source)
-    return config.relative_to(folder)
-
-
-def _overridden(keys: Mapping[str, Any], override: str) -> Any:
-    dotted, equals, text = override.partition("=")
-    path = tuple(dotted.strip().split("."))
-    if not equals or not all(path):
-        raise InputError("--set: give KEY=VALUE, as in --set samples=1000.")
-    return _with_value(keys, path, parse_yaml(text, f"--set {dotted}", path), dotted)
-
-
-def _with_value(section: Any, path: tuple[str, ...], value: Any, dotted: str) -> Any:
-    if not path:
-        return value
-    key, rest = path[0], path[1:]
-    if isinstance(section, list) and key.isdecimal() and int(key) < len(section):
-        items = list(section)
-        items[int(key)] = _with_value(items[int(key)], rest, value, dotted)
-        return items
-    if section is not None and not isinstance(section, Mapping):
-        raise InputError(
-            f"--set {dotted}: what comes before {key!r} has no such part. Set it whole, "
-            "as in --set 'methods=[{name: gaussian, covariance: ols}]'."
-        )
-    section = section or {}
-    return {**section, key: _with_value(section.get(key), rest, value, dotted)}
+    values = {k: v for k, v in keys.values.items() if v is not None or k not in Config.model_fields}
+    return parse(Config, values, keys.source).relative_to(keys.folder)

@@ -8,6 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
+import zarr  # noqa: F401  (now, while local workers start; xarray would import it while they idle)
 
 from daskrecon.block import flag_advice, result_coords
 from daskrecon.errors import warn, without_secrets

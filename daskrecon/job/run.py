@@ -8,7 +8,8 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
-from daskrecon.job.cluster import ClusterConfig, connect, warm_up
+from daskrecon.job import fork_server
+from daskrecon.job.cluster import ClusterConfig, connect
 from daskrecon.job.config import Config, load_config
 from daskrecon.store.folder import open_folder
 
@@ -74,7 +75,7 @@ def _cluster(
     config: ClusterConfig, client: Client | None, likely: bool = True
 ) -> Iterator[Callable[[], Client]]:
     """Yield what connects when first called, so that a run with nothing to do needs no cluster."""
-    if likely and client is None:
-        warm_up(config)
+    if likely and client is None and config.kind == "local":
+        fork_server.start()
     with ExitStack() as stack:
         yield cache(lambda: stack.enter_context(connect(config, client)))

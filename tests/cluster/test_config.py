@@ -7,6 +7,7 @@ import pytest
 from daskrecon.errors import InputError
 from daskrecon.job.cluster import ClusterConfig, connect
 from daskrecon.job.cluster.managed import LIBRARIES
+from daskrecon.job.config_keys import read_keys
 from daskrecon.settings import parse
 
 
@@ -81,3 +82,12 @@ def test_a_missing_back_end_names_its_install_command(kind, monkeypatch):
     monkeypatch.setitem(sys.modules, LIBRARIES[kind], None)
     with pytest.raises(InputError, match=rf'pip install "\.\[{kind}\]"'), connect(config(kind)):
         pass
+
+
+@pytest.mark.parametrize("injected", ["", "tcp://127.0.0.1:1"])
+@pytest.mark.parametrize(
+    "given", [None, "local", {"kind": "local"}, "slurm", {"kind": "gateway"}, {"address": "x"}]
+)
+def test_the_kind_is_told_from_the_keys_before_they_are_checked(given, injected, monkeypatch):
+    monkeypatch.setenv("DASK_SCHEDULER_ADDRESS", injected)
+    assert read_keys({"cluster": given}).surely_local == (config(given).kind == "local")

@@ -101,3 +101,10 @@ def test_a_script_needs_no_main_guard_and_its_workers_die_with_it(tmp_path):
     first, worker = finished.stdout.splitlines()
     assert first == "script ran"
     wait_until(lambda: has_ended(int(worker)))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere workers are spawned")
+def test_the_fork_server_imports_no_library_for_a_client_that_has_left():
+    script = "import os; from daskrecon.job import fork_server; fork_server.start(); os._exit(0)"
+    imported = run(sys.executable, "-c", script, PYTHONPROFILEIMPORTTIME="1").stderr.split()
+    assert "daskrecon.job.cluster.remote" in imported and "numba.core" not in imported

@@ -1,12 +1,11 @@
 """Where a job runs: the config key `cluster`, its back ends, and the one way to submit work.
 
-Importing this package loads neither Dask nor NumPy, so `warm_up` can run before they load.
+Importing this package loads neither Dask nor NumPy, so the fork server can start before they load.
 """
 
 from daskrecon.job.cluster.checks import check_visible
 from daskrecon.job.cluster.config import ClusterConfig
 from daskrecon.job.cluster.connection import connect
-from daskrecon.job.cluster.local import warm_up
 from daskrecon.job.cluster.tasks import map_tasks
 
-__all__ = ["ClusterConfig", "check_visible", "connect", "map_tasks", "warm_up"]
+__all__ = ["ClusterConfig", "check_visible", "connect", "map_tasks"]

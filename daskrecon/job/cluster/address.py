@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from daskrecon.errors import InputError, JobError
-from daskrecon.job.cluster.config import ADDRESS_VARIABLE, ClusterConfig
+from daskrecon.job.cluster.config import ClusterConfig
 from daskrecon.job.cluster.waiting import attempt, root_cause
+from daskrecon.job.config_keys import ADDRESS_VARIABLE
 
 if TYPE_CHECKING:
     from distributed import Client, Security

@@ -8,11 +8,11 @@ from typing import Any, Literal, get_args
 from pydantic import Field, field_validator, model_validator
 
 from daskrecon.errors import InputError, suggest
+from daskrecon.job.config_keys import ADDRESS_VARIABLE
 from daskrecon.settings import Options, Whole, parse
 
 Kind = Literal["local", "address", "slurm", "kubernetes", "gateway"]
 
-ADDRESS_VARIABLE = "DASK_SCHEDULER_ADDRESS"
 DEFAULT_TIMEOUTS = {"local": 120, "address": 30, "slurm": 3600, "kubernetes": 600, "gateway": 600}
 PATH_OPTIONS = ("custom_cluster_spec", "log_directory")
 

@@ -9,10 +9,11 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 from daskrecon.errors import InputError, JobError, without_secrets
+from daskrecon.job import fork_server
 from daskrecon.job.cluster import checks
 from daskrecon.job.cluster.address import join
 from daskrecon.job.cluster.config import ClusterConfig
-from daskrecon.job.cluster.local import local_cluster, warm_up
+from daskrecon.job.cluster.local import local_cluster
 from daskrecon.job.cluster.managed import managed_cluster
 from daskrecon.job.cluster.waiting import attempt, root_cause
 
@@ -33,7 +34,8 @@ def connect(config: ClusterConfig, client: Client | None = None) -> Iterator[Cli
         if client is not None:
             _check_callers(client)
         else:
-            warm_up(config)
+            if config.kind == "local":
+                fork_server.start()  # before Dask is imported here
             stack.enter_context(_quiet_dask(config))
             client = _open(config, stack)
             stack.callback(_close, client)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import logging
 import os
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
+from daskrecon.job import fork_server
 from daskrecon.job.cluster.config import ClusterConfig
 
 if TYPE_CHECKING:
@@ -21,38 +21,9 @@ ONE_THREAD = dict.fromkeys(
 # Grow while the backlog is over a second of work, and keep idle workers between a job's steps.
 ADAPTIVE: dict[str, Any] = {"target_duration": "1s", "wait_count": 30}
 
-_FORKS = sys.platform == "linux"  # elsewhere, system libraries do not survive a fork
-
-
-def warm_up(config: ClusterConfig) -> None:
-    """Let local workers do their imports on another core, while the caller does its own.
-
-    Returns at once. Call it as early as the config is known; `connect` works without it.
-    """
-    if config.kind == "local" and _FORKS:
-        from multiprocessing import forkserver
-
-        forkserver.set_forkserver_preload(["daskrecon.job.cluster.preload"])
-        # The server runs as `python -c`, which would import from the working directory first.
-        with _environment(PYTHONSAFEPATH="1", PYTHONPATH=os.pathsep.join(map(str, sys.path))):
-            forkserver.ensure_running()
-
-
-@contextmanager
-def _environment(**variables: str) -> Iterator[None]:
-    before = {name: os.environ[name] for name in variables if name in os.environ}
-    os.environ.update(variables)
-    try:
-        yield
-    finally:
-        for name in variables:
-            del os.environ[name]
-        os.environ.update(before)
-
 
 @contextmanager
 def local_cluster(config: ClusterConfig) -> Iterator[LocalCluster]:
-    warm_up(config)
     import dask
     from distributed import LocalCluster
 
@@ -71,12 +42,13 @@ def local_cluster(config: ClusterConfig) -> Iterator[LocalCluster]:
 def _dask_settings(config: ClusterConfig) -> dict[str, Any]:
     import dask
 
+    forks = fork_server.AVAILABLE
     routes = dask.config.get("distributed.scheduler.http.routes")
     if "dashboard_address" not in config.options:
         routes = [*routes, "daskrecon.job.cluster.dashboard"]
     return {
         "distributed.scheduler.http.routes": routes,
-        "distributed.worker.multiprocessing-method": "forkserver" if _FORKS else "spawn",
+        "distributed.worker.multiprocessing-method": "forkserver" if forks else "spawn",
         # Dask's own monitoring would take a tenth of a core.
         "distributed.worker.profile.enabled": False,
         "distributed.admin.tick.interval": "500ms",
@@ -84,7 +56,7 @@ def _dask_settings(config: ClusterConfig) -> dict[str, Any]:
         # Dask gives up a worker's place for good if it is still restarting after this long.
         "distributed.deploy.lost-worker-timeout": "1 week",
         # Dask would set these in the caller's own process. A fork server does not need them.
-        "distributed.nanny.pre-spawn-environ": {} if _FORKS else ONE_THREAD,
+        "distributed.nanny.pre-spawn-environ": {} if forks else ONE_THREAD,
     }
 
 

@@ -14,6 +14,7 @@ from typing import Any
 
 from daskrecon.job.cluster import remote
 from daskrecon.job.cluster.local import ONE_THREAD
+from daskrecon.job.fork_server import CLIENT_VARIABLE
 
 # xarray imports dask.array when it is first used.
 MODULES = ("distributed", "pandas", "xarray", "dask.array", "zarr", "numba", "daskrecon.job.tasks")
@@ -29,7 +30,7 @@ def _prepare_without_main(data: dict[str, Any]) -> None:
 
 
 def _import_modules() -> None:
-    client = os.getppid()
+    client = int(os.environ.pop(CLIENT_VARIABLE, os.getppid()))
     gc.disable()
     for name in MODULES:
         if os.getppid() != client:  # it had no work for us, and has left
