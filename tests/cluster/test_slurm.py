@@ -13,6 +13,7 @@ import pytest
 
 from daskrecon.errors import InputError, JobError
 from daskrecon.job.cluster import ClusterConfig, connect, map_tasks
+from daskrecon.job.cluster.local import ADAPTIVE
 from tests.cluster.harness import (
     LOOPBACK,
     ROOT,
@@ -108,7 +109,9 @@ def test_the_shipped_script_runs_the_job_and_leaves_the_queue_empty(slurm, tmp_p
 
 
 @opt_in("slurm")
-def test_a_job_that_ends_midway_is_replaced(slurm, tmp_path):
+def test_a_job_that_ends_midway_is_replaced(slurm, tmp_path, monkeypatch):
+    monkeypatch.setitem(ADAPTIVE, "interval", "15s")  # so it joins and ends between two looks
+
     def job_id(_):
         return os.environ["SLURM_JOB_ID"]
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import dask
 from dask_jobqueue.slurm import SLURMCluster, SLURMJob
-from distributed import Adaptive
+from distributed import Adaptive, SchedulerPlugin
 from distributed.core import Status
 
 from daskrecon.errors import InputError, listing
@@ -50,14 +50,17 @@ def arguments(config: ClusterConfig) -> dict[str, Any]:
 def submit_jobs(cluster: SLURMCluster, config: ClusterConfig) -> None:
     each = len(_suffixes(cluster))
     fewest, most = (math.ceil(count / each) * each for count in config.worker_range(default=1))
+    arrivals = _Arrivals()
 
     async def submit() -> None:
+        cluster.scheduler.add_plugin(arrivals)
         cluster.scale(fewest)
         await cluster  # or a job that sbatch refuses would only be logged
 
     cluster.sync(submit)
     job_of = _job_of if each > 1 else None
-    cluster.adapt(Adaptive=_WholeJobs, minimum=fewest, maximum=most, worker_key=job_of, **ADAPTIVE)
+    limits = {"minimum": fewest, "maximum": most}
+    cluster.adapt(Adaptive=_WholeJobs, arrivals=arrivals, worker_key=job_of, **limits, **ADAPTIVE)
 
 
 def _suffixes(cluster: Any) -> list[str]:
@@ -87,10 +90,21 @@ class Cluster(SLURMCluster):
                     file.close()
 
 
+class _Arrivals(SchedulerPlugin):
+    """The names of workers that joined. One may be gone again before anyone looks."""
+
+    def __init__(self) -> None:
+        self.names: set[str] = set()
+
+    def add_worker(self, scheduler: Any, worker: str) -> None:
+        self.names.add(scheduler.workers[worker].name)
+
+
 class _WholeJobs(Adaptive):
     """Dask's own class would cancel a queued job to shed one worker, and miss that one ended."""
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: Any, arrivals: _Arrivals, **kwargs: Any) -> None:
+        self.arrivals = arrivals
         self.served: set[str] = set()
         self.asked = time.monotonic()
         super().__init__(*args, **kwargs)
@@ -105,9 +119,11 @@ class _WholeJobs(Adaptive):
         cluster: Any = self.cluster
         present, absent = self.observed, {}
         for name, job in cluster.workers.items():
-            if any(name + suffix in present for suffix in _suffixes(cluster)):
+            workers = {name + suffix for suffix in _suffixes(cluster)}
+            if workers & self.arrivals.names:
                 self.served.add(job.job_id)
-            elif job.job_id:
+                self.arrivals.names -= workers  # the job that replaces it takes the same names
+            if job.job_id and not workers & present:
                 absent[job.job_id] = name
         if not absent or time.monotonic() - self.asked < SQUEUE_SECONDS:
             return
