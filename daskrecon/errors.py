@@ -43,10 +43,14 @@ def suggest(name: object, known: Iterable[object]) -> str:
     return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
 
 
+def counted(n: float, noun: str) -> str:
+    return f"{n:,.0f} {noun}{'' if n == 1 or noun.endswith('s') else 's'}"
+
+
 def extent(sizes: Mapping[str, int]) -> str:
     """As in "60 reconciliations (time: 30, horizon: 2)"."""
-    total, each = math.prod(sizes.values()), (f"{dim}: {size:,}" for dim, size in sizes.items())
-    return f"{total:,} reconciliation{'s' * (total != 1)} ({', '.join(each)})"
+    each = ", ".join(f"{dim}: {size:,}" for dim, size in sizes.items())
+    return f"{counted(math.prod(sizes.values()), 'reconciliation')} ({each})"
 
 
 def listing(names: Iterable[object], most: int = 5) -> str:

@@ -22,7 +22,6 @@ from daskrecon.job.progress import progress
 from daskrecon.job.reduction import Reduction
 from daskrecon.job.sources import gather
 from daskrecon.job.tasks import Reader, Work, finish_block
-from daskrecon.schema import with_long_names
 from daskrecon.store import journal, writing
 from daskrecon.store.arrays import Group
 from daskrecon.store.grid import Index
@@ -111,7 +110,7 @@ def _contents(plan: Plan, labels: xr.Dataset) -> writing.Contents:
     sources, inputs, chunks = plan.sources, plan.inputs, plan.grid.chunks
     groups = [writing.hierarchy_group(inputs.hierarchy)]
     if sources.own is not None:
-        groups.append(Group("base", with_long_names(sources.own), chunks))
+        groups.append(Group("base", sources.own, chunks))
     if sources.fits is not None:
         groups.append(Group("model", sources.fits, {}))
     address = sources.config.base_store

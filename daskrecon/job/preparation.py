@@ -9,7 +9,6 @@ from daskrecon.job.config import Config
 from daskrecon.job.output import Output
 from daskrecon.job.plan import make_plan
 from daskrecon.job.sources import gather
-from daskrecon.schema import with_long_names
 from daskrecon.store import writing
 from daskrecon.store.arrays import Group
 from daskrecon.tables import read_hierarchy
@@ -28,6 +27,6 @@ def prepare(config: Config, client: Callable[[], "Client"], overwrite: bool) -> 
         plan = make_plan(gather(config, hierarchy, None, client), None, client)
         fits = plan.sources.fits
         groups = [] if fits is None else [Group("model", fits, {})]
-        top = Group("", with_long_names(plan.inputs.base), plan.grid.chunks)
+        top = Group("", plan.inputs.base, plan.grid.chunks)
         writing.create(output.lock(), writing.Contents("base", {}, top, groups))
     log.info(f"{output.folder} holds the base forecasts: {plan.describe()['size']}")

@@ -3,11 +3,12 @@
 import math
 from dataclasses import dataclass
 
+from daskrecon.errors import counted
 from daskrecon.report.results import Filters, Results
 from daskrecon.report.statistics import Statistics
 from daskrecon.report.times import time_span
 from daskrecon.report.verdict import Verdict, judge
-from daskrecon.report.wording import counted, joined, printable
+from daskrecon.report.wording import joined, printable
 from daskrecon.totals import PART, N
 
 

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from daskrecon.errors import counted
 from daskrecon.report.bootstrap import skill_margin
 from daskrecon.report.statistics import Statistics, main_coverage, rows_of
-from daskrecon.report.wording import change, counted, joined, nominal, percent, printable
+from daskrecon.report.wording import change, joined, nominal, percent, printable
 from daskrecon.totals import N_PAIRED, PAIRED, PART
 
 COVERAGE_DROP = 0.05  # below both the nominal coverage and base's

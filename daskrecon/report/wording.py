@@ -59,10 +59,6 @@ def change(skill: float) -> str:
     return f"{abs(relative):.{int(abs(relative) < 0.1)}%} {'lower' if relative < 0 else 'higher'}"
 
 
-def counted(n: float, noun: str) -> str:
-    return f"{n:,.0f} {noun}{'' if n == 1 or noun.endswith('s') else 's'}"
-
-
 def joined(phrases: list[str], most: int = 4) -> str:
     if len(phrases) > most:
         phrases = [*phrases[: most - 1], f"{len(phrases) - most + 1:,} more"]

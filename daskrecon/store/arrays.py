@@ -16,6 +16,8 @@ import numpy as np
 import xarray as xr
 from numcodecs import VLenUTF8, Zstd
 
+from daskrecon.schema import with_long_names
+
 METADATA = "zarr.json"
 LABELS_PER_CHUNK = 16_384
 
@@ -141,11 +143,11 @@ def arrays_of(
 
 
 class Group:
-    """A dataset as it is to be stored under a name."""
+    """A dataset as it is to be stored under a name, with every variable described."""
 
     def __init__(self, name: str, dataset: xr.Dataset, chunks: Mapping[str, int]) -> None:
-        self.name, self.dataset = name, dataset
-        self.arrays = arrays_of(dataset, name, chunks)
+        self.name, self.dataset = name, with_long_names(dataset)
+        self.arrays = arrays_of(self.dataset, name, chunks)
 
     def nodes(self) -> dict[str, Node]:
         members = {array.path: array.node() for array in self.arrays.values()}

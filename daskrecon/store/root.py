@@ -13,11 +13,12 @@ from typing import Any
 
 from daskrecon import __version__
 from daskrecon.errors import InputError
-from daskrecon.schema import BASE_VARIABLES, FORMAT_VERSION, RESULT_VARIABLES
+from daskrecon.schema import FORMAT_VERSION, RESULT_VARIABLES
 from daskrecon.store.arrays import METADATA, Array, Node, consolidated, group_node, to_json
 from daskrecon.store.blocks import Blocks
 from daskrecon.store.folder import JOB, Folder, cause
 from daskrecon.store.grid import Grid
+from daskrecon.store.merging import FORECAST_VARIABLES
 
 KIND = "daskrecon_store"  # the attribute that says "result" or "base"
 REDUCED = ("summary", "pooled")  # the groups that are there only while the store is complete
@@ -109,7 +110,7 @@ def read_root(folder: Folder, kind: str = "result") -> Root | None:
 
 def _recovery(folder: Folder) -> str:
     held = folder.names("base")
-    if set(held) & BASE_VARIABLES.keys() - {"actual", "residual", "origin"}:
+    if any(name in held for name in FORECAST_VARIABLES):
         return (
             "Its base forecasts and actuals are still there: "
             f"give `forecasts: {folder}/base` and another output."

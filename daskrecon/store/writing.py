@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.hierarchy import Hierarchy
-from daskrecon.schema import BASE_VARIABLES, RESULT_VARIABLES, with_long_names
+from daskrecon.schema import BASE_VARIABLES, RESULT_VARIABLES
 from daskrecon.store import journal
 from daskrecon.store.arrays import METADATA, Group, group_node, metadata_objects, to_json
 from daskrecon.store.blocks import MARKERS
@@ -65,7 +65,7 @@ def hierarchy_group(hierarchy: Hierarchy) -> Group:
         "indices": ("entry", hierarchy.matrix.indices.astype(np.int64), positions),
     }
     labels = {"series": np.array(hierarchy.series, object), "level": ("series", hierarchy.level)}
-    return Group("hierarchy", with_long_names(xr.Dataset(variables, labels)), {})
+    return Group("hierarchy", xr.Dataset(variables, labels), {})
 
 
 def create(lock: Lock, contents: Contents) -> Root:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import logging
 import os
 from collections.abc import Iterator
@@ -84,8 +85,6 @@ def _arguments(config: ClusterConfig) -> dict[str, Any]:
 
 async def _kill_workers(cluster: LocalCluster) -> None:
     """Workers hold nothing worth saving, and a polite close would wait for running tasks."""
-    import asyncio
-
     from distributed import Nanny
 
     kills = []
