@@ -8,10 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskrecon.base.contents import Block
-from daskrecon.base.inputs import Inputs
-from daskrecon.base.survey import survey
-from daskrecon.block import (
+from daskrecon.engine.reconciliation import (
     covariances_of_block,
     draws_of_block,
     flag_advice,
@@ -19,12 +16,16 @@ from daskrecon.block import (
     reconcile_block,
     result_coords,
 )
+from daskrecon.engine.resolved_settings import ResolvedSettings, resolve_settings
 from daskrecon.errors import InputError, warn
 from daskrecon.flags import count_flags
 from daskrecon.hierarchy import Hierarchy
+from daskrecon.inputs.block import Block
+from daskrecon.inputs.dataset import Inputs
+from daskrecon.inputs.summary import summarise_input
 from daskrecon.limits import MAX_RETURNED_CELLS
-from daskrecon.recipe import Recipe, make_recipe
-from daskrecon.settings import Settings, parse
+from daskrecon.options import parse
+from daskrecon.settings import Settings
 
 _LEAST_PARTICLES = 100_000
 
@@ -47,7 +48,7 @@ def reconcile(
     """
     inputs = _inputs("reconcile", base, hierarchy, past_errors, settings)
     if any(variable.chunks for variable in inputs.base.data_vars.values()):
-        from daskrecon.lazy import reconcile_lazily
+        from daskrecon.engine.lazy import reconcile_lazily
 
         return reconcile_lazily(inputs)
     result = reconcile_block(*_prepare(inputs)).assign_coords(result_coords(inputs).coords)
@@ -130,13 +131,13 @@ def _inputs(
     return Inputs(base, hierarchy, parse(Settings, settings, caller), "base", past_errors)
 
 
-def _prepare(inputs: Inputs) -> tuple[Block, Recipe]:
+def _prepare(inputs: Inputs) -> tuple[Block, ResolvedSettings]:
     block = inputs.read({})
-    return block, make_recipe(inputs, survey(block))
+    return block, resolve_settings(inputs, summarise_input(block))
 
 
 def _of_one_method(
-    inputs: Inputs, compute: Callable[[Block, Recipe], xr.DataArray], each: int
+    inputs: Inputs, compute: Callable[[Block, ResolvedSettings], xr.DataArray], each: int
 ) -> xr.DataArray:
     cells = math.prod(inputs.sizes.values()) * len(inputs.hierarchy.series) * each
     if cells > MAX_RETURNED_CELLS:

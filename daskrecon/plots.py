@@ -2,16 +2,16 @@
 
 `result` is the path of a result store, or a Dataset from `reconcile`, `run` or `open_zarr`.
 Narrow a Dataset with `sel` to chart a part of it, and keep `base` along `reconciler`. Charts
-show each series if there are at most 8, and else each level. Further dimensions are pooled.
+show each series if there are at most 8, and else each level. Extra dimensions are pooled.
 """
 
 import os
 
 from matplotlib.figure import Figure
 
-from daskrecon.report import bands, score_charts
-from daskrecon.report.results import Filters, Results, Source, open_results
-from daskrecon.report.statistics import Statistics
+from daskrecon.report.analysis.results import Filters, ResultView, Source, open_results
+from daskrecon.report.analysis.statistics import Statistics
+from daskrecon.report.charts import bands, score_charts
 
 __all__ = [
     "calibration",
@@ -46,7 +46,7 @@ def effect_shares(result: Source) -> Figure:
 def forecast_bands(result: Source, series: str | None = None, last: int = 200) -> Figure:
     """One series' mean, outermost quantiles and actuals, over the `last` times.
 
-    It defaults to the top series, and takes the first label of each further dimension.
+    It defaults to the top series, and takes the first label of each extra dimension.
     """
     results = open_results(result, Filters(labels={} if series is None else {"series": [series]}))
     results.warn_if_incomplete()
@@ -58,17 +58,17 @@ def distributions(
 ) -> Figure:
     """The base, bottom-up and reconciled distributions at one time, with means and actuals.
 
-    `further` picks a label of each further dimension, as in `horizon=1`.
+    `further` picks a label of each extra dimension, as in `horizon=1`.
     """
-    from daskrecon.report.distributions import chart
-    from daskrecon.report.moment import open_moment
+    from daskrecon.report.analysis.selected_forecast import open_selected
+    from daskrecon.report.charts.distributions import chart
 
     chosen = further if series is None else {**further, "series": series}
     filters = Filters(labels={dim: [str(label)] for dim, label in chosen.items()})
-    return chart(open_moment(store, str(time), filters))
+    return chart(open_selected(store, str(time), filters))
 
 
-def _opened(result: Source) -> tuple[Results, Statistics]:
+def _opened(result: Source) -> tuple[ResultView, Statistics]:
     results = open_results(result)
     results.warn_if_incomplete()
     return results, Statistics(results.sums)

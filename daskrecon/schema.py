@@ -12,7 +12,7 @@ import xarray as xr
 from daskrecon.flags import Effect, Status
 
 FORMAT_VERSION = 1
-FURTHER = "..."  # stands for the user's further dimensions, such as horizon or store
+EXTRA = "..."  # stands for the user's extra dimensions, such as horizon or store
 
 
 @dataclass(frozen=True)
@@ -39,17 +39,17 @@ class Variable:
             attrs["flag_meanings"] = " ".join(flag.name for flag in self.flags)
         return attrs
 
-    def dims_with(self, further: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(d for dim in self.dims for d in (further if dim == FURTHER else (dim,)))
+    def dims_with(self, extra: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(d for dim in self.dims for d in (extra if dim == EXTRA else (dim,)))
 
 
 def _by_name(*variables: Variable) -> dict[str, Variable]:
     return {variable.name: variable for variable in variables}
 
 
-_FORECAST = ("time", FURTHER, "series")
+_FORECAST = ("time", EXTRA, "series")
 
-# A base variable may lack time, series or any further dimension, and then broadcasts over it.
+# A base variable may lack time, series or any extra dimension, and then broadcasts over it.
 BASE_VARIABLES = _by_name(
     Variable("mu", _FORECAST, "mean of the base forecast"),
     Variable("size", _FORECAST, "size of the negative binomial"),
@@ -57,16 +57,16 @@ BASE_VARIABLES = _by_name(
     Variable("sigma", _FORECAST, "standard deviation of the Gaussian"),
     Variable("probability", (*_FORECAST, "count"), "probability of each count"),
     # Ragged pmfs: the coordinates pmf_series and pmf_count label each entry.
-    Variable("pmf_probability", ("time", FURTHER, "pmf_entry"), "probability of each entry"),
+    Variable("pmf_probability", ("time", EXTRA, "pmf_entry"), "probability of each entry"),
     Variable("sample_value", (*_FORECAST, "sample"), "draws from the base forecast"),
     Variable("quantile_value", (*_FORECAST, "quantile_level"), "quantiles of the base forecast"),
     Variable("actual", _FORECAST, "observed value"),
-    Variable("origin", ("time", FURTHER), "last time observed when the forecast was made"),
-    Variable("residual", ("residual_time", FURTHER, "series"), "actual minus fitted value"),
+    Variable("origin", ("time", EXTRA), "last time observed when the forecast was made"),
+    Variable("residual", ("residual_time", EXTRA, "series"), "actual minus fitted value"),
     Variable("covariance", (*_FORECAST, "other_series"), "covariance of the base forecasts"),
 )
 
-_RECONCILIATION = ("reconciler", "time", FURTHER)
+_RECONCILIATION = ("reconciler", "time", EXTRA)
 _SERIES = (*_RECONCILIATION, "series")
 _INTERVAL = (*_SERIES, "coverage")
 
@@ -82,7 +82,7 @@ RESULT_VARIABLES = _by_name(
     Variable("forecast_mean", _SERIES, "mean of the forecast"),
     Variable("forecast_variance", _SERIES, "variance of the forecast"),
     Variable("forecast_quantile", (*_SERIES, "quantile_level"), "quantile of the forecast"),
-    # Of the further dimensions, `actual` has only those that it was given with.
+    # Of the extra dimensions, `actual` has only those that it was given with.
     BASE_VARIABLES["actual"],
     *SCORES.values(),
     *(
@@ -142,8 +142,8 @@ def with_long_names(dataset: xr.Dataset, own: Mapping[str, str] | None = None) -
     return described
 
 
-def further_dims(base: xr.Dataset) -> tuple[str, ...]:
-    """A base dataset's further dimensions, sorted so that no variable's layout decides."""
+def extra_dims(base: xr.Dataset) -> tuple[str, ...]:
+    """A base dataset's extra dimensions, sorted so that no variable's layout decides."""
     used = {str(d) for name in (*BASE_VARIABLES, "family") if name in base for d in base[name].dims}
     return tuple(sorted(used - _OWN_BASE_DIMS))
 

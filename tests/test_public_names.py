@@ -7,7 +7,8 @@ import pytest
 
 import daskrecon as dr
 from daskrecon.cli import main
-from daskrecon.job.config import Config
+from daskrecon.config.job_config import Config
+from daskrecon.methods import METHODS, method_class
 
 ERRORS = ["DaskreconWarning", "InputError", "JobError"]
 SIGNATURES = {
@@ -55,11 +56,23 @@ CONFIG_KEYS = {
     "decimal encoding",
     "ClusterConfig": "kind workers address scheduler_file tls timeout options",
     "HierarchySource": "path keys levels qualified temporal spans",
-    "Method": "name label covariance scale",
+    "Method": "name label",
     "ModelOptions": "name scaling persistence response first_origin refit_every window frequency",
     "Tls": "ca_file cert key",
     "Workers": "min max",
 }
+METHOD_OPTIONS = {
+    "bottom_up": "covariance scale",
+    "exact": "covariance scale",
+    "gaussian": "covariance scale",
+    "importance": "covariance scale",
+    "top_down": "covariance scale",
+}
+
+
+def test_method_options():
+    found = {name: set(method_class(name).model_fields) - {"name", "label"} for name in METHODS}
+    assert found == {name: set(options.split()) for name, options in METHOD_OPTIONS.items()}
 
 
 def test_python_names():

@@ -14,7 +14,7 @@ import click
 from daskrecon.errors import JobError, extent
 
 if TYPE_CHECKING:
-    from daskrecon.job.config import Config
+    from daskrecon.config.job_config import Config
 
 EXIT_FLAGGED = 3
 
@@ -51,12 +51,13 @@ def _load(
     # The libraries leave many objects that the collector would go through again and again.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
-    from daskrecon.job import config_keys, fork_server
+    from daskrecon.config import keys as config_keys
+    from daskrecon.runtime import fork_server
 
     keys = config_keys.read_keys(config, overrides)
     if needs_workers and scheduler is None and (workers or keys.surely_local):
         fork_server.start()  # the run waits for it, so it goes before even pydantic is imported
-    from daskrecon.job.config import checked
+    from daskrecon.config.job_config import checked
 
     loaded = checked(keys).with_output(output)
     return loaded.model_copy(update={"cluster": loaded.cluster.with_overrides(workers, scheduler)})

@@ -18,11 +18,11 @@ def demo(output: str, workers: int | None) -> None:
     beside the store: demo-files for demo.zarr.
     """
     with stopping_cleanly():
-        from daskrecon.job.demo import run_demo
+        from daskrecon.cli.demo import run_demo
 
         config = run_demo(output, workers)
 
-        from daskrecon.report.html import write_report
+        from daskrecon.report.render.html import write_report
         from daskrecon.report.summary import print_summary
 
         report = config.with_name("report.html")
@@ -78,7 +78,7 @@ def events(
             f"{percentile:g} is not a percentage from 1 to 100, such as 90.",
             param_hint="--percentile",
         )
-    from daskrecon.job.events import table_options, write_events
+    from daskrecon.job.model.events import table_options, write_events
 
     options = table_options(overrides)
     description = write_events(

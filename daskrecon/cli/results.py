@@ -8,7 +8,7 @@ import click
 from daskrecon.errors import InputError
 
 if TYPE_CHECKING:
-    from daskrecon.report.results import Filters
+    from daskrecon.report.analysis.results import Filters
 
 _FILTER_OPTIONS = {
     "start": ("T", "First time to include."),
@@ -17,7 +17,7 @@ _FILTER_OPTIONS = {
     "level": ("N", "Only this level of the hierarchy; 0 is the top. May be repeated."),
     "method": ("LABEL", "Only this method. May be repeated."),
     "horizon": ("H", "Only this horizon. May be repeated."),
-    "where": ("DIM=LABEL", "Only this label of a further dimension, as in store=7."),
+    "where": ("DIM=LABEL", "Only this label of an extra dimension, as in store=7."),
 }
 
 
@@ -37,7 +37,7 @@ def _filter_options(*names: str) -> Callable[[Callable], Callable]:
 def _filters(
     start: str | None = None, end: str | None = None, where: tuple[str, ...] = (), **chosen: Any
 ) -> "Filters":
-    from daskrecon.report.results import Filters
+    from daskrecon.report.analysis.results import Filters
 
     labels = {
         "reconciler" if name == "method" else name: list(typed)
@@ -99,7 +99,7 @@ def explain(store: str, time: str, output: str | None, **filters: Any) -> None:
 @_filter_options()
 def report(store: str, output: str, **filters: Any) -> None:
     """Write one self-contained HTML page: verdict, tables and charts."""
-    from daskrecon.report.html import write_report
+    from daskrecon.report.render.html import write_report
 
     write_report(store, output, _filters(**filters))
     click.echo(f"Wrote {output}", err=True)

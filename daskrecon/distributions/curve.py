@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskrecon.jit import kernel
+from daskrecon.runtime.jit import kernel
 
 LEVEL_SLACK = 1e-12  # a quantile is the smallest value with F ≥ p − this
 

@@ -7,9 +7,9 @@ import numpy as np
 from daskrecon.distributions import curve, gaussian, nbinom, table
 from daskrecon.distributions.curve import Curve
 from daskrecon.distributions.random import Key, fill_counts, uniform
-from daskrecon.distributions.window import NEGLIGIBLE, Tilted, Window
+from daskrecon.distributions.truncated_pmf import NEGLIGIBLE, Tilted, TruncatedPmf
 from daskrecon.distributions.ziggurat import fill_normal
-from daskrecon.jit import inline_kernel, kernel
+from daskrecon.runtime.jit import inline_kernel, kernel
 
 #             a            b            values
 MISSING = 0
@@ -117,7 +117,7 @@ def tilted(forecast: Forecast, tilt: float, tail: float, low: float, high: float
 
 
 @kernel
-def pmf_of(forecast: Forecast) -> Window:
+def pmf_of(forecast: Forecast) -> TruncatedPmf:
     return tilted(forecast, 0.0, NEGLIGIBLE, -np.inf, np.inf).window
 
 

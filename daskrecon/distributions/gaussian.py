@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from daskrecon.distributions.window import Tilted, Window
-from daskrecon.jit import kernel
+from daskrecon.distributions.truncated_pmf import Tilted, TruncatedPmf
+from daskrecon.runtime.jit import kernel
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 SAME_VALUE = 1e-12  # relative: a sum of floats meets a pinned value only up to rounding
@@ -40,11 +40,11 @@ def tilted(mu: float, sigma: float, tilt: float, tail: float, low: float, high: 
     lowest, highest = bounds(centre, sigma, tail)
     low, high = max(low, lowest), min(high, highest)
     if low > high or log_peak == -np.inf:
-        return Tilted(Window(0, np.empty(0)), 0.0, 1.0)
+        return Tilted(TruncatedPmf(0, np.empty(0)), 0.0, 1.0)
     values = np.empty(int(high - low) + 1)
     for index in range(values.size):
         values[index] = math.exp(log_density(centre, sigma, low + index) - log_peak)
-    return Tilted(Window(int(low), values), log_mass + log_peak, 1.0)
+    return Tilted(TruncatedPmf(int(low), values), log_mass + log_peak, 1.0)
 
 
 @kernel

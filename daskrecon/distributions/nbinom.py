@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from daskrecon.distributions.window import Tilted, Window
-from daskrecon.jit import kernel
+from daskrecon.distributions.truncated_pmf import Tilted, TruncatedPmf
+from daskrecon.runtime.jit import kernel
 
 
 @kernel
@@ -63,7 +63,7 @@ def tilted(mu: float, alpha: float, tilt: float, tail: float, low: float, high: 
     lowest, highest = bounds(mu, alpha, tail)
     low, high = max(low, lowest), min(high, highest)
     if low > high:
-        return Tilted(Window(0, np.empty(0)), log_scale, peak)
+        return Tilted(TruncatedPmf(0, np.empty(0)), log_scale, peak)
 
     values = np.empty(int(high - low) + 1)
     count = min(max(mode, low), high)
@@ -84,4 +84,4 @@ def tilted(mu: float, alpha: float, tilt: float, tail: float, low: float, high: 
         mass *= (low + start) / (rate * (1 + alpha * (low + start - 1)))
         start -= 1
         values[start] = mass
-    return Tilted(Window(int(low) + start, values[start : stop + 1]), log_scale, peak)
+    return Tilted(TruncatedPmf(int(low) + start, values[start : stop + 1]), log_scale, peak)

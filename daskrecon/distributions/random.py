@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskrecon.jit import inline_kernel, kernel
+from daskrecon.runtime.jit import inline_kernel, kernel
 
 Key = np.uint64
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from daskrecon.distributions.window import Tilted, Window, clip, total, trim
-from daskrecon.jit import kernel
+from daskrecon.distributions.truncated_pmf import Tilted, TruncatedPmf, clip, total, trim
+from daskrecon.runtime.jit import kernel
 
 _SAFE_EXPONENT = 300.0  # powers up to exp(this) need no logs
 
@@ -95,5 +95,5 @@ def tilted(
         peak = max(peak, values[index])
     for index in range(pmf.size, values.size):
         values[index] = values[index - 1] * ratio
-    window = trim(clip(Window(int(first), values), low, high), tail / 2)
+    window = trim(clip(TruncatedPmf(int(first), values), low, high), tail / 2)
     return Tilted(window, math.log(mass) + shift + tilt * first, peak)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from daskrecon.distributions.random import Key, substream, uniform
-from daskrecon.jit import inline_kernel, kernel
+from daskrecon.runtime.jit import inline_kernel, kernel
 
 _TAIL_START = 3.6541528853610088  # at which 256 layers of equal area close at the top
 

@@ -82,11 +82,11 @@ class Nesting:
     @cached_property
     def sizes(self) -> np.ndarray:
         """The number of bottoms in each series."""
-        return self.hierarchy.aggregate(np.ones(self.n_bottoms))
+        return self.hierarchy._count_members(np.ones(self.n_bottoms))
 
     def sums_of_counts(self, is_count: np.ndarray) -> np.ndarray:
         """Along the last axis, whether every bottom in each series is a count."""
-        return self.hierarchy.aggregate(~is_count[..., self.n_uppers :]) == 0
+        return self.hierarchy._count_members(~is_count[..., self.n_uppers :]) == 0
 
     @cached_property
     def forests(self) -> list[Forest]:

@@ -81,9 +81,19 @@ class Hierarchy:
                 f"the last axis must hold the {len(self.bottoms)} bottoms "
                 f"({listing(self.bottoms)}), but the shape is {values.shape}."
             )
-        flat = values.reshape(-1, len(self.bottoms))
-        sums = (self.matrix @ flat.T).T.reshape(*values.shape[:-1], len(self.uppers))
-        return np.concatenate([sums, values], axis=-1)
+        return _extended(self.matrix, values)
+
+    def _count_members(self, flags: np.ndarray) -> np.ndarray:
+        """For each series, how many of its bottoms are flagged, whatever their weights."""
+        return _extended(self.matrix.astype(bool), flags)
+
+    def _sum_variances(self, variances: np.ndarray) -> np.ndarray:
+        """The variance of each series, Σ weight² × variance, if the bottoms are independent."""
+        return _extended(self.matrix.power(2), variances)
+
+    def _sum_magnitudes(self, values: np.ndarray) -> np.ndarray:
+        """Σ |weight × value| for each series: the size of its terms, which cannot cancel."""
+        return _extended(abs(self.matrix), np.abs(values))
 
     def __eq__(self, other: object) -> bool:
         """The same sums of the same series, in whatever order."""
@@ -115,12 +125,25 @@ class Hierarchy:
             "level": self.level.tolist(),
             "indptr": self.matrix.indptr.tolist(),
             "indices": self.matrix.indices.tolist(),
+            # Plain sums leave the weights out, so that their stores' fingerprints stay valid.
+            **({"weight": self.matrix.data.tolist()} if (self.matrix.data != 1).any() else {}),
         }
 
     @classmethod
     def _from_state(cls, state: dict[str, list[Any]]) -> "Hierarchy":
         matrix = sparse.csr_array(
-            (np.ones(len(state["indices"])), state["indices"], state["indptr"]),
+            (
+                state.get("weight", np.ones(len(state["indices"]))),
+                state["indices"],
+                state["indptr"],
+            ),
             shape=(len(state["uppers"]), len(state["bottoms"])),
         )
         return cls(Parts(state["uppers"], state["bottoms"], matrix, np.array(state["level"])))
+
+
+def _extended(matrix: sparse.csr_array, bottom_values: np.ndarray) -> np.ndarray:
+    values = np.asarray(bottom_values, dtype=np.float64)
+    flat = values.reshape(-1, matrix.shape[1])
+    sums = (matrix @ flat.T).T.reshape(*values.shape[:-1], matrix.shape[0])
+    return np.concatenate([sums, values], axis=-1)

@@ -1,1 +1,1 @@
-"""The job: its config, its plan, and running it on a cluster. Only it imports distributed."""
+"""Running a job: planning it, and computing its blocks on a cluster."""

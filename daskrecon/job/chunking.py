@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from daskrecon.base.inputs import Inputs
+from daskrecon.inputs.dataset import Inputs
 
 BLOCK_BYTES = 64_000_000
 # Long enough to dwarf a task's overhead, and short enough to lose little and to share out evenly.
@@ -27,7 +27,7 @@ def chunks_to_store(inputs: Inputs, seconds_each: float, chunk: int | str) -> di
         return _shape(inputs, rows)
     # Chunks are padded to their full size, so an absurd one would only waste memory.
     times = min(chunk, max(inputs.sizes["time"], _rows_in_memory(inputs)))
-    return {"time": times, **_further(inputs.sizes, rows // times)}
+    return {"time": times, **_extra(inputs.sizes, rows // times)}
 
 
 def _rows_in_memory(inputs: Inputs) -> int:
@@ -35,11 +35,11 @@ def _rows_in_memory(inputs: Inputs) -> int:
 
 
 def _shape(inputs: Inputs, rows: int) -> dict[str, int]:
-    """Few times and many further labels, since a new day recomputes the last times' blocks."""
-    n_times, *further = inputs.sizes.values()
+    """Few times and many extra labels, since a new day recomputes the last times' blocks."""
+    n_times, *extra = inputs.sizes.values()
     # With past errors, each block also reads the window before it.
     fewest = inputs.settings.error_window if inputs.past_errors else FEWEST_TIMES
-    times = max(rows // math.prod(further), min(fewest, n_times, rows))
+    times = max(rows // math.prod(extra), min(fewest, n_times, rows))
     if times >= n_times:
         times = min(times, max(n_times, ROOM_TO_GROW))
     else:
@@ -47,10 +47,10 @@ def _shape(inputs: Inputs, rows: int) -> dict[str, int]:
         if blocks < FEW_BLOCKS:
             blocks = 1 << (blocks - 1).bit_length()
         times = math.ceil(n_times / blocks)
-    return {"time": times, **_further(inputs.sizes, rows // times)}
+    return {"time": times, **_extra(inputs.sizes, rows // times)}
 
 
-def _further(sizes: Mapping[str, int], rows: int) -> dict[str, int]:
+def _extra(sizes: Mapping[str, int], rows: int) -> dict[str, int]:
     """Short dimensions, such as horizon, stay whole for as long as they can."""
     chunks = {dim: 0 for dim in sizes if dim != "time"}
     for dim in sorted(chunks, key=sizes.__getitem__):

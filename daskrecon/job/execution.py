@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 import zarr  # noqa: F401  (now, while local workers start; xarray would import it while they idle)
 
-from daskrecon.block import flag_advice, result_coords
+from daskrecon.cluster import check_visible, map_tasks
+from daskrecon.config.job_config import Config
+from daskrecon.engine.reconciliation import flag_advice, result_coords
 from daskrecon.errors import warn, without_secrets
-from daskrecon.job import binding
-from daskrecon.job.cluster import check_visible, map_tasks
-from daskrecon.job.config import Config
+from daskrecon.job import compatibility
 from daskrecon.job.kernels import ensure_compiled
 from daskrecon.job.output import Output
 from daskrecon.job.plan import Plan, check_base_visible, make_plan
@@ -26,7 +26,7 @@ from daskrecon.store import journal, writing
 from daskrecon.store.arrays import Group
 from daskrecon.store.grid import Index
 from daskrecon.store.lock import Lock, holder
-from daskrecon.store.reading import Result
+from daskrecon.store.reading import ResultStore
 from daskrecon.store.root import Root
 from daskrecon.store.status import note_run, read_status
 from daskrecon.tables import read_hierarchy
@@ -52,7 +52,7 @@ def execute(config: Config, client: Connect, overwrite: bool) -> dict[str, Any]:
         plan = _plan(config, old, client)
         labels, first_gap = result_coords(plan.inputs), plan.first_gap
         if plan.blocks_due:
-            ensure_compiled(plan.recipe.settings)
+            ensure_compiled(plan.resolved.settings)
         if plan.has_work:
             check_base_visible(client(), plan.sources)
             check_visible(client(), f"the output {output.folder}", output.lock().is_held)
@@ -99,9 +99,9 @@ def preview(config: Config, client: Connect, overwrite: bool) -> dict[str, str]:
 
 def _plan(config: Config, old: Root | None, client: Connect) -> Plan:
     hierarchy = read_hierarchy(config.hierarchy, config, config.storage_options)
-    stored = Result(old, config.storage_options) if old else None
+    stored = ResultStore(old, config.storage_options) if old else None
     if stored:
-        binding.check_config(stored, config, hierarchy)
+        compatibility.check_config(stored, config, hierarchy)
         hierarchy = stored.hierarchy  # the same sums, but the store's order of series stays
     return make_plan(gather(config, hierarchy, stored, client), stored, client)
 
@@ -116,18 +116,18 @@ def _contents(plan: Plan, labels: xr.Dataset) -> writing.Contents:
     address = sources.config.base_store
     attrs = {
         "config": sources.config.public(),
-        "counts": plan.recipe.counts,
+        "counts": plan.resolved.counts,
         "base_store": address and without_secrets(address),
     }
-    top = Group("", writing.result_template(labels, inputs.further, inputs.actual_dims), chunks)
+    top = Group("", writing.result_template(labels, inputs.extra, inputs.actual_dims), chunks)
     return writing.Contents("result", attrs, top, groups)
 
 
 def _work(plan: Plan, root: Root, labels: xr.Dataset, lock: Lock) -> Work:
     """Workers read the tables from the store, where they now are."""
-    sources = replace(plan.sources, own=Result(root).base)
+    sources = replace(plan.sources, own=ResultStore(root).base)
     reader = Reader.of(sources.inputs(), dict(plan.grid.chunks))
-    return Work(reader, plan.recipe, root.blocks, labels, lock, sources.outside is not None)
+    return Work(reader, plan.resolved, root.blocks, labels, lock, sources.outside is not None)
 
 
 def _compute(client: "Client", work: Work, done: set[Index], root: Root) -> tuple[Root, int]:

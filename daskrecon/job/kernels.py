@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from daskrecon.block import compile_kernels
-from daskrecon.jit import cache_root
-from daskrecon.job.cluster import remote
+from daskrecon.cluster import remote
+from daskrecon.engine.reconciliation import compile_kernels
 from daskrecon.methods import METHODS
+from daskrecon.runtime.jit import cache_root
 from daskrecon.settings import Settings
 
 

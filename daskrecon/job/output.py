@@ -3,8 +3,8 @@
 from contextlib import ExitStack
 from types import TracebackType
 
+from daskrecon.config.job_config import TABLES, Config
 from daskrecon.errors import InputError, JobError
-from daskrecon.job.config import TABLES, Config
 from daskrecon.store.folder import cause, open_folder
 from daskrecon.store.lock import Lock, hold
 from daskrecon.store.root import Root, read_root

@@ -7,19 +7,19 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
 
-from daskrecon.base.inputs import Inputs
-from daskrecon.base.survey import Survey
+from daskrecon.cluster import check_visible, map_tasks
+from daskrecon.engine.resolved_settings import ResolvedSettings, resolve_settings
 from daskrecon.errors import extent, warn
-from daskrecon.job import binding
+from daskrecon.inputs.dataset import Inputs
+from daskrecon.inputs.summary import InputSummary
+from daskrecon.job import compatibility
 from daskrecon.job.chunking import chunks_to_check, chunks_to_store
-from daskrecon.job.cluster import check_visible, map_tasks
 from daskrecon.job.progress import progress
 from daskrecon.job.sources import Sources
 from daskrecon.job.tasks import Reader, State, check_block
-from daskrecon.recipe import Recipe, make_recipe
 from daskrecon.store.folder import Folder, open_folder
 from daskrecon.store.grid import Grid, Index
-from daskrecon.store.reading import Result
+from daskrecon.store.reading import ResultStore
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -32,9 +32,9 @@ SENT_BYTES = 50_000_000  # of tables beside a base store, which each worker then
 class Plan:
     sources: Sources
     inputs: Inputs
-    recipe: Recipe
+    resolved: ResolvedSettings
     grid: Grid
-    stored: Result | None
+    stored: ResultStore | None
     done: set[Index]
     stale: list[Index]
     first_gap: str  # where one bottom has no forecast though others have, if anywhere
@@ -56,19 +56,19 @@ class Plan:
             "size": extent(sizes),
             "block": extent(chunks),
             "blocks": f"{self.blocks_due:,} to compute, {len(self.done):,} done",
-            "cost": f"roughly {rows * self.recipe.seconds_each:,.1f} s of one core",
+            "cost": f"roughly {rows * self.resolved.seconds_each:,.1f} s of one core",
         }
 
 
-def make_plan(sources: Sources, stored: Result | None, client: Callable[[], "Client"]) -> Plan:
+def make_plan(sources: Sources, stored: ResultStore | None, client: Callable[[], "Client"]) -> Plan:
     inputs, chunk = sources.inputs(), sources.config.chunk
     if stored and sources.outside is not None:
-        binding.check_labels(stored, inputs)
+        compatibility.check_labels(stored, inputs)
     if stored and chunk not in ("auto", stored.config["chunk"], stored.chunks["time"]):
         warn(f"chunk: the store keeps the {stored.chunks['time']:,} that it was made with.")
     reader = Reader.of(inputs, stored.chunks if stored else chunks_to_check(inputs))
 
-    found = Survey.of_nothing(len(inputs.hierarchy.series))
+    found = InputSummary.of_nothing(len(inputs.hierarchy.series))
     done, stale = set(), []
     checks = _checks(sources, reader, stored.root.folder if stored else None, client)
     with closing(checks), progress("Checking", len(reader.grid), quiet=True) as advance:
@@ -79,20 +79,20 @@ def make_plan(sources: Sources, stored: Result | None, client: Callable[[], "Cli
             elif state is State.stale:
                 stale.append(index)
             advance()
-    recipe = make_recipe(inputs, found, stored.counts if stored else None)
+    resolved = resolve_settings(inputs, found, stored.counts if stored else None)
 
     if stored is None:
-        grid = Grid(inputs.sizes, chunks_to_store(inputs, recipe.seconds_each, chunk))
+        grid = Grid(inputs.sizes, chunks_to_store(inputs, resolved.seconds_each, chunk))
     else:
         grid = reader.grid
         stale += [index for index in stored.root.blocks.grid if index not in grid]
-    first_gap = found.oddities.forecast_gaps.first
-    return Plan(sources, inputs, recipe, grid, stored, done, stale, first_gap)
+    first_gap = found.input_warnings.forecast_gaps.first
+    return Plan(sources, inputs, resolved, grid, stored, done, stale, first_gap)
 
 
 def _checks(
     sources: Sources, reader: Reader, output: Folder | None, client: Callable[[], "Client"]
-) -> Generator[tuple[Index, tuple[Survey, State]], None, None]:
+) -> Generator[tuple[Index, tuple[InputSummary, State]], None, None]:
     """Tables that are not stored yet are only here, so only a base store is checked by workers."""
     check = partial(check_block, reader, output)
     outside, own = sources.outside, sources.own

@@ -4,8 +4,8 @@ import logging
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from daskrecon.config.job_config import Config
 from daskrecon.errors import InputError
-from daskrecon.job.config import Config
 from daskrecon.job.output import Output
 from daskrecon.job.plan import make_plan
 from daskrecon.job.sources import gather

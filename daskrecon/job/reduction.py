@@ -4,16 +4,16 @@ from collections import Counter
 
 import xarray as xr
 
-from daskrecon import pooled, totals
-from daskrecon.job.tasks import Sums
+from daskrecon.job.tasks import BlockSums
 from daskrecon.store.arrays import Array, Group, Node, arrays_of, group_node, metadata_objects
 from daskrecon.store.grid import Grid, Index
 from daskrecon.store.journal import Objects, batches
 from daskrecon.store.lock import Lock
+from daskrecon.summaries import pooled, totals
 
 
 class Reduction:
-    """A region of the further dimensions is written and dropped once all its times are in."""
+    """A region of the extra dimensions is written and dropped once all its times are in."""
 
     def __init__(self, grid: Grid, labels: xr.Dataset, lock: Lock) -> None:
         self.grid, self.labels, self.lock = grid, labels, lock
@@ -23,7 +23,7 @@ class Reduction:
         self.arrays: dict[str, Array] = {}
         self.nodes: dict[str, Node] = {}
 
-    def add(self, index: Index, sums: Sums) -> None:
+    def add(self, index: Index, sums: BlockSums) -> None:
         self.pooled = sums.pooled if self.pooled is None else pooled.merge(self.pooled, sums.pooled)
         region, earlier = index[1:], self.sums.get(index[1:])
         self.sums[region] = sums.totals if earlier is None else totals.combine(earlier, sums.totals)

@@ -8,9 +8,9 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
-from daskrecon.job import fork_server
-from daskrecon.job.cluster import ClusterConfig, connect
-from daskrecon.job.config import Config, load_config
+from daskrecon.cluster import ClusterConfig, connect
+from daskrecon.config.job_config import Config, load_config
+from daskrecon.runtime import fork_server
 from daskrecon.store.folder import open_folder
 
 if TYPE_CHECKING:

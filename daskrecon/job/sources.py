@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 
 import xarray as xr
 
-from daskrecon.base.inputs import Inputs
+from daskrecon.config.job_config import TABLES, Config
 from daskrecon.errors import InputError, without_secrets
 from daskrecon.hierarchy import Hierarchy
-from daskrecon.job.binding import cannot_update
-from daskrecon.job.config import TABLES, Config
+from daskrecon.inputs.dataset import Inputs
+from daskrecon.job.compatibility import cannot_update
 from daskrecon.store.folder import open_folder
 from daskrecon.store.merging import has_forecasts, merge
-from daskrecon.store.reading import Result, open_base_store, whole_base
+from daskrecon.store.reading import ResultStore, open_base_store, whole_base
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -42,7 +42,7 @@ class Sources:
 
 
 def gather(
-    config: Config, hierarchy: Hierarchy, stored: Result | None, client: Callable[[], "Client"]
+    config: Config, hierarchy: Hierarchy, stored: ResultStore | None, client: Callable[[], "Client"]
 ) -> Sources:
     own, outside, fits = _read_tables(config), None, None
     if stored and stored.base is not None:
@@ -72,7 +72,7 @@ def _read_tables(config: Config) -> xr.Dataset | None:
     )
 
 
-def _merged(stored: Result, new: xr.Dataset | None, config: Config) -> xr.Dataset:
+def _merged(stored: ResultStore, new: xr.Dataset | None, config: Config) -> xr.Dataset:
     base = stored.base
     assert base is not None
     if config.model:  # it makes its forecasts anew
@@ -88,10 +88,10 @@ def _forecast(
     config: Config,
     hierarchy: Hierarchy,
     history: xr.Dataset | None,
-    stored: Result | None,
+    stored: ResultStore | None,
     client: Callable[[], "Client"],
 ) -> tuple[xr.Dataset, xr.Dataset]:
-    from daskrecon.job.model import forecast_from_model
+    from daskrecon.job.model.forecasting import forecast_from_model
 
     assert config.model is not None
     if history is None or "actual" not in history:

@@ -9,19 +9,19 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from daskrecon import totals
-from daskrecon.base.contents import Block
-from daskrecon.base.inputs import Inputs
-from daskrecon.base.survey import Survey, survey
-from daskrecon.block import reconcile_block
+from daskrecon.engine.reconciliation import reconcile_block
+from daskrecon.engine.resolved_settings import ResolvedSettings
 from daskrecon.errors import InputError, JobError
-from daskrecon.job.binding import bound_settings
-from daskrecon.pooled import pooled_sums
-from daskrecon.recipe import Recipe
+from daskrecon.inputs.block import Block
+from daskrecon.inputs.dataset import Inputs
+from daskrecon.inputs.summary import InputSummary, summarise_input
+from daskrecon.job.compatibility import bound_settings
 from daskrecon.store.blocks import Blocks, Marker, read_marker
 from daskrecon.store.folder import Folder
 from daskrecon.store.grid import Grid, Index
 from daskrecon.store.lock import Lock
+from daskrecon.summaries import totals
+from daskrecon.summaries.pooled import pooled_sums
 
 
 class State(Enum):
@@ -31,7 +31,7 @@ class State(Enum):
     stale = "stale"  # its inputs have changed, or it was left half written
 
 
-class Sums(NamedTuple):
+class BlockSums(NamedTuple):
     totals: xr.Dataset
     pooled: xr.Dataset
     computed: bool
@@ -72,7 +72,7 @@ class Reader:
         return f"the block of {', '.join(spans)}"
 
 
-def check_block(reader: Reader, output: Folder | None, index: Index) -> tuple[Survey, State]:
+def check_block(reader: Reader, output: Folder | None, index: Index) -> tuple[InputSummary, State]:
     """Refuse bad values, and compare the block with its marker. Nothing is written."""
     try:
         block = reader.read(index)
@@ -81,7 +81,7 @@ def check_block(reader: Reader, output: Folder | None, index: Index) -> tuple[Su
             f"{reader.inputs.source}: {reader.describe(index)} cannot be read: {error}. "
             "If the store is damaged, write it again."
         ) from None
-    found = survey(block)
+    found = summarise_input(block)
     marker = read_marker(output, index) if output else None
     return found, _state(reader, index, block, marker)
 
@@ -99,14 +99,14 @@ def _state(reader: Reader, index: Index, block: Block, marker: Marker | None) ->
 @dataclass(frozen=True)
 class Work:
     reader: Reader
-    recipe: Recipe
+    resolved: ResolvedSettings
     blocks: Blocks
     labels: xr.Dataset
     lock: Lock
     may_change: bool  # the base store is someone else's, who may write to it at any time
 
 
-def finish_block(work: Work, item: tuple[Index, bool]) -> Sums:
+def finish_block(work: Work, item: tuple[Index, bool]) -> BlockSums:
     """Compute and write a block if it is due, and sum its results. It is safe to repeat."""
     index, due = item
     result = None if due else work.blocks.read(index, totals.SUMMED_VARIABLES, work.labels)
@@ -114,7 +114,7 @@ def finish_block(work: Work, item: tuple[Index, bool]) -> Sums:
     if result is None:
         result = _compute(work, index)
     first_time = work.reader.grid.region(index)["time"].start
-    return Sums(totals.partial_sums(result), pooled_sums(result, first_time), computed)
+    return BlockSums(totals.partial_sums(result), pooled_sums(result, first_time), computed)
 
 
 def _compute(work: Work, index: Index) -> xr.Dataset:
@@ -122,8 +122,8 @@ def _compute(work: Work, index: Index) -> xr.Dataset:
     block = work.reader.read(index)
     try:
         if work.may_change:
-            survey(block)
-        result = reconcile_block(block, work.recipe)
+            summarise_input(block)
+        result = reconcile_block(block, work.resolved)
     except InputError as error:  # too late to say that nothing was changed
         raise JobError(str(error)) from None
     work.blocks.write(index, result, work.reader.fingerprint(block), work.lock)

@@ -4,14 +4,15 @@ import numpy as np
 
 from daskrecon.distributions.forecasts import GAUSSIAN, Forecasts, fill_draws, is_count, pick
 from daskrecon.distributions.random import Key, child_key, substream
-from daskrecon.distributions.window import Shelf, take
+from daskrecon.distributions.truncated_pmf import PackedPmfs, take
 from daskrecon.hierarchy.nesting import NONE, Tree
-from daskrecon.jit import kernel
-from daskrecon.methods.base import choose, record_forecasts
 from daskrecon.methods.counts.subtotal import ANY_COUNT, sum_leaves
 from daskrecon.methods.counts.tilts import on_nodes
-from daskrecon.methods.protocol import Batch, Situation
-from daskrecon.scores.energy import Joint, draw_batches, record_bottom_draws
+from daskrecon.methods.method import IndependentMethod, WarmUp
+from daskrecon.methods.protocol import Batch, MethodContext
+from daskrecon.methods.unreconciled import choose, record_forecasts
+from daskrecon.runtime.jit import kernel
+from daskrecon.scores.energy import EnergyAccumulator, draw_batches, record_bottom_draws
 from daskrecon.scores.marginals import (
     MEAN,
     VARIANCE,
@@ -21,57 +22,66 @@ from daskrecon.scores.marginals import (
     record_sample,
 )
 from daskrecon.scores.record import Record
-from daskrecon.settings import Method
 
 
-def check(situation: Situation, method: Method) -> None:
-    if _samples(situation):
-        situation.refuse_many_samples(method, situation.nesting.n_uppers)
-
-
-def _samples(situation: Situation) -> bool:
-    bottoms = slice(situation.nesting.n_uppers, None)
-    counts = situation.counts[:, bottoms].all(axis=1)
-    gaussians = (situation.families[:, bottoms] == "gaussian").all(axis=1)
-    return not (counts | gaussians).all() and not situation.settings.joint
-
-
-def seconds(situation: Situation) -> float:
-    if _samples(situation):
-        return 4e-8 * situation.settings.samples * situation.nesting.n_series
-    return 1e-7 * situation.usual_span
-
-
-def run(batch: Batch, method: Method, keys: np.ndarray, record: Record) -> None:
-    nesting, forecasts, rows, marginals = (
-        batch.nesting,
-        batch.forecasts,
-        batch.rows,
-        record.marginals,
+class BottomUp(IndependentMethod):
+    why_too_narrow = (
+        "It adds the bottoms up as if independent, which is too narrow when their errors move "
+        "together."
     )
-    n_uppers = nesting.n_uppers
-    record_forecasts(marginals, forecasts, rows, n_uppers)
-    if batch.joint_draws is not None:
-        for row in rows:
-            _sum_joint_draws(batch, row, batch.joint_draws(row), keys[row], record)
-        return
+    warm_ups = (
+        WarmUp("quantiles", "poisson"),
+        WarmUp("gaussian", "gaussian"),
+        WarmUp("quantiles", "quantiles"),
+    )
 
-    kind = forecasts.kind[rows, n_uppers:]
-    counts, gaussians = is_count(kind).all(axis=1), (kind == GAUSSIAN).all(axis=1)
-    mean, variance = (nesting.hierarchy.aggregate(part[rows, n_uppers:]) for part in batch.moments)
-    for tree in nesting.trees if counts.any() else ():
-        _sum_counts(tree, forecasts, rows[counts], ANY_COUNT, marginals)
-    for index in np.flatnonzero(gaussians):
-        record_gaussians(marginals, rows[index], mean[index], variance[index])
-    for row in rows[~counts & ~gaussians]:
-        _sum_samples(batch, row, child_key(keys[row], 0), marginals)
-    marginals.summary[rows, :, MEAN], marginals.summary[rows, :, VARIANCE] = mean, variance
-    _draw(record.joint, forecasts, rows, keys)
+    def check(self, context: MethodContext) -> None:
+        if _samples(context):
+            context.refuse_many_samples(self, context.nesting.n_uppers)
+
+    def seconds(self, context: MethodContext) -> float:
+        if _samples(context):
+            return 4e-8 * context.settings.samples * context.nesting.n_series
+        return 1e-7 * context.usual_span
+
+    def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:
+        nesting, forecasts, rows, marginals = (
+            batch.nesting,
+            batch.forecasts,
+            batch.rows,
+            record.marginals,
+        )
+        n_uppers = nesting.n_uppers
+        record_forecasts(marginals, forecasts, rows, n_uppers)
+        if batch.joint_draws is not None:
+            for row in rows:
+                _sum_joint_draws(batch, row, batch.joint_draws(row), keys[row], record)
+            return
+
+        kind = forecasts.kind[rows, n_uppers:]
+        counts, gaussians = is_count(kind).all(axis=1), (kind == GAUSSIAN).all(axis=1)
+        mean = nesting.hierarchy.aggregate(batch.moments[0][rows, n_uppers:])
+        variance = nesting.hierarchy._sum_variances(batch.moments[1][rows, n_uppers:])
+        for tree in nesting.trees if counts.any() else ():
+            _sum_counts(tree, forecasts, rows[counts], ANY_COUNT, marginals)
+        for index in np.flatnonzero(gaussians):
+            record_gaussians(marginals, rows[index], mean[index], variance[index])
+        for row in rows[~counts & ~gaussians]:
+            _sum_samples(batch, row, child_key(keys[row], 0), marginals)
+        marginals.summary[rows, :, MEAN], marginals.summary[rows, :, VARIANCE] = mean, variance
+        _draw(record.joint, forecasts, rows, keys)
+
+
+def _samples(context: MethodContext) -> bool:
+    bottoms = slice(context.nesting.n_uppers, None)
+    counts = context.counts[:, bottoms].all(axis=1)
+    gaussians = (context.families[:, bottoms] == "gaussian").all(axis=1)
+    return not (counts | gaussians).all() and not context.settings.joint
 
 
 @kernel
 def _sum_counts(
-    tree: Tree, forecasts: Forecasts, rows: np.ndarray, any_count: Shelf, marginals: Marginals
+    tree: Tree, forecasts: Forecasts, rows: np.ndarray, any_count: PackedPmfs, marginals: Marginals
 ) -> None:
     for row in rows:
         pmfs = sum_leaves(tree, on_nodes(tree, forecasts, row, False), any_count).messages
@@ -108,7 +118,9 @@ def _record_sums(batch: Batch, row: int, sums: np.ndarray, marginals: Marginals)
 
 
 @kernel
-def _draw(joint: Joint, forecasts: Forecasts, rows: np.ndarray, keys: np.ndarray) -> None:
+def _draw(
+    joint: EnergyAccumulator, forecasts: Forecasts, rows: np.ndarray, keys: np.ndarray
+) -> None:
     n_uppers = joint.sum_pointer.size - 1
     for row in rows:
         edges = draw_batches(joint, row)

@@ -3,44 +3,49 @@
 import numpy as np
 
 from daskrecon.distributions.forecasts import Forecasts
-from daskrecon.distributions.window import Shelf
+from daskrecon.distributions.truncated_pmf import PackedPmfs
 from daskrecon.errors import InputError
 from daskrecon.flags import Status
 from daskrecon.hierarchy.nesting import Tree
-from daskrecon.jit import kernel
 from daskrecon.methods.counts.messages import record_pmfs, solve
 from daskrecon.methods.counts.splitting import draw_forest
 from daskrecon.methods.counts.subtotal import ANY_COUNT
 from daskrecon.methods.counts.tilts import on_nodes
-from daskrecon.methods.protocol import Batch, Situation
+from daskrecon.methods.method import CONDITIONING_IS_TOO_SURE, IndependentMethod, WarmUp
+from daskrecon.methods.protocol import Batch, MethodContext
+from daskrecon.runtime.jit import kernel
 from daskrecon.scores.energy import finish_tally, start_tally
 from daskrecon.scores.record import LOG_COHERENCE, STATUS, Record
-from daskrecon.settings import Method
 
 _INCOMPATIBLE = int(Status.incompatible)
 
 
-def check(situation: Situation, method: Method) -> None:
-    situation.refuse_joint(method)
-    if continuous := situation.first_continuous_bottom():
-        raise InputError(
-            f"exact needs counts at the bottom, but {continuous}. Use gaussian or importance, "
-            "or set `counts: true` if its samples or quantiles describe counts."
-        )
-    situation.refuse_overlap(method)
-    # A wide Gaussian is only ever tabulated where the sum of its bottoms lies.
-    wide_is_free = (situation.families == "gaussian").all(axis=0)
-    sums = situation.nesting.hierarchy.aggregate(situation.mean[situation.nesting.n_uppers :])
-    reach = np.where(wide_is_free, np.maximum(situation.mean, sums), situation.reach)
-    situation.refuse_large_counts(method, reach)
+class Exact(IndependentMethod):
+    why_too_narrow = CONDITIONING_IS_TOO_SURE
+    warm_ups = (
+        WarmUp("quantiles", "poisson"),
+        WarmUp("gaussian", "poisson"),
+    )
 
+    def check(self, context: MethodContext) -> None:
+        context.refuse_joint(self)
+        if continuous := context.first_continuous_bottom():
+            raise InputError(
+                f"exact needs counts at the bottom, but {continuous}. Use gaussian or importance, "
+                "or set `counts: true` if its samples or quantiles describe counts."
+            )
+        context.refuse_overlap(self)
+        # A wide Gaussian is only ever tabulated where the sum of its bottoms lies.
+        wide_is_free = (context.families == "gaussian").all(axis=0)
+        sums = context.nesting.hierarchy.aggregate(context.mean[context.nesting.n_uppers :])
+        reach = np.where(wide_is_free, np.maximum(context.mean, sums), context.reach)
+        context.refuse_large_counts(self, reach)
 
-def seconds(situation: Situation) -> float:
-    return 2e-7 * situation.usual_span
+    def seconds(self, context: MethodContext) -> float:
+        return 2e-7 * context.usual_span
 
-
-def run(batch: Batch, method: Method, keys: np.ndarray, record: Record) -> None:
-    _reconcile(batch.nesting.trees[0], batch.weighing, batch.rows, keys, ANY_COUNT, record)
+    def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:
+        _reconcile(batch.nesting.trees[0], batch.weighing, batch.rows, keys, ANY_COUNT, record)
 
 
 @kernel
@@ -49,7 +54,7 @@ def _reconcile(
     forecasts: Forecasts,
     rows: np.ndarray,
     keys: np.ndarray,
-    any_count: Shelf,
+    any_count: PackedPmfs,
     record: Record,
 ) -> None:
     joint, no_leaves = record.joint, np.empty((0, 0))

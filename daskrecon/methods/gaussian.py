@@ -7,45 +7,56 @@ import numpy as np
 
 from daskrecon.distributions.random import child_key
 from daskrecon.flags import Status
-from daskrecon.methods.normal.conditioning import Conditioned, Sums
-from daskrecon.methods.protocol import Batch, Situation
+from daskrecon.methods.method import CovarianceMethod, WarmUp
+from daskrecon.methods.mint.conditioning import Conditioned, Constraints
+from daskrecon.methods.protocol import Batch, MethodContext
 from daskrecon.scores.energy import draw_batches, record_bottom_draws
 from daskrecon.scores.marginals import record_gaussians
 from daskrecon.scores.record import LOG_COHERENCE, N_RESIDUALS, STATUS, Record
-from daskrecon.settings import Method
 
 
-def check(situation: Situation, method: Method) -> None:
-    situation.refuse_joint(method)
+class Gaussian(CovarianceMethod):
+    why_too_narrow = (
+        "Its covariance understates how far the errors move together, the uppers' with their "
+        "bottoms' included. `n_residuals` shows how many errors it learnt from."
+    )
+    warm_ups = (
+        WarmUp("quantiles", "poisson"),
+        WarmUp("gaussian", "gaussian", {"covariance": "ols"}),
+    )
+
+    def check(self, context: MethodContext) -> None:
+        self.check_covariance(context)
+        context.refuse_joint(self)
+
+    def seconds(self, context: MethodContext) -> float:
+        return 5e-4 + 3e-6 * context.nesting.n_series
+
+    def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:
+        for row, found, n_residuals in condition_rows(batch, self):
+            diagnostics = record.diagnostics[row]
+            diagnostics[N_RESIDUALS] = n_residuals
+            if not found.adds_up:
+                diagnostics[STATUS] = Status.incompatible
+                continue
+            diagnostics[LOG_COHERENCE] = found.log_coherence
+            record_gaussians(record.marginals, row, found.mean, found.variance)
+            for first, stop in pairwise(draw_batches(record.joint, row)):
+                draws = found.draw(child_key(keys[row], first), stop - first)
+                record_bottom_draws(record.joint, row, first, np.ascontiguousarray(draws))
 
 
-def seconds(situation: Situation) -> float:
-    return 5e-4 + 3e-6 * situation.nesting.n_series
-
-
-def projection_weights(method: Method, n_bottoms: np.ndarray) -> np.ndarray | None:
+def projection_weights(method: CovarianceMethod, n_bottoms: np.ndarray) -> np.ndarray | None:
     """The diagonal that K comes from, if not from Σ, given the bottoms in each series."""
     return {"ols": np.ones(n_bottoms.size), "structural": n_bottoms}.get(method.covariance or "")
 
 
-def condition_rows(batch: Batch, method: Method) -> Iterator[tuple[int, Conditioned, float]]:
+def condition_rows(
+    batch: Batch, method: CovarianceMethod
+) -> Iterator[tuple[int, Conditioned, float]]:
     """Each row with its reconciled Gaussian, and the residual times behind that."""
-    sums, (mean, variance) = Sums(batch.nesting.matrix), batch.moments
+    sums, (mean, variance) = Constraints(batch.nesting.matrix), batch.moments
     weights = projection_weights(method, batch.nesting.sizes)
     for row in batch.rows:
-        covariance, n_residuals = batch.evidence(row).covariance(method, variance[row])
+        covariance, n_residuals = batch.covariance_source(row).covariance(method, variance[row])
         yield row, Conditioned(sums, mean[row], covariance, weights), n_residuals
-
-
-def run(batch: Batch, method: Method, keys: np.ndarray, record: Record) -> None:
-    for row, found, n_residuals in condition_rows(batch, method):
-        diagnostics = record.diagnostics[row]
-        diagnostics[N_RESIDUALS] = n_residuals
-        if not found.adds_up:
-            diagnostics[STATUS] = Status.incompatible
-            continue
-        diagnostics[LOG_COHERENCE] = found.log_coherence
-        record_gaussians(record.marginals, row, found.mean, found.variance)
-        for first, stop in pairwise(draw_batches(record.joint, row)):
-            draws = found.draw(child_key(keys[row], first), stop - first)
-            record_bottom_draws(record.joint, row, first, np.ascontiguousarray(draws))

@@ -1,6 +1,7 @@
 """Draw the bottoms, weight each draw by the uppers' forecasts at its sums, and resample."""
 
 import numpy as np
+from pydantic import model_validator
 
 from daskrecon.distributions.forecasts import GAUSSIAN, is_count
 from daskrecon.errors import InputError
@@ -9,51 +10,68 @@ from daskrecon.limits import MAX_EXACT_COUNT
 from daskrecon.methods.counts.messages import solve
 from daskrecon.methods.counts.subtotal import ANY_COUNT
 from daskrecon.methods.counts.tilts import on_nodes, ranges_meet
-from daskrecon.methods.protocol import Batch, Situation
+from daskrecon.methods.method import CONDITIONING_IS_TOO_SURE, CovarianceMethod, WarmUp
+from daskrecon.methods.protocol import Batch, MethodContext
 from daskrecon.methods.sampling import vectors
 from daskrecon.methods.sampling.particles import Particles
 from daskrecon.scores.record import ESS, STATUS, Record
-from daskrecon.settings import Method
 
 
-def check(situation: Situation, method: Method) -> None:
-    nesting = situation.nesting
-    bare = situation.counts & ~nesting.sums_of_counts(~situation.continuous)
-    for mix, upper in np.argwhere(bare)[:1]:
-        below = nesting.bottoms_of(upper)
-        bottom = below[situation.continuous[mix, below]][0]
-        raise InputError(
-            f"{situation.name(upper)!r} is a count, but its bottom {situation.name(bottom)!r} is "
-            "continuous, so their sum is never a count. Give the upper a continuous forecast "
-            "(`counts: false` does so for samples and quantiles), or use gaussian."
-        )
-    situation.refuse_many_samples(method, 2 * (nesting.n_uppers + len(nesting.atoms)))
+class Importance(CovarianceMethod):
+    why_too_narrow = CONDITIONING_IS_TOO_SURE
+    warm_ups = (
+        WarmUp("quantiles", "poisson"),
+        WarmUp("gaussian", "poisson"),
+        WarmUp("gaussian", "gaussian"),
+        WarmUp("quantiles", "quantiles"),
+    )
 
+    @model_validator(mode="after")
+    def _refuse_a_projection(self) -> "Importance":
+        if self.covariance in ("ols", "structural"):
+            raise ValueError(
+                f"covariance {self.covariance} is a projection, and gives importance no density "
+                "to weight by. Use it with gaussian or top_down."
+            )
+        return self
 
-def seconds(situation: Situation) -> float:
-    nesting, samples = situation.nesting, situation.settings.samples
-    continuous = situation.continuous[:, nesting.n_uppers :].sum(axis=1).max()
-    if nesting.n_uppers == 1 and nesting.n_bottoms <= vectors.MOST_BOTTOMS and not continuous:
-        distinct = np.log(np.maximum(situation.span[1:] / 40, 2)).sum()
-        return 1e-8 * nesting.n_bottoms * min(samples, 0.2 * np.exp(distinct))
-    sums = nesting.n_uppers + len(nesting.atoms) + 2 * continuous
-    return 1e-3 + 2e-8 * samples * sums + 2e-7 * situation.usual_span
+    def check(self, context: MethodContext) -> None:
+        self.check_covariance(context)
+        nesting = context.nesting
+        bare = context.counts & ~nesting.sums_of_counts(~context.continuous)
+        for mix, upper in np.argwhere(bare)[:1]:
+            below = nesting.bottoms_of(upper)
+            bottom = below[context.continuous[mix, below]][0]
+            raise InputError(
+                f"{context.name(upper)!r} is a count, but its bottom {context.name(bottom)!r} is "
+                "continuous, so their sum is never a count. Give the upper a continuous forecast "
+                "(`counts: false` does so for samples and quantiles), or use gaussian."
+            )
+        context.refuse_many_samples(self, 2 * (nesting.n_uppers + len(nesting.atoms)))
 
+    def seconds(self, context: MethodContext) -> float:
+        nesting, samples = context.nesting, context.settings.samples
+        continuous = context.continuous[:, nesting.n_uppers :].sum(axis=1).max()
+        if nesting.n_uppers == 1 and nesting.n_bottoms <= vectors.MOST_BOTTOMS and not continuous:
+            distinct = np.log(np.maximum(context.span[1:] / 40, 2)).sum()
+            return 1e-8 * nesting.n_bottoms * min(samples, 0.2 * np.exp(distinct))
+        sums = nesting.n_uppers + len(nesting.atoms) + 2 * continuous
+        return 1e-3 + 2e-8 * samples * sums + 2e-7 * context.usual_span
 
-def run(batch: Batch, method: Method, keys: np.ndarray, record: Record) -> None:
-    nesting, rows = batch.nesting, batch.rows
-    few = nesting.n_uppers == 1 and nesting.n_bottoms <= vectors.MOST_BOTTOMS
-    quick = is_count(batch.forecasts.kind[rows, 1:]).all(axis=1) & few & (not batch.joint_draws)
-    if method.scale == "residuals" or method.covariance == "given":
-        quick &= batch.forecasts.kind[rows, 0] != GAUSSIAN  # its sigma is then not its own
-    if quick.any():
-        room = vectors.make_room(nesting.n_bottoms, batch.samples)
-        vectors.reconcile(batch.weighing, rows[quick], keys, room, record)
-    for row in rows[~quick]:
-        Particles(batch, method, row, keys[row]).reconcile(record)
-    for row in np.flatnonzero(record.diagnostics[:, ESS] == 0).tolist():
-        impossible = _is_impossible(batch, row)
-        record.diagnostics[row, STATUS] = Status.incompatible if impossible else Status.low_ess
+    def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:
+        nesting, rows = batch.nesting, batch.rows
+        few = nesting.n_uppers == 1 and nesting.n_bottoms <= vectors.MOST_BOTTOMS
+        quick = is_count(batch.forecasts.kind[rows, 1:]).all(axis=1) & few & (not batch.joint_draws)
+        if self.scale == "residuals" or self.covariance == "given":
+            quick &= batch.forecasts.kind[rows, 0] != GAUSSIAN  # its sigma is then not its own
+        if quick.any():
+            room = vectors.make_room(nesting.n_bottoms, batch.samples)
+            vectors.reconcile(batch.weighing, rows[quick], keys, room, record)
+        for row in rows[~quick]:
+            Particles(batch, self, row, keys[row]).reconcile(record)
+        for row in np.flatnonzero(record.diagnostics[:, ESS] == 0).tolist():
+            impossible = _is_impossible(batch, row)
+            record.diagnostics[row, STATUS] = Status.incompatible if impossible else Status.low_ess
 
 
 def _is_impossible(batch: Batch, row: int) -> bool:

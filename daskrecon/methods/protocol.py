@@ -1,8 +1,9 @@
-"""What a method is given, and what it provides. Series go by index, in order of name."""
+"""What a method is given. Series go by index: the uppers, then the bottoms, each by name."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,9 +11,11 @@ from daskrecon.distributions.forecasts import MISSING, Forecasts, moments
 from daskrecon.errors import InputError
 from daskrecon.hierarchy.nesting import Nesting
 from daskrecon.limits import MAX_EXACT_COUNT, MAX_PARTICLE_CELLS
-from daskrecon.methods.normal.covariance import Evidence
-from daskrecon.scores.record import Record
-from daskrecon.settings import Method, Settings
+from daskrecon.methods.method import Method
+from daskrecon.methods.mint.covariance import CovarianceSource
+
+if TYPE_CHECKING:
+    from daskrecon.settings import Settings
 
 
 @dataclass
@@ -23,7 +26,7 @@ class Batch:
     forecasts: Forecasts
     smooth: Callable[[], Forecasts]
     samples: int
-    evidence: Callable[[int], Evidence]  # what is known of a row's covariance
+    covariance_source: Callable[[int], CovarianceSource]  # what is known of a row's covariance
     joint_draws: Callable[[int], np.ndarray] | None  # a row's bottom × draw, if they are joint
 
     @cached_property
@@ -43,17 +46,20 @@ class Batch:
 
 
 @dataclass(frozen=True)
-class Situation:
+class MethodContext:
     """What is known of a job before any work starts. Each array has a column for each series."""
 
     nesting: Nesting
-    settings: Settings
+    settings: "Settings"
     families: np.ndarray  # names, with a row for each mix of them that occurs
     counts: np.ndarray  # whether each of those is a count
     mean: np.ndarray  # the largest anywhere
     reach: np.ndarray  # the largest mean + 10 standard deviations, of a forecast or of a sum
     span: np.ndarray  # the most counts that a forecast is spread over
     usual_span: float  # the mean of that over the reconciliations, summed over the series
+    source: str  # the forecasts' file or store, for messages
+    has_residuals: bool  # or past errors
+    has_given_covariance: bool
 
     def name(self, series: int) -> str:
         return self.nesting.hierarchy.series[series]
@@ -99,10 +105,3 @@ class Situation:
                 f"past the limit of {MAX_PARTICLE_CELLS:,} numbers. Set `samples` to "
                 f"{MAX_PARTICLE_CELLS // held:,} or fewer, or use exact or gaussian."
             )
-
-
-@dataclass(frozen=True)
-class Reconciler:
-    check: Callable[[Situation, Method], None]  # raises InputError if the method cannot work
-    run: Callable[[Batch, Method, np.ndarray, Record], None]  # given each row's random key
-    seconds: Callable[[Situation], float]  # a rough cost of one reconciliation

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, minimize
 
-from daskrecon.blas import one_blas_thread
 from daskrecon.models.options import FEWEST_OBSERVATIONS, ModelOptions, Shape
 from daskrecon.models.recursion import Likelihood, Parameters, run_filter
+from daskrecon.runtime.blas import one_blas_thread
 
 FEWEST_NONZERO = 10  # fewer say too little about dynamics: the series is forecast by its mean
 ALPHA_RANGE = (1e-7, 1e3)  # below it, the gamma functions' rounding drowns the gradient

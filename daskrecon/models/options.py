@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import Field, field_validator, model_validator
 
-from daskrecon.settings import Options, Whole
+from daskrecon.options import Options, Whole
 
 FEWEST_OBSERVATIONS = 20  # a series with fewer is not fitted, and has no forecast
 

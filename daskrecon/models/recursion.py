@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import digamma, gammaln
 
-from daskrecon.jit import kernel
+from daskrecon.runtime.jit import kernel
 
 # Beyond these limits, a mean has exploded.
 LOWEST_MEAN = 1e-9

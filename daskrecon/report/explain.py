@@ -6,14 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from daskrecon.flags import Effect, Status
-from daskrecon.report import terminal
-from daskrecon.report.moment import Moment, open_moment
-from daskrecon.report.output import checked_output, write_whole
-from daskrecon.report.results import Filters, Source
-from daskrecon.report.score_tables import Cell, Table
-from daskrecon.report.verdict import FLAG_MEANINGS
+from daskrecon.report.analysis.results import Filters, Source
+from daskrecon.report.analysis.selected_forecast import SelectedForecast, open_selected
+from daskrecon.report.analysis.verdict import FLAG_MEANINGS
+from daskrecon.report.render import terminal
+from daskrecon.report.render.output import checked_output, write_whole
+from daskrecon.report.render.score_tables import Cell, TextTable
 from daskrecon.report.wording import joined, number, printable
-from daskrecon.totals import variance_moves
+from daskrecon.summaries.totals import variance_moves
 
 _MOST_SERIES = 12
 _CHOOSE = "Choose others with --series."
@@ -26,30 +26,32 @@ _EFFECT_WORDS = {
 
 def print_explanation(source: Source, time: str, filters: Filters, output: str | None) -> None:
     target = checked_output(output, ".png", ".svg", ".pdf") if output else None
-    moment = open_moment(source, time, filters)
-    shown = moment.series if "series" in filters.labels else moment.series[:_MOST_SERIES]
-    terminal.say(moment.title, bold=True)
-    for label in moment.values["reconciler"].values[1:]:
+    selected = open_selected(source, time, filters)
+    shown = selected.series if "series" in filters.labels else selected.series[:_MOST_SERIES]
+    terminal.say(selected.title, bold=True)
+    for label in selected.values["reconciler"].values[1:]:
         terminal.say()
-        terminal.say(f"{printable(label)}: {moment.status(label).name}", bold=True)
-        for sentence in _story(moment, label):
+        terminal.say(f"{printable(label)}: {selected.status(label).name}", bold=True)
+        for sentence in _story(selected, label):
             terminal.say(sentence, bullet=True)
-    terminal.show(_table(moment, shown, "forecast_mean"))
-    terminal.show(_table(moment, shown, "forecast_variance"))
-    if len(shown) < len(moment.series):
-        terminal.say(f"These are {len(shown)} of {len(moment.series):,} series. {_CHOOSE}")
+    terminal.show(_table(selected, shown, "forecast_mean"))
+    terminal.show(_table(selected, shown, "forecast_variance"))
+    if len(shown) < len(selected.series):
+        terminal.say(f"These are {len(shown)} of {len(selected.series):,} series. {_CHOOSE}")
     if target:
-        from daskrecon.report import distributions, style
+        from daskrecon.report.charts import distributions, style
 
-        write_whole(target, style.rendered(distributions.chart(moment), target.suffix[1:].lower()))
+        write_whole(
+            target, style.rendered(distributions.chart(selected), target.suffix[1:].lower())
+        )
         terminal.say()
-        if len(moment.series) > distributions.MOST_PANELS:
+        if len(selected.series) > distributions.MOST_PANELS:
             terminal.say(f"The picture has the first {distributions.MOST_PANELS} series. {_CHOOSE}")
         terminal.say(f"The distributions are drawn in {target}")
 
 
-def _story(moment: Moment, label: str) -> Iterator[str]:
-    status, own = moment.status(label), moment.values.sel(reconciler=label)
+def _story(selected: SelectedForecast, label: str) -> Iterator[str]:
+    status, own = selected.status(label), selected.values.sel(reconciler=label)
     if status != Status.ok:
         meaning = FLAG_MEANINGS[status.name]
         yield f"{meaning[0].upper()}{meaning[1:]}."
@@ -64,13 +66,13 @@ def _story(moment: Moment, label: str) -> Iterator[str]:
             "the base forecasts add up. The lower it is, the more they disagree."
         )
     if not math.isnan(ess):
-        yield f"ESS = {ess:,.0f} effective draws, of {moment.store.settings.samples:,}."
+        yield f"ESS = {ess:,.0f} effective draws, of {selected.store.settings.samples:,}."
     if dropped >= 1e-6:
         yield f"{100 * dropped:.3g}% of the uppers' forecast was out of the bottoms' reach."
     if not math.isnan(residuals):
         yield f"{residuals:,.0f} residuals were at hand for the covariance."
-    yield _mean_story(moment, label)
-    yield _variance_story(moment, label)
+    yield _mean_story(selected, label)
+    yield _variance_story(selected, label)
 
 
 def _from_log(logarithm: float) -> str:
@@ -81,11 +83,11 @@ def _from_log(logarithm: float) -> str:
     return f"{10**fraction:.2f}e{exponent:+.0f}"
 
 
-def _mean_story(moment: Moment, label: str) -> str:
-    at, values = moment.series[0], moment.values
+def _mean_story(selected: SelectedForecast, label: str) -> str:
+    at, values = selected.series[0], selected.values
     own = values.sel(reconciler=label).isel(series=at)
     name, mean = printable(own["series"].item()), float(own["forecast_mean"])
-    base, bottom_up = values["forecast_mean"].values[0, at], moment.bottom_up_mean[at]
+    base, bottom_up = values["forecast_mean"].values[0, at], selected.bottom_up_mean[at]
     if math.isnan(base):
         return f"{name} has no base forecast. Its reconciled mean is {number(mean)}."
     effect = Effect(int(own["effect"]))
@@ -95,21 +97,21 @@ def _mean_story(moment: Moment, label: str) -> str:
         f"The mean of {name} is {number(mean)}, against {number(base)} from its base forecast "
         f"and {number(bottom_up)} bottom-up."
     )
-    if _name_of(moment, label) == "bottom_up":
+    if _name_of(selected, label) == "bottom_up":
         return f"The mean of {name} is the bottoms' sum, {number(mean)}; base says {number(base)}."
     text += f" That is {_EFFECT_WORDS[effect]}."
-    if effect != Effect.combination and _name_of(moment, label) in ("exact", "importance"):
+    if effect != Effect.combination and _name_of(selected, label) in ("exact", "importance"):
         side = "low" if effect == Effect.shift_down else "high"
         text += f" Forecasts that agree on {side} values make them likelier together."
     return text
 
 
-def _name_of(moment: Moment, label: str) -> str:
-    return next(method.name for method in moment.store.settings.methods if method.label == label)
+def _name_of(selected: SelectedForecast, label: str) -> str:
+    return next(method.name for method in selected.store.settings.methods if method.label == label)
 
 
-def _variance_story(moment: Moment, label: str) -> str:
-    variance = moment.values["forecast_variance"]
+def _variance_story(selected: SelectedForecast, label: str) -> str:
+    variance = selected.values["forecast_variance"]
     base, own = variance.values[0], variance.sel(reconciler=label).values
     fell, rose = variance_moves(base, own)
     if fell.any() and fell[base > 0].all():
@@ -126,15 +128,15 @@ def _variance_story(moment: Moment, label: str) -> str:
     return f"{text}. It rose for {joined(changes)}."
 
 
-def _table(moment: Moment, shown: list[int], name: str) -> Table:
-    values, is_mean = moment.values, name == "forecast_mean"
+def _table(selected: SelectedForecast, shown: list[int], name: str) -> TextTable:
+    values, is_mean = selected.values, name == "forecast_mean"
     columns = dict(
         zip(map(printable, values["reconciler"].values), values[name].values, strict=True)
     )
     pairs = list(columns.items())
     if is_mean:
-        if not any(_name_of(moment, r) == "bottom_up" for r in values["reconciler"].values[1:]):
-            pairs.insert(1, ("bottom-up", moment.bottom_up_mean))
+        if not any(_name_of(selected, r) == "bottom_up" for r in values["reconciler"].values[1:]):
+            pairs.insert(1, ("bottom-up", selected.bottom_up_mean))
         pairs.append(("actual", values["actual"].values))
     rows = [
         ([printable(values["series"].values[at])], [Cell(number(own[at])) for _, own in pairs])
@@ -142,7 +144,7 @@ def _table(moment: Moment, shown: list[int], name: str) -> Table:
     ]
     total = values.sizes["series"]
     note = f"{len(shown)} of {total:,} series. Name others with --series."
-    return Table(
+    return TextTable(
         "Means" if is_mean else "Variances",
         note if is_mean and len(shown) < total else "",
         ["series"],

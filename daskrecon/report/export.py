@@ -1,4 +1,4 @@
-"""The command `export`: a row for each reconciler, time, further label and series."""
+"""The command `export`: a row for each reconciler, time, extra label and series."""
 
 import math
 import os
@@ -9,7 +9,7 @@ import pyarrow as pa
 import xarray as xr
 
 from daskrecon.errors import InputError, without_secrets
-from daskrecon.report.results import Filters, Results, Source, open_results
+from daskrecon.report.analysis.results import Filters, ResultView, Source, open_results
 from daskrecon.report.times import shown_times
 from daskrecon.schema import RESULT_VARIABLES
 from daskrecon.tables.writing import existing_columns, write_table
@@ -34,15 +34,15 @@ def export(source: Source, path: str | os.PathLike[str], filters: Filters | None
     return results.dataset["forecast_mean"][first:].size
 
 
-def _batches(results: Results, reconcilers: slice) -> Iterator[pa.Table]:
-    dims = ("time", *results.further, "reconciler", "series")
+def _batches(results: ResultView, reconcilers: slice) -> Iterator[pa.TextTable]:
+    dims = ("time", *results.extra, "reconciler", "series")
     for _, block in results.blocks(RESULT_VARIABLES):
         table = _long_form(block.isel(reconciler=reconcilers), dims)
         for start in range(0, table.num_rows, BATCH_ROWS):
             yield table.slice(start, BATCH_ROWS)
 
 
-def _long_form(block: xr.Dataset, dims: tuple[str, ...]) -> pa.Table:
+def _long_form(block: xr.Dataset, dims: tuple[str, ...]) -> pa.TextTable:
     sizes = {dim: block.sizes[dim] for dim in dims}
     positions = np.unravel_index(np.arange(math.prod(sizes.values())), tuple(sizes.values()))
     columns = {}

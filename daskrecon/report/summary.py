@@ -7,14 +7,14 @@ from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
-from daskrecon import pooled
 from daskrecon.errors import warn
-from daskrecon.report import terminal
-from daskrecon.report.overview import Overview, describe, gaps, overviews
-from daskrecon.report.results import Filters, Results, Source, open_results
-from daskrecon.report.score_tables import ScoreTables, Table, groups_of, usual_groups
-from daskrecon.report.statistics import COLUMNS, Statistics
+from daskrecon.report.analysis.overview import Overview, describe, gaps, overviews
+from daskrecon.report.analysis.results import Filters, ResultView, Source, open_results
+from daskrecon.report.analysis.statistics import COLUMNS, Statistics
+from daskrecon.report.render import terminal
+from daskrecon.report.render.score_tables import ScoreTables, TextTable, groups_of, usual_groups
 from daskrecon.report.wording import printable
+from daskrecon.summaries import pooled
 
 
 def print_summary(
@@ -22,7 +22,7 @@ def print_summary(
 ) -> None:
     results = open_results(source, filters)
     for dim in by:
-        if dim not in ("series", "level", *results.further):
+        if dim not in ("series", "level", *results.extra):
             raise results.no_such_dimension(dim, "--by")
     by = [dim for dim in dict.fromkeys(by) if dim != "model"]
     results.warn_if_incomplete()
@@ -46,7 +46,9 @@ def _grouped(overview: Overview, by: Sequence[str]) -> pd.DataFrame:
     return Statistics(results.sums_by(by), "series" not in results.narrowed).by(by)
 
 
-def _print_tables(results: Results, found: list[Overview], by: Sequence[str], named: bool) -> None:
+def _print_tables(
+    results: ResultView, found: list[Overview], by: Sequence[str], named: bool
+) -> None:
     terminal.say(describe(results))
     for overview in found:
         if overview.model is not None:
@@ -63,7 +65,7 @@ def _print_tables(results: Results, found: list[Overview], by: Sequence[str], na
             terminal.say(reason, bullet=True)
 
 
-def _tables(overview: Overview, by: Sequence[str], named: bool) -> Iterator[Table]:
+def _tables(overview: Overview, by: Sequence[str], named: bool) -> Iterator[TextTable]:
     statistics, verdict = overview.statistics, overview.verdict
 
     def name(*labels: object) -> str:
@@ -112,12 +114,12 @@ def _print_csv(rows: pd.DataFrame) -> None:
     from daskrecon.tables.writing import for_csv
 
     text = io.BytesIO()
-    csv.write_csv(for_csv(pa.Table.from_pandas(rows, preserve_index=False)), text)
+    csv.write_csv(for_csv(pa.TextTable.from_pandas(rows, preserve_index=False)), text)
     sys.stdout.flush()
     sys.stdout.buffer.write(text.getvalue())
 
 
-def _print_json(results: Results, found: list[Overview], rows: pd.DataFrame) -> None:
+def _print_json(results: ResultView, found: list[Overview], rows: pd.DataFrame) -> None:
     verdicts = [
         {
             "model": overview.model,

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskrecon.jit import kernel, vector_kernel
+from daskrecon.runtime.jit import kernel, vector_kernel
 
 _BATCH_CELLS = 2**22
 _LEAST_BATCH = 128
 
 
-class Joint(NamedTuple):
+class EnergyAccumulator(NamedTuple):
     n_draws: int
     wanted: np.ndarray  # whether each reconciliation needs draws at all
     actual: np.ndarray
@@ -24,6 +24,7 @@ class Joint(NamedTuple):
     kept: np.ndarray  # reconciliation × series × draw; no draws unless they are to be kept
     sum_pointer: np.ndarray  # the aggregating matrix, in CSR form
     sum_bottoms: np.ndarray
+    sum_weights: np.ndarray
 
 
 class Tally(NamedTuple):
@@ -38,7 +39,7 @@ class Tally(NamedTuple):
 
 
 @kernel
-def start_tally(joint: Joint, row: int, first: int, size: int) -> Tally:
+def start_tally(joint: EnergyAccumulator, row: int, first: int, size: int) -> Tally:
     return Tally(row, first, joint.actual[row], joint.kept[row], np.zeros(size), np.zeros(size))
 
 
@@ -57,7 +58,7 @@ def tally_series(tally: Tally, series: int, draws: np.ndarray) -> None:
 
 
 @kernel
-def finish_tally(joint: Joint, tally: Tally) -> None:
+def finish_tally(joint: EnergyAccumulator, tally: Tally) -> None:
     energy = joint.energy[tally.row]
     for index, beta in enumerate(joint.betas):
         score = _power_sum(tally.to_actual, beta) - _power_sum(tally.to_next, beta) / 2
@@ -77,7 +78,7 @@ def _power_sum(squares: np.ndarray, beta: float) -> float:
 
 
 @kernel
-def draw_batches(joint: Joint, row: int) -> np.ndarray:
+def draw_batches(joint: EnergyAccumulator, row: int) -> np.ndarray:
     """The edges of batches of draws, each small enough to hold for every series at once."""
     cells = joint.n_draws * joint.actual.shape[1]
     batches = max(min(-(-cells // _BATCH_CELLS), joint.n_draws // _LEAST_BATCH), 1)
@@ -88,7 +89,7 @@ def draw_batches(joint: Joint, row: int) -> np.ndarray:
 
 
 @kernel
-def record_bottom_draws(joint: Joint, row: int, first: int, draws: np.ndarray) -> None:
+def record_bottom_draws(joint: EnergyAccumulator, row: int, first: int, draws: np.ndarray) -> None:
     """Record a batch of bottom × draw, with the uppers as their sums."""
     n_uppers, size = joint.sum_pointer.size - 1, draws.shape[1]
     tally = start_tally(joint, row, first, size)
@@ -96,9 +97,9 @@ def record_bottom_draws(joint: Joint, row: int, first: int, draws: np.ndarray) -
     for upper in range(n_uppers):
         sums.fill(0.0)
         for entry in range(joint.sum_pointer[upper], joint.sum_pointer[upper + 1]):
-            part = draws[joint.sum_bottoms[entry]]
+            part, weight = draws[joint.sum_bottoms[entry]], joint.sum_weights[entry]
             for draw in range(size):
-                sums[draw] += part[draw]
+                sums[draw] += weight * part[draw]
         tally_series(tally, upper, sums)
     for bottom in range(draws.shape[0]):
         tally_series(tally, n_uppers + bottom, draws[bottom])

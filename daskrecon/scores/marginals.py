@@ -16,8 +16,8 @@ from daskrecon.distributions.forecasts import (
     cumulants,
     pmf_of,
 )
-from daskrecon.distributions.window import Window, total
-from daskrecon.jit import kernel, vector_kernel
+from daskrecon.distributions.truncated_pmf import TruncatedPmf, total
+from daskrecon.runtime.jit import kernel, vector_kernel
 
 MEAN, VARIANCE, CRPS, QUANTILES = range(4)  # the last axis of `summary`
 
@@ -33,7 +33,7 @@ class Marginals(NamedTuple):
 
 
 @kernel
-def record_pmf(marginals: Marginals, row: int, series: int, pmf: Window) -> None:
+def record_pmf(marginals: Marginals, row: int, series: int, pmf: TruncatedPmf) -> None:
     """`pmf` need not be normalised."""
     first, values = pmf
     out, levels = marginals.summary[row, series], marginals.levels
@@ -107,10 +107,10 @@ def record_forecast(marginals: Marginals, row: int, series: int, forecast: Forec
         _, out[MEAN], out[VARIANCE] = cumulants(forecast, 0.0)
 
 
-def histogram(counts: np.ndarray) -> Window:
+def histogram(counts: np.ndarray) -> TruncatedPmf:
     whole = counts.astype(np.int64)
     first = int(whole.min())
-    return Window(first, np.bincount(whole - first) / whole.size)
+    return TruncatedPmf(first, np.bincount(whole - first) / whole.size)
 
 
 def record_sample(

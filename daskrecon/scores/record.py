@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from daskrecon.flags import Status
-from daskrecon.scores.energy import Joint
+from daskrecon.scores.energy import EnergyAccumulator
 from daskrecon.scores.marginals import QUANTILES, Marginals
 
 STATUS, LOG_COHERENCE, ESS, DROPPED_MASS, N_RESIDUALS = range(5)
@@ -16,10 +16,13 @@ DIAGNOSTICS = ("status", "log_coherence", "ess", "dropped_mass", "n_residuals")
 
 
 class Record(NamedTuple):
-    """A method finds it NaN, with the status ok wherever every bottom has a forecast."""
+    """Output buffers for one method.
+
+    They start as NaN, and `status` starts as ok for rows whose bottoms all have forecasts.
+    """
 
     marginals: Marginals
-    joint: Joint
+    joint: EnergyAccumulator
     diagnostics: np.ndarray  # reconciliation × the names above
 
     def of_rows(self, rows: slice) -> "Record":
@@ -50,7 +53,7 @@ def new_record(
     marginals = Marginals(
         levels, ndtri(levels), actual, unknown(QUANTILES + levels.size), unknown(counts)
     )
-    joint = Joint(
+    joint = EnergyAccumulator(
         draws,
         ~np.isnan(actual).any(axis=1) & (draws > 0),
         actual,
@@ -59,6 +62,7 @@ def new_record(
         unknown(draws if keep_draws else 0),
         matrix.indptr.astype(np.int64),
         matrix.indices.astype(np.int64),
+        matrix.data,
     )
     diagnostics = np.full((len(actual), len(DIAGNOSTICS)), np.nan)
     diagnostics[:, STATUS] = Status.missing_forecast

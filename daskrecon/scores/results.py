@@ -1,6 +1,7 @@
 """From what the methods recorded to the result's arrays, each reconciler × row × ..."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,21 +9,23 @@ from daskrecon.hierarchy import Hierarchy
 from daskrecon.scores import rules
 from daskrecon.scores.marginals import CRPS, MEAN, QUANTILES, VARIANCE
 from daskrecon.scores.record import DIAGNOSTICS, Record
-from daskrecon.settings import Settings
+
+if TYPE_CHECKING:
+    from daskrecon.settings import Settings
 
 
-def _interval_ends(settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+def _interval_ends(settings: "Settings") -> tuple[np.ndarray, np.ndarray]:
     outside = (1 - np.array(settings.coverages)) / 2
     return outside.round(15), (1 - outside).round(15)  # so that 0.9 gives 0.05 to the bit
 
 
-def quantile_levels(settings: Settings) -> np.ndarray:
+def quantile_levels(settings: "Settings") -> np.ndarray:
     """Every level that some score needs."""
     return np.unique(np.concatenate([settings.quantiles, *_interval_ends(settings), [0.5]]))
 
 
 def score(
-    records: Sequence[Record], actual: np.ndarray, hierarchy: Hierarchy, settings: Settings
+    records: Sequence[Record], actual: np.ndarray, hierarchy: Hierarchy, settings: "Settings"
 ) -> dict[str, np.ndarray]:
     """The first record is that of base."""
     summary = np.stack([record.marginals.summary for record in records])

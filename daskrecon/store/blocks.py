@@ -24,7 +24,7 @@ BLOCKS_PER_REQUEST = 200
 @dataclass(frozen=True)
 class Marker:
     fingerprint: str = ""  # of the block's inputs and the settings
-    shape: tuple[int, ...] = ()  # along time and the further dimensions
+    shape: tuple[int, ...] = ()  # along time and the extra dimensions
     run: str = ""
     status: Mapping[str, int] = field(default_factory=dict)  # how many have each flag
 
@@ -112,7 +112,7 @@ class Blocks:
             self.folder.delete(markers)
 
     def _owned(self, index: Index) -> dict[str, Array]:
-        """`actual` may lack a further dimension. The first block along it then owns the chunk."""
+        """`actual` may lack an extra dimension. The first block along it then owns the chunk."""
         later = [dim for dim, i in self.grid.position(index).items() if i]
         return {name: array for name, array in self.arrays.items() if set(later) <= set(array.dims)}
 

@@ -1,11 +1,11 @@
-"""How time and the further dimensions are cut into blocks."""
+"""How time and the extra dimensions are cut into blocks."""
 
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product
 
-Index = tuple[int, ...]  # a block's position along time and then each further dimension
+Index = tuple[int, ...]  # a block's position along time and then each extra dimension
 
 
 @dataclass(frozen=True)
@@ -22,8 +22,8 @@ class Grid:
 
     def __iter__(self) -> Iterator[Index]:
         """Time runs fastest, so that sums over time are finished one region after another."""
-        times, *further = map(range, self.counts)
-        return ((time, *others) for others in product(*further) for time in times)
+        times, *extra = map(range, self.counts)
+        return ((time, *others) for others in product(*extra) for time in times)
 
     def __contains__(self, index: Index) -> bool:
         return all(i < count for i, count in zip(index, self.counts, strict=True))

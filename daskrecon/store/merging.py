@@ -11,7 +11,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from daskrecon.errors import InputError, listing
-from daskrecon.schema import BASE_VARIABLES, further_dims
+from daskrecon.schema import BASE_VARIABLES, extra_dims
 
 # Together these are a forecast, and a revised forecast replaces them all.
 FORECAST_VARIABLES = tuple(
@@ -43,8 +43,8 @@ def merge(old: xr.Dataset, new: xr.Dataset) -> xr.Dataset:
         if revised is not None and name in FORECAST_VARIABLES:
             replaced = _replaced(revised, axes, by_entry=name == "pmf_probability")
         used = {dim for side in filter(None, (*sides, replaced)) for dim in side.variable.dims}
-        further = tuple(sorted(map(str, used - set(declared.dims))))
-        sizes = {dim: len(axes[dim].labels) for dim in declared.dims_with(further) if dim in used}
+        extra = tuple(sorted(map(str, used - set(declared.dims))))
+        sizes = {dim: len(axes[dim].labels) for dim in declared.dims_with(extra) if dim in used}
         merged = _Merged(sizes, sides[0], sides[1], replaced)
         variables[name] = xr.Variable(tuple(sizes), indexing.LazilyIndexedArray(merged))
     return xr.Dataset(variables, _coords(old, new, axes))
@@ -64,10 +64,10 @@ def _kind_of_times(time: xr.DataArray) -> str:
 
 
 def _check_dimensions(old: xr.Dataset, new: xr.Dataset) -> None:
-    before, now = further_dims(old), further_dims(new)
+    before, now = extra_dims(old), extra_dims(new)
     if before != now if has_forecasts(new) else not set(now) <= set(before):
         raise InputError(
-            f"its further dimensions are {listing(before) or 'none'}, but the new tables' are "
+            f"its extra dimensions are {listing(before) or 'none'}, but the new tables' are "
             f"{listing(now) or 'none'}"
         )
 
@@ -167,8 +167,8 @@ class _Merged(BackendArray):
 
 
 def _where_forecast(base: xr.Dataset) -> xr.Variable:
-    """1 for each time, further label and series that has a forecast, else NaN."""
-    sizes = {dim: base.sizes[dim] for dim in ("time", *further_dims(base), "series")}
+    """1 for each time, extra label and series that has a forecast, else NaN."""
+    sizes = {dim: base.sizes[dim] for dim in ("time", *extra_dims(base), "series")}
     given = np.zeros(tuple(sizes.values()), bool)
     for name in (name for name in FORECAST_VARIABLES if name in base):
         known = base[name].variable.notnull()

@@ -11,27 +11,30 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from daskrecon.errors import InputError
-from daskrecon.settings import Settings, parse
+from daskrecon.options import parse
+from daskrecon.settings import Settings
 from daskrecon.store import journal
 from daskrecon.store.folder import Folder, cause, open_folder
 from daskrecon.store.merging import merge
 from daskrecon.store.root import KIND, Root, read_root
 
 if TYPE_CHECKING:
-    from daskrecon.base.inputs import Inputs
     from daskrecon.hierarchy import Hierarchy
+    from daskrecon.inputs.dataset import Inputs
 
 StorageOptions = Mapping[str, Any] | None
 
 
-def open_result(path: str | os.PathLike[str], storage_options: StorageOptions = None) -> Result:
+def open_result(
+    path: str | os.PathLike[str], storage_options: StorageOptions = None
+) -> ResultStore:
     root = existing_root(open_folder(path, storage_options))
     if not root.nodes:
         raise InputError(
             f"{root.folder}: holds nothing yet, as its first run is starting or was stopped. "
             "Wait for it, or run the job again."
         )
-    return Result(root, storage_options)
+    return ResultStore(root, storage_options)
 
 
 def existing_root(folder: Folder) -> Root:
@@ -41,7 +44,7 @@ def existing_root(folder: Folder) -> Root:
     return root
 
 
-class Result:
+class ResultStore:
     """A result store as it was when it was opened."""
 
     def __init__(self, root: Root, storage_options: StorageOptions = None) -> None:
@@ -85,14 +88,18 @@ class Result:
         from daskrecon.hierarchy import Hierarchy
 
         stored = open_dataset(self.root.folder, "hierarchy")
-        state = {name: stored[name].values.tolist() for name in ("level", "indptr", "indices")}
+        state = {
+            name: stored[name].values.tolist()
+            for name in ("level", "indptr", "indices", "weight")
+            if name in stored
+        }
         series, n_uppers = stored["series"].values.tolist(), len(state["indptr"]) - 1
         names = {"uppers": series[:n_uppers], "bottoms": series[n_uppers:]}
         return Hierarchy._from_state(state | names)
 
     def inputs(self) -> Inputs:
         """The base forecasts behind the results."""
-        from daskrecon.base.inputs import Inputs
+        from daskrecon.inputs.dataset import Inputs
 
         if journal.is_pending(self.root.folder):
             raise InputError(
@@ -122,7 +129,7 @@ def open_dataset(folder: Folder, group: str = "", chunks: Any = None) -> xr.Data
 
 def open_base_store(folder: Folder, hierarchy: Hierarchy) -> xr.Dataset:
     """A base store that anyone may have written, lazily, with its layout checked."""
-    from daskrecon.base.layout import conform
+    from daskrecon.inputs.layout import conform
 
     try:
         if not (names := folder.names()):

@@ -44,12 +44,12 @@ class Contents:
 
 
 def result_template(
-    coords: xr.Dataset, further: tuple[str, ...], actual_dims: tuple[str, ...]
+    coords: xr.Dataset, extra: tuple[str, ...], actual_dims: tuple[str, ...]
 ) -> xr.Dataset:
     """Every result variable at its full size, in no memory."""
     variables = {}
     for name, variable in RESULT_VARIABLES.items():
-        dims = actual_dims if name == "actual" else variable.dims_with(further)
+        dims = actual_dims if name == "actual" else variable.dims_with(extra)
         blank = np.array(variable.fill_value, variable.dtype)
         values = np.broadcast_to(blank, [coords.sizes[dim] for dim in dims])
         variables[name] = xr.Variable(dims, values, variable.attrs)
@@ -64,6 +64,8 @@ def hierarchy_group(hierarchy: Hierarchy) -> Group:
         "indptr": ("boundary", hierarchy.matrix.indptr.astype(np.int64), starts),
         "indices": ("entry", hierarchy.matrix.indices.astype(np.int64), positions),
     }
+    if (hierarchy.matrix.data != 1).any():
+        variables["weight"] = "entry", hierarchy.matrix.data, {"long_name": "weight of the bottom"}
     labels = {"series": np.array(hierarchy.series, object), "level": ("series", hierarchy.level)}
     return Group("hierarchy", xr.Dataset(variables, labels), {})
 

@@ -12,10 +12,10 @@ from daskrecon.errors import InputError, warn
 from daskrecon.schema import BASE_VARIABLES, free_name
 from daskrecon.tables import limits
 from daskrecon.tables.dimensions import common_clock, further_keys, labels_of
-from daskrecon.tables.facts import Facts
-from daskrecon.tables.labels import Labels, combined, integers_if_plain
-from daskrecon.tables.rows import cells_at
-from daskrecon.tables.times import UNKNOWN, Times
+from daskrecon.tables.layouts.parsed_rows import ParsedRows
+from daskrecon.tables.parsing.labels import Labels, combined, integers_if_plain
+from daskrecon.tables.parsing.rows import cells_at
+from daskrecon.tables.parsing.times import UNKNOWN, Times
 
 Axes = dict[str, np.ndarray]
 
@@ -23,22 +23,25 @@ _SAME_ACTUAL = 1e-6  # relative: a forecast table may hold it as float32
 
 
 def assemble(
-    forecasts: list[Facts], actuals: list[Facts], residuals: list[Facts], clock: Times
+    forecasts: list[ParsedRows],
+    actuals: list[ParsedRows],
+    residuals: list[ParsedRows],
+    clock: Times,
 ) -> xr.Dataset:
     everything = [*forecasts, *actuals, *residuals]
-    further = sorted({d for facts in everything for d in further_keys(facts)})
+    extra = sorted({d for parsed in everything for d in further_keys(parsed)})
     axes = {"time": labels_of("time", [*forecasts, *actuals])}
-    axes |= {d: labels_of(d, everything) for d in (*further, "series", "sample", "quantile_level")}
+    axes |= {d: labels_of(d, everything) for d in (*extra, "series", "sample", "quantile_level")}
     family = _families(forecasts, axes)
     forecasts, entries = _with_pmf_entries(forecasts, axes)
 
     arrays = {}
     for name in BASE_VARIABLES:
-        if group := [facts for facts in forecasts if name in facts.values]:
+        if group := [parsed for parsed in forecasts if name in parsed.values]:
             arrays[name] = fill(name, group, axes)
     if actuals:
         arrays["actual"] = _actuals(actuals, axes)
-    if dated := [facts for facts in forecasts if facts.origin is not None]:
+    if dated := [parsed for parsed in forecasts if parsed.origin is not None]:
         arrays["origin"] = _origins(dated, axes, clock)
     if residuals:
         axes["residual_time"] = labels_of("time", residuals)
@@ -52,9 +55,7 @@ def assemble(
         elif dim != "time":
             coords[dim] = dim, axes[dim] if dim == "series" else integers_if_plain(axes[dim])
     coords |= {"series": ("series", axes["series"]), "family": family, **entries}
-    return xr.Dataset(arrays, coords).rename(
-        {d: free_name(d) for d in further if free_name(d) != d}
-    )
+    return xr.Dataset(arrays, coords).rename({d: free_name(d) for d in extra if free_name(d) != d})
 
 
 def time_coordinate(name: str, ticks: np.ndarray, clock: Times) -> tuple:
@@ -63,30 +64,32 @@ def time_coordinate(name: str, ticks: np.ndarray, clock: Times) -> tuple:
     return name, ticks.view("datetime64[ns]") if clock.dated else ticks, attrs
 
 
-def fill(name: str, group: list[Facts], axes: Axes) -> tuple[tuple[str, ...], np.ndarray]:
+def fill(name: str, group: list[ParsedRows], axes: Axes) -> tuple[tuple[str, ...], np.ndarray]:
     """One variable, over the dimensions that its facts have."""
     keys = group[0].keys.keys() - ({"series"} if "pmf_entry" in group[0].keys else set())
     dims = tuple(dim for dim in axes if dim in keys)
     shape = _checked_shape(name, dims, axes, group)
     array = np.full(math.prod(shape), np.nan)
     taken, count = np.zeros(array.size, dtype=bool), 0
-    for facts in group:
-        places = _places(facts, dims, axes)
-        values = np.broadcast_to(facts.values[name], places.shape)
-        if facts.may_repeat:
+    for parsed in group:
+        places = _places(parsed, dims, axes)
+        values = np.broadcast_to(parsed.values[name], places.shape)
+        if parsed.may_repeat:
             known = ~np.isnan(values)
             array[places[known]] = values[known]
         else:
             array[places], taken[places] = values, True
             count += places.size
     if np.count_nonzero(taken) < count:
-        raise _duplicate([facts for facts in group if not facts.may_repeat], dims, axes)
-    for facts in (facts for facts in group if facts.may_repeat):
-        _check_agreement(name, facts, facts.values[name], array[_places(facts, dims, axes)])
+        raise _duplicate([parsed for parsed in group if not parsed.may_repeat], dims, axes)
+    for parsed in (parsed for parsed in group if parsed.may_repeat):
+        _check_agreement(name, parsed, parsed.values[name], array[_places(parsed, dims, axes)])
     return dims, array.reshape(shape)
 
 
-def _checked_shape(name: str, dims: Sequence[str], axes: Axes, group: list[Facts]) -> list[int]:
+def _checked_shape(
+    name: str, dims: Sequence[str], axes: Axes, group: list[ParsedRows]
+) -> list[int]:
     shape = [axes[dim].size for dim in dims]
     if math.prod(shape) > limits.MAX_ARRAY_CELLS:
         sizes = " × ".join(f"{size:,} ({dim})" for dim, size in zip(dims, shape, strict=True))
@@ -98,12 +101,12 @@ def _checked_shape(name: str, dims: Sequence[str], axes: Axes, group: list[Facts
     return shape
 
 
-def _places(facts: Facts, dims: Sequence[str], axes: Axes) -> np.ndarray:
+def _places(parsed: ParsedRows, dims: Sequence[str], axes: Axes) -> np.ndarray:
     """Each fact's index in the flattened array."""
-    places = np.zeros(np.broadcast_shapes(*(facts.keys[d].codes.shape for d in dims)), np.int64)
+    places = np.zeros(np.broadcast_shapes(*(parsed.keys[d].codes.shape for d in dims)), np.int64)
     stride = 1
     for dim in reversed(dims):
-        labels, axis = facts.keys[dim], axes[dim]
+        labels, axis = parsed.keys[dim], axes[dim]
         if axis.dtype == object:
             found = pd.Index(axis, dtype=object).get_indexer(pd.Index(labels.values, dtype=object))
         else:
@@ -113,8 +116,8 @@ def _places(facts: Facts, dims: Sequence[str], axes: Axes) -> np.ndarray:
     return places
 
 
-def _duplicate(group: list[Facts], dims: Sequence[str], axes: Axes) -> InputError:
-    places = [_places(facts, dims, axes).ravel() for facts in group]
+def _duplicate(group: list[ParsedRows], dims: Sequence[str], axes: Axes) -> InputError:
+    places = [_places(parsed, dims, axes).ravel() for parsed in group]
     starts, joined = np.cumsum([0, *map(len, places)]), np.concatenate(places)
     twice = np.flatnonzero(joined == joined[np.argmax(pd.Index(joined).duplicated())])[:2]
     owners = np.searchsorted(starts, twice, side="right") - 1
@@ -138,19 +141,21 @@ def _duplicate(group: list[Facts], dims: Sequence[str], axes: Axes) -> InputErro
     )
 
 
-def _check_agreement(name: str, facts: Facts, given: np.ndarray, kept: np.ndarray) -> None:
+def _check_agreement(name: str, parsed: ParsedRows, given: np.ndarray, kept: np.ndarray) -> None:
     given = np.broadcast_to(given, kept.shape)
     for index in np.flatnonzero((given != kept) & ~np.isnan(given))[:1]:
         raise InputError(
-            f"{facts.rows.place(facts.row(index))}: the {name} for {facts.describe(index)} is "
+            f"{parsed.rows.place(parsed.row(index))}: the {name} for {parsed.describe(index)} is "
             f"{given.flat[index]:.15g}, but another row has {kept.flat[index]:.15g}. Make them "
             "agree, or add what tells them apart to `dimensions`."
         )
 
 
-def _actuals(group: list[Facts], axes: Axes) -> tuple[tuple[str, ...], np.ndarray]:
+def _actuals(group: list[ParsedRows], axes: Axes) -> tuple[tuple[str, ...], np.ndarray]:
     """A table of actuals is likely the later word, so it wins over those beside forecasts."""
-    parts = [[facts for facts in group if facts.may_repeat == beside] for beside in (False, True)]
+    parts = [
+        [parsed for parsed in group if parsed.may_repeat == beside] for beside in (False, True)
+    ]
     filled = [xr.Variable(*fill("actual", part, axes)) for part in parts if part]
     if len(filled) == 2:
         table, beside = filled
@@ -165,22 +170,24 @@ def _actuals(group: list[Facts], axes: Axes) -> tuple[tuple[str, ...], np.ndarra
     return tuple(map(str, filled[0].dims)), filled[0].values
 
 
-def _origins(group: list[Facts], axes: Axes, clock: Times) -> tuple[tuple[str, ...], np.ndarray]:
+def _origins(
+    group: list[ParsedRows], axes: Axes, clock: Times
+) -> tuple[tuple[str, ...], np.ndarray]:
     dims = ("time", *further_keys(group[0]))
     shape = [axes[dim].size for dim in dims]
     origins = np.full(math.prod(shape), UNKNOWN)
 
-    def stated() -> Iterator[tuple[Facts, np.ndarray, np.ndarray]]:
-        for facts in group:
-            assert facts.origin is not None
-            yield facts, _places(facts, dims, axes), facts.origin.values[facts.origin.codes]
+    def stated() -> Iterator[tuple[ParsedRows, np.ndarray, np.ndarray]]:
+        for parsed in group:
+            assert parsed.origin is not None
+            yield parsed, _places(parsed, dims, axes), parsed.origin.values[parsed.origin.codes]
 
     for _, places, ticks in stated():
         origins[places[ticks != UNKNOWN]] = ticks[ticks != UNKNOWN]
-    for facts, places, ticks in stated():
+    for parsed, places, ticks in stated():
         for row in np.flatnonzero((origins[places] != ticks) & (ticks != UNKNOWN))[:1]:
             raise InputError(
-                f"{facts.rows.place(row)}: the origin is {clock.text(ticks[row])}, but another "
+                f"{parsed.rows.place(row)}: the origin is {clock.text(ticks[row])}, but another "
                 f"row for the same time has {clock.text(origins[places[row]])}. Forecasts that are "
                 "reconciled together share one origin, so give them all the latest."
             )
@@ -189,23 +196,24 @@ def _origins(group: list[Facts], axes: Axes, clock: Times) -> tuple[tuple[str, .
     return dims, np.where(origins == UNKNOWN, np.nan, origins).reshape(shape)
 
 
-def _families(forecasts: list[Facts], axes: Axes) -> tuple[tuple[str, ...], np.ndarray]:
-    """Each series' family, over just those further dimensions along which it changes."""
-    names = ["", *dict.fromkeys(facts.family for facts in forecasts)]
+def _families(forecasts: list[ParsedRows], axes: Axes) -> tuple[tuple[str, ...], np.ndarray]:
+    """Each series' family, over just those extra dimensions along which it changes."""
+    names = ["", *dict.fromkeys(parsed.family for parsed in forecasts)]
     dims = [*further_keys(forecasts[0]), "series"] if len(names) > 2 else ["series"]
     codes = np.zeros(_checked_shape("family", dims, axes, forecasts), np.int8)
     flat = codes.reshape(-1)
-    for facts in forecasts:
+    for parsed in forecasts:
         if len(names) == 2:
-            series = facts.keys["series"].values
-            facts = replace(facts, keys={"series": Labels(np.arange(series.size), series)})
-        places, code = _places(facts, dims, axes), names.index(facts.family)
-        earlier = np.broadcast_to(flat[places], facts.shape)
+            series = parsed.keys["series"].values
+            parsed = replace(parsed, keys={"series": Labels(np.arange(series.size), series)})
+        places, code = _places(parsed, dims, axes), names.index(parsed.family)
+        earlier = np.broadcast_to(flat[places], parsed.shape)
         for index in np.flatnonzero((earlier != 0) & (earlier != code))[:1]:
             raise InputError(
-                f"{facts.rows.place(facts.row(index))}: the forecast for {facts.describe(index)} "
-                f"is {facts.family}, but another row gives that series {names[earlier.flat[index]]}"
-                ". A series keeps one family at all times, so convert one of them."
+                f"{parsed.rows.place(parsed.row(index))}: the forecast for "
+                f"{parsed.describe(index)} is {parsed.family}, but another row gives that series "
+                f"{names[earlier.flat[index]]}. A series keeps one family at all times, so convert "
+                "one of them."
             )
         flat[places] = code
     for axis in reversed(range(len(dims) - 1)):
@@ -216,16 +224,18 @@ def _families(forecasts: list[Facts], axes: Axes) -> tuple[tuple[str, ...], np.n
     return tuple(dims), np.array(names, dtype=object)[codes]
 
 
-def _with_pmf_entries(forecasts: list[Facts], axes: Axes) -> tuple[list[Facts], dict[str, tuple]]:
+def _with_pmf_entries(
+    forecasts: list[ParsedRows], axes: Axes
+) -> tuple[list[ParsedRows], dict[str, tuple]]:
     """Key pmfs by the (series, count) pairs that occur, so that one long tail pads no other."""
     series, span = pd.Index(axes["series"], dtype=object), 2**32
     keyed = []
-    for facts in forecasts:
-        if facts.family == "pmf":
-            codes, (names, counts) = combined([facts.keys["series"], facts.keys["count"]])
+    for parsed in forecasts:
+        if parsed.family == "pmf":
+            codes, (names, counts) = combined([parsed.keys["series"], parsed.keys["count"]])
             entry = Labels(codes, series.get_indexer(names) * span + counts)
-            facts = replace(facts, keys=facts.keys | {"pmf_entry": entry})
-        keyed.append(facts)
+            parsed = replace(parsed, keys=parsed.keys | {"pmf_entry": entry})
+        keyed.append(parsed)
     entries = labels_of("pmf_entry", keyed)
     if not entries.size:
         return keyed, {}

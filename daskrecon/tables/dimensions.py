@@ -1,4 +1,4 @@
-"""Bringing the facts of all tables to the same times and further dimensions."""
+"""Bringing the facts of all tables to the same times and extra dimensions."""
 
 from dataclasses import replace
 
@@ -6,49 +6,49 @@ import numpy as np
 import pandas as pd
 
 from daskrecon.errors import InputError, listing
-from daskrecon.tables.facts import Facts
-from daskrecon.tables.labels import Labels, combined, integers_if_plain
+from daskrecon.tables.layouts.parsed_rows import ParsedRows
 from daskrecon.tables.options import TableOptions
-from daskrecon.tables.times import UNKNOWN, Times
+from daskrecon.tables.parsing.labels import Labels, combined, integers_if_plain
+from daskrecon.tables.parsing.times import UNKNOWN, Times
 
 OWN_KEYS = ("time", "series", "count", "pmf_entry", "sample", "quantile_level")
 
 
-def further_keys(facts: Facts) -> list[str]:
-    return sorted(facts.keys.keys() - set(OWN_KEYS))
+def further_keys(parsed: ParsedRows) -> list[str]:
+    return sorted(parsed.keys.keys() - set(OWN_KEYS))
 
 
-def labels_of(dimension: str, group: list[Facts]) -> np.ndarray:
+def labels_of(dimension: str, group: list[ParsedRows]) -> np.ndarray:
     """Sorted, so that the order of rows and of files decides nothing."""
-    parts = [facts.keys[dimension].values for facts in group if dimension in facts.keys]
+    parts = [parsed.keys[dimension].values for parsed in group if dimension in parsed.keys]
     if not parts or parts[0].dtype != object:
         return np.unique(np.concatenate(parts or [np.empty(0)]))
     names = np.array(sorted(set().union(*parts)), dtype=object)
     return names if dimension == "series" else names[np.argsort(integers_if_plain(names))]
 
 
-def common_clock(group: list[Facts]) -> Times:
+def common_clock(group: list[ParsedRows]) -> Times:
     first = group[0]
-    for facts in group:
-        if facts.clock.kind != first.clock.kind:
-            dated = facts.clock.dated and first.clock.dated
+    for parsed in group:
+        if parsed.clock.kind != first.clock.kind:
+            dated = parsed.clock.dated and first.clock.dated
             remedy = "Name the zone with a key such as `timezone: Europe/Rome`"
             if not dated:
                 remedy = "Write both alike. A spreadsheet may have turned dates into numbers"
             raise InputError(
-                f"{facts.rows.table.name}: its times are {facts.clock.kind}, but those of "
+                f"{parsed.rows.table.name}: its times are {parsed.clock.kind}, but those of "
                 f"{first.rows.table.name} are {first.clock.kind}. {remedy}."
             )
     return first.clock
 
 
-def check_row_counts(group: list[Facts]) -> None:
+def check_row_counts(group: list[ParsedRows]) -> None:
     """A table with no times is matched by position, which is safe only if nothing is offset."""
-    counted = next((facts for facts in group if facts.by_position), None)
+    counted = next((parsed for parsed in group if parsed.by_position), None)
     if counted is None:
         return
-    length, timed = len(counted.rows), [facts for facts in group if not facts.by_position]
-    others = [facts for facts in group if facts.by_position and len(facts.rows) != length]
+    length, timed = len(counted.rows), [parsed for parsed in group if not parsed.by_position]
+    others = [parsed for parsed in group if parsed.by_position and len(parsed.rows) != length]
     if timed and not np.array_equal(labels_of("time", timed), np.arange(length)):
         others += timed
     if others:
@@ -59,12 +59,12 @@ def check_row_counts(group: list[Facts]) -> None:
         )
 
 
-def with_horizons(forecasts: list[Facts], options: TableOptions) -> list[Facts]:
+def with_horizons(forecasts: list[ParsedRows], options: TableOptions) -> list[ParsedRows]:
     """Count steps from the origin where a cutoff asks for it, or where windows overlap."""
     lacking = [f for f in forecasts if f.origin is not None and "horizon" not in f.keys]
     if not lacking or not (
         "horizon" in options.dimensions
-        or any(facts.from_cutoff for facts in lacking)
+        or any(parsed.from_cutoff for parsed in lacking)
         or _windows_overlap(lacking)
     ):
         return forecasts
@@ -72,27 +72,27 @@ def with_horizons(forecasts: list[Facts], options: TableOptions) -> list[Facts]:
     cutoffs = [f.origin.values for f in lacking if f.from_cutoff and f.origin]
     steps = np.unique(np.concatenate([times, *cutoffs]))
     return [
-        facts if facts.origin is None or "horizon" in facts.keys else _counted(facts, steps)
-        for facts in forecasts
+        parsed if parsed.origin is None or "horizon" in parsed.keys else _counted(parsed, steps)
+        for parsed in forecasts
     ]
 
 
-def _counted(facts: Facts, steps: np.ndarray) -> Facts:
-    assert facts.origin is not None
-    if (unknown := facts.origin.values == UNKNOWN).any():
+def _counted(parsed: ParsedRows, steps: np.ndarray) -> ParsedRows:
+    assert parsed.origin is not None
+    if (unknown := parsed.origin.values == UNKNOWN).any():
         raise InputError(
-            f"{facts.rows.place(facts.origin.first_row(unknown))}: the row has no origin to "
+            f"{parsed.rows.place(parsed.origin.first_row(unknown))}: the row has no origin to "
             "count its horizon from. Fill it in."
         )
     time, origin = (
         np.searchsorted(steps, labels.values, side="right")[labels.codes]
-        for labels in (facts.keys["time"], facts.origin)
+        for labels in (parsed.keys["time"], parsed.origin)
     )
     codes, horizons = pd.factorize(time - origin)
-    return replace(facts, keys=facts.keys | {"horizon": Labels(codes, horizons)})
+    return replace(parsed, keys=parsed.keys | {"horizon": Labels(codes, horizons)})
 
 
-def _windows_overlap(group: list[Facts]) -> bool:
+def _windows_overlap(group: list[ParsedRows]) -> bool:
     """Whether one series is forecast for one time from two origins."""
 
     def overlap(*dimensions: str) -> bool:
@@ -103,17 +103,17 @@ def _windows_overlap(group: list[Facts]) -> bool:
         ]
         return pd.concat(frames).drop_duplicates().drop(columns=0).duplicated().any()
 
-    shared = [d for d in further_keys(group[0]) if all(d in facts.keys for facts in group)]
+    shared = [d for d in further_keys(group[0]) if all(d in parsed.keys for parsed in group)]
     return overlap("time") and overlap("time", "series", *shared)
 
 
 def with_models(
-    forecasts: list[Facts], residuals: list[Facts], options: TableOptions
-) -> tuple[list[Facts], list[Facts]]:
+    forecasts: list[ParsedRows], residuals: list[ParsedRows], options: TableOptions
+) -> tuple[list[ParsedRows], list[ParsedRows]]:
     """Several models make a dimension. Residuals count only for what is forecast."""
-    for dimension in {d for facts in forecasts for d in further_keys(facts)}:
+    for dimension in {d for parsed in forecasts for d in further_keys(parsed)}:
         wanted = labels_of(dimension, forecasts)
-        kept = [part for facts in residuals for part in _only(facts, dimension, wanted)]
+        kept = [part for parsed in residuals for part in _only(parsed, dimension, wanted)]
         if residuals and not kept:
             raise InputError(
                 f"{residuals[0].rows.table.name}: has residuals for the {dimension} "
@@ -133,44 +133,44 @@ def with_models(
     return [f.without("model") for f in forecasts], [f.without("model") for f in residuals]
 
 
-def _only(facts: Facts, dimension: str, wanted: np.ndarray) -> list[Facts]:
-    if dimension not in facts.keys:
-        return [facts]
-    labels = facts.keys[dimension]
+def _only(parsed: ParsedRows, dimension: str, wanted: np.ndarray) -> list[ParsedRows]:
+    if dimension not in parsed.keys:
+        return [parsed]
+    labels = parsed.keys[dimension]
     kept = pd.Index(labels.values).isin(wanted)[labels.codes]
-    return [facts.where(kept)] if kept.any() else []
+    return [parsed.where(kept)] if kept.any() else []
 
 
-def check_same_keys(group: list[Facts], required: tuple[str, ...] = ()) -> None:
-    wanted = {*required, *(d for facts in group for d in further_keys(facts))}
-    for facts in group:
-        for name in sorted(wanted - facts.keys.keys()):
+def check_same_keys(group: list[ParsedRows], required: tuple[str, ...] = ()) -> None:
+    wanted = {*required, *(d for parsed in group for d in further_keys(parsed))}
+    for parsed in group:
+        for name in sorted(wanted - parsed.keys.keys()):
             having = [other.rows.table.name for other in group if name in other.keys]
             why = f"{having[0]} has" if having else "`dimensions` names"
             raise InputError(
-                f"{facts.rows.table.name}: has no column {name!r}, which {why}. Add it, or name "
+                f"{parsed.rows.table.name}: has no column {name!r}, which {why}. Add it, or name "
                 f"yours with `columns: {{{name}: ...}}`."
             )
 
 
-def with_shared_draws(forecasts: list[Facts]) -> list[Facts]:
+def with_shared_draws(forecasts: list[ParsedRows]) -> list[ParsedRows]:
     """Hubs name the draws of each series apart. Side by side they would be mostly padding."""
-    return [_renumbered(facts) if "sample" in facts.keys else facts for facts in forecasts]
+    return [_renumbered(parsed) if "sample" in parsed.keys else parsed for parsed in forecasts]
 
 
-def _renumbered(facts: Facts) -> Facts:
-    draws, series = facts.keys["sample"], facts.keys["series"]
+def _renumbered(parsed: ParsedRows) -> ParsedRows:
+    draws, series = parsed.keys["sample"], parsed.keys["series"]
     if draws.codes.shape != series.codes.shape:
-        return facts
+        return parsed
     owner = np.zeros(draws.values.size, series.codes.dtype)
     owner[draws.codes] = series.codes
     if series.values.size < 2 or (owner[draws.codes] != series.codes).any():
-        return facts
-    if getattr(facts.rows.options, "joint", False):
+        return parsed
+    if getattr(parsed.rows.options, "joint", False):
         raise InputError(
-            f"{facts.rows.table.name}: no two series share a `sample`, so these are not joint "
+            f"{parsed.rows.table.name}: no two series share a `sample`, so these are not joint "
             "draws. Remove `joint: true`."
         )
     owners = pd.Series(integers_if_plain(draws.values)).groupby(series.values[owner])
     numbers = owners.rank(method="dense").to_numpy().astype(np.int64).astype(str).astype(object)
-    return replace(facts, keys=facts.keys | {"sample": Labels(draws.codes, numbers)})
+    return replace(parsed, keys=parsed.keys | {"sample": Labels(draws.codes, numbers)})

@@ -6,13 +6,13 @@ from typing import Any
 
 from daskrecon.errors import InputError, listing, warn
 from daskrecon.hierarchy import Hierarchy
-from daskrecon.tables.columns import Columns
-from daskrecon.tables.labels import combined
+from daskrecon.tables.formats.sources import open_tables
+from daskrecon.tables.formats.table import Table
 from daskrecon.tables.matrices import read_matrix
 from daskrecon.tables.options import HierarchySource, TableOptions
-from daskrecon.tables.rows import load
-from daskrecon.tables.sources import open_tables
-from daskrecon.tables.table import Table
+from daskrecon.tables.parsing.columns import Columns
+from daskrecon.tables.parsing.labels import combined
+from daskrecon.tables.parsing.rows import load
 
 StorageOptions = dict[str, Any] | None
 

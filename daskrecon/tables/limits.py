@@ -4,7 +4,7 @@ MAX_FILE_BYTES = 50 * 10**9
 MAX_LINE_BYTES = 64 * 2**20
 MAX_LABEL_LENGTH = 10_000
 MAX_TABLE_CELLS = 10**9  # rows × the columns that are read, in one table
-MAX_ARRAY_CELLS = 500_000_000  # times × further labels × series × entries, in one variable
+MAX_ARRAY_CELLS = 500_000_000  # times × extra labels × series × entries, in one variable
 MAX_WORKBOOK_BYTES = 10**9  # unpacked
 MAX_SHEET_CELLS = 50_000_000  # in the rectangle from A1 to the last cell that is used
 

@@ -4,11 +4,11 @@ import numpy as np
 from scipy import sparse
 
 from daskrecon.errors import InputError
-from daskrecon.tables.columns import Columns
-from daskrecon.tables.labels import as_text
-from daskrecon.tables.numbers import not_a_number, numbers_in
-from daskrecon.tables.rows import cells_at, decimal_of, limited_pieces
-from daskrecon.tables.table import Piece, Table, warn_of_text_columns
+from daskrecon.tables.formats.table import Piece, Table, warn_of_text_columns
+from daskrecon.tables.parsing.columns import Columns
+from daskrecon.tables.parsing.labels import as_text
+from daskrecon.tables.parsing.numbers import not_a_number, numbers_in
+from daskrecon.tables.parsing.rows import cells_at, decimal_of, limited_pieces
 
 
 def read_matrix(columns: Columns) -> tuple[sparse.coo_array, list[str], list[str]]:

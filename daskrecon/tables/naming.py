@@ -7,8 +7,8 @@ import numpy as np
 
 from daskrecon.errors import InputError
 from daskrecon.hierarchy.builders import key_columns, key_name
-from daskrecon.tables.labels import Labels, as_array, combined
-from daskrecon.tables.rows import Rows
+from daskrecon.tables.parsing.labels import Labels, as_array, combined
+from daskrecon.tables.parsing.rows import Rows
 
 
 @dataclass(frozen=True)

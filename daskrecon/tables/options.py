@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, field_validator, model_serializer, model_validator
 
 from daskrecon.errors import suggest
-from daskrecon.settings import Options, Whole
+from daskrecon.options import Options, Whole
 from daskrecon.tables.vocabulary import COLUMNS, FAMILY_COLUMNS, family_named, fold
 
 
@@ -58,7 +58,7 @@ class TableOptions(Options):
     def _check_dimensions(cls, names: tuple[str, ...]) -> tuple[str, ...]:
         for name in names:
             if fold(name) in ("time", "series", "family", "origin"):
-                raise ValueError(f"{name!r} is not a further dimension. Remove it.")
+                raise ValueError(f"{name!r} is not an extra dimension. Remove it.")
         if len({fold(name) for name in names}) < len(names):
             raise ValueError("give each dimension once.")
         return tuple("horizon" if fold(name) == "horizon" else name for name in names)

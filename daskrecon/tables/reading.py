@@ -6,15 +6,15 @@ from typing import Any
 import xarray as xr
 
 from daskrecon.errors import InputError, warn
-from daskrecon.settings import parse
+from daskrecon.options import parse
 from daskrecon.tables import dimensions
 from daskrecon.tables.assembling import assemble, fill, time_coordinate
-from daskrecon.tables.facts import Facts
+from daskrecon.tables.formats.sources import open_tables
 from daskrecon.tables.hierarchies import StorageOptions, read_keys
 from daskrecon.tables.layouts.choosing import forecast_facts, value_facts
+from daskrecon.tables.layouts.parsed_rows import ParsedRows
 from daskrecon.tables.naming import Naming
 from daskrecon.tables.options import HierarchySource, TableOptions
-from daskrecon.tables.sources import open_tables
 
 
 def read_forecasts(
@@ -74,7 +74,7 @@ def read_values(
     options = options or TableOptions()
     tables = open_tables(source, "actuals", options, storage_options)
     [group] = _with_rows(value_facts(tables, column, options, Naming()))
-    group = [facts.without(*dimensions.further_keys(facts)) for facts in group]
+    group = [parsed.without(*dimensions.further_keys(parsed)) for parsed in group]
     clock = dimensions.common_clock(group)
     dimensions.check_row_counts(group)
     axes = {dim: dimensions.labels_of(dim, group) for dim in ("time", "series")}
@@ -99,8 +99,8 @@ def _read(
         value_facts(tables(actual_source, "actuals"), "actual", options, naming),
         value_facts(tables(residual_source, "residuals"), "residual", options, naming),
     )
-    forecasts = [facts for facts in stated if facts.family]
-    beside = [facts for facts in stated if not facts.family]
+    forecasts = [parsed for parsed in stated if parsed.family]
+    beside = [parsed for parsed in stated if not parsed.family]
     dimensions.check_row_counts([*stated, *actuals])
     dimensions.check_row_counts(residuals)
     # Residuals are matched only with each other, so they may count their times in another way.
@@ -114,11 +114,13 @@ def _read(
     return assemble(forecasts, [*actuals, *beside], residuals, clock)
 
 
-def _with_rows(*groups: Iterable[Facts]) -> list[list[Facts]]:
+def _with_rows(*groups: Iterable[ParsedRows]) -> list[list[ParsedRows]]:
     """A table with only a header is no fault, so long as there is something else to read."""
     listed = [list(group) for group in groups]
-    empty = {facts.rows.table.name: None for group in listed for facts in group if not facts.rows}
-    kept = [[facts for facts in group if facts.rows] for group in listed]
+    empty = {
+        parsed.rows.table.name: None for group in listed for parsed in group if not parsed.rows
+    }
+    kept = [[parsed for parsed in group if parsed.rows] for group in listed]
     if not any(kept):
         raise InputError(
             f"{next(iter(empty))}: has no rows below its header. Write it again."

@@ -14,8 +14,8 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from daskrecon.errors import InputError, JobError, without_secrets
-from daskrecon.tables.files import locate
-from daskrecon.tables.labels import FORMULA_START
+from daskrecon.tables.formats.files import locate
+from daskrecon.tables.parsing.labels import FORMULA_START
 
 
 def existing_columns(path: str | os.PathLike[str]) -> list[str] | None:

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import pytest
 
+from daskrecon.cluster import ClusterConfig, connect
+from daskrecon.cluster.managed import LIBRARIES
+from daskrecon.config.keys import read_keys
 from daskrecon.errors import InputError
-from daskrecon.job.cluster import ClusterConfig, connect
-from daskrecon.job.cluster.managed import LIBRARIES
-from daskrecon.job.config_keys import read_keys
-from daskrecon.settings import parse
+from daskrecon.options import parse
 
 
 def config(given):

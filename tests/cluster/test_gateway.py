@@ -7,8 +7,8 @@ import sys
 import psutil
 import pytest
 
+from daskrecon.cluster import ClusterConfig, connect, map_tasks
 from daskrecon.errors import InputError, JobError
-from daskrecon.job.cluster import ClusterConfig, connect, map_tasks
 from tests.cluster.harness import (
     LOOPBACK,
     ROOT,

@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 from distributed import Client
 
+from daskrecon.cluster import ClusterConfig, check_visible, connect, map_tasks
 from daskrecon.errors import DaskreconWarning, InputError, JobError
-from daskrecon.job.cluster import ClusterConfig, check_visible, connect, map_tasks
 from tests.cluster.harness import LOOPBACK, ROOT, free_port, wait_for_joining, wait_until
 
 
@@ -79,17 +79,17 @@ def test_an_unreachable_scheduler(tmp_path):
 
 
 def test_a_port_that_accepts_and_says_nothing(monkeypatch):
-    monkeypatch.setattr("daskrecon.job.cluster.address.GREETING_SECONDS", 0)
+    monkeypatch.setattr("daskrecon.cluster.address.GREETING_SECONDS", 0)
     with socket.create_server((LOOPBACK, 0)) as silent:
         address = f"tcp://{LOOPBACK}:{silent.getsockname()[1]}"
         assert "Cannot connect" in refusal(JobError, address=address, timeout=0.3)
 
 
 def test_a_scheduler_that_freezes(theirs, monkeypatch):
-    monkeypatch.setattr("daskrecon.job.cluster.connection.CLOSE_SECONDS", 0.1)
+    monkeypatch.setattr("daskrecon.cluster.connection.CLOSE_SECONDS", 0.1)
     try:
         with connect(ClusterConfig(address=theirs.address)) as client:
-            monkeypatch.setattr("daskrecon.job.cluster.checks.SCHEDULER_SECONDS", 0.3)
+            monkeypatch.setattr("daskrecon.cluster.checks.SCHEDULER_SECONDS", 0.3)
             theirs.send_signal(signal.SIGSTOP)
             with pytest.raises(JobError, match="scheduler has gone or does not answer"):
                 worker_pid(client)

@@ -8,8 +8,8 @@ from urllib.request import ProxyHandler, build_opener
 
 import pytest
 
+from daskrecon.cluster import ClusterConfig, connect, map_tasks
 from daskrecon.errors import InputError
-from daskrecon.job.cluster import ClusterConfig, connect, map_tasks
 from tests.cluster.harness import LOOPBACK, has_ended, listening_hosts, run, wait_until
 
 
@@ -82,7 +82,7 @@ def test_an_unknown_option_is_named():
 
 SCRIPT = """
 import os
-from daskrecon.job.cluster import ClusterConfig, connect, map_tasks
+from daskrecon.cluster import ClusterConfig, connect, map_tasks
 
 print("script ran", flush=True)
 with connect(ClusterConfig(workers=1)) as client:
@@ -105,6 +105,8 @@ def test_a_script_needs_no_main_guard_and_its_workers_die_with_it(tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere workers are spawned")
 def test_the_fork_server_imports_no_library_for_a_client_that_has_left():
-    script = "import os; from daskrecon.job import fork_server; fork_server.start(); os._exit(0)"
+    script = (
+        "import os; from daskrecon.runtime import fork_server; fork_server.start(); os._exit(0)"
+    )
     imported = run(sys.executable, "-c", script, PYTHONPROFILEIMPORTTIME="1").stderr.split()
-    assert "daskrecon.job.cluster.remote" in imported and "numba.core" not in imported
+    assert "daskrecon.cluster.remote" in imported and "numba.core" not in imported

@@ -11,7 +11,7 @@ import pytest
 import yaml
 
 import daskrecon
-from daskrecon.job.config import load_config
+from daskrecon.config.job_config import load_config
 from tests.cluster.harness import ROOT, run
 from tests.cluster.schemas import validate
 

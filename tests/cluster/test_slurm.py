@@ -11,9 +11,9 @@ from pathlib import Path
 
 import pytest
 
+from daskrecon.cluster import ClusterConfig, connect, map_tasks
+from daskrecon.cluster.local import ADAPTIVE
 from daskrecon.errors import InputError, JobError
-from daskrecon.job.cluster import ClusterConfig, connect, map_tasks
-from daskrecon.job.cluster.local import ADAPTIVE
 from tests.cluster.harness import (
     LOOPBACK,
     ROOT,

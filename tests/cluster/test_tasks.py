@@ -4,9 +4,9 @@ from itertools import count, islice
 
 import pytest
 
+from daskrecon.cluster import ClusterConfig, connect, map_tasks
+from daskrecon.cluster.tasks import ATTEMPTS
 from daskrecon.errors import InputError, JobError
-from daskrecon.job.cluster import ClusterConfig, connect, map_tasks
-from daskrecon.job.cluster.tasks import ATTEMPTS
 from tests.cluster.harness import wait_until
 
 
@@ -80,7 +80,7 @@ def test_a_lasting_failure_is_named_with_its_cause_and_the_rest_is_kept(client, 
 
 
 def test_a_cause_common_to_all_blocks_stops_the_run(client, monkeypatch):
-    monkeypatch.setattr("daskrecon.job.cluster.tasks.FAILURES_IN_A_ROW", 12)
+    monkeypatch.setattr("daskrecon.cluster.tasks.FAILURES_IN_A_ROW", 12)
     _, message = until_failure(tasks(client, lambda item: 1 / 0, count()))
     assert "12 task(s) kept failing, so the run stopped" in message
     assert len(message.splitlines()) < 10

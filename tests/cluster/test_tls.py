@@ -10,8 +10,8 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
+from daskrecon.cluster import ClusterConfig, connect
 from daskrecon.errors import InputError, JobError
-from daskrecon.job.cluster import ClusterConfig, connect
 from tests.cluster.harness import LOOPBACK, Processes, assert_reconciled, run, write_job
 
 PEM = serialization.Encoding.PEM

@@ -21,7 +21,7 @@ GATE = str(Path(__file__).with_name("gate.py"))
 REPOSITORY = Path(__file__).resolve().parents[2]
 
 
-def simulate(days=14, seed=0, **further):
+def simulate(days=14, seed=0, **extra):
     """Long tables of negative binomial forecasts and of actuals, from 2024-01-01."""
     rng = np.random.default_rng(seed)
     times = pd.date_range("2024-01-01", periods=days)
@@ -29,7 +29,7 @@ def simulate(days=14, seed=0, **further):
     def rows(**labels):
         return pd.MultiIndex.from_product(labels.values(), names=labels).to_frame(index=False)
 
-    forecasts = rows(time=times, **further, series=["all", "a", "b"])
+    forecasts = rows(time=times, **extra, series=["all", "a", "b"])
     scale = np.where(forecasts["series"] == "all", 2.2, 1)
     forecasts = forecasts.assign(family="nbinom", mu=rng.uniform(1, 3, len(scale)) * scale, size=4)
     actuals = rows(time=times, series=["a", "b"])

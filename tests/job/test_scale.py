@@ -8,12 +8,12 @@ import pytest
 import xarray as xr
 
 import daskrecon as dr
-from daskrecon.base.inputs import Inputs
-from daskrecon.base.survey import Survey, survey
+from daskrecon.config.job_config import load_config
+from daskrecon.engine.resolved_settings import decide
+from daskrecon.inputs.dataset import Inputs
+from daskrecon.inputs.summary import InputSummary, summarise_input
 from daskrecon.job import chunking
-from daskrecon.job.config import load_config
 from daskrecon.job.run import run_job
-from daskrecon.recipe import decide
 from daskrecon.settings import Settings
 from tests.job.helpers import EDGES, simulate
 
@@ -54,8 +54,10 @@ def test_one_wild_day_does_not_set_the_cost_of_every_day():
         calm = inputs_of(time=1000)
         base = calm.base.assign(mu=calm.base.mu.where(calm.base.time >= wild_days, 1e5))
         inputs = Inputs(base, calm.hierarchy, Settings(methods=["exact"], energy_betas=[2]))
-        halves = (survey(inputs.read({"time": slice(start, start + 500)})) for start in (0, 500))
-        return decide(inputs, Survey.merge(*halves)).seconds_each
+        halves = (
+            summarise_input(inputs.read({"time": slice(start, start + 500)})) for start in (0, 500)
+        )
+        return decide(inputs, InputSummary.merge(*halves)).seconds_each
 
     assert cost(0) < cost(1) < 2 * cost(0) < cost(1000) / 10
 

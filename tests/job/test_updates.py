@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import daskrecon as dr
-from daskrecon.job.config import load_config
+from daskrecon.config.job_config import load_config
 from daskrecon.store.reading import open_result
 from tests.job.helpers import assert_same_store, cli, files, load, on_days, simulate
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import signal, special, stats
 
 import daskrecon as dr
-from daskrecon.distributions.window import Window
+from daskrecon.distributions.truncated_pmf import TruncatedPmf
 from daskrecon.methods.counts.convolution import convolve, correlate
 from tests.builders import (
     PAIR,
@@ -181,13 +181,14 @@ def test_wide_draws_have_the_exact_marginals(scale):
 def test_convolutions_stay_within_their_stated_error(sizes):
     rng = np.random.default_rng(1)
     one, other = (
-        Window(3, rng.random(size) * stats.norm.pdf(np.linspace(-9, 9, size))) for size in sizes
+        TruncatedPmf(3, rng.random(size) * stats.norm.pdf(np.linspace(-9, 9, size)))
+        for size in sizes
     )
     truth = signal.convolve(one.values, other.values, method="direct")
     found, error = convolve(one, other, np.inf, True)
     assert (found.first, error > 0) == (6, sizes[0] > 1000)
     np.testing.assert_allclose(found.values, truth, rtol=1e-13, atol=error)
-    found, error = correlate(Window(6, truth), other, one, True)
+    found, error = correlate(TruncatedPmf(6, truth), other, one, True)
     expected = signal.correlate(truth, other.values, "valid", method="direct")
     np.testing.assert_allclose(found.values, expected, rtol=1e-13, atol=error)
 

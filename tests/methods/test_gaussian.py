@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import daskrecon as dr
-from daskrecon.methods.normal import conditioning, sparse
+from daskrecon.methods.mint import conditioning, sparse
 from tests.builders import PAIR, TREE, assert_adds_up, dataset, gaussian, nbinom, reconciled
 
 

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import daskrecon as dr
-from daskrecon.job.cluster import ClusterConfig, connect
+from daskrecon.cluster import ClusterConfig, connect
 from tests.job.helpers import Job, simulate
 from tests.report.simulated import ODD_NAMES
 

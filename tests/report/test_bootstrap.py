@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from daskrecon.report import bootstrap
+from daskrecon.report.analysis import bootstrap
 from daskrecon.scores.rules import skill
 
 TRIALS = 1500

@@ -15,7 +15,8 @@ import pytest
 from pyarrow import parquet
 
 from daskrecon import DaskreconWarning, Hierarchy, read_forecasts
-from daskrecon.tables import files, read_hierarchy
+from daskrecon.tables import read_hierarchy
+from daskrecon.tables.formats import files
 from daskrecon.tables.options import TableOptions
 from tests.tables.helpers import as_csv, as_workbook, dates, refusal
 

@@ -1,4 +1,4 @@
-"""Our own layout: families, further dimensions, origins, and rows that conflict."""
+"""Our own layout: families, extra dimensions, origins, and rows that conflict."""
 
 import subprocess
 import sys
@@ -219,7 +219,7 @@ def test_an_impossible_probability_is_refused(write, cells):
         ({"family": "gamma"}, "unknown family 'gamma'"),
         ({"columns": {"day": "time"}}, "Ours comes first: {time: day}"),
         ({"columns": {"origin": "made"}}, "has no column 'made'"),
-        ({"dimensions": ["series"]}, "not a further dimension"),
+        ({"dimensions": ["series"]}, "not an extra dimension"),
         ({"encoding": "ansii"}, "unknown encoding"),
         ({"timezone": "Europe/Roma"}, "Did you mean 'Europe/Rome'?"),
     ],

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
 import daskrecon as dr
-from daskrecon.job.cluster import ClusterConfig, connect
-from daskrecon.job.config import load_config
+from daskrecon.cluster import ClusterConfig, connect
+from daskrecon.config.job_config import load_config
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 

@@ -77,7 +77,9 @@ def round_uppers(forecasts: Forecasts, hierarchy: Hierarchy) -> Forecasts:
     curves = forecasts.kind[:, :n_uppers] == CURVE
     if not curves.any():
         return forecasts
-    continuous_below = hierarchy.aggregate(~is_count(forecasts.kind[:, n_uppers:]))[:, :n_uppers]
+    continuous_below = hierarchy._count_members(~is_count(forecasts.kind[:, n_uppers:]))[
+        :, :n_uppers
+    ]
     changes = {}
     for row, upper in np.argwhere(curves & (continuous_below == 0)).tolist():
         curve = as_curve(pick(forecasts, row, upper))

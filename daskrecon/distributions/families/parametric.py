@@ -4,7 +4,7 @@ import numpy as np
 
 from daskrecon.distributions.families.family import Built, Cells, Extent, Family, Fault, outside
 from daskrecon.distributions.forecasts import GAUSSIAN, NBINOM, TABLE
-from daskrecon.distributions.window import NEGLIGIBLE
+from daskrecon.distributions.truncated_pmf import NEGLIGIBLE
 from daskrecon.limits import MAX_COUNT_MEAN, MAX_VALUE
 
 _POISSON_ALPHA = 1e-100  # below this, 1 / alpha would overflow in sums and change nothing

@@ -5,8 +5,8 @@ import math
 import numba
 import numpy as np
 
-from daskrecon.distributions.window import Window, clip
-from daskrecon.jit import kernel, python_bridge, vector_kernel
+from daskrecon.distributions.truncated_pmf import TruncatedPmf, clip
+from daskrecon.runtime.jit import kernel, python_bridge, vector_kernel
 
 FFT_NOISE = 2e-15  # times the two Euclidean norms, this bounds a transform's error in any value
 
@@ -16,7 +16,9 @@ _FFT_STEP = 14
 
 
 @kernel
-def convolve(one: Window, other: Window, high: float, fft: bool) -> tuple[Window, float]:
+def convolve(
+    one: TruncatedPmf, other: TruncatedPmf, high: float, fft: bool
+) -> tuple[TruncatedPmf, float]:
     """The pmf of the sum, up to the count `high`."""
     first = one.first + other.first
     size = int(max(min(one.values.size + other.values.size - 1.0, high - first + 1), 0.0))
@@ -26,18 +28,20 @@ def convolve(one: Window, other: Window, high: float, fft: bool) -> tuple[Window
     for index in range(backwards.size):
         backwards[index] = other.values[-1 - index]
     values, error = _slide(one.values, backwards, 1 - backwards.size, size, fft)
-    return Window(first, values), error
+    return TruncatedPmf(first, values), error
 
 
 @kernel
-def correlate(parent: Window, sibling: Window, child: Window, fft: bool) -> tuple[Window, float]:
+def correlate(
+    parent: TruncatedPmf, sibling: TruncatedPmf, child: TruncatedPmf, fft: bool
+) -> tuple[TruncatedPmf, float]:
     """Σⱼ parent(k + j) · sibling(j), for the counts k of `child` where that can be above 0."""
     parent_last = parent.first + parent.values.size - 1.0
     sibling_last = sibling.first + sibling.values.size - 1.0
     child = clip(child, parent.first - sibling_last, parent_last - sibling.first)
     offset = child.first + sibling.first - parent.first
     values, error = _slide(parent.values, sibling.values, offset, child.values.size, fft)
-    return Window(child.first, values), error
+    return TruncatedPmf(child.first, values), error
 
 
 @kernel

@@ -6,22 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from daskrecon.distributions.forecasts import MISSING, Forecasts, highest, pick, support, tilted
-from daskrecon.distributions.window import (
-    Shelf,
-    Window,
+from daskrecon.distributions.truncated_pmf import (
+    PackedPmfs,
+    TruncatedPmf,
     clip,
     on_range,
+    pack,
     product,
     rescale,
-    shelve,
     take,
     total,
     trim,
 )
 from daskrecon.hierarchy.nesting import NONE, Tree
-from daskrecon.jit import kernel
 from daskrecon.methods.counts.convolution import convolve, correlate
 from daskrecon.methods.counts.tilts import find_tilts, ranges_meet
+from daskrecon.runtime.jit import kernel
 from daskrecon.scores.marginals import Marginals, record_pmf
 
 TOLERANCE = 1e-9  # on the summed error of all the probabilities of a reconciled pmf
@@ -30,15 +30,15 @@ _TAILS = (1e-16, 1e-40, 1e-290)  # the mass cut at each effort. Only the first u
 
 
 class Upward(NamedTuple):
-    messages: Shelf  # each node's pmf, given the forecasts at and below it
-    factors: Shelf  # what its own forecast multiplied its children's convolution by
+    messages: PackedPmfs  # each node's pmf, given the forecasts at and below it
+    factors: PackedPmfs  # what its own forecast multiplied its children's convolution by
     log_mass: float  # log p_c
     error: float  # bounds the messages' summed error; infinite if no mass is left
     single_error: float  # bounds the error of any one value
 
 
 @kernel
-def solve(tree: Tree, nodes: Forecasts, allowed: Shelf) -> tuple[bool, Upward, Shelf]:
+def solve(tree: Tree, nodes: Forecasts, allowed: PackedPmfs) -> tuple[bool, Upward, PackedPmfs]:
     """Whether the forecasts are compatible, the upward pass, and every series' reconciled pmf.
 
     `allowed` is empty, or holds for each leaf a 1 at the counts that it may take.
@@ -50,20 +50,25 @@ def solve(tree: Tree, nodes: Forecasts, allowed: Shelf) -> tuple[bool, Upward, S
         up = upward(tree, nodes, tilts, allowed, np.inf, effort)
         if up.error <= TOLERANCE:
             flat = [_ones_like(take(up.messages, root)) for root in tree.roots]
-            pmfs, error = downward(tree, up, shelve(flat), effort)
+            pmfs, error = downward(tree, up, pack(flat), effort)
             if up.error + error <= TOLERANCE:
                 return True, up, pmfs
     return False, up, allowed
 
 
 @kernel
-def _ones_like(window: Window) -> Window:
-    return Window(window.first, np.ones(window.values.size))
+def _ones_like(window: TruncatedPmf) -> TruncatedPmf:
+    return TruncatedPmf(window.first, np.ones(window.values.size))
 
 
 @kernel
 def upward(
-    tree: Tree, nodes: Forecasts, tilts: np.ndarray, allowed: Shelf, ceiling: float, effort: int
+    tree: Tree,
+    nodes: Forecasts,
+    tilts: np.ndarray,
+    allowed: PackedPmfs,
+    ceiling: float,
+    effort: int,
 ) -> Upward:
     """A node's message is its children's convolution times its own pmf, scaled to sum to 1.
 
@@ -72,7 +77,7 @@ def upward(
     size = tree.left.size
     tail = _TAILS[effort] / size
     caps = _caps(tree, nodes, tilts, ceiling, tail)
-    nothing = Window(0, np.empty(0))
+    nothing = TruncatedPmf(0, np.empty(0))
     messages, factors = [nothing] * size, [nothing] * size
     # For each message, bounds on its summed error and on the error of any one value.
     summed, single = np.full(size, 2 * tail), np.full(size, tail)
@@ -85,7 +90,7 @@ def upward(
             log_mass += own.log_scale
             if allowed.first.size:
                 mask = on_range(take(allowed, node), message.first, message.values.size)
-                message = Window(message.first, product(message.values, mask))
+                message = TruncatedPmf(message.first, product(message.values, mask))
             messages[node] = message
             continue
 
@@ -101,7 +106,7 @@ def upward(
             own = tilted(pick(nodes, 0, node), tilts[node], tail, float(message.first), last)
             factor = own.window
             below = on_range(message, factor.first, factor.values.size)
-            message = Window(factor.first, product(below, factor.values))
+            message = TruncatedPmf(factor.first, product(below, factor.values))
             mass = total(message.values)
             if not mass > 0:
                 return Upward(allowed, allowed, -np.inf, np.inf, np.inf)
@@ -120,7 +125,7 @@ def upward(
         error = max(error, 2 * summed[root] / mass)
         single_error = max(single_error, single[root])
         log_mass += np.log(mass)
-    return Upward(shelve(messages), shelve(factors), log_mass, error, single_error)
+    return Upward(pack(messages), pack(factors), log_mass, error, single_error)
 
 
 @kernel
@@ -146,11 +151,11 @@ def _caps(
 
 
 @kernel
-def downward(tree: Tree, up: Upward, at_roots: Shelf, effort: int) -> tuple[Shelf, float]:
+def downward(tree: Tree, up: Upward, at_roots: PackedPmfs, effort: int) -> tuple[PackedPmfs, float]:
     """Each series' pmf, as its message times what it receives; and the error that FFTs added."""
     size = tree.left.size
     tail = _TAILS[0] / size
-    nothing = Window(0, np.empty(0))
+    nothing = TruncatedPmf(0, np.empty(0))
     received, pmfs = [nothing] * size, [nothing] * size
     errors = np.zeros(size)
     for index, root in enumerate(tree.roots):
@@ -160,7 +165,7 @@ def downward(tree: Tree, up: Upward, at_roots: Shelf, effort: int) -> tuple[Shel
     for node in range(size - 1, -1, -1):
         weights, received[node] = received[node], nothing
         message = on_range(take(up.messages, node), weights.first, weights.values.size)
-        pmf = trim(Window(weights.first, product(message, weights.values)), tail)
+        pmf = trim(TruncatedPmf(weights.first, product(message, weights.values)), tail)
         if tree.series[node] != NONE:
             pmfs[node] = pmf
         worst = max(worst, errors[node])
@@ -172,7 +177,7 @@ def downward(tree: Tree, up: Upward, at_roots: Shelf, effort: int) -> tuple[Shel
         factor = take(up.factors, node)
         if factor.values.size:
             own = on_range(factor, weights.first, weights.values.size)
-            weights = Window(weights.first, product(weights.values, own))
+            weights = TruncatedPmf(weights.first, product(weights.values, own))
         if right == NONE:
             received[left], errors[left] = weights, errors[node]
             continue
@@ -180,11 +185,11 @@ def downward(tree: Tree, up: Upward, at_roots: Shelf, effort: int) -> tuple[Shel
             others, own_range = take(up.messages, sibling), take(up.messages, child)
             received[child], noise = correlate(weights, others, own_range, effort == 0)
             errors[child] = errors[node] + noise
-    return shelve(pmfs), worst
+    return pack(pmfs), worst
 
 
 @kernel
-def record_pmfs(marginals: Marginals, row: int, series: np.ndarray, pmfs: Shelf) -> None:
+def record_pmfs(marginals: Marginals, row: int, series: np.ndarray, pmfs: PackedPmfs) -> None:
     """Record each node's pmf as that of `series[node]`, if that is a series."""
     for node in range(series.size):
         if series[node] != NONE:

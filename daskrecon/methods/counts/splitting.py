@@ -13,9 +13,9 @@ from daskrecon.distributions.random import (
     substream,
     uniform,
 )
-from daskrecon.distributions.window import Shelf, Window, take
+from daskrecon.distributions.truncated_pmf import PackedPmfs, TruncatedPmf, take
 from daskrecon.hierarchy.nesting import NONE, Tree
-from daskrecon.jit import inline_kernel, kernel
+from daskrecon.runtime.jit import inline_kernel, kernel
 from daskrecon.scores.energy import Tally, tally_series
 
 _TABLE_CELLS_A_DRAW = 6  # beyond this, rejection is cheaper than a CDF for each total
@@ -25,20 +25,22 @@ _MOST_REJECTIONS = 64
 class Passes(NamedTuple):
     """Upward passes, and the draws that each of them splits."""
 
-    messages: Shelf  # pass after pass
+    messages: PackedPmfs  # pass after pass
     edges: np.ndarray  # of each pass's draws, once they are sorted by pass
     order: np.ndarray  # where each sorted draw belongs; empty if there is one pass
 
 
 @kernel
-def one_pass(messages: Shelf, draws: int) -> Passes:
+def one_pass(messages: PackedPmfs, draws: int) -> Passes:
     edges = np.zeros(2, np.int64)
     edges[1] = draws
     return Passes(messages, edges, edges[:0])
 
 
 @kernel
-def draw_forest(tree: Tree, messages: Shelf, key: Key, tally: Tally, leaves: np.ndarray) -> None:
+def draw_forest(
+    tree: Tree, messages: PackedPmfs, key: Key, tally: Tally, leaves: np.ndarray
+) -> None:
     """Tally the draws of every series. They are also left in `leaves`, if that has rows."""
     passes = one_pass(messages, tally.to_actual.size)
     for root in tree.roots:
@@ -92,7 +94,9 @@ def draw_below(
 
 
 @kernel
-def split(key: Key, one: Window, other: Window, totals: np.ndarray, parts: np.ndarray) -> None:
+def split(
+    key: Key, one: TruncatedPmf, other: TruncatedPmf, totals: np.ndarray, parts: np.ndarray
+) -> None:
     """Draw one's part k of each total t, with a chance in proportion to one(k) · other(t − k)."""
     least, greatest = _ends(totals)
     width = min(one.values.size, other.values.size, greatest - one.first - other.first + 1)
@@ -124,7 +128,9 @@ def _peak(values: np.ndarray) -> float:
 
 
 @inline_kernel
-def _accumulate(one: Window, other: Window, whole: int, cdf: np.ndarray) -> tuple[int, int]:
+def _accumulate(
+    one: TruncatedPmf, other: TruncatedPmf, whole: int, cdf: np.ndarray
+) -> tuple[int, int]:
     """Fill `cdf` with running sums for one total. Return one's least part, and their number."""
     both = whole - one.first - other.first
     start, stop = max(both - other.values.size + 1, 0), min(both + 1, one.values.size)
@@ -138,8 +144,8 @@ def _accumulate(one: Window, other: Window, whole: int, cdf: np.ndarray) -> tupl
 @kernel
 def _split_by_tables(
     key: Key,
-    one: Window,
-    other: Window,
+    one: TruncatedPmf,
+    other: TruncatedPmf,
     totals: np.ndarray,
     parts: np.ndarray,
     least: int,
@@ -166,7 +172,7 @@ def _split_by_tables(
 
 @kernel
 def _split_by_rejection(
-    key: Key, one: Window, other: Window, totals: np.ndarray, parts: np.ndarray
+    key: Key, one: TruncatedPmf, other: TruncatedPmf, totals: np.ndarray, parts: np.ndarray
 ) -> None:
     """Propose from `one` and accept by `other`. A total that resists gets its own CDF."""
     sampler, peak = make_sampler(one.values, totals.size), _peak(other.values)

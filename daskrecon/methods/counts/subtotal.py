@@ -6,32 +6,32 @@ import numpy as np
 
 from daskrecon.distributions.forecasts import GAUSSIAN, MISSING, TABLE, Forecasts, pick, support
 from daskrecon.distributions.random import Key
-from daskrecon.distributions.window import (
-    Shelf,
-    Window,
-    add_shelves,
+from daskrecon.distributions.truncated_pmf import (
+    PackedPmfs,
+    TruncatedPmf,
+    add_packs,
     clip,
-    join_shelves,
+    join_packs,
     on_range,
-    shelf_of,
+    pack_in_python,
     take,
 )
 from daskrecon.hierarchy.nesting import Tree
-from daskrecon.jit import kernel
 from daskrecon.methods.counts.convolution import convolve
 from daskrecon.methods.counts.messages import EFFORTS, TOLERANCE, Upward, downward, upward
 from daskrecon.methods.counts.splitting import Passes, draw_below
 from daskrecon.methods.counts.tilts import find_tilts, on_nodes
+from daskrecon.runtime.jit import kernel
 from daskrecon.scores.energy import Tally
 
-ANY_COUNT = shelf_of([])
+ANY_COUNT = pack_in_python([])
 NO_LEAVES = np.empty((0, 0))
 
 _MOST_WEIGHT = (1e5, 1e300)  # with FFTs on the way down, whose noise it scales, and without
 
 
 @kernel
-def sum_leaves(tree: Tree, nodes: Forecasts, any_count: Shelf) -> Upward:
+def sum_leaves(tree: Tree, nodes: Forecasts, any_count: PackedPmfs) -> Upward:
     """The pmf of every node when no upper has a say."""
     return upward(tree, nodes, np.zeros(tree.left.size), any_count, np.inf, 0)
 
@@ -41,16 +41,16 @@ class Shares:
     """The distribution of a tree's series, for a given distribution of its root."""
 
     tree: Tree
-    pmfs: Shelf
-    passes: list[Shelf]
-    owner: Window  # the pass that serves each total
+    pmfs: PackedPmfs
+    passes: list[PackedPmfs]
+    owner: TruncatedPmf  # the pass that serves each total
 
     def draw(self, totals: np.ndarray, key: Key, tally: Tally) -> None:
         """Tally joint draws of the series below the root."""
         owner = self.owner.values[totals.astype(np.int64) - self.owner.first]
         used, sizes = np.unique(owner, return_counts=True)
         order = np.argsort(owner, kind="stable")
-        messages = join_shelves([self.passes[index] for index in used])
+        messages = join_packs([self.passes[index] for index in used])
         edges = np.concatenate([[0], np.cumsum(sizes)])
         passes = Passes(messages, edges, order if used.size > 1 else order[:0])
         draw_below(self.tree, self.tree.roots[0], totals[order], passes, key, tally, NO_LEAVES)
@@ -64,7 +64,7 @@ class Subtotal:
         self.nodes = on_nodes(tree, forecasts, row, False)
         self._untilted: Upward | None = None
 
-    def pmf(self) -> Window:
+    def pmf(self) -> TruncatedPmf:
         self._untilted = self._untilted or sum_leaves(self.tree, self.nodes, ANY_COUNT)
         return take(self._untilted.messages, self.root)
 
@@ -72,7 +72,7 @@ class Subtotal:
         """1 at each of `size` totals from `first` that the leaves can add up to, else 0."""
         return on_range(_reachable(self.nodes, first + size - 1.0), first, size)
 
-    def share(self, totals: Window) -> Shares | None:
+    def share(self, totals: TruncatedPmf) -> Shares | None:
         """Condition the leaves on each total, and mix by `totals`, which must be reachable.
 
         One tilt is accurate only near its own mean, so each pass serves the totals that it can,
@@ -80,7 +80,7 @@ class Subtotal:
         """
         left = totals.values.copy()
         owner = np.zeros(left.size, np.int64)
-        passes: list[Shelf] = []
+        passes: list[PackedPmfs] = []
         pmfs, up, effort, aim = None, self._untilted, 0, int(left.argmax())
         while left.any():
             aimed = up is None
@@ -91,8 +91,10 @@ class Subtotal:
             weights = _servable(left, sums, up, effort)
             served = weights > 0
             if served.any():
-                part, _ = downward(self.tree, up, shelf_of([Window(totals.first, weights)]), effort)
-                pmfs = part if pmfs is None else add_shelves(pmfs, part)
+                part, _ = downward(
+                    self.tree, up, pack_in_python([TruncatedPmf(totals.first, weights)]), effort
+                )
+                pmfs = part if pmfs is None else add_packs(pmfs, part)
                 owner[served], left[served] = len(passes), 0.0
                 passes.append(up.messages)
             if served[aim] or not aimed:
@@ -101,7 +103,7 @@ class Subtotal:
                 return None
             up = None
         assert pmfs is not None
-        return Shares(self.tree, pmfs, passes, Window(totals.first, owner))
+        return Shares(self.tree, pmfs, passes, TruncatedPmf(totals.first, owner))
 
     def _aim_at(self, target: int, ceiling: int, effort: int) -> Upward:
         nodes = self.nodes
@@ -131,7 +133,7 @@ def _next_aim(left: np.ndarray, served: np.ndarray) -> int:
 
 
 @kernel
-def _reachable(nodes: Forecasts, ceiling: float) -> Window:
+def _reachable(nodes: Forecasts, ceiling: float) -> TruncatedPmf:
     """Most leaves only stretch a run of totals. Those with wider holes need a convolution."""
     low = high = 0.0
     holey = []
@@ -145,14 +147,16 @@ def _reachable(nodes: Forecasts, ceiling: float) -> Window:
             least, greatest = support(forecast)
             low, high = low + least, high + greatest
 
-    reached = Window(int(low), np.ones(int(max(min(high, ceiling) - low + 1, 0.0))))
+    reached = TruncatedPmf(int(low), np.ones(int(max(min(high, ceiling) - low + 1, 0.0))))
     for node in holey:
         forecast = pick(nodes, 0, node)
         size = int(max(min(support(forecast)[1], ceiling) - forecast.a + 1, 0.0))
         possible = np.ones(size)
         for index in range(min(size, forecast.values.size)):
             possible[index] = forecast.values[index] > 0
-        reached, _ = convolve(reached, Window(int(forecast.a), possible), ceiling, ceiling > 0)
+        reached, _ = convolve(
+            reached, TruncatedPmf(int(forecast.a), possible), ceiling, ceiling > 0
+        )
         for index in range(reached.values.size):
             reached.values[index] = reached.values[index] > 0.5
     return clip(reached, -np.inf, ceiling)

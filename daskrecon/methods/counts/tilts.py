@@ -9,7 +9,7 @@ import numpy as np
 
 from daskrecon.distributions.forecasts import MISSING, Forecasts, cumulants, pick, support
 from daskrecon.hierarchy.nesting import NONE, Tree
-from daskrecon.jit import kernel
+from daskrecon.runtime.jit import kernel
 
 _CLOSE_ENOUGH = 0.25  # the squared gap between the means, in standard deviations
 _RIDGE = 1e-12  # keeps the step finite between point masses

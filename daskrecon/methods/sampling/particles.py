@@ -12,15 +12,15 @@ from daskrecon.distributions.forecasts import GAUSSIAN, MISSING, is_count, pick
 from daskrecon.distributions.gaussian import LOG_ROOT_TWO_PI
 from daskrecon.distributions.random import Key, child_key
 from daskrecon.flags import Status
-from daskrecon.methods.base import choose
-from daskrecon.methods.normal.conditioning import ADDS_UP, whiten
+from daskrecon.methods.method import CovarianceMethod
+from daskrecon.methods.mint.conditioning import ADDS_UP, whiten
 from daskrecon.methods.protocol import Batch
 from daskrecon.methods.sampling.atoms import Atom
 from daskrecon.methods.sampling.weights import is_low, pick_particles, scale_logs, weigh
+from daskrecon.methods.unreconciled import choose
 from daskrecon.scores.energy import finish_tally, record_bottom_draws, start_tally, tally_series
 from daskrecon.scores.marginals import record_sample
 from daskrecon.scores.record import ESS, LOG_COHERENCE, N_RESIDUALS, STATUS, Record
-from daskrecon.settings import Method
 
 
 class Collapsed(Exception):
@@ -30,7 +30,7 @@ class Collapsed(Exception):
 class Particles:
     """One reconciliation."""
 
-    def __init__(self, batch: Batch, method: Method, row: int, key: Key) -> None:
+    def __init__(self, batch: Batch, method: CovarianceMethod, row: int, key: Key) -> None:
         self.batch, self.nesting, self.row, self.key = batch, batch.nesting, row, key
         self.forecasts = batch.weighing
         self.whole = self.nesting.sums_of_counts(is_count(self.forecasts.kind[row]))
@@ -43,7 +43,9 @@ class Particles:
         self.n_residuals = np.nan
         gaussian = np.flatnonzero(batch.forecasts.kind[row, uppers] == GAUSSIAN)
         if gaussian.size:
-            found = batch.evidence(row).covariance(method, self.sigma[gaussian] ** 2, gaussian)
+            found = batch.covariance_source(row).covariance(
+                method, self.sigma[gaussian] ** 2, gaussian
+            )
             covariance, self.n_residuals = found
             self.sigma[gaussian] = np.sqrt(covariance.variance)
             linked = (covariance.scale > 0) & covariance.factors.any(axis=1)

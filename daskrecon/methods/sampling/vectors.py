@@ -20,11 +20,11 @@ from daskrecon.distributions.random import (
     substream,
     uniform,
 )
-from daskrecon.distributions.window import Window, product, total
+from daskrecon.distributions.truncated_pmf import TruncatedPmf, product, total
 from daskrecon.flags import Status
-from daskrecon.jit import kernel
 from daskrecon.methods.sampling.weights import is_low, resample, weigh
-from daskrecon.scores.energy import Joint, finish_tally, start_tally, tally_series
+from daskrecon.runtime.jit import kernel
+from daskrecon.scores.energy import EnergyAccumulator, finish_tally, start_tally, tally_series
 from daskrecon.scores.marginals import record_pmf
 from daskrecon.scores.record import ESS, LOG_COHERENCE, STATUS, Record
 
@@ -91,7 +91,7 @@ def reconcile(
 
 @kernel
 def _split_groups(
-    key: Key, pmf: Window, few: float, groups: Groups, bottom: int, n_groups: int
+    key: Key, pmf: TruncatedPmf, few: float, groups: Groups, bottom: int, n_groups: int
 ) -> int:
     """Split each group by this bottom's count, and return how many groups there then are."""
     sizes, totals = groups.size[bottom % 2], groups.total[bottom % 2]
@@ -125,32 +125,37 @@ def _split_groups(
 
 
 @kernel
-def _histogram(sums: np.ndarray, copies: np.ndarray) -> Window:
+def _histogram(sums: np.ndarray, copies: np.ndarray) -> TruncatedPmf:
     least = greatest = sums[0]
     for value in sums:
         least, greatest = min(least, value), max(greatest, value)
     counted = np.zeros(int(greatest - least) + 1)
     for group in range(sums.size):
         counted[int(sums[group] - least)] += copies[group]
-    return Window(int(least), counted)
+    return TruncatedPmf(int(least), counted)
 
 
 @kernel
 def _count_copies(
-    groups: Groups, bottom: int, copies: np.ndarray, pmf: Window, n_parents: int
-) -> tuple[Window, np.ndarray]:
+    groups: Groups, bottom: int, copies: np.ndarray, pmf: TruncatedPmf, n_parents: int
+) -> tuple[TruncatedPmf, np.ndarray]:
     """The resampled draws with each count of this bottom, and those in each earlier group."""
     counted, of_parents = np.zeros(pmf.values.size), np.zeros(n_parents)
     parents, places = groups.parent[bottom], groups.place[bottom]
     for group in range(copies.size):
         counted[places[group]] += copies[group]
         of_parents[parents[group]] += copies[group]
-    return Window(pmf.first, counted), of_parents
+    return TruncatedPmf(pmf.first, counted), of_parents
 
 
 @kernel
 def _draw(
-    joint: Joint, row: int, key: Key, groups: Groups, pmfs: list[Window], copies: np.ndarray
+    joint: EnergyAccumulator,
+    row: int,
+    key: Key,
+    groups: Groups,
+    pmfs: list[TruncatedPmf],
+    copies: np.ndarray,
 ) -> None:
     tally = start_tally(joint, row, 0, joint.n_draws)
     sampler = make_sampler(copies, 4 * joint.n_draws)

@@ -6,7 +6,7 @@ import numpy as np
 
 from daskrecon.distributions.forecasts import Forecast, log_density
 from daskrecon.distributions.random import Key, shuffle, substream, uniform
-from daskrecon.jit import kernel
+from daskrecon.runtime.jit import kernel
 
 LEAST_ESS = 200
 LEAST_ESS_SHARE = 0.01

@@ -8,48 +8,57 @@ import numpy as np
 from daskrecon.distributions.forecasts import MISSING, is_count
 from daskrecon.errors import InputError
 from daskrecon.flags import Status
-from daskrecon.methods.protocol import Batch, Situation
+from daskrecon.methods.method import CovarianceMethod, WarmUp
+from daskrecon.methods.protocol import Batch, MethodContext
 from daskrecon.methods.top_down import counts, gaussians
 from daskrecon.methods.top_down.frontier import Frontier, Incompatible
 from daskrecon.scores.record import STATUS, Record
-from daskrecon.settings import Method
 
 
-def check(situation: Situation, method: Method) -> None:
-    situation.refuse_joint(method)
-    situation.refuse_overlap(method)
-    n_uppers, families = situation.nesting.n_uppers, situation.families
-    over_counts = ~situation.continuous[:, n_uppers:].any(axis=1)
-    others = ~np.isin(families, ("gaussian", ""))
-    others[over_counts] = False
-    for mix, series in np.argwhere(others)[:1]:
-        raise InputError(
-            "top_down needs every bottom to be a count, or every series to be Gaussian. Here "
-            f"{situation.first_continuous_bottom()}, and {situation.name(series)!r} is given as "
-            f"{families[mix, series]}. Use gaussian or importance, or set `counts: true` "
-            "if the samples or quantiles describe counts."
-        )
-    if over_counts.any():
-        situation.refuse_large_counts(method, situation.reach)
-        if (families[:, :n_uppers] == "gaussian").any():
-            children = situation.nesting.forests[0].children.values()
-            situation.refuse_many_samples(method, sum(below[0] < n_uppers for below in children))
+class TopDown(CovarianceMethod):
+    why_too_narrow = (
+        "It forces the bottoms to add up to the uppers' forecasts, so check those first."
+    )
+    warm_ups = (
+        WarmUp("quantiles", "poisson"),
+        WarmUp("gaussian", "poisson"),
+        WarmUp("gaussian", "gaussian"),
+    )
 
+    def check(self, context: MethodContext) -> None:
+        self.check_covariance(context)
+        context.refuse_joint(self)
+        context.refuse_overlap(self)
+        n_uppers, families = context.nesting.n_uppers, context.families
+        over_counts = ~context.continuous[:, n_uppers:].any(axis=1)
+        others = ~np.isin(families, ("gaussian", ""))
+        others[over_counts] = False
+        for mix, series in np.argwhere(others)[:1]:
+            raise InputError(
+                "top_down needs every bottom to be a count, or every series to be Gaussian. Here "
+                f"{context.first_continuous_bottom()}, and {context.name(series)!r} is given as "
+                f"{families[mix, series]}. Use gaussian or importance, or set `counts: true` "
+                "if the samples or quantiles describe counts."
+            )
+        if over_counts.any():
+            context.refuse_large_counts(self, context.reach)
+            if (families[:, :n_uppers] == "gaussian").any():
+                children = context.nesting.forests[0].children.values()
+                context.refuse_many_samples(self, sum(below[0] < n_uppers for below in children))
 
-def seconds(situation: Situation) -> float:
-    return 1e-3 * situation.nesting.n_uppers + 2e-6 * situation.usual_span
+    def seconds(self, context: MethodContext) -> float:
+        return 1e-3 * context.nesting.n_uppers + 2e-6 * context.usual_span
 
-
-def run(batch: Batch, method: Method, keys: np.ndarray, record: Record) -> None:
-    n_uppers = batch.nesting.n_uppers
-    frontiers: dict[bytes, Frontier] = {}
-    for row in batch.rows:
-        kind = batch.forecasts.kind[row]
-        informed = kind[:n_uppers] != MISSING
-        if informed.tobytes() not in frontiers:
-            frontiers[informed.tobytes()] = Frontier.find(batch.nesting, informed)
-        reconcile = counts.reconcile if is_count(kind[n_uppers:]).all() else gaussians.reconcile
-        try:
-            reconcile(batch, method, frontiers[informed.tobytes()], row, keys[row], record)
-        except Incompatible:
-            record.diagnostics[row, STATUS] = Status.incompatible
+    def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:
+        n_uppers = batch.nesting.n_uppers
+        frontiers: dict[bytes, Frontier] = {}
+        for row in batch.rows:
+            kind = batch.forecasts.kind[row]
+            informed = kind[:n_uppers] != MISSING
+            if informed.tobytes() not in frontiers:
+                frontiers[informed.tobytes()] = Frontier.find(batch.nesting, informed)
+            reconcile = counts.reconcile if is_count(kind[n_uppers:]).all() else gaussians.reconcile
+            try:
+                reconcile(batch, self, frontiers[informed.tobytes()], row, keys[row], record)
+            except Incompatible:
+                record.diagnostics[row, STATUS] = Status.incompatible

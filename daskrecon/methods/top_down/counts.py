@@ -5,19 +5,19 @@ from scipy.special import ndtr
 
 from daskrecon.distributions.forecasts import GAUSSIAN, Forecasts, is_count, pick, pmf_of
 from daskrecon.distributions.random import Key, child_key, fill_uniform, to_counts
-from daskrecon.distributions.window import Window, shelf_of, take, trim
+from daskrecon.distributions.truncated_pmf import TruncatedPmf, pack_in_python, take, trim
 from daskrecon.hierarchy.nesting import NONE
 from daskrecon.methods.counts.messages import record_pmfs, solve
 from daskrecon.methods.counts.splitting import draw_forest
 from daskrecon.methods.counts.subtotal import ANY_COUNT, Shares, Subtotal
 from daskrecon.methods.counts.tilts import on_nodes
-from daskrecon.methods.normal.conditioning import Conditioned
+from daskrecon.methods.method import CovarianceMethod
+from daskrecon.methods.mint.conditioning import Conditioned
 from daskrecon.methods.protocol import Batch
 from daskrecon.methods.top_down.frontier import Frontier, Incompatible
 from daskrecon.scores.energy import Tally, finish_tally, start_tally, tally_series
 from daskrecon.scores.marginals import MEAN, record_sample
 from daskrecon.scores.record import DROPPED_MASS, Record
-from daskrecon.settings import Method
 
 LEAST_KEPT = 1e-9  # if the bottoms can reach less of the uppers' mass, they are incompatible
 
@@ -27,7 +27,7 @@ _BATCH_CELLS = 2**22
 
 
 def reconcile(
-    batch: Batch, method: Method, frontier: Frontier, row: int, key: Key, record: Record
+    batch: Batch, method: CovarianceMethod, frontier: Frontier, row: int, key: Key, record: Record
 ) -> None:
     groups = [Subtotal(subtree, batch.forecasts, row) for subtree in frontier.subtrees]
     joint = record.joint
@@ -55,13 +55,13 @@ def reconcile(
         finish_tally(joint, tally)
 
 
-def _keep_reachable(group: Subtotal, totals: Window) -> tuple[Window, float]:
+def _keep_reachable(group: Subtotal, totals: TruncatedPmf) -> tuple[TruncatedPmf, float]:
     """The distribution given that the total can be reached, and the chance that it cannot."""
     reachable = group.reachable(totals.first, totals.values.size)
     kept, dropped = totals.values @ reachable, totals.values @ (1 - reachable)
     if kept < LEAST_KEPT:
         raise Incompatible
-    return Window(totals.first, totals.values * reachable / kept), dropped / (kept + dropped)
+    return TruncatedPmf(totals.first, totals.values * reachable / kept), dropped / (kept + dropped)
 
 
 class _CountUppers:
@@ -75,13 +75,13 @@ class _CountUppers:
             raise Incompatible
         totals = [take(self.pmfs, leaf) for leaf in range(self.n_leaves)]
         allowed = [
-            Window(first, group.reachable(first, values.size))
+            TruncatedPmf(first, group.reachable(first, values.size))
             for group, (first, values) in zip(groups, totals, strict=True)
         ]
         self.dropped = 0.0
         if any(t.values[a.values == 0].any() for t, a in zip(totals, allowed, strict=True)):
             log_mass = self.up.log_mass
-            compatible, self.up, self.pmfs = solve(self.tree, nodes, shelf_of(allowed))
+            compatible, self.up, self.pmfs = solve(self.tree, nodes, pack_in_python(allowed))
             self.dropped = max(-np.expm1(self.up.log_mass - log_mass), 0.0)
             if not compatible or self.dropped > 1 - LEAST_KEPT:
                 raise Incompatible
@@ -159,10 +159,10 @@ class _GaussianUppers:
         return leaves
 
 
-def _rounded(mean: float, sigma: float) -> Window:
+def _rounded(mean: float, sigma: float) -> TruncatedPmf:
     """The pmf of the integer nearest to a Gaussian."""
     first, last = (int(np.floor(mean + side * _SIGMAS * sigma + 0.5)) for side in (-1, 1))
     if first == last:
-        return Window(first, np.ones(1))
+        return TruncatedPmf(first, np.ones(1))
     distance = np.abs(np.arange(first, last + 1) - mean)  # a lower tail keeps its digits
-    return Window(first, ndtr((0.5 - distance) / sigma) - ndtr((-0.5 - distance) / sigma))
+    return TruncatedPmf(first, ndtr((0.5 - distance) / sigma) - ndtr((-0.5 - distance) / sigma))

@@ -6,11 +6,11 @@ import numpy as np
 
 from daskrecon.hierarchy.nesting import NONE, Nesting, Tree
 from daskrecon.methods.gaussian import projection_weights
-from daskrecon.methods.normal.conditioning import Conditioned, Sums
-from daskrecon.methods.normal.covariance import Covariance
+from daskrecon.methods.method import CovarianceMethod
+from daskrecon.methods.mint.conditioning import Conditioned, Constraints
+from daskrecon.methods.mint.covariance import Covariance
 from daskrecon.methods.protocol import Batch
 from daskrecon.scores.record import N_RESIDUALS, Record
-from daskrecon.settings import Method
 
 
 class Incompatible(Exception):
@@ -25,7 +25,7 @@ class Frontier:
     subtrees: list[Tree]  # each leaf with what is below it
     above: np.ndarray  # the uppers above the leaves
     leaves: np.ndarray
-    sums: Sums  # over `above` and then `leaves`
+    sums: Constraints  # over `above` and then `leaves`
     governed: np.ndarray  # for each leaf, whether a series above it has a forecast
 
     @classmethod
@@ -47,16 +47,16 @@ class Frontier:
         matrix = nesting.matrix[above][:, firsts]
         subtrees = [forest.tree([leaf]) for leaf in leaves.tolist()]
         governed = matrix.T @ informed[above].astype(np.float64) > 0
-        return cls(tree, subtrees, above, leaves, Sums(matrix), governed)
+        return cls(tree, subtrees, above, leaves, Constraints(matrix), governed)
 
     def prior(
-        self, batch: Batch, method: Method, row: int, record: Record
+        self, batch: Batch, method: CovarianceMethod, row: int, record: Record
     ) -> tuple[np.ndarray, Covariance]:
         """The mean and covariance of `above` and then `leaves`. Bottoms are independent."""
         series = np.concatenate([self.above, self.leaves])
         mean, variance = (moment[row, series] for moment in batch.moments)
         uppers = np.flatnonzero((series < batch.nesting.n_uppers) & ~np.isnan(mean))
-        among, n_residuals = batch.evidence(row).covariance(
+        among, n_residuals = batch.covariance_source(row).covariance(
             method, variance[uppers], series[uppers]
         )
         record.diagnostics[row, N_RESIDUALS] = n_residuals
@@ -67,7 +67,7 @@ class Frontier:
         return mean, whole
 
     def condition(
-        self, batch: Batch, method: Method, mean: np.ndarray, covariance: Covariance
+        self, batch: Batch, method: CovarianceMethod, mean: np.ndarray, covariance: Covariance
     ) -> Conditioned:
         sizes = batch.nesting.sizes[np.concatenate([self.above, self.leaves])]
         found = Conditioned(self.sums, mean, covariance, projection_weights(method, sizes))

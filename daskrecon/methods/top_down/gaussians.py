@@ -8,16 +8,16 @@ from scipy import sparse
 from daskrecon.distributions.random import Key, child_key
 from daskrecon.distributions.ziggurat import fill_normal
 from daskrecon.hierarchy.nesting import NONE
+from daskrecon.methods.method import CovarianceMethod
 from daskrecon.methods.protocol import Batch
 from daskrecon.methods.top_down.frontier import Frontier, Incompatible
 from daskrecon.scores.energy import draw_batches, record_bottom_draws
 from daskrecon.scores.marginals import record_gaussians
 from daskrecon.scores.record import DROPPED_MASS, Record
-from daskrecon.settings import Method
 
 
 def reconcile(
-    batch: Batch, method: Method, frontier: Frontier, row: int, key: Key, record: Record
+    batch: Batch, method: CovarianceMethod, frontier: Frontier, row: int, key: Key, record: Record
 ) -> None:
     nesting, n_above = batch.nesting, frontier.above.size
     own_mean, own_variance = (moment[row] for moment in batch.moments)
@@ -26,7 +26,7 @@ def reconcile(
         leaf_of[subtree.series[subtree.series != NONE]] = leaf
     bottoms = slice(nesting.n_uppers, None)
     sum_mean = nesting.hierarchy.aggregate(own_mean[bottoms])
-    sum_variance = nesting.hierarchy.aggregate(own_variance[bottoms])
+    sum_variance = nesting.hierarchy._sum_variances(own_variance[bottoms])
     leaf_mean, leaf_variance = sum_mean[frontier.leaves], sum_variance[frontier.leaves]
 
     # Bottoms that are all pinned can reach one total alone.

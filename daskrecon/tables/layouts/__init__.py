@@ -1,1 +1,1 @@
-"""The ways in which a table can hold forecasts, actuals or residuals. Each yields `Facts`."""
+"""The ways in which a table can hold forecasts, actuals or residuals. Each yields `ParsedRows`."""

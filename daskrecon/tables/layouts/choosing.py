@@ -2,18 +2,18 @@
 
 from collections.abc import Iterable, Iterator
 
-from daskrecon.tables.columns import Columns
-from daskrecon.tables.facts import Facts
+from daskrecon.tables.formats.table import Table
 from daskrecon.tables.layouts import hub, long, nixtla, wide
 from daskrecon.tables.layouts.keyed import KeyColumns
+from daskrecon.tables.layouts.parsed_rows import ParsedRows
 from daskrecon.tables.naming import Naming
 from daskrecon.tables.options import TableOptions
-from daskrecon.tables.table import Table
+from daskrecon.tables.parsing.columns import Columns
 
 
 def forecast_facts(
     tables: Iterable[Table], options: TableOptions, naming: Naming
-) -> Iterator[Facts]:
+) -> Iterator[ParsedRows]:
     """The forecasts, and any actuals that stand beside them."""
     wide_tables = []
     for table in tables:
@@ -39,7 +39,7 @@ def _is_nixtla(keys: KeyColumns) -> bool:
 
 def value_facts(
     tables: Iterable[Table], variable: str, options: TableOptions, naming: Naming
-) -> Iterator[Facts]:
+) -> Iterator[ParsedRows]:
     """One number for each time and series: an actual, a residual, or a plain `value`."""
     for table in tables:
         columns = Columns(table, options, naming.columns)
@@ -56,7 +56,7 @@ def value_facts(
         target = columns.find("target") if options.target else None
         rows = keys.load([column], [] if target is None else [target])
         rows = hub.of_target(rows.without_strays(), target)
-        yield keys.facts(rows).stating({variable: rows.numbers(column)})
+        yield keys.parsed(rows).stating({variable: rows.numbers(column)})
 
 
 def _plain_values(keys: KeyColumns, variable: str) -> int:

@@ -8,24 +8,24 @@ import numpy as np
 
 from daskrecon.errors import InputError
 from daskrecon.limits import MAX_PMF_COUNT
-from daskrecon.tables.facts import Facts
-from daskrecon.tables.labels import Labels
+from daskrecon.tables.formats.table import Table
 from daskrecon.tables.layouts.keyed import whole_labels
-from daskrecon.tables.table import Table
+from daskrecon.tables.layouts.parsed_rows import ParsedRows
+from daskrecon.tables.parsing.labels import Labels
 
 ENTRY_FAMILIES = {"count": "pmf", "sample": "samples", "quantile": "quantiles"}
 
 _LEVEL_NAME = re.compile(r"(quantile|percentile|ql|q|p)?[\s_=-]*(\d{1,3}|\d{0,2}[.,]\d+)\s*(%)?")
 
 
-def entry_rows(facts: Facts, family: str, column: int, values: np.ndarray) -> Facts:
+def entry_rows(parsed: ParsedRows, family: str, column: int, values: np.ndarray) -> ParsedRows:
     """`column` holds each row's count, draw or level."""
-    rows = facts.rows
+    rows = parsed.rows
     if family == "pmf":
         counts = whole_labels(rows, column, "count", 0, MAX_PMF_COUNT)
-        return facts.stating({"pmf_probability": values}, family, count=counts)
+        return parsed.stating({"pmf_probability": values}, family, count=counts)
     if family == "samples":
-        return facts.stating({"sample_value": values}, family, sample=rows.names(column, "sample"))
+        return parsed.stating({"sample_value": values}, family, sample=rows.names(column, "sample"))
     levels = rows.numeric_labels(column, "quantile level")
     if (bad := (levels.values <= 0) | (levels.values >= 1)).any():
         row = levels.first_row(bad)
@@ -33,11 +33,11 @@ def entry_rows(facts: Facts, family: str, column: int, values: np.ndarray) -> Fa
             f"{rows.place(row, column)}: the level is {levels.values[levels.codes[row]]:g}. "
             "Give one between 0 and 1, such as 0.05, or a percentage with its sign, such as 5%."
         )
-    return facts.stating({"quantile_value": values}, family, quantile_level=levels)
+    return parsed.stating({"quantile_value": values}, family, quantile_level=levels)
 
 
-def quantile_columns(facts: Facts, levels: dict[int, float], **keys: Labels) -> Facts:
-    table = facts.rows.table
+def quantile_columns(parsed: ParsedRows, levels: dict[int, float], **keys: Labels) -> ParsedRows:
+    table = parsed.rows.table
     by_level: dict[float, int] = {}
     for column, level in levels.items():
         if by_level.setdefault(level, column) != column:
@@ -45,9 +45,9 @@ def quantile_columns(facts: Facts, levels: dict[int, float], **keys: Labels) -> 
                 f"{table.name}: the columns {table.column_name(by_level[level])} and "
                 f"{table.column_name(column)} are both the quantile at {level:g}. Remove one."
             )
-    values = np.stack([facts.rows.numbers(column) for column in levels])
+    values = np.stack([parsed.rows.numbers(column) for column in levels])
     across = Labels.across(list(levels.values()))
-    return facts.stating({"quantile_value": values}, "quantiles", quantile_level=across, **keys)
+    return parsed.stating({"quantile_value": values}, "quantiles", quantile_level=across, **keys)
 
 
 def levels_in_header(table: Table, columns: Sequence[int]) -> dict[int, float]:

@@ -3,10 +3,10 @@
 import numpy as np
 
 from daskrecon.errors import InputError, listing, suggest
-from daskrecon.tables.facts import Facts
 from daskrecon.tables.layouts.entries import entry_rows
 from daskrecon.tables.layouts.keyed import KeyColumns
-from daskrecon.tables.rows import Rows
+from daskrecon.tables.layouts.parsed_rows import ParsedRows
+from daskrecon.tables.parsing.rows import Rows
 from daskrecon.tables.vocabulary import family_named, fold
 
 _PREFERRED = ("quantiles", "samples", "pmf")
@@ -17,12 +17,12 @@ def is_submission(keys: KeyColumns) -> bool:
     return keys.columns.find("output_type") is not None
 
 
-def hub_forecasts(keys: KeyColumns) -> Facts:
+def hub_forecasts(keys: KeyColumns) -> ParsedRows:
     columns = keys.columns
     kind, entry, value = map(columns.need, ("output_type", "output_type_id", "value"))
     target, model = columns.find("target"), columns.named("model_id")
     if model is not None:
-        keys.further.setdefault("model", model)
+        keys.extra.setdefault("model", model)
     rows = keys.load([value], [kind, entry] if target is None else [kind, entry, target])
     rows = of_target(rows.without_strays(), target)
 
@@ -46,7 +46,7 @@ def hub_forecasts(keys: KeyColumns) -> Facts:
             f"{' or '.join(wanted)}. Check the keys `target` and `family`."
         )
     rows = rows.where(np.array([found == family for found in families], dtype=bool)[kinds.codes])
-    return entry_rows(keys.facts(rows), family or "quantiles", entry, rows.numbers(value))
+    return entry_rows(keys.parsed(rows), family or "quantiles", entry, rows.numbers(value))
 
 
 def of_target(rows: Rows, column: int | None) -> Rows:

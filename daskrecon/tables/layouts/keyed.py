@@ -1,16 +1,16 @@
-"""The key columns that all layouts share: time, series, origin and further dimensions."""
+"""The key columns that all layouts share: time, series, origin and extra dimensions."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from daskrecon.errors import InputError, warn
-from daskrecon.tables.columns import Columns
-from daskrecon.tables.facts import Facts
-from daskrecon.tables.labels import Labels
+from daskrecon.tables.layouts.parsed_rows import ParsedRows
 from daskrecon.tables.naming import Naming
-from daskrecon.tables.rows import Rows, load
-from daskrecon.tables.times import Times
+from daskrecon.tables.parsing.columns import Columns
+from daskrecon.tables.parsing.labels import Labels
+from daskrecon.tables.parsing.rows import Rows, load
+from daskrecon.tables.parsing.times import Times
 from daskrecon.tables.vocabulary import fold
 
 _SERIAL_1970, _SERIAL_2100 = 25569, 73051
@@ -21,12 +21,12 @@ class KeyColumns:
         self.columns, self._naming = columns, naming
         self.time = columns.find("time")
         self.series = columns.find("series")
-        further = {name: columns.dimension(name) for name in columns.options.dimensions}
-        self.further = columns.found("horizon")
-        self.further |= {name: column for name, column in further.items() if column is not None}
+        extra = {name: columns.dimension(name) for name in columns.options.dimensions}
+        self.extra = columns.found("horizon")
+        self.extra |= {name: column for name, column in extra.items() if column is not None}
         self.origin = columns.find("origin") if has_origin else None
         if has_origin:
-            for name, column in (("origin", self.origin), ("horizon", self.further.get("horizon"))):
+            for name, column in (("origin", self.origin), ("horizon", self.extra.get("horizon"))):
                 if column is None and name in columns.options.columns:
                     raise columns.missing(name)
         keys = {key: columns.named(key) for key in naming.columns if self.series is None}
@@ -38,7 +38,7 @@ class KeyColumns:
 
     @property
     def positions(self) -> list[int]:
-        given = (self.time, self.series, self.origin, *self.further.values(), *self._keys.values())
+        given = (self.time, self.series, self.origin, *self.extra.values(), *self._keys.values())
         return [position for position in dict.fromkeys(given) if position is not None]
 
     def load(self, numbers: Sequence[int], labels: Sequence[int] = ()) -> Rows:
@@ -53,7 +53,7 @@ class KeyColumns:
         numeric = [*labels, *(p for p in (self.time, self.origin) if p is not None)]
         return load(table, self.columns.options, [*self.positions, *labels], numbers, numeric)
 
-    def facts(self, rows: Rows) -> Facts:
+    def parsed(self, rows: Rows) -> ParsedRows:
         origin = None
         if self.time is None:
             codes, clock = np.arange(len(rows)), Times(np.arange(len(rows)), dated=False)
@@ -65,7 +65,7 @@ class KeyColumns:
         if self.time is not None and not clock.dated:
             _warn_of_serial_dates(rows, self.time, clock.ticks)
         keys = {"time": Labels(codes, clock.ticks)}
-        for name, column in self.further.items():
+        for name, column in self.extra.items():
             is_horizon = name == "horizon"
             keys[name] = (
                 whole_labels(rows, column, name) if is_horizon else rows.names(column, name)
@@ -75,7 +75,7 @@ class KeyColumns:
         elif self._keys:
             keys["series"] = self._naming.series(rows, self._keys)
         from_cutoff = self.origin is not None and fold(rows.table.header[self.origin]) == "cutoff"
-        return Facts(
+        return ParsedRows(
             rows, keys, clock, origin, from_cutoff=from_cutoff, by_position=self.time is None
         )
 

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from daskrecon.errors import InputError, listing
-from daskrecon.tables.facts import Facts
 from daskrecon.tables.layouts import nbinom
 from daskrecon.tables.layouts.entries import (
     ENTRY_FAMILIES,
@@ -15,6 +14,7 @@ from daskrecon.tables.layouts.entries import (
     quantile_columns,
 )
 from daskrecon.tables.layouts.keyed import KeyColumns
+from daskrecon.tables.layouts.parsed_rows import ParsedRows
 from daskrecon.tables.options import unknown_family
 from daskrecon.tables.vocabulary import FAMILY_COLUMNS, family_named
 
@@ -81,7 +81,7 @@ def describes_a_family(keys: KeyColumns) -> bool:
     return keys.columns.find("family") is not None or bool(_ValueColumns(keys).families())
 
 
-def long_forecasts(keys: KeyColumns) -> Iterator[Facts]:
+def long_forecasts(keys: KeyColumns) -> Iterator[ParsedRows]:
     columns, values = keys.columns, _ValueColumns(keys)
     named, actual = columns.find("family"), values.actual()
     default = columns.options.family or (values.only_family() if named is None else "")
@@ -90,26 +90,26 @@ def long_forecasts(keys: KeyColumns) -> Iterator[Facts]:
         numbers if actual is None else [*numbers, actual],
         [*values.entries.values(), *([] if named is None else [named])],
     )
-    facts = keys.facts(rows.without_strays())
-    if not facts.rows:
-        yield facts
+    parsed = keys.parsed(rows.without_strays())
+    if not parsed.rows:
+        yield parsed
         return
     if actual is not None:
-        yield actuals_beside(facts, actual)
+        yield actuals_beside(parsed, actual)
     if named is None:
-        yield _of_family(facts, default, values)
+        yield _of_family(parsed, default, values)
         return
 
-    given = facts.rows.texts(named)
+    given = parsed.rows.texts(named)
     families = np.array([family_named(text) if text else default for text in given.values], object)
     if (unknown := np.array([family is None for family in families], dtype=bool)).any():
         row = given.first_row(unknown)
         raise InputError(
-            f"{facts.rows.place(row)}: {unknown_family(given.values[given.codes[row]])}"
+            f"{parsed.rows.place(row)}: {unknown_family(given.values[given.codes[row]])}"
         )
     for family in dict.fromkeys(families):
         chosen = families == family
-        some = facts if chosen.all() else facts.where(chosen[given.codes])
+        some = parsed if chosen.all() else parsed.where(chosen[given.codes])
         if family:
             yield _of_family(some, family, values)
         elif (filled := np.any([some.rows.filled(c) for c in numbers], axis=0)).any():
@@ -119,36 +119,41 @@ def long_forecasts(keys: KeyColumns) -> Iterator[Facts]:
             )
 
 
-def actuals_beside(facts: Facts, column: int) -> Facts:
+def actuals_beside(parsed: ParsedRows, column: int) -> ParsedRows:
     """What was observed is the same for every horizon and model that forecast it."""
-    actuals = facts.without("horizon", "model").stating({"actual": facts.rows.numbers(column)})
+    actuals = parsed.without("horizon", "model").stating({"actual": parsed.rows.numbers(column)})
     return replace(actuals, origin=None, may_repeat=True)
 
 
-def _of_family(facts: Facts, family: str, values: _ValueColumns) -> Facts:
-    rows, numbers = facts.rows, values.numbers
+def _of_family(parsed: ParsedRows, family: str, values: _ValueColumns) -> ParsedRows:
+    rows, numbers = parsed.rows, values.numbers
     if lacking := values.lacking(family):
         raise values.columns.missing(lacking, f", which the family {family} needs")
     first, last = FAMILY_COLUMNS[family][0], FAMILY_COLUMNS[family][-1]
     if family == "quantiles" and not (first in values and last in values):
-        return quantile_columns(facts, values.levels)
+        return quantile_columns(parsed, values.levels)
     if first in ENTRY_FAMILIES:
-        return entry_rows(facts, family, values.entries[first], rows.numbers(numbers[last]))
+        return entry_rows(parsed, family, values.entries[first], rows.numbers(numbers[last]))
     names = ("mu", "size", "alpha") if family == "nbinom" else FAMILY_COLUMNS[family]
     parameters = {name: rows.numbers(numbers[name]) for name in names if name in numbers}
     if family == "nbinom":
-        _fill_mean(facts, parameters, numbers)
-    return facts.stating(parameters, family)
+        _fill_mean(parsed, parameters, numbers)
+    return parsed.stating(parameters, family)
 
 
-def _fill_mean(facts: Facts, parameters: dict[str, np.ndarray], numbers: dict[str, int]) -> None:
+def _fill_mean(
+    parsed: ParsedRows, parameters: dict[str, np.ndarray], numbers: dict[str, int]
+) -> None:
     """A table of several families may have `mu` for some rows, and `p` for these."""
     for name in ("p", "logits"):
-        mean = parameters.get("mu", np.full(len(facts.rows), np.nan)) if name in numbers else None
-        if mean is not None and (wanted := np.isnan(mean) & facts.rows.filled(numbers[name])).any():
+        mean = parameters.get("mu", np.full(len(parsed.rows), np.nan)) if name in numbers else None
+        if (
+            mean is not None
+            and (wanted := np.isnan(mean) & parsed.rows.filled(numbers[name])).any()
+        ):
             with np.errstate(divide="ignore"):
                 size = parameters["size"] if "size" in parameters else 1 / parameters["alpha"]
             mean = parameters["mu"] = mean.copy()
-            rows = facts.rows.where(wanted)
+            rows = parsed.rows.where(wanted)
             mean[wanted] = nbinom.mean_from(rows, size[wanted], numbers[name], name == "logits")
-    parameters.setdefault("mu", np.full(len(facts.rows), np.nan))
+    parameters.setdefault("mu", np.full(len(parsed.rows), np.nan))

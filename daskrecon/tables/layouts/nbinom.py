@@ -3,7 +3,7 @@
 import numpy as np
 
 from daskrecon.errors import InputError
-from daskrecon.tables.rows import Rows
+from daskrecon.tables.parsing.rows import Rows
 
 
 def mean_from(rows: Rows, size: np.ndarray, column: int, is_logit: bool) -> np.ndarray:

@@ -9,13 +9,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from daskrecon.errors import InputError, listing, warn
-from daskrecon.tables.facts import Facts
-from daskrecon.tables.labels import Labels
 from daskrecon.tables.layouts import nbinom
 from daskrecon.tables.layouts.entries import quantile_columns
 from daskrecon.tables.layouts.keyed import KeyColumns
 from daskrecon.tables.layouts.long import actuals_beside
-from daskrecon.tables.rows import Rows
+from daskrecon.tables.layouts.parsed_rows import ParsedRows
+from daskrecon.tables.parsing.labels import Labels
+from daskrecon.tables.parsing.rows import Rows
 from daskrecon.tables.vocabulary import fold
 
 _LEVEL = re.compile(r"(.+)[-_. ](lo[-_. ]|hi[-_. ]|ql|q-)(\d\d?(?:\.\d+)?)", re.IGNORECASE)
@@ -48,13 +48,13 @@ def has_their_keys(keys: KeyColumns) -> bool:
     return keys.columns.named("unique_id") is not None or keys.columns.named("ds") is not None
 
 
-def nixtla_forecasts(keys: KeyColumns) -> Iterator[Facts]:
+def nixtla_forecasts(keys: KeyColumns) -> Iterator[ParsedRows]:
     models, actual = _models(keys), keys.columns.find("actual")
     numbers = [column for model in models for column in (*model.levels, *model.parts.values())]
     rows = keys.load(numbers if actual is None else [*numbers, actual]).without_strays()
-    facts, family = keys.facts(rows), rows.options.family
+    parsed, family = keys.parsed(rows), rows.options.family
     if actual is not None:
-        yield actuals_beside(facts, actual)
+        yield actuals_beside(parsed, actual)
     models = [m for m in models if m.levels or m.is_nbinom or _has_points(rows, m)]
     usable = [m for m in models if m.levels or m.is_nbinom or family in ("poisson", "bernoulli")]
     bare = listing(model.name for model in models if model not in usable)
@@ -67,10 +67,10 @@ def nixtla_forecasts(keys: KeyColumns) -> Iterator[Facts]:
     if bare:
         warn(f"{rows.table.name}: there are no intervals for {bare}, so it is left out.")
     for model in usable:
-        yield _forecasts(facts, model, family)
+        yield _forecasts(parsed, model, family)
 
 
-def nixtla_residuals(keys: KeyColumns, actual: int) -> Iterator[Facts]:
+def nixtla_residuals(keys: KeyColumns, actual: int) -> Iterator[ParsedRows]:
     """From a frame of fitted values."""
     table = keys.columns.table
     if keys.columns.named("cutoff") is not None:
@@ -84,11 +84,11 @@ def nixtla_residuals(keys: KeyColumns, actual: int) -> Iterator[Facts]:
     centres = {name: column for name, column in centres.items() if rows.is_numeric(column)}
     if not centres:
         raise keys.columns.missing("residual", ", nor one of fitted values")
-    facts = keys.facts(rows)
+    parsed = keys.parsed(rows)
     for name, column in centres.items():
         with np.errstate(invalid="ignore"):
             residual = rows.numbers(actual) - rows.numbers(column)
-        yield facts.stating({"residual": residual}, model=Labels.constant(name))
+        yield parsed.stating({"residual": residual}, model=Labels.constant(name))
 
 
 def _models(keys: KeyColumns) -> list[_Model]:
@@ -116,16 +116,16 @@ def _has_points(rows: Rows, model: _Model) -> bool:
     return model.centre is not None and rows.is_numeric(model.centre)
 
 
-def _forecasts(facts: Facts, model: _Model, family: str | None) -> Facts:
-    rows, label = facts.rows, Labels.constant(model.name)
+def _forecasts(parsed: ParsedRows, model: _Model, family: str | None) -> ParsedRows:
+    rows, label = parsed.rows, Labels.constant(model.name)
     if model.is_nbinom and family in (None, "nbinom"):
         size = rows.numbers(model.parts["total_count"])
         mu = nbinom.mean_from(rows, size, model.parts["logits"], is_logit=True)
-        return facts.stating({"mu": mu, "size": size}, "nbinom", model=label)
+        return parsed.stating({"mu": mu, "size": size}, "nbinom", model=label)
     if family in ("poisson", "bernoulli") and model.centre is not None:
-        return facts.stating({"mu": rows.numbers(model.centre)}, family, model=label)
+        return parsed.stating({"mu": rows.numbers(model.centre)}, family, model=label)
     if family in (None, "gaussian") and (gaussian := _gaussian(rows, model, forced=bool(family))):
-        return facts.stating(gaussian, "gaussian", model=label)
+        return parsed.stating(gaussian, "gaussian", model=label)
     if family not in (None, "quantiles") or not model.levels:
         raise InputError(
             f"{rows.table.name}: the columns of {model.name} do not give the family {family}. "
@@ -134,7 +134,7 @@ def _forecasts(facts: Facts, model: _Model, family: str | None) -> Facts:
     median = model.parts.get("median", model.centre)
     has_median = median is None or 0.5 in model.levels.values()
     levels = model.levels if has_median else model.levels | {median: 0.5}
-    return quantile_columns(facts, levels, model=label)  # type: ignore[arg-type]
+    return quantile_columns(parsed, levels, model=label)  # type: ignore[arg-type]
 
 
 def _gaussian(rows: Rows, model: _Model, forced: bool) -> dict[str, np.ndarray] | None:

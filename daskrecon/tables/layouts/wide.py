@@ -9,21 +9,21 @@ from typing import get_args
 import numpy as np
 
 from daskrecon.errors import InputError, listing
-from daskrecon.tables.facts import Facts
-from daskrecon.tables.labels import Labels
+from daskrecon.tables.formats.table import Table, warn_of_text_columns
 from daskrecon.tables.layouts.entries import ENTRY_FAMILIES, entry_rows
 from daskrecon.tables.layouts.keyed import KeyColumns
+from daskrecon.tables.layouts.parsed_rows import ParsedRows
 from daskrecon.tables.options import Parameter, TableOptions
-from daskrecon.tables.rows import Rows, cells_at
-from daskrecon.tables.table import Table, warn_of_text_columns
-from daskrecon.tables.times import reads_as_date
+from daskrecon.tables.parsing.labels import Labels
+from daskrecon.tables.parsing.rows import Rows, cells_at
+from daskrecon.tables.parsing.times import reads_as_date
 from daskrecon.tables.vocabulary import fold
 
 _ONLY_IN_LONG_TABLES = ("family", "mu", "value", "actual", "residual", "probability")
 _FAMILY_OF = {"size": "nbinom", "alpha": "nbinom", "sigma": "gaussian"}
 
 
-def wide_values(keys: KeyColumns, variable: str, labels: Sequence[int] = ()) -> Facts:
+def wide_values(keys: KeyColumns, variable: str, labels: Sequence[int] = ()) -> ParsedRows:
     columns, table = keys.columns, keys.columns.table
     if any(
         columns.named(columns.options.columns.get(n, n)) is not None for n in _ONLY_IN_LONG_TABLES
@@ -39,42 +39,42 @@ def wide_values(keys: KeyColumns, variable: str, labels: Sequence[int] = ()) -> 
         raise columns.missing("series", ", nor a column for each series")
 
     rows = _without_strays(keys.load(series, labels), keys.time, series)
-    facts = keys.facts(rows)
+    parsed = keys.parsed(rows)
     if text := [column for column in series if not rows.is_numeric(column)]:
         # Names of series come with times that repeat. Remarks do not.
-        if text == series or keys.time is None or facts.keys["time"].values.size < len(rows):
+        if text == series or keys.time is None or parsed.keys["time"].values.size < len(rows):
             why = f", and {table.column_name(text[0])} is not a series' column of numbers"
             raise columns.missing("series", why)
         warn_of_text_columns(table, text)
         series = [column for column in series if column not in text]
     values = np.stack([rows.numbers(column) for column in series])
     across = Labels.across([table.header[column] for column in series])
-    return facts.stating({variable: values}, series=across)
+    return parsed.stating({variable: values}, series=across)
 
 
-def wide_forecasts(tables: list[KeyColumns], options: TableOptions) -> Iterator[Facts]:
+def wide_forecasts(tables: list[KeyColumns], options: TableOptions) -> Iterator[ParsedRows]:
     """Each table holds one parameter, unless a column gives its rows' draws, levels or counts."""
     parameters = []
     for keys in tables:
         if entries := keys.columns.found(*ENTRY_FAMILIES):
             name, column = next(iter(entries.items()))
-            facts = wide_values(keys, "value", [column])
-            yield entry_rows(facts, ENTRY_FAMILIES[name], column, facts.values["value"])
+            parsed = wide_values(keys, "value", [column])
+            yield entry_rows(parsed, ENTRY_FAMILIES[name], column, parsed.values["value"])
         else:
-            facts = wide_values(keys, "value")
+            parsed = wide_values(keys, "value")
             name = _parameter(keys.columns.table, options)
-            parameters.append(facts.stating({name: facts.values["value"]}))
+            parameters.append(parsed.stating({name: parsed.values["value"]}))
     if not parameters:
         return
     family = _family(parameters, options)
-    means = [facts for facts in parameters if "mu" in facts.values]
-    for facts in parameters:
-        if facts.by_position and len(facts.rows) == 1 and "mu" not in facts.values:
+    means = [parsed for parsed in parameters if "mu" in parsed.values]
+    for parsed in parameters:
+        if parsed.by_position and len(parsed.rows) == 1 and "mu" not in parsed.values:
             for mean in means:  # one row with no time holds for all times
-                constant = mean.stating(facts.values, family, series=facts.keys["series"])
+                constant = mean.stating(parsed.values, family, series=parsed.keys["series"])
                 yield replace(constant, may_repeat=True)
         else:
-            yield replace(facts, family=family)
+            yield replace(parsed, family=family)
 
 
 def _unnamed_time(table: Table, taken: list[int]) -> int | None:
@@ -119,8 +119,8 @@ def _parameter(table: Table, options: TableOptions) -> str:
     )
 
 
-def _family(parameters: list[Facts], options: TableOptions) -> str:
-    names = {name for facts in parameters for name in facts.values}
+def _family(parameters: list[ParsedRows], options: TableOptions) -> str:
+    names = {name for parsed in parameters for name in parsed.values}
     implied = {_FAMILY_OF[name] for name in names - {"mu"}} or {"poisson", "bernoulli"}
     possible = implied & {options.family} if options.family else implied
     if "mu" not in names or len(possible) != 1:

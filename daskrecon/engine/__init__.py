@@ -1,0 +1,1 @@
+"""One block of reconciliations, from forecasts to scores."""

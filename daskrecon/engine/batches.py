@@ -1,0 +1,127 @@
+"""From a block to what the methods take: built forecasts, covariances and random keys."""
+
+import hashlib
+from collections.abc import Callable, Iterator, Mapping
+from functools import lru_cache, partial
+from itertools import pairwise
+
+import numpy as np
+
+from daskrecon.distributions import families
+from daskrecon.distributions.families.family import Cells
+from daskrecon.distributions.families.samples import nearest_count
+from daskrecon.distributions.forecasts import Forecasts, moments
+from daskrecon.distributions.random import substreams
+from daskrecon.hierarchy import Hierarchy
+from daskrecon.hierarchy.nesting import Nesting
+from daskrecon.inputs.block import Block, ErrorHistory
+from daskrecon.inputs.dataset import filled_actuals
+from daskrecon.methods.mint.covariance import CovarianceSource
+from daskrecon.methods.protocol import Batch
+
+FEWEST_PAST_ERRORS = 20
+
+_TABLE_ENTRIES = 2**23  # tabulated at a time
+
+
+def batches(block: Block, counts: Mapping[str, bool]) -> Iterator[tuple[slice, Batch]]:
+    hierarchy, settings = block.hierarchy, block.settings
+    is_count = np.array([counts.get(name, False) for name in hierarchy.series])
+    nesting, covariance_source = Nesting(hierarchy), _covariance_source(block, is_count)
+    for rows, given, forecasts in _built(block.given, block.n_rows, is_count):
+        joint = partial(_joint_draws, given, hierarchy, is_count) if settings.joint else None
+        yield (
+            rows,
+            Batch(
+                nesting,
+                forecasts,
+                partial(families.smooth_uppers, forecasts, given, hierarchy),
+                settings.samples,
+                partial(_of_later_row, covariance_source, rows.start),
+                joint,
+            ),
+        )
+
+
+def _of_later_row(
+    covariance_source: Callable[[int], CovarianceSource], first: int, row: int
+) -> CovarianceSource:
+    return covariance_source(first + row)
+
+
+def _built(
+    given: Mapping[str, Cells], n_rows: int, is_count: np.ndarray
+) -> Iterator[tuple[slice, dict[str, Cells], Forecasts]]:
+    """A few quantiles can stand for a long table, so rows are built a stretch at a time."""
+    n_series, entries = is_count.size, np.zeros(n_rows)
+    for name, cells in given.items():
+        family = families.FAMILIES[name]
+        if family.entries is not None:
+            tabulated = family.counts or is_count[cells.index % n_series]
+            span = np.where(tabulated, family.extent(cells).span, 4 * cells.lengths)
+            entries += np.bincount(cells.index // n_series, span, n_rows)
+    stretch = (np.cumsum(entries) - entries) // _TABLE_ENTRIES
+    edges = np.flatnonzero(np.diff(stretch, prepend=-1, append=-1)).tolist()
+    for start, stop in pairwise(edges):
+        part = {name: c.between(start * n_series, stop * n_series) for name, c in given.items()}
+        yield slice(start, stop), part, families.build(part, stop - start, is_count)
+
+
+def _joint_draws(
+    given: Mapping[str, Cells], hierarchy: Hierarchy, is_count: np.ndarray, row: int
+) -> np.ndarray:
+    n_series, n_uppers = is_count.size, len(hierarchy.uppers)
+    cells = given["samples"].between(row * n_series + n_uppers, (row + 1) * n_series)
+    draws = cells.values.reshape(n_series - n_uppers, -1)
+    return np.where(is_count[n_uppers:, None], nearest_count(draws), draws)
+
+
+def _covariance_source(block: Block, is_count: np.ndarray) -> Callable[[int], CovarianceSource]:
+    history, residuals, covariance = block.history, block.residuals, block.covariance
+    errors = None if history is None else _errors(history, block.hierarchy, is_count)
+
+    @lru_cache(maxsize=1 if history else None)
+    def shared(first: int, stop: int, matrix: int) -> CovarianceSource:
+        window = None if residuals is None else residuals.values[first]
+        if errors is not None:
+            window = errors[first:stop]
+        given = None if covariance is None else covariance.values[matrix]
+        columns = residuals.series if residuals else np.arange(is_count.size)
+        return CovarianceSource(window, columns, given, FEWEST_PAST_ERRORS if history else 0)
+
+    def of_row(row: int) -> CovarianceSource:
+        first, stop = (history.start[row], history.stop[row]) if history else (0, 0)
+        first = residuals.of_row[row] if residuals else first
+        return shared(first, stop, covariance.of_row[row] if covariance else 0)
+
+    return of_row
+
+
+def _errors(history: ErrorHistory, hierarchy: Hierarchy, is_count: np.ndarray) -> np.ndarray:
+    errors = filled_actuals(hierarchy, history.actual)
+    for rows, _, forecasts in _built(history.given, len(errors), is_count):
+        errors[rows] -= moments(forecasts)[0]
+    return errors[history.usable]
+
+
+def row_keys(block: Block, method: str) -> np.ndarray:
+    """A key for each row's random streams, from the seed and the labels, never the position."""
+    keys = np.array(_hash(f"{block.settings.seed} {method}"), np.uint64)
+    for dim, labels in block.labels.items():
+        if labels.dtype.kind in "iMm":
+            numbers = labels.astype(np.int64).astype(np.uint64)
+        else:
+            numbers = np.array([_number(label) for label in labels.tolist()], np.uint64)
+        keys = substreams(keys[..., None], numbers ^ np.uint64(_hash(dim)))
+    return keys.ravel()
+
+
+def _number(label: object) -> int:
+    """A whole float counts as the integer that it becomes in a block with no fraction."""
+    if isinstance(label, float) and label.is_integer():
+        return int(label) % 2**64
+    return _hash(str(label))
+
+
+def _hash(text: str) -> int:
+    return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), "little")

@@ -1,0 +1,87 @@
+"""`reconcile` as a Dask graph, with a task for each chunk of the base."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial, reduce
+from itertools import pairwise, product
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from daskrecon.distributions.families import FAMILIES
+from daskrecon.engine.reconciliation import reconcile_block, result_coords
+from daskrecon.engine.resolved_settings import ResolvedSettings, decide, resolve_settings
+from daskrecon.inputs.dataset import Inputs, Region
+from daskrecon.inputs.summary import InputSummary, summarise_input
+from daskrecon.schema import RESULT_VARIABLES
+
+ToInputs = Callable[[xr.Dataset], Inputs]
+
+
+def reconcile_lazily(inputs: Inputs) -> xr.Dataset:
+    parts = {dim: _parts(inputs, dim) for dim in inputs.sizes}
+    regions = [dict(zip(parts, slices, strict=True)) for slices in product(*parts.values())]
+    names = "hierarchy", "settings", "past_errors", "horizon_is_steps"
+    shared = {name: getattr(inputs, name) for name in names}
+    to_inputs = dask.delayed(partial(Inputs, **shared), traverse=False)
+    pieces = [(to_inputs, *_piece(inputs, region)) for region in regions]
+
+    values_decide = any(
+        FAMILIES[name].counts is None for name in set(inputs.families.values.flat) - {""}
+    )
+    if values_decide:  # whether they are counts takes one pass over the whole base
+        found = reduce(
+            InputSummary.merge, dask.compute(*(dask.delayed(_summarise)(*p) for p in pieces))
+        )
+    else:
+        found = replace(
+            InputSummary.of_nothing(len(inputs.sorted.series)), has_forecast=inputs.has_family
+        )
+    resolved = dask.delayed(resolve_settings(inputs, found), traverse=False)
+    results = [dask.delayed(_reconcile)(*piece, resolved) for piece in pieces]
+
+    coords = result_coords(inputs)
+    variables = {}
+    for name, variable in RESULT_VARIABLES.items():
+        dims = inputs.actual_dims if name == "actual" else variable.dims_with(inputs.extra)
+        grid = np.empty([len(parts.get(dim, [None])) for dim in dims], dtype=object)
+        for region, result in zip(regions, results, strict=True):
+            place = tuple(parts[d].index(region[d]) if d in parts else 0 for d in dims)
+            shape = [
+                region[d].stop - region[d].start if d in parts else coords.sizes[d] for d in dims
+            ]
+            grid[place] = da.from_delayed(result[name], shape, variable.dtype)
+        variables[name] = xr.Variable(dims, da.block(grid.tolist()), variable.attrs)
+    return xr.Dataset(variables, coords.coords)
+
+
+def _parts(inputs: Inputs, dim: str) -> list[slice]:
+    """The coarsest chunks of any lazy variable."""
+    chunks = [
+        v.chunksizes[dim] for v in inputs.base.data_vars.values() if v.chunks and dim in v.dims
+    ]
+    sizes = min(chunks, key=len, default=(inputs.sizes[dim],))
+    return [slice(*ends) for ends in pairwise(np.cumsum([0, *filter(None, sizes)]).tolist())]
+
+
+def _piece(inputs: Inputs, region: Region) -> tuple[xr.Dataset, Region]:
+    """The part of the base that a task needs, and the task's own place in that."""
+    time = region["time"]
+    first = 0 if inputs.past_errors else time.start
+    part = inputs.base.isel({**region, "time": slice(first, time.stop)})
+    return part, {"time": slice(time.start - first, None)}
+
+
+def _summarise(to_inputs: ToInputs, part: xr.Dataset, region: Region) -> InputSummary:
+    return summarise_input(to_inputs(part).read(region))
+
+
+def _reconcile(
+    to_inputs: ToInputs, part: xr.Dataset, region: Region, resolved: ResolvedSettings
+) -> dict[str, np.ndarray]:
+    inputs = to_inputs(part)
+    block = inputs.read(region)
+    decide(inputs, summarise_input(block), resolved.counts)
+    return {str(name): array.values for name, array in reconcile_block(block, resolved).items()}

@@ -1,0 +1,270 @@
+"""Reading a region of a base dataset into a block. Only that region is ever loaded."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from daskrecon.distributions.families import FAMILIES
+from daskrecon.distributions.families.family import Cells
+from daskrecon.errors import InputError
+from daskrecon.hierarchy import Hierarchy
+from daskrecon.inputs.block import Block, ErrorHistory, Shared
+from daskrecon.inputs.layout import conform
+from daskrecon.schema import extra_dims
+from daskrecon.settings import Settings
+
+Region = Mapping[str, slice]
+
+_ENTRY_DIMS = {"probability": "count", "sample_value": "sample", "quantile_value": "quantile_level"}
+
+
+class Inputs:
+    """A base dataset with a sound layout, and what it is to be reconciled with."""
+
+    def __init__(
+        self,
+        base: xr.Dataset,
+        hierarchy: Hierarchy,
+        settings: Settings,
+        source: str = "base",
+        past_errors: bool = False,
+        horizon_is_steps: bool = True,
+    ) -> None:
+        """`horizon_is_steps` is False for a part of a base in which that does not hold."""
+        self.base = conform(base, hierarchy, source)
+        self.hierarchy, self.settings, self.source = hierarchy, settings, source
+        self.past_errors = past_errors
+        horizon = self.base.coords.get("horizon", np.array(1))
+        self.horizon_is_steps = (
+            horizon_is_steps and horizon.dtype.kind in "iu" and bool((horizon >= 1).all())
+        )
+        self.extra = extra_dims(self.base)
+        self.sizes = {dim: self.base.sizes[dim] for dim in ("time", *self.extra)}
+        given_with = self.base["actual"].dims if "actual" in self.base else ()
+        self.actual_dims = ("time", *(d for d in self.extra if d in given_with), "series")
+        self.sorted = hierarchy._sorted()
+        self._names = pd.Index(self.sorted.series, dtype=object)
+        self._columns = self._positions("series")
+        self._uses_residuals = any(method.uses_residuals for method in settings.methods)
+        if past_errors:
+            self._check_origins()
+
+    @property
+    def has_residuals(self) -> bool:
+        return self.past_errors or "residual" in self.base
+
+    @property
+    def bytes_each(self) -> int:
+        """The memory that one reconciliation takes in a block, with its working copies."""
+        settings, n_series = self.settings, len(self.sorted.series)
+        results = 16 + 2 * len(settings.quantiles) + 8 * len(settings.coverages)
+        cells = n_series * (16 + results * len(settings.reconcilers))
+        for name in ("pmf_probability", *_ENTRY_DIMS, "residual", "covariance"):
+            if name in self.base:
+                sizes = self.base[name].sizes
+                own = math.prod(size for dim, size in sizes.items() if dim not in self.sizes)
+                if name not in ("residual", "covariance"):
+                    cells += 8 * own * (1 if {"series", "pmf_entry"} & set(sizes) else n_series)
+                elif set(sizes) & set(self.sizes):
+                    cells += 4 * own
+        return 8 * (cells + self.past_errors * settings.error_window * n_series // 4)
+
+    @cached_property
+    def families(self) -> xr.Variable:
+        """Each series' family, in order of name, and "" if it has none."""
+        family = self.base["family"].variable
+        dims = [dim for dim in self.extra if dim in family.dims]
+        given = family.set_dims({d: self.base.sizes[d] for d in (*dims, "series")}).values
+        names = np.full((*given.shape[:-1], len(self._names)), "", dtype=object)
+        names[..., self._columns] = given
+        return xr.Variable((*dims, "series"), names)
+
+    @property
+    def has_family(self) -> np.ndarray:
+        return (self.families.values.reshape(-1, len(self._names)) != "").any(axis=0)
+
+    def read(self, region: Region) -> Block:
+        region = {
+            dim: slice(*region.get(dim, slice(None)).indices(n)) for dim, n in self.sizes.items()
+        }
+        wants_given = any(method.uses_given_covariance for method in self.settings.methods)
+        static = self._uses_residuals and not self.past_errors
+        return Block(
+            self.source,
+            self.sorted,
+            self.settings,
+            {dim: self.base[dim].values[part] for dim, part in region.items()},
+            self._cells(region),
+            self._by_series("actual", region),
+            self._shared("residual", "residual_time", region) if static else None,
+            self._shared("covariance", "other_series", region) if wants_given else None,
+            self._history(region) if self._uses_residuals and self.past_errors else None,
+        )
+
+    def _load(self, variable: xr.Variable, region: Region, *own: str) -> np.ndarray:
+        """Row × the variable's own dimensions, broadcast over what it lacks."""
+        sizes = {dim: part.stop - part.start for dim, part in region.items()}
+        rest = {dim: variable.sizes.get(dim) or self.base.sizes[dim] for dim in own}
+        loaded = variable.isel(region, missing_dims="ignore").compute(scheduler="synchronous")
+        return loaded.set_dims(sizes | rest).values.reshape(
+            math.prod(sizes.values()), *rest.values()
+        )
+
+    def _positions(self, name: str) -> np.ndarray:
+        """Where each label of a coordinate of series lies, in order of name."""
+        codes, names = pd.factorize(self.base[name].values)
+        return self._names.get_indexer(pd.Index(names, dtype=object))[codes]
+
+    def _in_order(self, values: np.ndarray) -> np.ndarray:
+        ordered = np.full((*values.shape[:-1], len(self._names)), np.nan)
+        ordered[..., self._columns] = values
+        return ordered
+
+    def _by_series(self, name: str, region: Region) -> np.ndarray:
+        if name in self.base:
+            return self._in_order(self._load(self.base[name].variable, region, "series"))
+        if name == "sigma":  # the layout allows this only beside a covariance
+            given = self._shared("covariance", "other_series", region)
+            assert given is not None
+            return np.sqrt(np.maximum(given.values.diagonal(axis1=1, axis2=2), 0.0))[given.of_row]
+        n_rows = math.prod(part.stop - part.start for part in region.values())
+        return np.full((n_rows, len(self._names)), np.nan)
+
+    def _cells(self, region: Region) -> dict[str, Cells]:
+        given, loaded = {}, {}
+        names = self.families.isel(region, missing_dims="ignore")
+        present = set(names.values.ravel())
+        for name, family in FAMILIES.items():
+            if name not in present:
+                continue
+            chosen = self._load(self.families == name, region, "series").ravel()
+            if family.entries is not None:
+                cells = self._entries(family.entries, chosen, region)
+            else:
+                for scalar in family.scalars:
+                    if scalar not in loaded:
+                        loaded[scalar] = self._by_series(scalar, region).ravel()
+                index = np.flatnonzero(chosen & ~np.isnan(loaded[family.scalars[0]]))
+                scalars = {scalar: loaded[scalar][index] for scalar in family.scalars}
+                cells = Cells(index, scalars, np.zeros(index.size + 1, np.int64), *np.empty((2, 0)))
+            if cells.index.size:
+                given[name] = cells
+        return given
+
+    def _entries(self, name: str, chosen: np.ndarray, region: Region) -> Cells:
+        base, n_series = self.base, len(self._names)
+        if name not in base:
+            values = self._load(base["pmf_probability"].variable, region, "pmf_entry")
+            series = self._positions("pmf_series")
+            labels = base["pmf_count"].values
+        else:
+            dim = _ENTRY_DIMS[name]
+            values = self._load(base[name].variable, region, "series", dim)
+            labels = np.arange(base.sizes[dim]) if dim == "sample" else base[dim].values
+            series, labels = (
+                np.repeat(self._columns, labels.size),
+                np.tile(labels, self._columns.size),
+            )
+            values = values.reshape(len(values), -1)
+
+        present = ~np.isnan(values) & chosen.reshape(-1, n_series)[:, series]
+        kept = present
+        if name == "probability":
+            # Zeros are left out, unless a pmf has nothing else and must be refused for it.
+            kept = present & (values != 0)
+            rows, entries = np.nonzero(kept)
+            has_mass = np.zeros((len(values), n_series), bool)
+            has_mass[rows, series[entries]] = True
+            kept |= present & ~has_mass[:, series]
+        order = np.lexsort((labels, series))
+        rows, entries = np.nonzero(kept[:, order])
+        entries = order[entries]
+        cell = rows * n_series + series[entries]
+        starts = np.flatnonzero(np.diff(cell, prepend=-1))
+        labels, values = (
+            labels[entries].astype(np.float64),
+            values[rows, entries].astype(np.float64),
+        )
+        return Cells(cell[starts], {}, np.append(starts, cell.size), labels, values)
+
+    def _shared(self, name: str, dim: str, region: Region) -> Shared | None:
+        if name not in self.base:
+            return None
+        variable = self.base[name].variable
+        own = {d: part for d, part in region.items() if d in variable.dims}
+        values, series = self._load(variable, own, dim, "series"), np.arange(len(self._names))
+        if dim == "other_series":
+            square = np.full((len(values), series.size, series.size), np.nan)
+            square[:, self._positions(dim)] = self._in_order(values)
+            values = square
+        else:  # often only the uppers have residuals
+            present = ~np.isnan(values).all(axis=0)
+            columns = np.flatnonzero(present.any(axis=0))
+            columns = columns[np.argsort(self._columns[columns])]
+            values, series = values.take(columns, axis=2), self._columns[columns]
+            times = present.any(axis=1)
+            values = (values if times.all() else values[:, times]).astype(np.float64, copy=False)
+        shape = [part.stop - part.start if d in own else 1 for d, part in region.items()]
+        of_row = np.arange(len(values)).reshape(shape)
+        full = [part.stop - part.start for part in region.values()]
+        return Shared(values, np.broadcast_to(of_row, full).ravel(), series)
+
+    def _check_origins(self) -> None:
+        if "actual" not in self.base:
+            raise InputError(f"{self.source}: past_errors needs actuals. Give them, or residuals.")
+        if "origin" not in self.base and not self.horizon_is_steps:
+            raise InputError(
+                f"{self.source}: past_errors needs to know when each forecast was made, and a "
+                "horizon that is not a whole number from 1 up does not say. Add `origin`."
+            )
+
+    def _steps_back(self) -> xr.Variable:
+        return self.base.variables.get("horizon", xr.Variable((), 1)).to_base_variable()
+
+    def _known_times(self, region: Region) -> np.ndarray:
+        """For each row, how many of the first times had been observed at its origin."""
+        times = self.base["time"].values
+        own = self._load(xr.Variable("time", np.arange(times.size)), region)
+        known = np.zeros_like(own)
+        if self.horizon_is_steps:
+            known = own + 1 - self._load(self._steps_back(), region)
+        if "origin" in self.base:
+            origin: Any = self._load(self.base["origin"].variable, region)
+            known = np.where(pd.isna(origin), known, times.searchsorted(origin, side="right"))
+        return np.clip(known, 0, own)
+
+    def _history(self, region: Region) -> ErrorHistory:
+        """Read back from the origins, further each time, until every window is full."""
+        window, n_series = self.settings.error_window, len(self._names)
+        known = self._known_times(region).reshape(region["time"].stop - region["time"].start, -1)
+        n_extra, last, reach = known.shape[1], max(int(known.max()), 1), window
+        while True:
+            first = max(int(known.min()) - reach, 0)
+            earlier = {**region, "time": slice(first, last)}
+            given, actual = self._cells(earlier), self._by_series("actual", earlier)
+            observed = ~np.isnan(filled_actuals(self.sorted, actual)).ravel()
+            usable = np.zeros((last - first, n_extra), bool)
+            for cells in given.values():
+                usable.flat[cells.index[observed[cells.index]] // n_series] = True
+            so_far = np.vstack([np.zeros(n_extra, np.int64), usable.cumsum(axis=0)])
+            stop = np.take_along_axis(so_far, known - first, axis=0)
+            if first == 0 or stop.min() >= window:
+                break
+            reach *= 2
+
+        extra, time = np.nonzero(usable.T)
+        offset = np.cumsum(so_far[-1]) - so_far[-1]
+        start = np.maximum(stop - window, 0)
+        rows = time * n_extra + extra
+        return ErrorHistory(given, actual, rows, (start + offset).ravel(), (stop + offset).ravel())
+
+
+def filled_actuals(hierarchy: Hierarchy, actual: np.ndarray) -> np.ndarray:
+    """A missing upper value is the sum of its bottoms."""
+    sums = hierarchy.aggregate(actual[..., len(hierarchy.uppers) :])
+    return np.where(np.isnan(actual), sums, actual)

@@ -1,0 +1,107 @@
+"""What is allowed in a base, but may be a mistake that the user should hear of."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskrecon.inputs.block import Block
+
+_SAME_ACTUAL = 1e-6  # relative; sums of float32 values differ by less
+_FEW_GAPS = 0.05  # of the actuals: too few to bias much
+
+
+@dataclass(frozen=True)
+class Finding:
+    """How often something was seen, and the first place."""
+
+    times: int = 0
+    first: str = ""
+
+    @classmethod
+    def of(cls, block: Block, cells: np.ndarray) -> "Finding":
+        return cls(cells.size, block.place_of_cell(cells[0])) if cells.size else cls()
+
+    def __add__(self, other: "Finding") -> "Finding":
+        places = [finding.first for finding in (self, other) if finding.times]
+        return Finding(self.times + other.times, min(places, default=""))
+
+
+@dataclass(frozen=True)
+class InputWarnings:
+    crossing: Finding = Finding()
+    incoherent_actuals: Finding = Finding()
+    # Bottoms that lack what others have at the same time:
+    forecast_gaps: Finding = Finding()
+    actual_gaps: Finding = Finding()
+    # Numbers of actuals:
+    actuals: int = 0
+    zeros: int = 0
+    ones: int = 0
+    beside_forecasts: int = 0
+
+    def merge(self, other: "InputWarnings") -> "InputWarnings":
+        return InputWarnings(
+            **{name: own + getattr(other, name) for name, own in vars(self).items()}
+        )
+
+    def warnings(self) -> Iterator[str]:
+        if self.crossing.times:
+            yield (
+                f"{self.crossing.times:,} forecast(s) have quantiles that cross, as at "
+                f"{self.crossing.first}. They are sorted."
+            )
+        if self.incoherent_actuals.times:
+            yield (
+                f"{self.incoherent_actuals.times:,} upper actual(s) differ from the sum of their "
+                f"bottoms, as at {self.incoherent_actuals.first}. They are scored as given. If "
+                "they should add up, check the hierarchy, and which column holds its parents."
+            )
+        if self.actual_gaps.times > _FEW_GAPS * self.actuals and self.ones and not self.zeros:
+            yield (
+                f"{self.actual_gaps.times:,} actual(s) are absent, as at {self.actual_gaps.first}, "
+                "and no actual is 0. An absent one counts as unknown, so if they are zeros, fits "
+                "and scores are biased: give them rows."
+            )
+        if self.actuals and not self.beside_forecasts:
+            yield (
+                "no actual is for a time that has a forecast, so nothing is scored. If some "
+                "should be, check the dates, and any time of day or time zone."
+            )
+
+
+def find_input_warnings(block: Block) -> InputWarnings:
+    has_forecast, has_actual = np.zeros(block.actual.shape, bool), ~np.isnan(block.actual)
+    for cells in block.given.values():
+        has_forecast.flat[cells.index] = True
+    return InputWarnings(
+        _crossing(block),
+        _incoherent_actuals(block),
+        _gaps(block, has_forecast),
+        _gaps(block, has_actual),
+        actuals=int(has_actual.sum()),
+        zeros=int((block.actual == 0).sum()),
+        ones=int((block.actual == 1).sum()),
+        beside_forecasts=int(has_actual[has_forecast.any(axis=1)].sum()),
+    )
+
+
+def _crossing(block: Block) -> Finding:
+    cells = block.given.get("quantiles")
+    if cells is None:
+        return Finding()
+    falls = np.diff(cells.values, prepend=0.0) < 0
+    falls[cells.pointer[:-1]] = False
+    return Finding.of(block, cells.index[cells.reduce(np.logical_or, falls)])
+
+
+def _incoherent_actuals(block: Block) -> Finding:
+    bottoms = block.actual[:, len(block.hierarchy.uppers) :]
+    sums, size = block.hierarchy.aggregate(bottoms), block.hierarchy._sum_magnitudes(bottoms)
+    return Finding.of(block, np.flatnonzero(np.abs(block.actual - sums) > _SAME_ACTUAL * size))
+
+
+def _gaps(block: Block, present: np.ndarray) -> Finding:
+    is_bottom = np.arange(present.shape[1]) >= len(block.hierarchy.uppers)
+    others_have = (present & is_bottom).any(axis=1, keepdims=True)
+    return Finding.of(block, np.flatnonzero(is_bottom & ~present & others_have))

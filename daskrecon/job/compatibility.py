@@ -1,0 +1,110 @@
+"""What a store is bound to, and saying how a run differs from it."""
+
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from daskrecon.config.job_config import PAST_ERRORS, Config
+from daskrecon.errors import InputError, listing
+from daskrecon.hierarchy import Hierarchy
+from daskrecon.inputs.dataset import Inputs
+from daskrecon.settings import Settings
+from daskrecon.store.merging import check_same_times
+from daskrecon.store.reading import ResultStore
+
+
+def bound_settings(settings: Settings, past_errors: bool) -> dict[str, Any]:
+    """The settings that change a result's numbers. Defaults are left out, so more can be added."""
+    unused = set() if past_errors else {"error_window"}
+    return settings.model_dump(mode="json", exclude_defaults=True, exclude=unused)
+
+
+def check_config(stored: ResultStore, config: Config, hierarchy: Hierarchy) -> None:
+    before = _bound(stored.config, stored.root.attrs["base_store"])
+    now = _bound(config.public(), config.base_store)
+    if not (config.forecasts or config.model or stored.config["model"]):  # only actuals tonight
+        now["the source of forecasts"] = before["the source of forecasts"]
+    differences = [
+        f"{key} was {_shown(before.get(key))}, and is now {_shown(now.get(key))}"
+        for key in now
+        if key in before and before[key] != now[key]
+    ]
+    differences += _hierarchy_differences(stored.hierarchy, hierarchy)
+    if differences:
+        raise cannot_update(stored, differences)
+
+
+def check_labels(stored: ResultStore, inputs: Inputs) -> None:
+    """A base store replaces the last run's, so it must still hold all that has results."""
+    before = stored.dataset
+    extra = tuple(stored.chunks)[1:]
+    if extra != inputs.extra:
+        difference = f"its extra dimensions are {listing(extra) or 'none'}, "
+        raise cannot_update(stored, [f"{difference}not {listing(inputs.extra) or 'none'}"])
+    try:
+        check_same_times(before, inputs.base)
+    except InputError as error:
+        raise cannot_update(stored, [str(error)]) from None
+    for dim in inputs.sizes:
+        labels = pd.Index(before[dim].values)
+        if len(lost := labels[~labels.isin(inputs.base[dim].values)]):
+            difference = f"it has results for {dim} {listing(lost, 3)}, which {inputs.source} lacks"
+            raise cannot_update(stored, [difference])
+
+
+def cannot_update(stored: ResultStore, differences: list[str]) -> InputError:
+    keeping = ""
+    if "base" in stored.root.nodes and not stored.root.attrs["base_store"]:
+        keeping = f" With another output, `forecasts: {stored.path}/base` reruns what it holds."
+    return InputError(
+        f"{stored.path}: cannot take this run: {'; '.join(differences)}. Undo the change, give "
+        "another output, or give --overwrite to drop all that the store holds and start again."
+        f"{keeping}"
+    )
+
+
+def _bound(public: Mapping[str, Any], base_store: str | None) -> dict[str, Any]:
+    past_errors, model = public["residuals"] == PAST_ERRORS, public["model"] or {}
+    bound = {key: public[key] for key in Settings.model_fields if key in public}
+    if not past_errors:
+        del bound["error_window"]
+    return {
+        **bound,
+        **{f"model.{key}": value for key, value in model.items() if key != "frequency"},
+        "residuals": PAST_ERRORS if past_errors else f"not {PAST_ERRORS}",
+        "the source of forecasts": "a model"
+        if model
+        else "a base store"
+        if base_store
+        else "tables",
+    }
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_shown, value))}]"
+    if isinstance(value, dict):  # a method
+        usual = {"label": value["name"], "covariance": None, "scale": "forecast"}
+        given = [f"{key}: {item}" for key, item in value.items() if item != usual.get(key)]
+        return f"{{{', '.join(given)}}}" if given[1:] else value["name"]
+    return value if isinstance(value, str) else "not set" if value is None else json.dumps(value)
+
+
+def _hierarchy_differences(before: Hierarchy, now: Hierarchy) -> Iterator[str]:
+    if before == now:
+        return
+    if added := sorted(set(now.series) - set(before.series)):
+        yield f"the hierarchy has gained {listing(added)}"
+    if lost := sorted(set(before.series) - set(now.series)):
+        yield f"the hierarchy has lost {listing(lost)}"
+    if not added and not lost:
+        old, new = _members(before), _members(now)
+        changed = [name for name in now.series if old.get(name) != new.get(name)]
+        yield f"the hierarchy has other series under {listing(changed)}"
+
+
+def _members(hierarchy: Hierarchy) -> dict[str, set[str]]:
+    rows = zip(hierarchy.uppers, hierarchy.matrix.tolil().rows, strict=True)
+    return {upper: {hierarchy.bottoms[column] for column in row} for upper, row in rows}

@@ -1,0 +1,121 @@
+"""The base classes of methods. Configs are checked against these, so they import nothing slow."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
+
+from pydantic import Field, model_validator
+
+from daskrecon.errors import InputError
+from daskrecon.options import Options
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from daskrecon.methods.protocol import Batch, MethodContext
+    from daskrecon.scores.record import Record
+
+FROM_RESIDUALS = ("shrink", "sample", "diagonal")
+CONDITIONING_IS_TOO_SURE = (
+    "Conditioning takes each forecast as independent evidence. That is too sure when the bottoms' "
+    "errors move together, or an upper's forecast repeats its bottoms'."
+)
+
+
+class WarmUp(NamedTuple):
+    """A tiny made-up job, which is run so that the kernels it calls get compiled."""
+
+    uppers: str  # the family of the uppers
+    bottoms: str
+    options: Mapping[str, Any] = {}
+
+
+class Method(Options):
+    """A way to reconcile. A subclass's fields are its options in a config."""
+
+    name: str
+    label: str = Field(min_length=1)
+
+    # What the summary says when this method's intervals cover too few actuals.
+    why_too_narrow: ClassVar[str]
+    # Jobs that between them call the kernels which Poisson forecasts under one upper do not.
+    warm_ups: ClassVar[tuple[WarmUp, ...]] = ()
+
+    @property
+    def uses_residuals(self) -> bool:
+        """Whether it reads residuals or past errors, if the job has any."""
+        return False
+
+    @property
+    def uses_given_covariance(self) -> bool:
+        return False
+
+    @abstractmethod
+    def check(self, context: MethodContext) -> None:
+        """Raise InputError if the method cannot work on this job."""
+
+    @abstractmethod
+    def seconds(self, context: MethodContext) -> float:
+        """A rough cost of one reconciliation on one core."""
+
+    @abstractmethod
+    def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:
+        """Fill `record` for `batch.rows`. `keys` holds the key of each row's random numbers."""
+
+
+class IndependentMethod(Method):
+    """A method that takes the forecasts as independent. A config may say so, but nothing else."""
+
+    covariance: Literal["independent"] | None = None
+    scale: Literal["forecast"] = "forecast"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_a_covariance(cls, given: Any) -> Any:
+        if isinstance(given, Mapping) and (
+            given.get("covariance") not in (None, "independent")
+            or given.get("scale", "forecast") != "forecast"
+        ):
+            raise ValueError(
+                f"{given['name']} takes the forecasts as independent, and has no covariance or "
+                "scale. Remove the option, or use importance, top_down or gaussian."
+            )
+        return given
+
+
+class CovarianceMethod(Method):
+    """A method whose Gaussian forecasts have a covariance Σ, which these options choose."""
+
+    # The default is shrink if there are residuals, and else independent.
+    covariance: (
+        Literal["independent", "shrink", "sample", "diagonal", "given", "ols", "structural"] | None
+    ) = None
+    scale: Literal["forecast", "residuals"] = "forecast"
+
+    @property
+    def uses_residuals(self) -> bool:
+        return self.covariance in (None, *FROM_RESIDUALS)
+
+    @property
+    def uses_given_covariance(self) -> bool:
+        return self.covariance == "given"
+
+    def check_covariance(self, context: MethodContext) -> None:
+        if self.uses_given_covariance and not context.has_given_covariance:
+            raise InputError(
+                f"{self.label} asks for the given covariance, but {context.source} has no variable "
+                "covariance(series, other_series). Add it, or choose another covariance."
+            )
+        if self.scale == "residuals" and not self.uses_residuals:
+            raise InputError(
+                f"{self.label} has `scale: residuals`, but covariance {self.covariance} uses no "
+                "residuals. Remove one of them."
+            )
+        needs_residuals = self.covariance in FROM_RESIDUALS or self.scale == "residuals"
+        if needs_residuals and not context.has_residuals:
+            raise InputError(
+                f"{self.label} needs residuals for its covariance, and there are none. Give a "
+                "table of them, or past_errors, or choose `covariance: independent`."
+            )

@@ -1,0 +1,69 @@
+"""The base forecasts as they are, which every method is compared with."""
+
+import numpy as np
+
+from daskrecon.distributions.forecasts import Forecasts, fill_draws, pick
+from daskrecon.distributions.random import Key, child_key, fill_uniform, substream
+from daskrecon.methods.protocol import Batch
+from daskrecon.runtime.jit import kernel
+from daskrecon.scores.energy import (
+    EnergyAccumulator,
+    Tally,
+    finish_tally,
+    start_tally,
+    tally_series,
+)
+from daskrecon.scores.marginals import Marginals, record_forecast
+from daskrecon.scores.record import Record
+
+
+def run(batch: Batch, keys: np.ndarray, record: Record) -> None:
+    forecasts, joint = batch.forecasts, record.joint
+    record_forecasts(record.marginals, forecasts, np.arange(keys.size), 0)
+    rows = batch.rows[joint.wanted[batch.rows]]
+    if batch.joint_draws is None:
+        _draw_rows(joint, forecasts, keys, rows)
+        return
+    n_uppers = batch.nesting.n_uppers
+    for row in rows:
+        tally = start_tally(joint, row, 0, joint.n_draws)
+        _draw_series(tally, forecasts, keys[row], n_uppers)
+        draws = batch.joint_draws(row)
+        chosen = choose(child_key(keys[row], n_uppers), draws.shape[1], joint.n_draws)
+        for bottom, values in enumerate(draws):
+            tally_series(tally, n_uppers + bottom, values[chosen])
+        finish_tally(joint, tally)
+
+
+def choose(key: Key, among: int, size: int) -> np.ndarray:
+    """Indices drawn with replacement."""
+    chances = np.empty(size)
+    fill_uniform(key, chances)
+    return (chances * among).astype(np.int64)
+
+
+@kernel
+def record_forecasts(
+    marginals: Marginals, forecasts: Forecasts, rows: np.ndarray, first_series: int
+) -> None:
+    for row in rows:
+        for series in range(first_series, forecasts.kind.shape[1]):
+            record_forecast(marginals, row, series, pick(forecasts, row, series))
+
+
+@kernel
+def _draw_rows(
+    joint: EnergyAccumulator, forecasts: Forecasts, keys: np.ndarray, rows: np.ndarray
+) -> None:
+    for row in rows:
+        tally = start_tally(joint, row, 0, joint.n_draws)
+        _draw_series(tally, forecasts, keys[row], forecasts.kind.shape[1])
+        finish_tally(joint, tally)
+
+
+@kernel
+def _draw_series(tally: Tally, forecasts: Forecasts, key: Key, stop: int) -> None:
+    draws = np.empty(tally.to_actual.size)
+    for series in range(stop):
+        fill_draws(pick(forecasts, tally.row, series), substream(key, series), draws)
+        tally_series(tally, series, draws)

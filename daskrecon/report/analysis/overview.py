@@ -1,0 +1,67 @@
+"""What a summary and a report both start from: the statistics and the verdict, for each model."""
+
+import math
+from dataclasses import dataclass
+
+from daskrecon.errors import counted
+from daskrecon.report.analysis.results import Filters, ResultView
+from daskrecon.report.analysis.statistics import Statistics
+from daskrecon.report.analysis.verdict import Verdict, judge
+from daskrecon.report.times import time_span
+from daskrecon.report.wording import joined, printable
+from daskrecon.summaries.totals import PART, N
+
+
+@dataclass(frozen=True)
+class Overview:
+    model: object | None
+    results: ResultView
+    statistics: Statistics
+    verdict: Verdict
+
+
+def overviews(results: ResultView) -> list[Overview]:
+    """Models are rival base forecasts, so their scores are never pooled."""
+    models = results.dataset["model"].values.tolist() if "model" in results.extra else [None]
+    past_errors = bool(results.store) and results.store.past_errors
+    found = []
+    for model in models:
+        own, sums = results, results.sums
+        if model is not None:
+            own = results.filtered(Filters(labels={"model": [str(model)]}))
+            sums = sums.sel(model=[model])
+        statistics = Statistics(sums, all_series="series" not in results.narrowed)
+        verdict = judge(statistics, results.method_names, past_errors)
+        found.append(Overview(model, own, statistics, verdict))
+    return found
+
+
+def describe(results: ResultView) -> str:
+    """As in "112 reconciliations of 53 series: 28 times from ... to ..., 4 values of horizon"."""
+    dataset = results.dataset
+    extents = [time_span(dataset["time"])]
+    for dim in results.extra:
+        labels = [printable(label) for label in dataset[dim].values[:4]]
+        few = dataset.sizes[dim] <= 4
+        name = printable(dim)
+        extents.append(
+            f"{name} {joined(labels)}" if few else f"{dataset.sizes[dim]:,} values of {name}"
+        )
+    n = counted(math.prod(dataset["status"].shape[1:]), "reconciliation")
+    return f"{n} of {dataset.sizes['series']:,} series: {'; '.join(extents)}."
+
+
+def gaps(statistics: Statistics) -> str | None:
+    """What the scores leave out for want of a result."""
+    counts = statistics.status_counts.max()
+    parts = [
+        f"{counts[flag]:,} {state}"
+        for flag, state in (("pending", "still pending"), ("missing_forecast", "with no forecast"))
+        if counts[flag]
+    ]
+    # Counted among the methods, since base may lack an upper's forecast.
+    with_result = statistics.status_counts[["ok", "low_ess"]].to_numpy().sum(axis=1)
+    scored = statistics.summed("squared_error", ["reconciler", PART])[:, N]
+    if unobserved := (with_result * statistics.sums.sizes["series"] - scored)[1:].max(initial=0):
+        parts.append(f"{counted(unobserved, 'series forecast')} with no actual")
+    return f"Not scored: {joined(parts)}." if parts else None

@@ -1,0 +1,189 @@
+"""The results that a command is about: a store or a Dataset, filtered, and read block by block."""
+
+import math
+import os
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
+from itertools import product
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskrecon.errors import InputError, listing, suggest, warn
+from daskrecon.report.times import positions_of, time_span
+from daskrecon.schema import RESULT_VARIABLES
+from daskrecon.summaries import pooled
+from daskrecon.summaries.totals import SUMMED_VARIABLES
+
+BLOCK_BYTES = 48 * 2**20
+
+Source = str | os.PathLike[str] | xr.Dataset
+
+
+@dataclass(frozen=True)
+class Filters:
+    start: str | None = None
+    end: str | None = None
+    labels: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by dimension, as typed
+
+
+@dataclass(frozen=True)
+class ResultView:
+    dataset: xr.Dataset  # lazy; its first reconciler is base
+    store: Any = None  # what open_result gave, unless the results are a user's Dataset
+    narrowed: frozenset[str] = frozenset()  # the dimensions that filters have cut
+
+    @property
+    def extra(self) -> tuple[str, ...]:
+        return tuple(map(str, self.dataset["status"].dims[2:]))
+
+    @property
+    def methods(self) -> list[str]:
+        return [str(label) for label in self.dataset["reconciler"].values[1:]]
+
+    @property
+    def method_names(self) -> dict[str, str]:
+        """The method behind each label, where a store records it."""
+        methods = self.store.settings.methods if self.store else ()
+        return {method.label: method.name for method in methods}
+
+    @property
+    def complete(self) -> bool:
+        return self.store is None or self.store.complete
+
+    @property
+    def incomplete_notice(self) -> str | None:
+        if self.complete:
+            return None
+        return (
+            f"The store {self.store.path} is incomplete, so only finished work is shown. "
+            "Run its job again to finish it."
+        )
+
+    def warn_if_incomplete(self) -> None:
+        if self.incomplete_notice:
+            warn(self.incomplete_notice)
+
+    def filtered(self, filters: Filters) -> "ResultView":
+        picks: dict[str, Any] = {}
+        if filters.start is not None or filters.end is not None:
+            picks["time"] = _period(self.dataset["time"], filters)
+        for dim, typed in filters.labels.items():
+            if dim not in ("reconciler", "series", "level", *self.extra):
+                raise self.no_such_dimension(dim, "--where")
+            wanted = _matches(self.dataset[dim], typed)
+            if dim == "reconciler":
+                wanted[0] = True
+            along = "series" if dim == "level" else dim
+            picks[along] = wanted & picks.get(along, True)
+            if not picks[along].any():
+                raise InputError("none of those series is at that level. Drop one of the filters.")
+        dataset = self.dataset.isel(picks)
+        cut = {dim for dim in picks if dataset.sizes[dim] < self.dataset.sizes[dim]}
+        return replace(self, dataset=dataset, narrowed=self.narrowed | cut)
+
+    def no_such_dimension(self, dim: str, option: str) -> InputError:
+        known = ("series", "level", *self.extra)
+        return InputError(
+            f"{option}: the results have no dimension {dim!r}.{suggest(dim, known)} "
+            f"They have {listing(known, 10)}."
+        )
+
+    @cached_property
+    def sums(self) -> xr.Dataset:
+        """The pooled sums: those that the job stored, if they answer for these filters."""
+        cheap = {"reconciler", "model"}
+        if self.store and self.complete and self.narrowed <= cheap:
+            stored = self.store.pooled
+            if stored is not None:
+                return stored.sel({dim: self.dataset[dim].values for dim in self.narrowed}).load()
+        return self.sums_by(None)
+
+    def sums_by(self, keep: Collection[str] | None) -> xr.Dataset:
+        """Pool the results afresh, with these extra dimensions kept apart."""
+        blocks = self.blocks(SUMMED_VARIABLES)
+        return reduce(pooled.merge, (pooled.pooled_sums(block, at, keep) for at, block in blocks))
+
+    def blocks(self, names: Collection[str]) -> Iterator[tuple[int, xr.Dataset]]:
+        """These variables in blocks of bounded size, each with the position of its first time."""
+        dataset = self.dataset[list(names)]
+        steps = self._block_shape(names)
+        for corner in product(*(range(0, self.dataset.sizes[d], n) for d, n in steps.items())):
+            region = {d: slice(at, at + steps[d]) for d, at in zip(steps, corner, strict=True)}
+            yield corner[0], dataset.isel(region, missing_dims="ignore").compute()
+
+    def _block_shape(self, names: Collection[str]) -> dict[str, int]:
+        """Whole chunks of the store where they fit, so that each is decompressed once."""
+        sizes = {dim: self.dataset.sizes[dim] for dim in ("time", *self.extra)}
+        each = 8 * sum(self.dataset[name].size for name in names) / math.prod(sizes.values())
+        room = max(int(BLOCK_BYTES / each), 1)
+        chunks = self.store.chunks if self.store else {}
+        steps = {dim: min(chunks.get(dim, 1), size) for dim, size in sizes.items()}
+        for dim in steps:
+            pieces = math.ceil(math.prod(steps.values()) / room)
+            steps[dim] = math.ceil(steps[dim] / pieces)
+        for dim in reversed(steps):
+            steps[dim] = min(steps[dim] * max(room // math.prod(steps.values()), 1), sizes[dim])
+        return steps
+
+
+def open_results(source: Source, filters: Filters | None = None) -> ResultView:
+    if isinstance(source, xr.Dataset):
+        results = ResultView(_in_schema_order(source))
+    else:
+        from daskrecon.store.reading import open_result
+
+        store = open_result(os.fspath(source))
+        results = ResultView(store.dataset, store)
+    return results.filtered(filters) if filters else results
+
+
+def _in_schema_order(result: xr.Dataset) -> xr.Dataset:
+    """Undo what a user's `sel` or `transpose` did to the layout."""
+    missing = [name for name in RESULT_VARIABLES if name not in result]
+    if missing:
+        raise InputError(
+            f"this Dataset lacks {listing(missing)}. Give what reconcile or run returned, "
+            "or the path of a result store."
+        )
+    labels = [str(label) for label in np.atleast_1d(result["reconciler"].values)]
+    if "base" not in labels or len(labels) < 2:
+        raise InputError("keep 'base' and at least one method along `reconciler`.")
+    extra = tuple(str(dim) for dim in result["status"].dims if dim not in ("reconciler", "time"))
+    variables = {}
+    for name, variable in RESULT_VARIABLES.items():
+        array, dims = result[name], variable.dims_with(extra)
+        lost = [dim for dim in dims if dim not in array.dims and dim not in extra]
+        level = array.coords.get("level")
+        array = array.expand_dims(lost).transpose(*dims, missing_dims="ignore")
+        variables[name] = array if level is None else array.drop_vars("level")
+    ordered = xr.Dataset(variables, {"level": ("series", np.atleast_1d(result["level"].values))})
+    if 0 in ordered.sizes.values():
+        raise InputError("this Dataset is empty. Select at least one time and one series.")
+    order = np.argsort([label != "base" for label in labels], kind="stable")
+    return ordered.isel(reconciler=order)
+
+
+def _period(time: xr.DataArray, filters: Filters) -> slice:
+    first = 0 if filters.start is None else positions_of(filters.start, time, "--start").start
+    stop = time.size if filters.end is None else positions_of(filters.end, time, "--end").stop
+    if first >= stop:
+        raise InputError(
+            f"no time lies between --start and --end. The store has {time_span(time)}."
+        )
+    return slice(first, stop)
+
+
+def _matches(coordinate: xr.DataArray, typed: Sequence[str]) -> np.ndarray:
+    labels = [str(label) for label in coordinate.values]
+    known, wanted = dict.fromkeys(labels), set(typed)
+    kind = "method" if coordinate.name == "reconciler" else coordinate.name
+    for name in typed:
+        if name not in known:
+            raise InputError(
+                f"the results have no {kind} {name!r}.{suggest(name, known)} "
+                f"They have {listing(known, 8)}."
+            )
+    return np.array([label in wanted for label in labels])

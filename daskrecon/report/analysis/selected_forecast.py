@@ -1,0 +1,78 @@
+"""One reconciliation, picked out of a store by its time and extra labels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskrecon.errors import InputError, warn
+from daskrecon.flags import Status
+from daskrecon.report.analysis.results import Filters, Source, open_results
+from daskrecon.report.times import positions_of, time_labels, time_span
+from daskrecon.report.wording import joined, printable
+
+
+@dataclass(frozen=True)
+class SelectedForecast:
+    store: Any
+    values: xr.Dataset  # over reconciler and every series, in memory
+    extra: tuple[str, ...]
+    series: list[int]  # positions of the series to show, the most telling first
+    bottom_up_mean: np.ndarray
+
+    @property
+    def title(self) -> str:
+        labels = (f"{printable(d)} {printable(self.values[d].values)}" for d in self.extra)
+        return ", ".join([f"Time {time_labels(self.values['time'])[0]}", *labels])
+
+    def status(self, label: str) -> Status:
+        return Status(int(self.values["status"].sel(reconciler=label)))
+
+
+def open_selected(source: Source, time: str, filters: Filters) -> SelectedForecast:
+    if isinstance(source, xr.Dataset):
+        raise InputError("give the path of a result store, which also holds the base forecasts.")
+    labels = dict(filters.labels)
+    named = labels.pop("series", ())
+    results = open_results(source, Filters(labels=labels))
+    if named:
+        results.filtered(Filters(labels={"series": named}))  # refuses an unknown name
+    results.warn_if_incomplete()
+
+    dataset = results.dataset.isel(time=_position(time, results.dataset["time"]))
+    status = dataset["status"].values[0]
+    has_result = (status != Status.missing_forecast) & (status != Status.pending)
+    first = np.unravel_index(has_result.argmax(), status.shape)
+    values = dataset.isel(dict(zip(results.extra, first, strict=True))).compute()
+    open_dims = [dim for dim in results.extra if dataset.sizes[dim] > 1]
+    if open_dims:
+        shown = joined([f"--where {dim}={printable(values[dim].values)}" for dim in open_dims])
+        warn(f"this time has {status.size:,} reconciliations. Showing the one at {shown}.")
+
+    hierarchy = results.store.hierarchy
+    bottom_up = hierarchy.aggregate(values["forecast_mean"].values[0, len(hierarchy.uppers) :])
+    series = [hierarchy.series.index(name) for name in dict.fromkeys(named)]
+    series = series or _most_telling(values, len(hierarchy.uppers))
+    return SelectedForecast(results.store, values, results.extra, series, bottom_up)
+
+
+def _position(text: str, time: xr.DataArray) -> int:
+    found = positions_of(text, time, "--time")
+    if found.stop - found.start == 1:
+        return found.start
+    if found.stop > found.start:
+        raise InputError(f"--time: {text!r} covers {time_span(time[found])}. Give one of them.")
+    nearest = joined(time_labels(time[max(found.start - 1, 0) : found.start + 1]))
+    raise InputError(
+        f"--time: the store has no time {text!r}. Nearest: {nearest}. It has {time_span(time)}."
+    )
+
+
+def _most_telling(values: xr.Dataset, n_uppers: int) -> list[int]:
+    """The uppers from the top down, then the bottoms: if many, those that moved furthest first."""
+    means = values["forecast_mean"].values
+    uppers = np.argsort(values["level"].values[:n_uppers], kind="stable")
+    moved = np.nan_to_num(np.abs(means - means[0])).max(axis=0)[n_uppers:]
+    bottoms = np.argsort(-moved, kind="stable") if moved.size > 8 else np.arange(moved.size)
+    return [*uppers.tolist(), *(n_uppers + bottoms).tolist()]

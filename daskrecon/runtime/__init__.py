@@ -1,0 +1,1 @@
+"""Settings of Numba, BLAS and the process that local workers are forked from."""

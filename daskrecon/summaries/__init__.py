@@ -1,0 +1,1 @@
+"""Sums of results that add up across blocks."""

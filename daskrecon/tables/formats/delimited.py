@@ -1,0 +1,190 @@
+"""CSV and its relatives. Arrow parses each block that is regular, and Python any other."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
+from itertools import islice
+from pathlib import PurePosixPath
+from statistics import median_high
+from typing import Any
+
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from daskrecon.errors import InputError
+from daskrecon.tables import limits
+from daskrecon.tables.formats.decoding import Decoder, count_lines
+from daskrecon.tables.formats.files import File
+from daskrecon.tables.formats.table import HEADER_SEARCH_ROWS, Piece, Table, find_header
+from daskrecon.tables.options import TableOptions
+from daskrecon.tables.parsing.labels import FORMULA_START
+from daskrecon.tables.parsing.numbers import MISSING
+from daskrecon.tables.vocabulary import fold
+
+_DELIMITERS = "\t;,|"  # in order of preference: a comma may be a decimal mark
+_GUARDED = re.compile(f"'+{FORMULA_START}")  # as `write_table` keeps it from running
+_ENCODED_TEXT = pa.dictionary(pa.int32(), pa.string())
+_ARROW_BLOCK_BYTES = 2**22
+_PYTHON_PIECE_ROWS = 50_000
+_ROWS_TO_JUDGE_BY = 1_000_000
+
+
+class DelimitedTable(Table):
+    encodes_labels = True
+
+    def __init__(self, file: File, options: TableOptions) -> None:
+        self.name, self._file = file.name, file
+        base_name = PurePosixPath(file.path).name
+        self.titles = (base_name, base_name.split(".")[0])
+        self._decoder = Decoder(file, options.encoding)
+        lines = self._first_lines()
+        if not any(line.strip() for line in lines):
+            raise InputError(f"{self.name}: the file is empty. Write it again.")
+
+        declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
+        candidates = declared[1] if declared and declared[1].isascii() else _DELIMITERS
+        self._delimiter = max(candidates, key=lambda d: _fit(_split(lines, d)[0], options))
+        rows, lines_used = _split(lines, self._delimiter)
+        if not rows:
+            raise InputError(f"{self.name}: its first line is not a row of a table.")
+        header_row, _ = find_header(rows, options)
+        self.header = [self.tidy(cell) for cell in rows[header_row]]
+        self.first_row = header_row + 2
+        self._header_bytes = len("".join(lines[: lines_used[header_row]]).encode())
+        self._named = max((i + 1 for i, name in enumerate(self.header) if name), default=0)
+        # Rows of different families need different columns, so people leave the last ones off.
+        self._rows_may_be_short = "family" in map(fold, self.header[:50])
+        if self._delimiter == "," and not self._has_quoted_number():
+            self.decimal = "."
+
+    def pieces(
+        self, labels: Sequence[int], numbers: Sequence[int], decimal: str | None
+    ) -> Iterator[Piece]:
+        as_text = dict.fromkeys(labels, _ENCODED_TEXT) | dict.fromkeys(numbers, pa.string())
+        attempts = [as_text]
+        if decimal and decimal != self._delimiter:
+            attempts.insert(0, as_text | dict.fromkeys(numbers, pa.float64()))
+        position = 0
+        for block in self._blocks():
+            table = self._parse_regular(block, attempts, decimal or ".")
+            tables = self._parse_any(block, list(as_text), position) if table is None else [table]
+            for table in tables:
+                position += table.num_rows
+                if position > _ROWS_TO_JUDGE_BY:  # halved, in case later rows are longer
+                    self.least_length = int(position / self._file.share_read / 2)
+                yield dict(zip(as_text, table.columns, strict=True))
+
+    def tidy(self, text: str) -> str:
+        text = super().tidy(text)
+        return text[1:] if _GUARDED.match(text) else text
+
+    def _first_lines(self) -> list[str]:
+        lines: list[str] = []
+        size = 0
+        with closing(self._decoder.blocks()) as blocks:  # type: ignore[type-var]
+            for block in blocks:
+                lines += islice(_as_lines(block), HEADER_SEARCH_ROWS - len(lines))
+                size += len(block)
+                if len(lines) == HEADER_SEARCH_ROWS or size > limits.MAX_LINE_BYTES:
+                    break
+        return lines
+
+    def _blocks(self) -> Iterator[bytes]:
+        skip = self._header_bytes
+        for block in self._decoder.blocks():
+            if skip < len(block):
+                yield block[skip:]
+            skip = max(0, skip - len(block))
+
+    def _has_quoted_number(self) -> bool:
+        """Between commas, only a quoted number can have a comma of its own."""
+        with closing(self._blocks()) as blocks:  # type: ignore[type-var]
+            block = next(blocks, b"")
+        return b'"' in block and bool(re.search(rb'[0-9],[0-9]+([eE][-+]?[0-9]+)? *"(?!\w)', block))
+
+    def _parse_regular(
+        self, block: bytes, attempts: list[dict[int, pa.DataType]], decimal: str
+    ) -> pa.Table | None:
+        """None unless each line is one row with all of its cells."""
+        if b'"' in block and f'{self._delimiter} "'.encode() in block:
+            return None  # Arrow would keep these quotes as part of the cell
+        for types in attempts:
+            with suppress(pa.ArrowInvalid):
+                table = arrow_csv.read_csv(
+                    pa.BufferReader(block),
+                    arrow_csv.ReadOptions(
+                        column_names=[str(column) for column in range(len(self.header))],
+                        block_size=max(_ARROW_BLOCK_BYTES, 500 * len(self.header)),
+                    ),
+                    arrow_csv.ParseOptions(delimiter=self._delimiter, ignore_empty_lines=False),
+                    arrow_csv.ConvertOptions(
+                        column_types={str(column): kind for column, kind in types.items()},
+                        include_columns=[str(column) for column in types],
+                        null_values=list(MISSING),
+                        decimal_point=decimal,
+                        check_utf8=False,
+                    ),
+                )
+                # An unclosed quote swallows the rows below it, and Arrow does not mind.
+                return table if table.num_rows == count_lines(block) else None
+        return None
+
+    def _parse_any(self, block: bytes, columns: list[int], position: int) -> Iterator[pa.Table]:
+        rows = self._checked_rows(block, position)
+        while some := list(islice(rows, _PYTHON_PIECE_ROWS)):
+            arrays = [pa.array([row[column] for row in some], pa.string()) for column in columns]
+            yield pa.table(arrays, names=[str(column) for column in columns])
+
+    def _checked_rows(self, block: bytes, position: int) -> Iterator[list[str]]:
+        width = len(self.header)
+        # Strict parsing finds unclosed quotes, but would also refuse spaces after a closed one.
+        block = re.sub(rb'" +(?=[\r\n])', b'"', block)
+        try:
+            for row in _reader(_as_lines(block), self._delimiter, strict=True):
+                if len(row) != width and self._is_misaligned(row):
+                    raise InputError(
+                        f"{self.place(position)}: has {len(row)} cells, but the header has "
+                        f"{width}. Fill in any cell that is left out, and put quotes around "
+                        f"any that holds {self._delimiter!r}."
+                    )
+                yield row + [""] * (width - len(row))
+                position += 1
+        except csv.Error as error:
+            raise InputError(
+                f"{self.place(position)}: a quoted cell does not end where it should ({error}). "
+                'Close the quote, and write a quote inside a cell as "".'
+            ) from None
+
+    def _is_misaligned(self, row: list[str]) -> bool:
+        if sum(bool(cell.strip()) for cell in row) <= 1 and len(row) < len(self.header):
+            return False  # an empty line or a note
+        if len(row) < self._named:
+            return not self._rows_may_be_short
+        return any(cell.strip() for cell in row[self._named :])
+
+
+def _as_lines(block: bytes) -> Iterator[str]:
+    return io.TextIOWrapper(io.BytesIO(block), encoding="utf-8", newline="")
+
+
+def _reader(lines: Any, delimiter: str, strict: bool = False) -> Any:
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def _split(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
+    """The rows, and the number of lines up to the end of each."""
+    reader, rows, lines_used = _reader(lines, delimiter), [], []
+    with suppress(csv.Error):  # with the wrong delimiter, a wide row is one over-long cell
+        for row in reader:
+            rows.append(row)
+            lines_used.append(reader.line_num)
+    return rows, lines_used
+
+
+def _fit(rows: list[list[str]], options: TableOptions) -> tuple[int, bool]:
+    """How well a delimiter did: the names that we know, and whether it gives even rows."""
+    header_row, known = find_header(rows, options)
+    widths = [len(row) for row in rows[header_row:] if row]
+    return known, bool(widths) and 1 < widths[0] == median_high(widths)

@@ -1,0 +1,117 @@
+"""Tables whose columns have types already: Parquet files, and pandas, polars and Arrow frames."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import PurePosixPath
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from daskrecon.errors import InputError
+from daskrecon.tables.formats.files import File
+from daskrecon.tables.formats.table import Piece, Table
+from daskrecon.tables.parsing.labels import as_text
+
+_PIECE_ROWS = 2**20
+
+
+class ParquetTable(Table):
+    def __init__(self, file: File) -> None:
+        from pyarrow import parquet
+
+        self.name, self._file = file.name, file
+        self.titles = (PurePosixPath(file.path).name, PurePosixPath(file.path).stem)
+        with file.open() as stream:
+            opened = parquet.ParquetFile(stream)
+            self._fields, self.least_length = opened.schema_arrow.names, opened.metadata.num_rows
+        if "__index_level_0__" in self._fields:  # a pandas index with no name
+            self._fields.sort(key=lambda name: name != "__index_level_0__")
+        self.header = [
+            "" if name == "__index_level_0__" else self.tidy(name) for name in self._fields
+        ]
+
+    def pieces(
+        self, labels: Sequence[int], numbers: Sequence[int], decimal: str | None
+    ) -> Iterator[Piece]:
+        from pyarrow import parquet
+
+        fields = {column: self._fields[column] for column in (*labels, *numbers)}
+        with self._file.open() as stream:
+            opened = parquet.ParquetFile(stream, pre_buffer=False)
+            for batch in opened.iter_batches(_PIECE_ROWS, columns=list(fields.values())):
+                yield _plain(self, {c: pa.chunked_array([batch[n]]) for c, n in fields.items()})
+
+
+class FrameTable(Table):
+    def __init__(self, frame: Any, name: str) -> None:
+        self.name = name
+        if isinstance(frame, pd.DataFrame):
+            named = _with_index(frame)
+        elif hasattr(frame, "__arrow_c_stream__") and hasattr(frame, "columns"):
+            table = pa.table(frame)
+            named = list(zip(table.column_names, table.columns, strict=True))
+        else:
+            remedy = "Call its collect() first" if hasattr(frame, "collect") else None
+            raise InputError(
+                f"{name}: the {type(frame).__name__} given is not a table. "
+                f"{remedy or 'Give a path, or a pandas, polars or Arrow frame'}."
+            )
+        self.header = [as_text(name) for name, _ in named]
+        self._columns = [column for _, column in named]
+
+    def pieces(
+        self, labels: Sequence[int], numbers: Sequence[int], decimal: str | None
+    ) -> Iterator[Piece]:
+        yield _plain(self, {c: _as_arrow(self._columns[c]) for c in (*labels, *numbers)})
+
+    def tidy(self, text: str) -> str:
+        return text  # so that it matches a `Hierarchy` that is built from the same names
+
+
+def _plain(table: Table, piece: Piece) -> Piece:
+    for column, cells in piece.items():
+        kind = cells.type
+        if pa.types.is_binary(kind) or pa.types.is_large_binary(kind):
+            with suppress(pa.ArrowInvalid):  # some writers do not mark their text as text
+                piece[column] = cells.cast(pa.large_string())
+                continue
+        elif not (
+            pa.types.is_nested(kind)
+            or pa.types.is_duration(kind)
+            or isinstance(kind, pa.BaseExtensionType)
+        ):
+            continue
+        raise InputError(
+            f"{table.name}: column {table.column_name(column)} holds {kind}. "
+            "Give one plain number, date or name in each cell."
+        )
+    return piece
+
+
+def _with_index(frame: pd.DataFrame) -> list[tuple[Any, Any]]:
+    """The index comes first, as in the frame's CSV file."""
+    if frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame))):
+        return list(frame.items())
+    levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
+    index = [(level.name, level) for level in levels if level.name not in frame.columns]
+    return [*index, *frame.items()]
+
+
+def _as_arrow(column: Any) -> pa.ChunkedArray:
+    if isinstance(column, pa.ChunkedArray):
+        return column
+    column = pd.Series(column)
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.start_time
+    kind = pd.api.types.infer_dtype(column) if column.dtype == object else "typed"
+    if kind.startswith("mixed") or kind in ("datetime", "date", "period"):
+        # Arrow would give these the type of the first, and so drop a zone or a time of day.
+        column = column.map(as_text, na_action="ignore")
+    try:
+        converted = pa.array(column, from_pandas=True)
+    except (pa.ArrowException, OverflowError):
+        converted = pa.array(column.map(str, na_action="ignore"), pa.string(), from_pandas=True)
+    return converted if isinstance(converted, pa.ChunkedArray) else pa.chunked_array([converted])

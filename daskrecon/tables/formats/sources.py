@@ -1,0 +1,81 @@
+"""From what a config or a caller gives to the tables that it names."""
+
+import os
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, get_args
+
+from daskrecon.errors import InputError, listing, suggest
+from daskrecon.tables.formats.delimited import DelimitedTable
+from daskrecon.tables.formats.files import File, find_files
+from daskrecon.tables.formats.frames import FrameTable, ParquetTable
+from daskrecon.tables.formats.table import Table
+from daskrecon.tables.options import Parameter, Role, TableOptions
+from daskrecon.tables.vocabulary import fold
+
+if TYPE_CHECKING:
+    from daskrecon.tables.formats.workbooks import Workbook
+
+
+def open_tables(
+    source: Any, role: Role, options: TableOptions, storage_options: dict[str, Any] | None
+) -> Iterator[Table]:
+    """`source` is a path, a glob, a URL, a frame, a list of them, or them by parameter."""
+    if isinstance(source, dict):
+        if role != "forecasts" or not set(source) <= set(get_args(Parameter)):
+            raise InputError(
+                f"{role}: a dict gives wide forecasts by parameter, as in "
+                "{'mu': means, 'sigma': spreads}. To give columns, make a frame of them."
+            )
+        for title, part in source.items():
+            for table in open_tables(part, role, options, storage_options):
+                table.titles = (str(title),)
+                yield table
+        return
+    parts = source if isinstance(source, list | tuple) else [] if source is None else [source]
+    seen = set()
+    for number, part in enumerate(parts, start=1):
+        if not isinstance(part, str | os.PathLike):
+            yield FrameTable(part, f"the {role} frame" + f" {number}" * (len(parts) > 1))
+            continue
+        for file in find_files(part, storage_options):
+            if file.path not in seen:
+                seen.add(file.path)
+                yield from _tables_in(file, role, options)
+
+
+def _tables_in(file: File, role: Role, options: TableOptions) -> Iterator[Table]:
+    kind = file.format()
+    if kind == "workbook":
+        from daskrecon.tables.formats.workbooks import Workbook
+
+        book = Workbook(file)
+        yield from (book.table(sheet, options) for sheet in _sheets_for(book, role, options))
+    else:
+        yield ParquetTable(file) if kind == "parquet" else DelimitedTable(file, options)
+
+
+def _sheets_for(book: "Workbook", role: Role, options: TableOptions) -> list[str]:
+    by_folded = {fold(sheet): sheet for sheet in book.sheets}
+    named = [options.sheets[role]] if role in options.sheets else []
+    if role == "forecasts" and not named:
+        named = list(options.wide.values())
+    for name in named:
+        if fold(name) not in by_folded:
+            raise InputError(
+                f"{book.name}: has no sheet {name!r}.{suggest(name, book.sheets)} "
+                f"Its sheets are {listing(book.sheets, 10)}."
+            )
+    if named or role in by_folded:
+        return [by_folded[fold(name)] for name in named or [role]]
+    if role == "forecasts" and "mu" in by_folded:
+        return [by_folded[name] for name in get_args(Parameter) if name in by_folded]
+    if len(book.sheets) == 1:
+        return book.sheets
+    used = [sheet for sheet in book.sheets if book.holds_a_table(sheet)] or book.sheets
+    if len(used) > 1:
+        wide = ", or those of wide tables with `wide: {mu: ..., size: ...}`"
+        raise InputError(
+            f"{book.name}: has the sheets {listing(used, 10)}. Name the one with the {role}, "
+            f"as in `sheets: {{{role}: {used[0]}}}`{wide * (role == 'forecasts')}."
+        )
+    return used

@@ -1,0 +1,64 @@
+"""What every layout is turned into: values, each under its time, series and other labels."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from daskrecon.tables.parsing.labels import Labels
+from daskrecon.tables.parsing.rows import Rows
+from daskrecon.tables.parsing.times import Times
+
+
+@dataclass(frozen=True)
+class ParsedRows:
+    """Keys and values broadcast against each other, and their last axis runs along the rows."""
+
+    rows: Rows
+    keys: dict[str, Labels]  # by dimension; times are ticks of `clock`
+    clock: Times
+    origin: Labels | None = None
+    values: dict[str, np.ndarray] = field(default_factory=dict)  # by base variable
+    family: str = ""
+    from_cutoff: bool = False  # the origin gives the horizon
+    by_position: bool = False  # the table has no times, so they count its rows
+    may_repeat: bool = False  # as the actual does, in every row of a forecast
+
+    def stating(
+        self, values: dict[str, np.ndarray], family: str = "", **keys: Labels
+    ) -> "ParsedRows":
+        return replace(self, values=values, family=family, keys=self.keys | keys)
+
+    def without(self, *dimensions: str) -> "ParsedRows":
+        return replace(self, keys={d: v for d, v in self.keys.items() if d not in dimensions})
+
+    def where(self, kept: np.ndarray) -> "ParsedRows":
+        if kept.all():
+            return self
+        return replace(
+            self,
+            rows=self.rows.where(kept),
+            keys={dimension: labels.where(kept) for dimension, labels in self.keys.items()},
+            origin=self.origin and self.origin.where(kept),
+            values={name: values[..., kept] for name, values in self.values.items()},
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(*(labels.codes.shape for labels in self.keys.values()))
+
+    def row(self, index: int) -> int:
+        """The row of an element of the flattened facts."""
+        return index % len(self.rows)
+
+    def describe(self, index: int) -> str:
+        named = []
+        for dimension, labels in self.keys.items():
+            if dimension == "pmf_entry":
+                continue
+            label = labels.values[np.broadcast_to(labels.codes, self.shape).flat[index]]
+            if dimension == "time":
+                label = self.clock.text(label)
+            named.append(
+                f"{dimension} {label!r}" if dimension == "series" else f"{dimension} {label}"
+            )
+        return ", ".join(named)
