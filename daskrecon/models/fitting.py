@@ -25,6 +25,7 @@ class Fit(NamedTuple):
     parameters: Parameters
     log_likelihood: np.ndarray  # of each series; NaN where it has too few observations
     dynamic: np.ndarray
+    linked: np.ndarray  # whether the series' rows of D and E may have entries for other series
     converged: np.ndarray
 
 
@@ -42,6 +43,10 @@ def fit(counts: np.ndarray, options: ModelOptions) -> Fit:
     intercept[zeros], alpha[zeros], log_likelihood[zeros] = -np.inf, 0, 0
 
     shared, shapes = options.scaling == "shared", (options.persistence, options.response)
+    # Each entry in a row of a full matrix needs as many counts as a series' own dynamics do.
+    if ((counts[:, dynamic] > 0).sum(axis=0) < FEWEST_NONZERO * dynamic.sum()).any():
+        shapes = ("diagonal", "diagonal")
+    linked = dynamic & ("full" in shapes and dynamic.sum() > 1)
     parts: list[tuple[np.ndarray, _Shapes]] = [(np.flatnonzero(dynamic), shapes)]
     parts += [(np.array([i]), (None, None)) for i in np.flatnonzero(usable & ~dynamic & ~zeros)]
     for members, free in parts:
@@ -51,7 +56,7 @@ def fit(counts: np.ndarray, options: ModelOptions) -> Fit:
             intercept[members], persistence[square], response[square], alpha[members] = found
             log_likelihood[members] = likelihood(found)[0]
     parameters = Parameters(intercept, persistence, response, alpha)
-    return Fit(parameters, log_likelihood, dynamic, converged)
+    return Fit(parameters, log_likelihood, dynamic, linked, converged)
 
 
 def forecast(

@@ -5,6 +5,9 @@
 The score s is (y - mu) / (alpha mu + 1) for each series, or, when the scaling is shared, has
 the one denominator alphaᵀmu + 1. A missing count has the score 0, which is its expectation.
 Counts are arrays of time × series, with NaN where one is missing.
+
+Near mu = 0 the score is about y, so one large count multiplies the mean by exp(E y), far past
+that count. Out of sample, the score may therefore raise a mean to at most twice the count.
 """
 
 from typing import NamedTuple
@@ -17,6 +20,8 @@ from daskrecon.runtime.jit import kernel
 # Beyond these limits, a mean has exploded.
 LOWEST_MEAN = 1e-9
 HEADROOM = 50.0  # times the largest count that the series has had
+
+MOST_OVERSHOOT = 2.0  # leaves room for growth, and is rarely reached where the model fits
 
 
 class Parameters(NamedTuple):
@@ -135,6 +140,7 @@ def _forward(
     times, width = counts.shape
     for t in range(times):
         pooled = 0.0
+        surge = 1.0  # the highest count of the group, as a multiple of its series' fitted mean
         for i in range(width):
             pooled += alpha[i] * mean[t, i]
         for i in range(width):
@@ -143,10 +149,15 @@ def _forward(
             score[t, i] = 0.0 if np.isnan(y) else (y - mean[t, i]) / divisor[t, i]
             if HEADROOM * y > ceiling[i]:
                 ceiling[i] = HEADROOM * y
+            if y > surge * mean[0, i]:
+                surge = y / mean[0, i]
         for i in range(width):
-            level = intercept[i]
+            level = without_score = intercept[i]
             for j in range(width):
                 level += persistence[i, j] * log_mean[t, j] + response[i, j] * score[t, j]
+                without_score += persistence[i, j] * log_mean[t, j]
+            if t + 1 >= fitted:
+                level = min(level, max(without_score, np.log(MOST_OVERSHOOT * surge * mean[0, i])))
             mu = np.exp(level)
             if not LOWEST_MEAN <= mu <= ceiling[i]:
                 if t + 1 < fitted:  # hold it at the limit: the likelihood must be continuous

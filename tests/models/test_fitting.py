@@ -171,7 +171,7 @@ def test_a_series_of_zeros_stops_being_certain_after_its_first_count():
 def test_an_exploding_recursion_restarts_near_the_data(intercept):
     counts = simulate(300)
     parameters = EXPLOSIVE._replace(intercept=np.full(2, intercept), response=np.zeros((2, 2)))
-    unstable = Fit(parameters, np.zeros(2), np.ones(2, bool), np.ones(2, bool))
+    unstable = Fit(parameters, np.zeros(2), *np.ones((3, 2), bool))
     mu, exploded = forecast(counts, 100, unstable, options())
     assert ((mu > 0) & (mu <= HEADROOM * counts.max(axis=0))).all()
     restarted = (counts[99:] + counts[:100].mean(axis=0)) / 2
@@ -210,3 +210,23 @@ def test_memory_layout_changes_no_bit():
     counts = with_gaps(simulate(300))
     first, second = fit(counts, options()), fit(np.asfortranarray(counts), options())
     np.testing.assert_array_equal(flatten(first.parameters), flatten(second.parameters))
+
+
+def test_out_of_sample_a_spike_raises_the_mean_to_at_most_twice_the_count():
+    counts = np.array([[1.0], *[[0.0]] * 30, [12.0]])
+    eager = Parameters(np.array([-0.4]), np.array([[0.85]]), np.array([[2.0]]), np.array([2.5]))
+    estimates = Fit(eager, np.zeros(1), *np.ones((3, 1), bool))
+    mean, exploded = forecast(counts, 20, estimates, options())
+    assert np.exp(step(np.log(mean[-2]), counts[-1], eager, shared=False)) > 1e7
+    assert mean[-1] == pytest.approx(24)
+    assert not exploded.any()
+
+
+def test_series_with_few_counts_are_not_linked():
+    counts = simulate(300)
+    assert fit(counts, options()).linked.all()
+    counts[15:, 1] = 0
+    counts[:15, 1] += 1
+    found = fit(counts, options())
+    assert found.dynamic.all() and not found.linked.any()
+    assert found.parameters.response[0, 1] == found.parameters.response[1, 0] == 0

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import stats
 
 from daskrecon import DaskreconWarning, Hierarchy, InputError
 from daskrecon.job.model.forecasting import forecast_from_model
@@ -201,3 +202,27 @@ def test_what_is_not_a_count_is_refused(value):
 def test_a_history_that_cannot_be_fitted_is_refused(actuals, given, message):
     with pytest.raises(InputError, match=message):
         read_history(actuals, HIERARCHY, options(**given))
+
+
+def test_rounding_noise_is_taken_as_the_count():
+    noisy = COUNTS[:30].copy()
+    noisy[3] = 1001.9999999999999, -1e-16
+    assert read_history(labelled(noisy), HIERARCHY, options()).counts[3].tolist() == [1002, 1002, 0]
+    noisy[3, 0] = 1001.999
+    with pytest.raises(InputError, match=r"is 1001\.999 at"):
+        read_history(labelled(noisy), HIERARCHY, options())
+
+
+@pytest.mark.filterwarnings("ignore:the model forecasts by the mean so far")
+def test_sparse_spiky_counts_are_forecast_better_than_by_last_week(model, data):
+    folder = data / "districts"
+    hierarchy = Hierarchy.from_edges(pd.read_csv(folder / "hierarchy.csv", dtype=str))
+    table = pd.read_csv(folder / "history.csv.gz", dtype={"series": object})
+    counts = table.pivot(index="time", columns="series", values="actual")[list(hierarchy.bottoms)]
+    actuals = labelled(counts.to_numpy(float), series=hierarchy.bottoms)
+    base, fits = model(actuals, hierarchy, first_origin=312)
+    assert not fits.exploded.any()
+    ahead = base.sel(series=list(hierarchy.bottoms), time=slice(312, 415))
+    size, k = 1 / np.maximum(ahead.alpha.values, 1e-7), np.arange(300)[:, None, None]
+    cdf = stats.nbinom.pmf(k, size, size / (size + ahead.mu.values)).cumsum(axis=0)
+    assert ((cdf - (k >= ahead.actual.values)) ** 2).sum(axis=0).mean() <= 0.59

@@ -35,6 +35,7 @@ _VARIABLES = {
     "alpha": (_EACH, np.nan, "dispersion of the negative binomial, 1 / size"),
     "log_likelihood": (_EACH, np.nan, "log-likelihood of the series' fitted observations"),
     "dynamic": (_EACH, False, "false if the series was too sparse or constant for the recursion"),
+    "linked": (_EACH, False, "true if the series' mean may follow the other series of its group"),
     "converged": (_EACH, False, "true if the search reached a maximum of the likelihood"),
     "fingerprint": (_EACH, "", "hash of the observations and options behind the fit"),
 }
@@ -133,9 +134,9 @@ class _FitTable:
 
     @classmethod
     def of(cls, fits: xr.Dataset, hierarchy: Hierarchy) -> "_FitTable | None":
-        """None if the fits are of other series."""
+        """None if the fits are of other series, or were stored before a variable was added."""
         place = {name: i for i, name in enumerate(fits["series"].values.tolist())}
-        if place.keys() != set(hierarchy.series):
+        if place.keys() != set(hierarchy.series) or not set(_VARIABLES) <= set(fits):
             return None
         order = [place[name] for name in hierarchy.series]
         return cls({name: fits[name].values[:, order] for name in _VARIABLES})

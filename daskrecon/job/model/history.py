@@ -62,6 +62,7 @@ def read_history(
     # A time with nothing observed, such as a holiday that last night's run forecast, is no step.
     actuals = actuals.transpose("time", "series").dropna("time", how="all").sortby("time")
     actuals = actuals.reindex(series=np.array(hierarchy.series, dtype=object)).astype(float)
+    actuals = actuals.copy(data=_without_rounding_noise(actuals.values))
     given = actuals.values
     _check_counts(actuals)
     sums = hierarchy.aggregate(given[:, len(hierarchy.uppers) :])
@@ -81,6 +82,12 @@ def read_history(
         raise InputError(f"model.first_origin leaves no observation to forecast, and {cause}")
     warn(cause)
     return CountHistory(actuals, counts, times)
+
+
+def _without_rounding_noise(values: np.ndarray) -> np.ndarray:
+    """Counts that were summed or scaled as floats, such as 1001.9999999999999, made whole."""
+    nearest = np.rint(values) + 0.0  # never −0
+    return np.where(np.isclose(values, nearest, rtol=1e-13, atol=1e-9), nearest, values)
 
 
 def _check_counts(actuals: xr.DataArray) -> None:
