@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.flags import Effect, Status
+from daskrecon.scores.measures import MEASURES
 
 FORMAT_VERSION = 1
 EXTRA = "..."  # stands for the user's extra dimensions, such as horizon or store
@@ -68,15 +69,9 @@ BASE_VARIABLES = _by_name(
 
 _RECONCILIATION = ("reconciler", "time", EXTRA)
 _SERIES = (*_RECONCILIATION, "series")
-_INTERVAL = (*_SERIES, "coverage")
 
-SCORES = _by_name(
-    Variable("energy_score", (*_RECONCILIATION, "beta"), "energy score over all series"),
-    Variable("interval_score", _INTERVAL, "interval score"),
-    Variable("squared_error", _SERIES, "squared error of the mean"),
-    Variable("absolute_error", _SERIES, "absolute error of the median"),
-    Variable("crps", _SERIES, "continuous ranked probability score"),
-)
+_MEASURES = [Variable(m.name, (*_RECONCILIATION, *m.dims), m.long_name) for m in MEASURES.values()]
+SCORES = _by_name(*(variable for variable in _MEASURES if MEASURES[variable.name].score))
 
 RESULT_VARIABLES = _by_name(
     Variable("forecast_mean", _SERIES, "mean of the forecast"),
@@ -89,9 +84,7 @@ RESULT_VARIABLES = _by_name(
         Variable(f"{score.name}_skill", score.dims, f"skill against base: {score.long_name}")
         for score in SCORES.values()
     ),
-    Variable("interval_width", _INTERVAL, "width of the central prediction interval"),
-    Variable("covered", _INTERVAL, "1 if the interval holds the actual, else 0"),
-    Variable("coherent_absolute_error", _SERIES, "absolute error of the summed bottom medians"),
+    *(variable for variable in _MEASURES if variable.name not in SCORES),
     Variable("log_coherence", _RECONCILIATION, "log probability (or density) of coherence"),
     Variable("ess", _RECONCILIATION, "smallest effective sample size of any weighting step"),
     Variable("dropped_mass", _RECONCILIATION, "probability of totals the bottoms cannot reach"),

@@ -34,7 +34,7 @@ def export(source: Source, path: str | os.PathLike[str], filters: Filters | None
     return results.dataset["forecast_mean"][first:].size
 
 
-def _batches(results: ResultView, reconcilers: slice) -> Iterator[pa.TextTable]:
+def _batches(results: ResultView, reconcilers: slice) -> Iterator[pa.Table]:
     dims = ("time", *results.extra, "reconciler", "series")
     for _, block in results.blocks(RESULT_VARIABLES):
         table = _long_form(block.isel(reconciler=reconcilers), dims)
@@ -42,7 +42,7 @@ def _batches(results: ResultView, reconcilers: slice) -> Iterator[pa.TextTable]:
             yield table.slice(start, BATCH_ROWS)
 
 
-def _long_form(block: xr.Dataset, dims: tuple[str, ...]) -> pa.TextTable:
+def _long_form(block: xr.Dataset, dims: tuple[str, ...]) -> pa.Table:
     sizes = {dim: block.sizes[dim] for dim in dims}
     positions = np.unravel_index(np.arange(math.prod(sizes.values())), tuple(sizes.values()))
     columns = {}

@@ -114,7 +114,7 @@ def _print_csv(rows: pd.DataFrame) -> None:
     from daskrecon.tables.writing import for_csv
 
     text = io.BytesIO()
-    csv.write_csv(for_csv(pa.TextTable.from_pandas(rows, preserve_index=False)), text)
+    csv.write_csv(for_csv(pa.Table.from_pandas(rows, preserve_index=False)), text)
     sys.stdout.flush()
     sys.stdout.buffer.write(text.getvalue())
 

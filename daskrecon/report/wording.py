@@ -2,14 +2,19 @@
 
 import math
 
+from daskrecon.scores.measures import SCORES
+
 DASH = "-"
-SCORE_NAMES = {
-    "crps": "CRPS",
-    "interval_score": "interval score",
-    "squared_error": "squared error",
-    "absolute_error": "absolute error",
-    "energy_score": "energy score",
+# The scores that each series has, with their headings. CRPS comes first, as the verdict goes by it.
+SERIES_SCORES = {
+    name: str(SCORES[name].score) for name in ("crps", *SCORES) if "series" in SCORES[name].dims
 }
+
+
+def score_heading(name: str, coverage: float) -> str:
+    """As in "CRPS", or "90% interval score" for a score that has a coverage."""
+    of_interval = "coverage" in SCORES[name].dims
+    return f"{nominal(coverage)} {SERIES_SCORES[name]}" if of_interval else SERIES_SCORES[name]
 
 
 def printable(name: object, most: int = 60) -> str:

@@ -1,4 +1,8 @@
-"""Each series' mean, variance, CRPS and quantiles, from whatever form a method gives it in."""
+"""Reducing one series' distribution to the few numbers that are kept of it.
+
+A method hands over a pmf, a Gaussian, a base forecast or draws. For the actual y, PIT is
+P(X < y) + P(X = y) / 2, and AT_ACTUAL is P(X = y).
+"""
 
 import math
 from typing import NamedTuple
@@ -19,16 +23,18 @@ from daskrecon.distributions.forecasts import (
 from daskrecon.distributions.truncated_pmf import TruncatedPmf, total
 from daskrecon.runtime.jit import kernel, vector_kernel
 
-MEAN, VARIANCE, CRPS, QUANTILES = range(4)  # the last axis of `summary`
+MEAN, VARIANCE, CRPS, PIT, AT_ACTUAL, QUANTILES = range(6)  # the last axis of `summary`
+
+_LEAST_ATOM = 1e-9  # a smaller jump in a curve's CDF is rounding
 
 
 class Marginals(NamedTuple):
-    """Arrays over reconciliation × series, but for the levels."""
+    """The quantile levels to record, and arrays over reconciliation × series."""
 
     levels: np.ndarray  # ascending
     normal_quantiles: np.ndarray  # at those levels
     actual: np.ndarray
-    summary: np.ndarray  # × (mean, variance, CRPS, each quantile)
+    summary: np.ndarray  # × the numbers named above, ending with each quantile
     pmf: np.ndarray  # × count; empty unless the pmfs are to be kept
 
 
@@ -55,7 +61,13 @@ def record_pmf(marginals: Marginals, row: int, series: int, pmf: TruncatedPmf) -
         score += before * cdf * cdf + (1 - before) * (1 - cdf) ** 2
     for rest in range(level, levels.size):
         out[QUANTILES + rest] = first + values.size - 1
-    out[CRPS] = np.nan if math.isnan(actual) else score
+    if math.isnan(actual):
+        out[CRPS] = out[PIT] = out[AT_ACTUAL] = np.nan
+    else:
+        n_below = int(min(max(np.ceil(actual), 0.0), values.size))
+        at_actual = values[n_below] * scale if n_below == actual and n_below < values.size else 0.0
+        out[CRPS], out[AT_ACTUAL] = score, at_actual
+        out[PIT] = min(total(values[:n_below]) * scale + at_actual / 2, 1.0)
 
     kept = marginals.pmf
     for count in range(kept.shape[2]):
@@ -86,7 +98,13 @@ def record_gaussians(
 def _record_gaussian(marginals: Marginals, row: int, series: int, mu: float, sigma: float) -> None:
     out = marginals.summary[row, series]
     out[MEAN], out[VARIANCE] = mu, sigma * sigma
-    out[CRPS] = gaussian.crps(mu, sigma, marginals.actual[row, series])
+    actual = marginals.actual[row, series]
+    out[CRPS] = gaussian.crps(mu, sigma, actual)
+    if sigma == 0 and abs(actual - mu) <= gaussian.SAME_VALUE * abs(mu):
+        out[PIT], out[AT_ACTUAL] = 0.5, 1.0
+    else:
+        out[PIT] = math.erfc((mu - actual) / (sigma * math.sqrt(2))) / 2
+        out[AT_ACTUAL] = np.nan if math.isnan(out[PIT]) else 0.0
     for level in range(marginals.levels.size):
         out[QUANTILES + level] = mu + sigma * marginals.normal_quantiles[level]
 
@@ -97,9 +115,13 @@ def record_forecast(marginals: Marginals, row: int, series: int, forecast: Forec
     if forecast.kind == GAUSSIAN:
         _record_gaussian(marginals, row, series, forecast.a, forecast.b)
     elif forecast.kind == CURVE:
-        shape = as_curve(forecast)
+        shape, actual = as_curve(forecast), marginals.actual[row, series]
         out[MEAN], out[VARIANCE] = curve.moments(shape)
-        out[CRPS] = curve.crps(shape, marginals.actual[row, series])
+        out[CRPS] = curve.crps(shape, actual)
+        below = curve.below(shape, actual)
+        jump = curve.below(shape, np.nextafter(actual, np.inf)) - below
+        out[AT_ACTUAL] = 0.0 if jump < _LEAST_ATOM else jump
+        out[PIT] = below + out[AT_ACTUAL] / 2
         for level in range(marginals.levels.size):
             out[QUANTILES + level] = curve.quantile(shape, marginals.levels[level])
     elif forecast.kind != MISSING:
@@ -125,6 +147,10 @@ def record_sample(
     centred = ordered - ordered[size // 2]
     out[MEAN], out[VARIANCE] = ordered[size // 2] + centred.mean(), centred.var()
     half_spread = centred @ np.arange(1.0 - size, size, 2) / size**2
-    out[CRPS] = np.abs(ordered - marginals.actual[row, series]).mean() - half_spread
+    actual = marginals.actual[row, series]
+    out[CRPS] = np.abs(ordered - actual).mean() - half_spread
+    if not math.isnan(actual):
+        below, through = ordered.searchsorted(actual), ordered.searchsorted(actual, "right")
+        out[PIT], out[AT_ACTUAL] = (below + through) / (2 * size), (through - below) / size
     ranks = np.ceil((marginals.levels - LEVEL_SLACK) * size).astype(np.int64) - 1
     out[QUANTILES:] = ordered[np.maximum(ranks, 0)]

@@ -26,7 +26,7 @@ class Record(NamedTuple):
     diagnostics: np.ndarray  # reconciliation × the names above
 
     def of_rows(self, rows: slice) -> "Record":
-        """A view."""
+        """The same buffers for some rows only. Writing to them fills this record."""
 
         def cut(part: Any, *names: str) -> Any:
             return part._replace(**{name: getattr(part, name)[rows] for name in names})

@@ -7,7 +7,8 @@ import numpy as np
 
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.scores import rules
-from daskrecon.scores.marginals import CRPS, MEAN, QUANTILES, VARIANCE
+from daskrecon.scores.marginals import AT_ACTUAL, CRPS, MEAN, PIT, QUANTILES, VARIANCE
+from daskrecon.scores.measures import MEASURES, SCORES, Predictions
 from daskrecon.scores.record import DIAGNOSTICS, Record
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ def quantile_levels(settings: "Settings") -> np.ndarray:
 def score(
     records: Sequence[Record], actual: np.ndarray, hierarchy: Hierarchy, settings: "Settings"
 ) -> dict[str, np.ndarray]:
-    """The first record is that of base."""
+    """The result's variables by name, from one record for each reconciler. Base comes first."""
     summary = np.stack([record.marginals.summary for record in records])
     levels, n_uppers = quantile_levels(settings), len(hierarchy.uppers)
 
@@ -36,19 +37,23 @@ def score(
 
     mean, median = summary[..., MEAN], quantiles([0.5])[..., 0]
     lower, upper = map(quantiles, _interval_ends(settings))
-    observed, coverages = actual[..., None], np.array(settings.coverages)
-    squared_error = (actual - mean) ** 2
-
-    # With β = 2 the energy score is the squared distance from the mean, and needs no draws.
-    energy = np.repeat(squared_error.sum(axis=-1)[..., None], len(settings.energy_betas), axis=-1)
-    energy[..., np.array(settings.energy_betas) != 2] = [record.joint.energy for record in records]
-    scores = {
-        "energy_score": energy,
-        "interval_score": rules.interval_score(lower, upper, observed, coverages),
-        "squared_error": squared_error,
-        "absolute_error": np.abs(actual - median),
-        "crps": summary[..., CRPS],
-    }
+    predictions = Predictions(
+        actual=actual,
+        mean=mean,
+        median=median,
+        summed_medians=hierarchy.aggregate(median[..., n_uppers:]),
+        quantile_levels=np.array(settings.quantiles),
+        quantiles=quantiles(settings.quantiles),
+        coverages=np.array(settings.coverages),
+        lower=lower,
+        upper=upper,
+        betas=np.array(settings.energy_betas),
+        sampled_energy=np.stack([record.joint.energy for record in records]),
+        crps=summary[..., CRPS],
+        pit=summary[..., PIT],
+        actual_probability=summary[..., AT_ACTUAL],
+    )
+    measured = {name: measure.compute(predictions) for name, measure in MEASURES.items()}
 
     effect = np.zeros(mean.shape, np.int8)
     bottom_up = hierarchy.aggregate(mean[0, :, n_uppers:])[:, :n_uppers]
@@ -59,14 +64,11 @@ def score(
     arrays = dict(zip(DIAGNOSTICS, diagnostics, strict=True))
     return {
         **arrays,
-        **scores,
-        **{f"{name}_skill": rules.skill(values[0], values) for name, values in scores.items()},
+        **measured,
+        **{f"{name}_skill": rules.skill(measured[name][0], measured[name]) for name in SCORES},
         "forecast_mean": mean,
         "forecast_variance": summary[..., VARIANCE],
-        "forecast_quantile": quantiles(settings.quantiles),
-        "interval_width": upper - lower,
-        "covered": rules.covered(lower, upper, observed),
-        "coherent_absolute_error": np.abs(actual - hierarchy.aggregate(median[..., n_uppers:])),
+        "forecast_quantile": predictions.quantiles,
         "effect": effect,
         "status": arrays["status"].astype(np.int8),
     }

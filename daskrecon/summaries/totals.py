@@ -8,6 +8,7 @@ import xarray as xr
 
 from daskrecon.flags import Effect, Status
 from daskrecon.schema import RESULT_VARIABLES, SCORES
+from daskrecon.scores import measures
 from daskrecon.scores.rules import skill
 
 # The first axis of a measure's sums. Paired times are those at which base has a value too.
@@ -15,7 +16,7 @@ PART = "partial_sum"
 PARTS = ("n", "total", "n_paired", "paired", "paired_base", "skill")
 N, TOTAL, N_PAIRED, PAIRED, PAIRED_BASE, SKILL = range(len(PARTS))
 
-MEASURES = (*SCORES, "covered", "interval_width", "coherent_absolute_error")
+MEASURES = tuple(name for name, measure in measures.MEASURES.items() if measure.averaged)
 FLAGS = {"effect": tuple(Effect)[1:], "status": tuple(Status)}
 SUMMED_VARIABLES = (*MEASURES, *(f"{score}_skill" for score in SCORES), *FLAGS, "forecast_variance")
 

@@ -9,12 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from daskrecon.report.analysis.bootstrap import skill_margin
-from daskrecon.schema import SCORES
+from daskrecon.scores.measures import MEASURES, SCORES
 from daskrecon.summaries import totals
 from daskrecon.summaries.totals import N_PAIRED, PAIRED, PAIRED_BASE, PART, SKILL, TOTAL, N, ratio
 
-JOINT_MEASURES = ("energy_score", "every_variance_fell")  # of all series at once
-SERIES_MEASURES = (*(name for name in totals.MEASURES if name not in JOINT_MEASURES), "effect")
+SERIES_MEASURES = (*(name for name in totals.MEASURES if "series" in MEASURES[name].dims), "effect")
+# These judge all series at once, so they have no breakdown by series or level.
+JOINT_MEASURES = (*(n for n in totals.MEASURES if n not in SERIES_MEASURES), "every_variance_fell")
 _PARAMETERS = ("coverage", "beta")
 COLUMNS = (
     *("reconciler", "measure", *_PARAMETERS, "n", "mean", "n_paired", "paired_mean"),
@@ -91,6 +92,10 @@ class Statistics:
             for effect, count in zip(self.sums["effect"].values, counts, strict=True):
                 frame = self._labelled(dims, measure=effect, n=n, mean=ratio(count, n))
                 yield frame[frame["n"] > 0]
+            return
+        if (
+            name not in self.sums
+        ):  # the store is older than this measure, and has not been run since
             return
         stored = self.sums.variables[name].dims
         dims += [dim for dim in _PARAMETERS if dim in stored]

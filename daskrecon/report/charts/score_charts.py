@@ -13,7 +13,7 @@ from daskrecon.report.analysis.results import ResultView
 from daskrecon.report.analysis.statistics import Statistics, main_coverage
 from daskrecon.report.charts import style
 from daskrecon.report.charts.style import INK, MUTED, plain
-from daskrecon.report.wording import SCORE_NAMES, nominal
+from daskrecon.report.wording import SERIES_SCORES, nominal, score_heading
 from daskrecon.summaries.totals import PAIRED, PAIRED_BASE, PART, TOTAL, N, ratio
 
 MOST_PANELS = 12
@@ -43,14 +43,15 @@ def _grouping(statistics: Statistics) -> _Grouping:
 
 def _score_of(results: ResultView, score: str) -> tuple[str, int | None]:
     """A score's name in words, and which of its coverages to show if it has any."""
-    known = [name for name in SCORE_NAMES if name != "energy_score"]
+    known = [name for name in SERIES_SCORES if name in results.dataset]
     if score not in known:
         raise InputError(f"unknown score {score!r}.{suggest(score, known)} Use {listing(known)}.")
-    if score != "interval_score":
-        return SCORE_NAMES[score], None
     coverages = results.dataset["coverage"].values
     coverage = main_coverage(coverages)
-    return f"{nominal(coverage)} {SCORE_NAMES[score]}", list(coverages).index(coverage)
+    position = (
+        list(coverages).index(coverage) if "coverage" in results.dataset[score].dims else None
+    )
+    return score_heading(score, coverage), position
 
 
 def skill_boxes(results: ResultView, statistics: Statistics, score: str = "crps") -> Figure:

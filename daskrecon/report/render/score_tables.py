@@ -11,11 +11,12 @@ from daskrecon.report.analysis.statistics import Statistics, main_coverage, rows
 from daskrecon.report.analysis.verdict import LEAST_FOR_COVERAGE, covers_too_little
 from daskrecon.report.wording import (
     DASH,
-    SCORE_NAMES,
+    SERIES_SCORES,
     nominal,
     number,
     percent,
     printable,
+    score_heading,
     signed,
 )
 
@@ -23,7 +24,6 @@ FEW_SERIES = 12
 EXTREMES = 5
 MOST_HORIZONS = 36
 _SLIGHT_ERROR = 0.1  # of the median series' error; below it, a large skill is a tiny gain
-_SERIES_SCORES = ("crps", "interval_score", "squared_error", "absolute_error")
 _EFFECTS = ("combination", "shift_down", "shift_up")
 
 
@@ -226,16 +226,16 @@ class ScoreTables:
         return any(group.row(label, _EFFECTS[0]) for label in self.methods)
 
     def _by_score(self, title: str, note: str, cell: Callable[[Any], Cell]) -> TextTable:
+        scores = [name for name in SERIES_SCORES if name in self.statistics.sums]
         rows = [
             (
                 [group.name, printable(label)],
-                [cell(group.row(label, score, self.coverage)) for score in _SERIES_SCORES],
+                [cell(group.row(label, score, self.coverage)) for score in scores],
             )
             for group in self.groups
             for label in self.methods
         ]
-        columns = [SCORE_NAMES[score] for score in _SERIES_SCORES]
-        columns[1] = f"{nominal(self.coverage)} {columns[1]}"
+        columns = [score_heading(score, self.coverage) for score in scores]
         return TextTable(title, note, ["", "method"], columns, rows)
 
     def _by_reconciler(self, title: str, note: str, measure: str, coverage: float) -> TextTable:

@@ -1,0 +1,117 @@
+"""Every score, and every other measure of a forecast against its actual, defined once.
+
+To add one, write a function of `Predictions` under `@measure`. Its name becomes a variable of
+the result. A score also gets a skill against base, its means in the `summary` group, and a
+column in the tables of `daskrecon summary` and `daskrecon report`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskrecon.scores import rules
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """What the methods recorded. Arrays are reconciler × row × series, unless noted."""
+
+    actual: np.ndarray  # row × series
+    mean: np.ndarray
+    median: np.ndarray
+    summed_medians: np.ndarray  # the bottoms' medians, and their sums for the uppers
+    quantile_levels: np.ndarray  # the setting `quantiles`
+    quantiles: np.ndarray  # with a last axis for those levels
+    coverages: np.ndarray  # the setting `coverages`
+    lower: np.ndarray  # the ends of the central intervals, with a last axis for the coverages
+    upper: np.ndarray
+    betas: np.ndarray  # the setting `energy_betas`
+    sampled_energy: np.ndarray  # reconciler × row × each beta other than 2
+    # These need the whole distribution, so the kernels in marginals.py work them out.
+    crps: np.ndarray
+    pit: np.ndarray
+    actual_probability: np.ndarray
+
+
+Formula = Callable[[Predictions], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Measure:
+    name: str
+    compute: Formula
+    long_name: str
+    dims: tuple[str, ...]  # those that follow reconciler, time and the extra dimensions
+    score: str | None  # its heading in tables, if it is a score: lower is better, and never below 0
+    averaged: bool  # whether summaries give its mean
+
+
+MEASURES: dict[str, Measure] = {}
+
+
+def measure(
+    long_name: str,
+    dims: tuple[str, ...] = ("series",),
+    *,
+    score: str | None = None,
+    averaged: bool = True,
+) -> Callable[[Formula], Formula]:
+    """Register a function as a `Measure` of the same name."""
+
+    def register(compute: Formula) -> Formula:
+        name = compute.__name__
+        MEASURES[name] = Measure(name, compute, long_name, dims, score, averaged)
+        return compute
+
+    return register
+
+
+@measure("energy score over all series", ("beta",), score="energy score")
+def energy_score(forecast: Predictions) -> np.ndarray:
+    """E‖y − s‖^β − ½ E‖s − s′‖^β (Gneiting and Raftery, 2007). With β = 2 it is ‖y − mean‖²."""
+    squared_distance = squared_error(forecast).sum(axis=-1, keepdims=True)
+    energy = np.repeat(squared_distance, forecast.betas.size, axis=-1)
+    energy[..., forecast.betas != 2] = forecast.sampled_energy
+    return energy
+
+
+@measure("interval score", ("series", "coverage"), score="interval score")
+def interval_score(forecast: Predictions) -> np.ndarray:
+    """(u − l) + (2/a)(l − y)₊ + (2/a)(y − u)₊, a = 1 − coverage (Gneiting and Raftery, 2007)."""
+    actual = forecast.actual[..., None]
+    return rules.interval_score(forecast.lower, forecast.upper, actual, forecast.coverages)
+
+
+@measure("squared error of the mean", score="squared error")
+def squared_error(forecast: Predictions) -> np.ndarray:
+    return (forecast.actual - forecast.mean) ** 2
+
+
+@measure("absolute error of the median", score="absolute error")
+def absolute_error(forecast: Predictions) -> np.ndarray:
+    return np.abs(forecast.actual - forecast.median)
+
+
+@measure("continuous ranked probability score", score="CRPS")
+def crps(forecast: Predictions) -> np.ndarray:
+    """∫ (F(x) − [x ≥ y])² dx (Matheson and Winkler, 1976)."""
+    return forecast.crps
+
+
+@measure("width of the central prediction interval", ("series", "coverage"))
+def interval_width(forecast: Predictions) -> np.ndarray:
+    return forecast.upper - forecast.lower
+
+
+@measure("1 if the interval holds the actual, else 0", ("series", "coverage"))
+def covered(forecast: Predictions) -> np.ndarray:
+    return rules.covered(forecast.lower, forecast.upper, forecast.actual[..., None])
+
+
+@measure("absolute error of the summed bottom medians")
+def coherent_absolute_error(forecast: Predictions) -> np.ndarray:
+    return np.abs(forecast.actual - forecast.summed_medians)
+
+
+SCORES = {name: found for name, found in MEASURES.items() if found.score}
