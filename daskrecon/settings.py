@@ -45,6 +45,7 @@ class Settings(Options):
     error_window: Whole = Field(default=250, ge=20, le=100_000)
     counts: bool | None = None
     joint: bool = False
+    nonnegative: bool = False
 
     @field_validator("methods", mode="before")
     @classmethod

@@ -39,8 +39,17 @@ def batches(block: Block, counts: Mapping[str, bool]) -> Iterator[tuple[slice, B
                 settings.samples,
                 partial(_of_later_row, covariance_source, rows.start),
                 joint,
+                settings.nonnegative,
+                _points(given, forecasts),
             ),
         )
+
+
+def _points(given: Mapping[str, Cells], forecasts: Forecasts) -> np.ndarray:
+    points = np.zeros(forecasts.kind.shape, bool)
+    if "point" in given:
+        points.flat[given["point"].index] = True
+    return points
 
 
 def _of_later_row(

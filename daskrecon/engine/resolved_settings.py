@@ -72,7 +72,7 @@ def decide(
     _check_joint(context)
     for method in settings.methods:
         try:
-            method.check(context)
+            method.check_job(context)
         except InputError as error:
             raise InputError(f"methods: {error}") from None
     _check_spans(inputs, span)

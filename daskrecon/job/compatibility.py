@@ -10,6 +10,7 @@ from daskrecon.config.job_config import PAST_ERRORS, Config
 from daskrecon.errors import InputError, listing
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.inputs.dataset import Inputs
+from daskrecon.options import parse
 from daskrecon.settings import Settings
 from daskrecon.store.merging import check_same_times
 from daskrecon.store.reading import ResultStore
@@ -67,7 +68,9 @@ def cannot_update(stored: ResultStore, differences: list[str]) -> InputError:
 
 def _bound(public: Mapping[str, Any], base_store: str | None) -> dict[str, Any]:
     past_errors, model = public["residuals"] == PAST_ERRORS, public["model"] or {}
-    bound = {key: public[key] for key in Settings.model_fields if key in public}
+    # A setting or an option that is newer than the store had its default there.
+    given = {key: public[key] for key in Settings.model_fields if key in public}
+    bound = parse(Settings, given, "the store's config").model_dump(mode="json")
     if not past_errors:
         del bound["error_window"]
     return {
@@ -102,9 +105,13 @@ def _hierarchy_differences(before: Hierarchy, now: Hierarchy) -> Iterator[str]:
     if not added and not lost:
         old, new = _members(before), _members(now)
         changed = [name for name in now.series if old.get(name) != new.get(name)]
-        yield f"the hierarchy has other series under {listing(changed)}"
+        yield f"the hierarchy has other series under {listing(changed)}, or other weights"
 
 
-def _members(hierarchy: Hierarchy) -> dict[str, set[str]]:
-    rows = zip(hierarchy.uppers, hierarchy.matrix.tolil().rows, strict=True)
-    return {upper: {hierarchy.bottoms[column] for column in row} for upper, row in rows}
+def _members(hierarchy: Hierarchy) -> dict[str, dict[str, float]]:
+    """Each upper's bottoms, with their weights."""
+    matrix = hierarchy.matrix.tolil()
+    return {
+        upper: {hierarchy.bottoms[column]: weight for column, weight in zip(*row, strict=True)}
+        for upper, *row in zip(hierarchy.uppers, matrix.rows, matrix.data, strict=True)
+    }

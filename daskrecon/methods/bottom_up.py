@@ -35,6 +35,10 @@ class BottomUp(IndependentMethod):
         WarmUp("quantiles", "quantiles"),
     )
 
+    @property
+    def takes_bare_points(self) -> bool:
+        return True
+
     def check(self, context: MethodContext) -> None:
         if _samples(context):
             context.refuse_many_samples(self, context.nesting.n_uppers)

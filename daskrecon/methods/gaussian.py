@@ -25,6 +25,12 @@ class Gaussian(CovarianceMethod):
         WarmUp("gaussian", "gaussian", {"covariance": "ols"}),
     )
 
+    takes_weights = True
+
+    @property
+    def takes_bare_points(self) -> bool:
+        return self.covariance in ("ols", "structural", "given")
+
     def check(self, context: MethodContext) -> None:
         self.check_covariance(context)
         context.refuse_joint(self)

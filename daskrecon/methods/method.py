@@ -42,6 +42,15 @@ class Method(Options):
     why_too_narrow: ClassVar[str]
     # Jobs that between them call the kernels which Poisson forecasts under one upper do not.
     warm_ups: ClassVar[tuple[WarmUp, ...]] = ()
+    # Whether it can promise what `nonnegative` asks. `check` may still refuse some such jobs.
+    takes_nonnegative: ClassVar[bool] = False
+    # Whether it works where an upper is a weighted sum of its bottoms.
+    takes_weights: ClassVar[bool] = False
+
+    @property
+    def takes_bare_points(self) -> bool:
+        """Whether it works on point forecasts that have no errors to give them a spread."""
+        return False
 
     @property
     def uses_residuals(self) -> bool:
@@ -51,6 +60,26 @@ class Method(Options):
     @property
     def uses_given_covariance(self) -> bool:
         return False
+
+    def check_job(self, context: MethodContext) -> None:
+        """Refuse what the method has not opted in to, and then make its own checks."""
+        if context.settings.nonnegative and not self.takes_nonnegative:
+            raise InputError(
+                f"{self.name} cannot promise what `nonnegative: true` asks for. "
+                "Use gaussian, or leave `nonnegative` out."
+            )
+        if not self.takes_weights and (upper := context.first_weighted_upper()):
+            raise InputError(
+                f"{self.name} needs plain sums, but {upper!r} has weights other than 1. "
+                "Use gaussian, projection or bottom_up."
+            )
+        if not self.takes_bare_points and (series := context.first_bare_point()):
+            raise InputError(
+                f"{self.label} needs each forecast's spread, but {series!r} is a point forecast. "
+                "Give residuals or `residuals: past_errors`, or use a method that needs no "
+                "spread: bottom_up, or {name: gaussian, covariance: ols}."
+            )
+        self.check(context)
 
     @abstractmethod
     def check(self, context: MethodContext) -> None:

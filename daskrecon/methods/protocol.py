@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from daskrecon.distributions.forecasts import MISSING, Forecasts, moments
+from daskrecon.distributions.forecasts import GAUSSIAN, MISSING, Forecasts, moments
 from daskrecon.errors import InputError
 from daskrecon.hierarchy.nesting import Nesting
 from daskrecon.limits import MAX_EXACT_COUNT, MAX_PARTICLE_CELLS
@@ -28,6 +28,8 @@ class Batch:
     samples: int
     covariance_source: Callable[[int], CovarianceSource]  # what is known of a row's covariance
     joint_draws: Callable[[int], np.ndarray] | None  # a row's bottom × draw, if they are joint
+    nonnegative: bool = False  # the setting; `forecasts` are as given, and may reach below 0
+    points: np.ndarray | bool = False  # row × series: whether it was given as a point forecast
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -43,6 +45,12 @@ class Batch:
     @cached_property
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         return moments(self.forecasts)
+
+    @cached_property
+    def pinned(self) -> np.ndarray:
+        """Row × series: Gaussians given with sigma 0. A point forecast is no pin."""
+        certain = (self.forecasts.kind == GAUSSIAN) & (self.forecasts.b == 0)
+        return certain & np.logical_not(self.points)
 
 
 @dataclass(frozen=True)
@@ -73,6 +81,18 @@ class MethodContext:
             series = self.nesting.n_uppers + bottom
             return f"the bottom {self.name(series)!r} is continuous ({self.families[mix, series]})"
         return None
+
+    def first_weighted_upper(self) -> str | None:
+        matrix = self.nesting.matrix
+        weighted = np.flatnonzero(matrix.data != 1)
+        if not weighted.size:
+            return None
+        return self.name(int(matrix.indptr.searchsorted(weighted[0], side="right")) - 1)
+
+    def first_bare_point(self) -> str | None:
+        """A series with point forecasts, if the job has no errors to give them a spread."""
+        points = np.flatnonzero((self.families == "point").any(axis=0))
+        return self.name(points[0]) if points.size and not self.has_residuals else None
 
     def refuse_overlap(self, method: Method) -> None:
         if overlap := self.nesting.overlap:

@@ -12,6 +12,7 @@ from daskrecon.distributions.families.parametric import (
     POISSON_FAMILY,
 )
 from daskrecon.distributions.families.pmf import PMF_FAMILY
+from daskrecon.distributions.families.point import POINT_FAMILY
 from daskrecon.distributions.families.quantiles import QUANTILES_FAMILY, to_table
 from daskrecon.distributions.families.samples import SAMPLES_FAMILY
 from daskrecon.distributions.forecasts import CURVE, Forecasts, as_curve, is_count, pick, replace
@@ -27,6 +28,7 @@ FAMILIES: dict[str, Family] = {
         PMF_FAMILY,
         SAMPLES_FAMILY,
         QUANTILES_FAMILY,
+        POINT_FAMILY,
     )
 }
 

@@ -58,7 +58,7 @@ def _add_columns(
             result[row] += product * right_values[entry]
 
 
-def _redundant(gram: sparse.sparray, size: np.ndarray) -> np.ndarray:
+def redundant_rows(gram: sparse.sparray, size: np.ndarray) -> np.ndarray:
     """The rows that others add up to. Their pivots are all ridge, and so grow with it."""
     small, large = (_factorise(gram + sparse.diags_array(size * _RIDGE * k)) for k in (1, 10))
     return (large.U.diagonal() > 3 * small.U.diagonal())[small.perm_c]
@@ -78,7 +78,7 @@ class SparseGain:
         size = abs(constraints) @ prior.variance
         self.spread, size = np.sqrt(size), np.where(size > 0, size, 1.0)
         gram = constraints @ self.crossed
-        self.redundant = _redundant(gram, size)
+        self.redundant = redundant_rows(gram, size)
         self.own = _factorise(gram + sparse.diags_array(self.redundant * size))  # a g-inverse
         self.unit = np.sqrt(size)[self.redundant, None]
 
