@@ -18,6 +18,8 @@ TABLE = 2  # first count   tail decay   pmf
 GAUSSIAN = 3  # mu         sigma
 CURVE = 4  # lower scale   upper scale  the levels, then the quantiles
 
+_WRONG_KIND = "this kernel has no case for this kind of forecast"
+
 
 class Forecast(NamedTuple):
     kind: int
@@ -80,7 +82,9 @@ def support(forecast: Forecast) -> tuple[float, float]:
         return -np.inf if a > 0 else values[values.size // 2], np.inf if b > 0 else values[-1]
     if kind == GAUSSIAN and b == 0:
         return a - gaussian.SAME_VALUE * abs(a), a + gaussian.SAME_VALUE * abs(a)
-    return -np.inf, np.inf
+    if kind in (GAUSSIAN, MISSING):
+        return -np.inf, np.inf
+    raise ValueError(_WRONG_KIND)
 
 
 @kernel
@@ -91,7 +95,9 @@ def cumulants(forecast: Forecast, tilt: float) -> tuple[float, float, float]:
         return nbinom.cumulants(a, b, tilt)
     if kind == TABLE:
         return table.cumulants(a, b, values, tilt)
-    return gaussian.cumulants(a, b, tilt)
+    if kind == GAUSSIAN:
+        return gaussian.cumulants(a, b, tilt)
+    raise ValueError(_WRONG_KIND)
 
 
 @kernel
@@ -102,7 +108,9 @@ def highest(forecast: Forecast, tilt: float, tail: float) -> float:
         return nbinom.bounds(nbinom.cumulants(a, b, tilt)[1], b, tail)[1]
     if kind == TABLE:
         return table.highest(a, b, values, tilt, tail)
-    return gaussian.bounds(gaussian.cumulants(a, b, tilt)[1], b, tail)[1]
+    if kind == GAUSSIAN:
+        return gaussian.bounds(gaussian.cumulants(a, b, tilt)[1], b, tail)[1]
+    raise ValueError(_WRONG_KIND)
 
 
 @kernel
@@ -113,7 +121,9 @@ def tilted(forecast: Forecast, tilt: float, tail: float, low: float, high: float
         return nbinom.tilted(a, b, tilt, tail, low, high)
     if kind == TABLE:
         return table.tilted(a, b, values, tilt, tail, low, high)
-    return gaussian.tilted(a, b, tilt, tail, low, high)
+    if kind == GAUSSIAN:
+        return gaussian.tilted(a, b, tilt, tail, low, high)
+    raise ValueError(_WRONG_KIND)
 
 
 @kernel
@@ -130,7 +140,9 @@ def log_density(forecast: Forecast, value: float) -> float:
         return table.log_pmf(a, b, values, value)
     if kind == GAUSSIAN:
         return gaussian.log_density(a, b, value)
-    return curve.log_density(as_curve(forecast), value)
+    if kind == CURVE:
+        return curve.log_density(as_curve(forecast), value)
+    raise ValueError(_WRONG_KIND)
 
 
 @kernel

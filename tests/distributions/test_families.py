@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import daskrecon as dr
+from daskrecon.distributions import forecasts
 from tests.builders import (
     PAIR,
     assert_within_errors,
@@ -199,3 +200,19 @@ def test_bottom_up_of_continuous_quantiles_is_their_convolution():
     expected = stats.norm.ppf([0.05, 0.5, 0.95], 2, np.sqrt(18))
     np.testing.assert_allclose(result.forecast_quantile[0], expected, atol=4.5 * 0.03)
     assert result.forecast_variance[0] == pytest.approx(result.forecast_variance[1:].sum())
+
+
+@pytest.mark.parametrize(
+    ("kernel", "arguments"),
+    [
+        (forecasts.support, ()),
+        (forecasts.cumulants, (0.0,)),
+        (forecasts.highest, (0.0, 1e-9)),
+        (forecasts.pmf_of, ()),
+        (forecasts.log_density, (1.0,)),
+        (forecasts.fill_draws, (np.uint64(1), np.empty(3))),
+    ],
+)
+def test_an_unknown_kind_of_forecast_is_an_error(kernel, arguments):
+    with pytest.raises(ValueError, match="no case for this kind"):
+        kernel(forecasts.Forecast(99, 1.0, 1.0, np.empty(0)), *arguments)

@@ -16,7 +16,7 @@ from daskrecon.distributions.truncated_pmf import (
     pack_in_python,
     take,
 )
-from daskrecon.hierarchy.nesting import Tree
+from daskrecon.hierarchy.nesting import NONE, Tree
 from daskrecon.methods.counts.convolution import convolve
 from daskrecon.methods.counts.messages import EFFORTS, TOLERANCE, Upward, downward, upward
 from daskrecon.methods.counts.splitting import Passes, draw_below
@@ -80,6 +80,9 @@ class Subtotal:
         """
         left = totals.values.copy()
         owner = np.zeros(left.size, np.int64)
+        if self.tree.left[self.root] == NONE:  # a lone leaf takes the whole total
+            whole = pack_in_python([totals])
+            return Shares(self.tree, whole, [whole], TruncatedPmf(totals.first, owner))
         passes: list[PackedPmfs] = []
         pmfs, up, effort, aim = None, self._untilted, 0, int(left.argmax())
         while left.any():
