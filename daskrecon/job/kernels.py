@@ -1,27 +1,30 @@
 """Compiling once, before workers would each do it for themselves."""
 
 import hashlib
+import os
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
-from pathlib import Path
 
 from daskrecon.cluster import remote
 from daskrecon.engine.reconciliation import compile_kernels
 from daskrecon.methods import METHODS
-from daskrecon.runtime.jit import cache_root
+from daskrecon.runtime import kernel_cache
 from daskrecon.settings import Settings
 
 
 def ensure_compiled(settings: Settings) -> None:
-    """Even loading the kernels would hold up every run, so notes say that they are cached.
+    """Compile the kernels of these methods, unless they are cached already.
 
-    If a note is wrong, the workers compile.
+    Marker files record which kernels are cached, so that a run can skip the slow check of loading
+    them. If a marker is wrong, the workers compile what they lack.
     """
-    notes = _notes(method.name for method in settings.methods)
-    if not all(note.exists() for note in notes):
+    if kernel_cache.writable_folder() is None:  # what is compiled here could not reach the workers
+        return
+    markers = _markers(method.name for method in settings.methods)
+    if not all(map(_exists, markers)):
         compile_kernels(settings)
-        _leave(notes)
+        _write(markers)
 
 
 def compile_everything() -> None:
@@ -29,17 +32,22 @@ def compile_everything() -> None:
 
     compile_kernels()
     recursion.compile_kernels()
-    _leave(_notes(METHODS))
+    _write(_markers(METHODS))
 
 
-def _notes(methods: Iterable[str]) -> list[Path]:
-    """There are none without a cache, as what is compiled here would not reach the workers."""
-    folder, installation = cache_root(), repr((sys.executable, remote.versions()))
+def _markers(methods: Iterable[str]) -> list[str]:
+    installation = repr((sys.executable, remote.versions(), kernel_cache.processor()))
     digest = hashlib.sha256(installation.encode()).hexdigest()[:16]
-    return [folder / f"ready-{name}-{digest}" for name in ("base", *methods)] if folder else []
+    return [f"ready-{name}-{digest}" for name in ("base", *methods)]
 
 
-def _leave(notes: list[Path]) -> None:
-    for note in notes:
-        with suppress(OSError):
-            note.touch()
+def _exists(marker: str) -> bool:
+    # Unlike Path.exists, this is false for a folder that we may not enter.
+    return any(os.access(folder / marker, os.F_OK) for folder in kernel_cache.folders())
+
+
+def _write(markers: list[str]) -> None:
+    if folder := kernel_cache.writable_folder():
+        for marker in markers:
+            with suppress(OSError):
+                (folder / marker).touch()

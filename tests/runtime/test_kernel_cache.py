@@ -6,7 +6,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
+import numpy as np
+import pytest
+
 import daskrecon
+from daskrecon.errors import DaskreconWarning
+from daskrecon.job import kernels
+from daskrecon.runtime import kernel_cache
+from daskrecon.runtime.jit import kernel
+from daskrecon.settings import Settings
 
 PROGRAM = """
 import numpy as np
@@ -40,3 +49,75 @@ def test_kernels_survive_a_move_but_not_an_edit_to_what_they_call(tmp_path):
         source.read_text().replace("np.uint64(31)", "np.uint64(29)")
     )  # two calls down
     assert compiled(moved) == 1
+
+
+def forget():
+    for name in ("folders", "writable_folder", "_warn_not_cached"):
+        getattr(kernel_cache, name).cache_clear()
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
+    monkeypatch.setattr(kernel_cache, "_PACKAGE", tmp_path / "package")
+    forget()
+    yield tmp_path / "cache"
+    forget()
+
+
+def look_up(table, at=1):
+    """Define a kernel anew, as another process would. Return its answer, and whether it loaded."""
+    scope = {"TABLE": table, "ONE": np.float64(1), "__name__": __name__}
+    exec("def entry(i): return TABLE[i] * ONE", scope)
+    entry = kernel(scope["entry"])
+    return entry(at), bool(entry.stats.cache_hits)
+
+
+@pytest.mark.parametrize("other_folders_writable", [True, False])
+def test_a_read_only_cache_is_read(cache, monkeypatch, other_folders_writable):
+    assert look_up(np.arange(3.0)) == (1, False)
+    create = kernel_cache.tempfile.TemporaryFile
+
+    def read_only(dir):  # permissions would not stop root
+        if cache in dir.parents or not other_folders_writable:
+            raise OSError(30, "Read-only file system")
+        return create(dir=dir)
+
+    monkeypatch.setattr(kernel_cache.tempfile, "TemporaryFile", read_only)
+    forget()
+    assert look_up(np.arange(3.0)) == (1, True)
+    assert look_up(np.arange(4.0)) == (1, False)
+    assert look_up(np.arange(4.0)) == (1, other_folders_writable)
+    assert len(list(cache.rglob("entry.*"))) == 1
+
+
+def test_the_key_follows_an_arrays_values_and_not_how_it_prints(cache):
+    table = np.arange(2000) / 3
+    assert look_up(table, 900) == (300, False)
+    with np.printoptions(precision=2, threshold=5, legacy="1.21"):
+        assert look_up(table, 900) == (300, True)
+    table[900] = -1  # in the part that repr leaves out
+    assert look_up(table, 900) == (-1, False)
+
+
+def test_a_marker_holds_for_one_kind_of_processor(cache, monkeypatch):
+    calls = []
+    monkeypatch.setattr(kernels, "compile_kernels", calls.append)
+    for name in ("haswell", "haswell", "znver3"):
+        monkeypatch.setattr("llvmlite.binding.get_host_cpu_name", lambda name=name: name)
+        kernels.ensure_compiled(Settings())
+    assert len(calls) == 2
+
+
+@pytest.mark.parametrize(
+    "internal", ["serialize.dumps", "compiler.CompileResult._reduce", "types.unliteral"]
+)
+def test_kernels_run_with_a_warning_if_numba_moves_an_internal(cache, monkeypatch, internal):
+    numba.njit(lambda: 0)()  # Numba has imported its own internals by now
+    with monkeypatch.context() as patch, pytest.warns(DaskreconWarning, match="cannot be cached"):
+        patch.delattr(f"numba.core.{internal}")
+        entry = kernel(lambda x: x + 1)
+        if internal == "types.unliteral":  # Numba itself needs it to compile
+            patch.undo()
+        assert entry(1) == 2
