@@ -1,7 +1,7 @@
 """What a store is bound to, and saying how a run differs from it."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
@@ -10,6 +10,7 @@ from daskrecon.config.job_config import PAST_ERRORS, Config
 from daskrecon.errors import InputError, listing
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.inputs.dataset import Inputs
+from daskrecon.models.options import ModelOptions
 from daskrecon.options import parse
 from daskrecon.settings import Settings
 from daskrecon.store.merging import check_same_times
@@ -23,8 +24,10 @@ def bound_settings(settings: Settings, past_errors: bool) -> dict[str, Any]:
 
 
 def check_config(stored: ResultStore, config: Config, hierarchy: Hierarchy) -> None:
-    before = _bound(stored.config, stored.root.attrs["base_store"])
-    now = _bound(config.public(), config.base_store)
+    # Parsing gives its default to every option that is newer than the store.
+    model = stored.config["model"] and parse(ModelOptions, stored.config["model"], stored.path)
+    before = _bound(stored.settings, stored.past_errors, model, stored.root.attrs["base_store"])
+    now = _bound(config.settings, config.past_errors, config.model, config.base_store)
     if not (config.forecasts or config.model or stored.config["model"]):  # only actuals tonight
         now["the source of forecasts"] = before["the source of forecasts"]
     differences = [
@@ -66,31 +69,28 @@ def cannot_update(stored: ResultStore, differences: list[str]) -> InputError:
     )
 
 
-def _bound(public: Mapping[str, Any], base_store: str | None) -> dict[str, Any]:
-    past_errors, model = public["residuals"] == PAST_ERRORS, public["model"] or {}
-    # A setting or an option that is newer than the store had its default there.
-    given = {key: public[key] for key in Settings.model_fields if key in public}
-    bound = parse(Settings, given, "the store's config").model_dump(mode="json")
-    if not past_errors:
-        del bound["error_window"]
+def _bound(
+    settings: Settings, past_errors: bool, model: ModelOptions | None, base_store: str | None
+) -> dict[str, Any]:
+    bound = settings.model_dump(mode="json", exclude=set() if past_errors else {"error_window"})
+    options = model.model_dump(mode="json", exclude={"frequency"}) if model else {}
+    source = "a model" if model else "a base store" if base_store else "tables"
     return {
         **bound,
-        **{f"model.{key}": value for key, value in model.items() if key != "frequency"},
+        "methods": [m.model_dump(mode="json", exclude_defaults=True) for m in settings.methods],
+        **{f"model.{key}": value for key, value in options.items()},
         "residuals": PAST_ERRORS if past_errors else f"not {PAST_ERRORS}",
-        "the source of forecasts": "a model"
-        if model
-        else "a base store"
-        if base_store
-        else "tables",
+        "the source of forecasts": source,
     }
 
 
 def _shown(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_shown, value))}]"
-    if isinstance(value, dict):  # a method
-        usual = {"label": value["name"], "covariance": None, "scale": "forecast"}
-        given = [f"{key}: {item}" for key, item in value.items() if item != usual.get(key)]
+    if isinstance(value, dict) and "name" in value:  # a method
+        given = [
+            f"{k}: {item}" for k, item in value.items() if (k, item) != ("label", value["name"])
+        ]
         return f"{{{', '.join(given)}}}" if given[1:] else value["name"]
     return value if isinstance(value, str) else "not set" if value is None else json.dumps(value)
 

@@ -16,6 +16,7 @@ from daskrecon.inputs.block import Block
 from daskrecon.inputs.dataset import Inputs
 from daskrecon.inputs.summary import InputSummary, summarise_input
 from daskrecon.job.compatibility import bound_settings
+from daskrecon.schema import RESULT_VARIABLES
 from daskrecon.store.blocks import Blocks, Marker, read_marker
 from daskrecon.store.folder import Folder
 from daskrecon.store.grid import Grid, Index
@@ -27,7 +28,7 @@ from daskrecon.summaries.pooled import pooled_sums
 class State(Enum):
     done = "done"
     new = "new"  # nothing is written
-    grown = "grown"  # what is written is still right, but labels were added after it
+    grown = "grown"  # what is written is still right, but labels or variables were added
     stale = "stale"  # its inputs have changed, or it was left half written
 
 
@@ -90,7 +91,9 @@ def _state(reader: Reader, index: Index, block: Block, marker: Marker | None) ->
     if marker is None:
         return State.new
     if marker.shape == block.shape:
-        return State.done if marker.fingerprint == reader.fingerprint(block) else State.stale
+        if marker.fingerprint != reader.fingerprint(block):
+            return State.stale
+        return State.done if RESULT_VARIABLES.keys() <= {*marker.variables} else State.grown
     if marker.shape and marker.fingerprint == reader.fingerprint(reader.read(index, marker.shape)):
         return State.grown
     return State.stale

@@ -19,6 +19,14 @@ from daskrecon.store.lock import Lock
 
 MARKERS = f"{JOB}/blocks"
 BLOCKS_PER_REQUEST = 200
+# What a marker stands for if it names no variables, as those of the first release do not.
+FORMAT_1_VARIABLES = (
+    *("forecast_mean", "forecast_variance", "forecast_quantile", "actual", "effect", "status"),
+    *("energy_score", "interval_score", "squared_error", "absolute_error", "crps"),
+    *("energy_score_skill", "interval_score_skill", "squared_error_skill"),
+    *("absolute_error_skill", "crps_skill", "interval_width", "covered"),
+    *("coherent_absolute_error", "log_coherence", "ess", "dropped_mass", "n_residuals"),
+)
 
 
 @dataclass(frozen=True)
@@ -27,6 +35,7 @@ class Marker:
     shape: tuple[int, ...] = ()  # along time and the extra dimensions
     run: str = ""
     status: Mapping[str, int] = field(default_factory=dict)  # how many have each flag
+    variables: tuple[str, ...] = ()
 
     @classmethod
     def parse(cls, content: bytes | None) -> "Marker | None":
@@ -34,7 +43,8 @@ class Marker:
             return None
         try:
             found = json.loads(content)
-            return cls(found["fingerprint"], tuple(found["shape"]), found["run"], found["status"])
+            shape, names = tuple(found["shape"]), tuple(found.get("variables", FORMAT_1_VARIABLES))
+            return cls(found["fingerprint"], shape, found["run"], found["status"], names)
         except (ValueError, KeyError, TypeError):
             return cls()
 
@@ -77,7 +87,7 @@ class Blocks:
         status = self.arrays["status"].key(position)
         last = {status: chunks.pop(status)}  # so that nothing reads as ok before it is there
         flags = count_flags(result.variables["status"].values)
-        marker = Marker(fingerprint, self.grid.shape(index), lock.run, flags)
+        marker = Marker(fingerprint, self.grid.shape(index), lock.run, flags, tuple(self.arrays))
         key = marker_key(index)
         lock.check()
         self.folder.put({key: _STARTED}, chunks, last, {key: to_json(asdict(marker))})

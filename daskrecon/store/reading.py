@@ -8,15 +8,18 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 
 from daskrecon.errors import InputError
 from daskrecon.options import parse
+from daskrecon.schema import RESULT_VARIABLES
 from daskrecon.settings import Settings
 from daskrecon.store import journal
 from daskrecon.store.folder import Folder, cause, open_folder
 from daskrecon.store.merging import merge
 from daskrecon.store.root import KIND, Root, read_root
+from daskrecon.summaries.totals import MEASURES
 
 if TYPE_CHECKING:
     from daskrecon.hierarchy import Hierarchy
@@ -58,7 +61,15 @@ class ResultStore:
 
     @cached_property
     def dataset(self) -> xr.Dataset:
-        return open_dataset(self.root.folder)
+        """The results. A variable that the store lacks reads as unknown."""
+        stored = open_dataset(self.root.folder)
+        for name in self.root.lacking:
+            variable = RESULT_VARIABLES[name]
+            dims = variable.dims_with(tuple(self.chunks)[1:])
+            blank = np.array(variable.fill_value, variable.dtype)
+            values = np.broadcast_to(blank, [stored.sizes[dim] for dim in dims])
+            stored[name] = dims, values, variable.attrs
+        return stored
 
     @cached_property
     def summary(self) -> xr.Dataset | None:
@@ -67,7 +78,9 @@ class ResultStore:
     @cached_property
     def pooled(self) -> xr.Dataset | None:
         pooled = self._group("pooled")
-        return None if pooled is None else pooled.load()
+        if pooled is None or not set(MEASURES) <= set(pooled.data_vars):
+            return None
+        return pooled.load()
 
     @cached_property
     def model(self) -> xr.Dataset | None:

@@ -45,8 +45,14 @@ class Root:
         return self.attrs["complete"]
 
     @property
+    def lacking(self) -> list[str]:
+        """The result variables that were added to daskrecon after this store's last run."""
+        return [name for name in RESULT_VARIABLES if name not in self.nodes]
+
+    @property
     def blocks(self) -> Blocks:
-        arrays = {name: Array.of_numbers(name, self.nodes[name]) for name in RESULT_VARIABLES}
+        held = [name for name in RESULT_VARIABLES if name in self.nodes]
+        arrays = {name: Array.of_numbers(name, self.nodes[name]) for name in held}
         dims, shape, chunks = (
             getattr(arrays["status"], a)[1:] for a in ("dims", "shape", "chunks")
         )
@@ -93,7 +99,7 @@ def read_root(folder: Folder, kind: str = "result") -> Root | None:
             raise _too_new(folder, version)
         nodes = found["consolidated_metadata"]["metadata"]
         # xarray copies the attributes into whatever a user saves from a result.
-        if ours and (kind == "base" or not nodes or {*RESULT_VARIABLES, "hierarchy"} <= set(nodes)):
+        if ours and (kind == "base" or not nodes or {"status", "hierarchy"} <= set(nodes)):
             return Root(folder, attrs, nodes)
     except InputError:
         raise

@@ -35,7 +35,9 @@ def read_status(root: Root) -> dict[str, Any]:
         for index, marker in read_markers(root.folder, blocks.grid):
             # A block that has grown keeps its earlier results until it is computed again.
             flags.update(marker.status)
-            if marker.shape == blocks.grid.shape(index):
+            if marker.shape == blocks.grid.shape(index) and blocks.arrays.keys() <= {
+                *marker.variables
+            }:
                 done += 1
                 computed += marker.run == last.get("run")
         flags["pending"] += math.prod(blocks.arrays["status"].shape) - flags.total()
