@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python
 
-.PHONY: demo test lint bench kernels
+.PHONY: demo test lint docs bench kernels
 
 demo: $(VENV)/installed
 	$(BIN)/daskrecon demo
@@ -16,6 +16,9 @@ lint: $(VENV)/installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/installed-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
 
 # Those on real data read the folder that DASKRECON_DATA names.
 bench: $(VENV)/installed-bench kernels
