@@ -54,7 +54,7 @@ def reconcile_lazily(inputs: Inputs) -> xr.Dataset:
             ]
             grid[place] = da.from_delayed(result[name], shape, variable.dtype)
         variables[name] = xr.Variable(dims, da.block(grid.tolist()), variable.attrs)
-    return xr.Dataset(variables, coords.coords)
+    return xr.Dataset(variables, coords.coords, inputs.base.attrs)
 
 
 def _parts(inputs: Inputs, dim: str) -> list[slice]:

@@ -11,6 +11,7 @@ from daskrecon.errors import InputError, listing, suggest, warn
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.limits import MAX_PMF_COUNT
 from daskrecon.schema import BASE_VARIABLES, EXTRA, extra_dims, free_name
+from daskrecon.source_layout import merged_attrs
 
 _OWN_DIMS = {dim for variable in BASE_VARIABLES.values() for dim in variable.dims} - {EXTRA}
 _MAY_LACK = {"time", "series", EXTRA}
@@ -47,7 +48,7 @@ def _conform(base: Any, hierarchy: Hierarchy) -> xr.Dataset:
     coords["family"] = _families(base)
     coords |= _entry_labels(base, hierarchy, coords["family"])
     kept = [name for name in BASE_VARIABLES if name in base.variables]
-    conformed = xr.Dataset({name: base[name].variable for name in kept}, coords)
+    conformed = xr.Dataset({name: base[name].variable for name in kept}, coords, merged_attrs(base))
     if "horizon" in base.coords and base["horizon"].ndim == 0:
         conformed.coords["horizon"] = base["horizon"].variable  # it still says where the origin is
     for dim in ("time", "residual_time", "sample"):

@@ -12,6 +12,7 @@ from xarray.core import indexing
 
 from daskrecon.errors import InputError, listing
 from daskrecon.schema import BASE_VARIABLES, extra_dims
+from daskrecon.source_layout import merged_attrs
 
 # Together these are a forecast, and a revised forecast replaces them all.
 FORECAST_VARIABLES = tuple(
@@ -47,7 +48,7 @@ def merge(old: xr.Dataset, new: xr.Dataset) -> xr.Dataset:
         sizes = {dim: len(axes[dim].labels) for dim in declared.dims_with(extra) if dim in used}
         merged = _Merged(sizes, sides[0], sides[1], replaced)
         variables[name] = xr.Variable(tuple(sizes), indexing.LazilyIndexedArray(merged))
-    return xr.Dataset(variables, _coords(old, new, axes))
+    return xr.Dataset(variables, _coords(old, new, axes), merged_attrs(old, new))
 
 
 def check_same_times(old: xr.Dataset, new: xr.Dataset) -> None:

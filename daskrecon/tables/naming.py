@@ -1,55 +1,64 @@
-"""The series that a row means, when it gives key columns in place of a name."""
+"""Naming each row's series, in a table that has key columns in place of a `series` column."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from daskrecon.errors import InputError
-from daskrecon.hierarchy.builders import key_columns, key_name
+from daskrecon.hierarchy.keys import Keys, KeyScheme
 from daskrecon.tables.parsing.labels import Labels, as_array, combined
 from daskrecon.tables.parsing.rows import Rows
 
 
 @dataclass(frozen=True)
 class Naming:
-    levels: Sequence[Sequence[str]] = ()
-    qualified: bool = False
-    bottoms: dict[str, list[str]] | None = None  # the hierarchy's own table of keys
+    scheme: KeyScheme = field(default_factory=KeyScheme)
+    bottoms: dict[str, list[str]] | None = None  # the hierarchy's own table of keys, if known
 
     @property
     def columns(self) -> list[str]:
-        """In the order in which `Hierarchy.from_keys` joins them."""
-        return key_columns(self._distinct_levels()) if self.levels else []
+        return self.scheme.columns
 
-    def series(self, rows: Rows, positions: dict[str, int]) -> Labels:
-        columns, levels = self.columns, self._distinct_levels()
+    @cached_property
+    def known(self) -> dict[Keys, str]:
+        """The name of each series that the hierarchy's table of keys allows."""
+        if self.bottoms is None:
+            return {}
+        columns = self.columns
+        rows = [*map(self.scheme.cleaned, zip(*(self.bottoms[c] for c in columns), strict=True))]
+        found = {
+            tuple(key if column in level else "" for column, key in zip(columns, row, strict=True))
+            for level in [columns, *self.scheme.levels]
+            for row in rows
+        }
+        # Of two that share a name, the one on a level comes last, and so is the one remembered.
+        on_a_level = {frozenset(level) for level in [columns, *self.scheme.levels]}
+
+        def order(keys: Keys) -> tuple[bool, Keys]:
+            return frozenset(
+                c for c, key in zip(columns, keys, strict=True) if key
+            ) in on_a_level, keys
+
+        return {keys: self.scheme.name(keys) for keys in sorted(found, key=order)}
+
+    def series(self, rows: Rows, positions: dict[str, int]) -> tuple[Labels, dict[str, Keys], str]:
+        """Each row's series, the keys of each name, and how the table marks a summed key."""
+        columns, scheme = self.columns, self.scheme
         codes, values = combined(
             [rows.texts(positions[c]) if c in positions else Labels.constant("") for c in columns]
         )
-        keys = list(zip(*values, strict=True))
-        names = Labels(
-            codes, as_array([key_name(columns, k, self.qualified, levels) for k in keys])
-        )
-        if self.bottoms is not None:
-            # By name alone, a city with its state left out could pass for a state.
-            known = self._known_keys(self.bottoms)
-            unknown = np.array([key not in known for key in keys], dtype=bool)
-            for row in [names.first_row(unknown)] if unknown.any() else ():
-                raise InputError(
-                    f"{rows.place(row)}: the hierarchy has no series with the keys "
-                    f"{key_name(columns, keys[codes[row]], qualified=True)!r}. Check their "
-                    "spelling, and fill in just the columns of one of the `levels`."
-                )
-        return names
-
-    def _distinct_levels(self) -> list[list[str]]:
-        return sorted({frozenset(level): list(level) for level in self.levels}.values(), key=len)
-
-    def _known_keys(self, bottoms: dict[str, list[str]]) -> set[tuple[str, ...]]:
-        columns = self.columns
-        blank = [""] * len(bottoms[columns[0]])
-        known: set[tuple[str, ...]] = set()
-        for level in [columns, *self.levels]:
-            known.update(zip(*(bottoms[c] if c in level else blank for c in columns), strict=True))
-        return known
+        keys = [*map(scheme.cleaned, zip(*values, strict=True))]
+        names = Labels(codes, as_array([*map(scheme.name, keys)]))
+        # The keys are checked, not the name: a city with its state left out could pass for a state.
+        unknown = np.array([key not in self.known for key in keys], dtype=bool)
+        if self.bottoms is not None and unknown.any():
+            row = names.first_row(unknown)
+            written = KeyScheme(scheme.levels, qualified=True).name(keys[codes[row]])
+            raise InputError(
+                f"{rows.place(row)}: the hierarchy has no series with the keys {written!r}. Check "
+                "their spelling, and fill in just the columns of one of the `levels`. If a value "
+                "stands for a sum, name it in the hierarchy's `total` or `aggregated`."
+            )
+        marker = min(scheme.markers.intersection(np.concatenate(values)), default="")
+        return names, dict(zip(names.values, keys, strict=True)), marker

@@ -1,12 +1,16 @@
 """The readers of forecasts, actuals and residuals."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import xarray as xr
 
 from daskrecon.errors import InputError, warn
+from daskrecon.hierarchy.keys import KeyScheme, SeriesKeys
 from daskrecon.options import parse
+from daskrecon.source_layout import SourceLayout
 from daskrecon.tables import dimensions
 from daskrecon.tables.assembling import assemble, fill, time_coordinate
 from daskrecon.tables.formats.sources import open_tables
@@ -43,7 +47,9 @@ def read_forecasts(
     if isinstance(residuals, str) and residuals == "past_errors":
         raise InputError("residuals: in Python, pass `past_errors=True` to `reconcile`.")
     parsed = parse(TableOptions, options, "read_forecasts")
-    return _read(forecasts, actuals, residuals, parsed, Naming(levels, qualified), storage_options)
+    return _read(
+        forecasts, actuals, residuals, parsed, Naming(KeyScheme(levels, qualified)), storage_options
+    )
 
 
 def read_base(
@@ -58,9 +64,8 @@ def read_base(
     """Any of the three may be None, as when only late actuals arrive."""
     naming, source = Naming(), hierarchy_source
     if source is not None and source.levels:
-        naming = Naming(
-            source.levels, source.qualified, read_keys(source, options, storage_options)
-        )
+        scheme = KeyScheme(source.levels, source.qualified)
+        naming = Naming(scheme, read_keys(source, options, storage_options))
     return _read(forecasts, actuals, residuals, options, naming, storage_options)
 
 
@@ -107,11 +112,21 @@ def _read(
     clock = dimensions.common_clock([*stated, *actuals] or residuals)
 
     forecasts = dimensions.with_shared_draws(dimensions.with_horizons(forecasts, options))
+    layout = _source_layout(forecasts, naming)
     forecasts, residuals = dimensions.with_models(forecasts, residuals, options)
     dimensions.check_same_keys(forecasts, required=options.dimensions)
     for group in (beside, actuals, residuals):
         dimensions.check_same_keys(group)
-    return assemble(forecasts, [*actuals, *beside], residuals, clock)
+    return assemble(forecasts, [*actuals, *beside], residuals, clock).assign_attrs(layout.attrs)
+
+
+def _source_layout(forecasts: list[ParsedRows], naming: Naming) -> SourceLayout:
+    layout = reduce(SourceLayout.updated, (parsed.source for parsed in forecasts), SourceLayout())
+    if naming.known:
+        by_name = {name: keys for keys, name in naming.known.items()}
+        layout = layout.with_keys(SeriesKeys(naming.scheme, by_name))
+    models = dimensions.labels_of("model", forecasts)
+    return replace(layout, model=models[0] if models.size == 1 else None)
 
 
 def _with_rows(*groups: Iterable[ParsedRows]) -> list[list[ParsedRows]]:

@@ -25,11 +25,15 @@ class ParquetTable(Table):
         with file.open() as stream:
             opened = parquet.ParquetFile(stream)
             self._fields, self.least_length = opened.schema_arrow.names, opened.metadata.num_rows
+            self._schema = opened.schema_arrow
         if "__index_level_0__" in self._fields:  # a pandas index with no name
             self._fields.sort(key=lambda name: name != "__index_level_0__")
         self.header = [
             "" if name == "__index_level_0__" else self.tidy(name) for name in self._fields
         ]
+
+    def dtype(self, column: int) -> str:
+        return _pandas_name(self._schema.types[self._schema.names.index(self._fields[column])])
 
     def pieces(
         self, labels: Sequence[int], numbers: Sequence[int], decimal: str | None
@@ -65,8 +69,21 @@ class FrameTable(Table):
     ) -> Iterator[Piece]:
         yield _plain(self, {c: _as_arrow(self._columns[c]) for c in (*labels, *numbers)})
 
+    def dtype(self, column: int) -> str:
+        cells = self._columns[column]
+        if isinstance(cells, pa.ChunkedArray):
+            return _pandas_name(cells.type)
+        holds_dates = cells.dtype == object and pd.api.types.infer_dtype(cells[:100]) == "date"
+        return "date" if holds_dates else str(cells.dtype)
+
     def tidy(self, text: str) -> str:
         return text  # so that it matches a `Hierarchy` that is built from the same names
+
+
+def _pandas_name(kind: pa.DataType) -> str:
+    if pa.types.is_dictionary(kind):
+        return "category"
+    return "date" if pa.types.is_date(kind) else str(pa.array([], kind).to_pandas().dtype)
 
 
 def _plain(table: Table, piece: Piece) -> Piece:

@@ -20,20 +20,25 @@ _KNOWN_NAMES = set().union(*map(spellings, COLUMNS))
 class Table(ABC):
     name: str  # for messages
     header: list[str]
-    titles: tuple[str, ...] = ()  # what a config may call it: its sheet, or its file
-    first_row = 1  # the number by which a user finds the first row of data
+    titles: tuple[str, ...] = ()  # the names by which a config can refer to it: its sheet or file
+    path: str = ""  # of its file, if it has one
+    first_row = 1  # the row number that a spreadsheet shows for the first row of data
     decimal: str | None = None  # the decimal mark, if the format settles it
     encodes_labels = False  # whether its dictionaries hold just the labels that are used
-    least_length = 0  # how many rows it has at least, as far as is known before they are read
+    least_length = 0  # a lower bound on its number of rows, known before all are read
 
     @abstractmethod
     def pieces(
         self, labels: Sequence[int], numbers: Sequence[int], decimal: str | None
     ) -> Iterator[Piece]:
-        """Every row once, in order. `numbers` may come as text, and do if `decimal` is None."""
+        """Every row once, in order. `numbers` may come as text, and must if `decimal` is None."""
+
+    def dtype(self, column: int) -> str | None:
+        """The column's type as pandas names it, if the format has types."""
+        return None
 
     def tidy(self, text: str) -> str:
-        """A name without what nobody can see: outer spaces, and how its accents are stored."""
+        """A name without its outer spaces and invisible marks, and with its accents composed."""
         return unicodedata.normalize("NFC", text.strip().strip("\0\ufeff\u200b").strip())
 
     def place(self, position: int, column: int | None = None) -> str:
@@ -50,7 +55,7 @@ def warn_of_text_columns(table: Table, columns: Sequence[int]) -> None:
 
 
 def find_header(rows: Sequence[Sequence[str]], options: TableOptions) -> tuple[int, int]:
-    """Which row names the columns, below any title, and how many of its names we know."""
+    """The index of the header row, which may lie below a title, and its count of known names."""
     theirs = {fold(name) for name in (*options.columns.values(), *options.dimensions)}
     known, leading = _KNOWN_NAMES | theirs, spellings("time") | spellings("series") | theirs
     filled = [[cell for cell in row if cell.strip()] for row in rows]

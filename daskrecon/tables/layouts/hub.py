@@ -1,5 +1,7 @@
 """Submissions to a forecast hub, which mix targets and kinds of output in one table."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from daskrecon.errors import InputError, listing, suggest
@@ -23,7 +25,8 @@ def hub_forecasts(keys: KeyColumns) -> ParsedRows:
     target, model = columns.find("target"), columns.named("model_id")
     if model is not None:
         keys.extra.setdefault("model", model)
-    rows = keys.load([value], [kind, entry] if target is None else [kind, entry, target])
+    others = columns.rest([*keys.positions, kind, entry, value])
+    rows = keys.load([value], [kind, entry, *others])
     rows = of_target(rows.without_strays(), target)
 
     kinds = rows.names(kind, "output type")
@@ -46,7 +49,22 @@ def hub_forecasts(keys: KeyColumns) -> ParsedRows:
             f"{' or '.join(wanted)}. Check the keys `target` and `family`."
         )
     rows = rows.where(np.array([found == family for found in families], dtype=bool)[kinds.codes])
-    return entry_rows(keys.parsed(rows), family or "quantiles", entry, rows.numbers(value))
+    parsed = entry_rows(keys.parsed(rows), family or "quantiles", entry, rows.numbers(value))
+    if not len(rows):
+        return parsed
+    levels = parsed.keys.get("quantile_level")
+    source = replace(
+        parsed.source,
+        hub=[name for name in rows.table.header if name],
+        constants={
+            rows.table.header[column]: values[0]
+            for column in others
+            if len(values := sorted(set(rows.texts(column).values))) == 1
+        },
+        output_type=parsed.family.removesuffix("s"),
+        hub_levels=[] if levels is None else np.unique(levels.values).tolist(),
+    )
+    return replace(parsed, source=source)
 
 
 def of_target(rows: Rows, column: int | None) -> Rows:

@@ -1,10 +1,13 @@
 """The key columns that all layouts share: time, series, origin and extra dimensions."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from daskrecon.errors import InputError, warn
+from daskrecon.hierarchy.keys import SeriesKeys
+from daskrecon.source_layout import SourceLayout
 from daskrecon.tables.layouts.parsed_rows import ParsedRows
 from daskrecon.tables.naming import Naming
 from daskrecon.tables.parsing.columns import Columns
@@ -70,13 +73,33 @@ class KeyColumns:
             keys[name] = (
                 whole_labels(rows, column, name) if is_horizon else rows.names(column, name)
             )
+        source = self._source_layout()
         if self.series is not None:
             keys["series"] = rows.names(self.series, "series")
         elif self._keys:
-            keys["series"] = self._naming.series(rows, self._keys)
+            keys["series"], by_name, marker = self._naming.series(rows, self._keys)
+            source = replace(source, keyed=True, aggregated=marker)
+            source = source.with_keys(SeriesKeys(self._naming.scheme, by_name))
         from_cutoff = self.origin is not None and fold(rows.table.header[self.origin]) == "cutoff"
         return ParsedRows(
-            rows, keys, clock, origin, from_cutoff=from_cutoff, by_position=self.time is None
+            rows,
+            keys,
+            clock,
+            origin,
+            from_cutoff=from_cutoff,
+            by_position=self.time is None,
+            source=source,
+        )
+
+    def _source_layout(self) -> SourceLayout:
+        table = self.columns.table
+        roles = {"series": self.series, "time": self.time, "origin": self.origin}
+        found = {n: c for n, c in (roles | self.extra | self._keys).items() if c is not None}
+        return SourceLayout(
+            columns={
+                n: table.header[c] for n, c in found.items() if table.header[c] not in (n, "")
+            },
+            dtypes={n: dtype for n, c in found.items() if (dtype := table.dtype(c))},
         )
 
 

@@ -1,9 +1,10 @@
-"""What every layout is turned into: values, each under its time, series and other labels."""
+"""The form that every layout is read into: values, labelled by time, series and other keys."""
 
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from daskrecon.source_layout import SourceLayout
 from daskrecon.tables.parsing.labels import Labels
 from daskrecon.tables.parsing.rows import Rows
 from daskrecon.tables.parsing.times import Times
@@ -19,9 +20,10 @@ class ParsedRows:
     origin: Labels | None = None
     values: dict[str, np.ndarray] = field(default_factory=dict)  # by base variable
     family: str = ""
-    from_cutoff: bool = False  # the origin gives the horizon
-    by_position: bool = False  # the table has no times, so they count its rows
-    may_repeat: bool = False  # as the actual does, in every row of a forecast
+    from_cutoff: bool = False  # the origin is a Nixtla `cutoff`, so horizons are always counted
+    by_position: bool = False  # the table has no time column, so its rows are the times 0, 1, ...
+    may_repeat: bool = False  # rows may repeat a value, as each row of a forecast does its actual
+    source: SourceLayout = field(default_factory=SourceLayout)
 
     def stating(
         self, values: dict[str, np.ndarray], family: str = "", **keys: Labels
@@ -47,7 +49,7 @@ class ParsedRows:
         return np.broadcast_shapes(*(labels.codes.shape for labels in self.keys.values()))
 
     def row(self, index: int) -> int:
-        """The row of an element of the flattened facts."""
+        """The row that holds this element of the flattened values."""
         return index % len(self.rows)
 
     def describe(self, index: int) -> str:

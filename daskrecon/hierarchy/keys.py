@@ -1,0 +1,56 @@
+"""How the values of key columns, such as state and city, name a series."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+Keys = tuple[str, ...]  # a value for each key column, "" where the series sums over that column
+
+TOP = "total"
+ALWAYS_AGGREGATED = ("__total", "<aggregated>")  # as sktime and fable write it
+
+
+@dataclass(frozen=True)
+class KeyScheme:
+    """The options of a hierarchy that is given by keys. See `Hierarchy.from_keys`."""
+
+    given_levels: Sequence[Sequence[str]] = ()
+    qualified: bool = False
+    total: str | None = None
+    aggregated: Sequence[str] = ()
+
+    @cached_property
+    def levels(self) -> list[list[str]]:
+        """Each level once, the coarsest first."""
+        return sorted({frozenset(each): list(each) for each in self.given_levels}.values(), key=len)
+
+    @cached_property
+    def columns(self) -> list[str]:
+        """Every column that the levels name, with those of the longest level first."""
+        longest = max(self.levels, key=len, default=[])
+        return list(dict.fromkeys(name for level in [longest, *self.levels] for name in level))
+
+    @cached_property
+    def markers(self) -> set[str]:
+        """The key values that mean "summed over", beside the empty one."""
+        own = [self.aggregated] if isinstance(self.aggregated, str) else self.aggregated
+        return {*ALWAYS_AGGREGATED, *map(str, own)}
+
+    def cleaned(self, row: Sequence[str]) -> Keys:
+        """The keys with "" for each marker. The row that names the top has only "" left."""
+        keys = tuple("" if key in self.markers else key for key in row)
+        is_top = self.total is not None and set(keys) <= {"", self.total}
+        return ("",) * len(keys) if is_top else keys
+
+    def name(self, keys: Keys) -> str:
+        """The keys joined by slashes, in the order of the level that has just these columns."""
+        filled = {column: key for column, key in zip(self.columns, keys, strict=True) if key}
+        order = next((level for level in self.levels if set(level) == filled.keys()), filled)
+        parts = (f"{c}={filled[c]}" if self.qualified else filled[c] for c in order)
+        return "/".join(parts) or self.total or TOP
+
+
+class SeriesKeys(NamedTuple):
+    scheme: KeyScheme
+    by_name: Mapping[str, Keys]
