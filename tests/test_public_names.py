@@ -22,6 +22,7 @@ SIGNATURES = {
     "sample": "(base, hierarchy, *, method='importance', samples=1000, past_errors=False, "
     "**settings)",
     "Hierarchy.aggregate": "(self, bottom_values)",
+    "Hierarchy.from_constraints": "(matrix, columns=None)",
     "Hierarchy.from_edges": "(edges)",
     "Hierarchy.from_keys": "(keys, levels, qualified=False)",
     "Hierarchy.from_matrix": "(matrix, rows=None, columns=None)",
@@ -55,7 +56,7 @@ CONFIG_KEYS = {
     "joint dimensions columns family nbinom_convention target sheets wide date_order timezone "
     "decimal encoding nonnegative",
     "ClusterConfig": "kind workers address scheduler_file tls timeout options",
-    "HierarchySource": "path keys levels qualified temporal spans",
+    "HierarchySource": "path keys constraints levels qualified temporal spans",
     "Method": "name label",
     "ModelOptions": "name scaling persistence response first_origin refit_every window frequency",
     "Tls": "ca_file cert key",

@@ -11,7 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from daskrecon.errors import InputError, listing, suggest, warn
-from daskrecon.limits import MAX_SERIES
+from daskrecon.hierarchy.weights import Terms, edge_weight, weighted_sums
+from daskrecon.limits import MAX_SERIES, MAX_VALUE
 
 Keys = tuple[str, ...]
 
@@ -21,32 +22,56 @@ class Parts(NamedTuple):
     bottoms: Sequence[str]
     matrix: sparse.csr_array
     level: np.ndarray
+    # Whether other series could as well have been the bottoms, as with some constraints.
+    arbitrary_bottoms: bool = False
 
 
 def from_edges(edges: Any) -> Parts:
     if isinstance(edges, str | os.PathLike):
         raise InputError("give (parent, child) pairs or a frame, not a path. Read the file first.")
     if hasattr(edges, "columns"):
-        edges = zip(*(_column(edges, name) for name in ("parent", "child")), strict=True)
-    children: dict[str, list[str]] = {}
-    for number, edge in enumerate(edges, start=1):
-        names = [] if isinstance(edge, str) else [_text(name) for name in edge]
-        if len(names) != 2 or not all(names):
-            raise InputError(f"edge {number} is {edge!r}. Give a parent's name and a child's.")
-        children.setdefault(names[0], []).append(names[1])
-        children.setdefault(names[1], [])
-
+        weight = [name for name in edges.columns if str(name).strip().casefold() == "weight"]
+        edges = zip(*(_column(edges, name) for name in ("parent", "child", *weight)), strict=True)
+    children, weights = _children_and_weights(edges)
     uppers = [name for name, below in children.items() if below]
     bottoms = [name for name, below in children.items() if not below]
     members = {name: {index} for index, name in enumerate(bottoms)}
     height = dict.fromkeys(bottoms, 0)
-    for name in _children_first({name: children[name] for name in uppers}):
+    order = _children_first({name: children[name] for name in uppers})
+    for name in order:
         if children[name]:
             members[name] = set().union(*(members[child] for child in children[name]))
             height[name] = 1 + max(height[child] for child in children[name])
     matrix = _matrix([members[name] for name in uppers], len(bottoms))
     heights = np.array([height[name] for name in uppers])
-    return Parts(uppers, bottoms, matrix, _depths(matrix, heights))
+    level = _depths(matrix, heights)
+    if weights:
+        matrix = weighted_sums({name: weights[name] for name in uppers}, order, bottoms)
+    return Parts(uppers, bottoms, matrix, level)
+
+
+def _children_and_weights(edges: Any) -> tuple[dict[str, list[str]], dict[str, Terms]]:
+    """There are no weights unless some edge has one. A pair among triples has the weight 1."""
+    children: dict[str, list[str]] = {}
+    weights: dict[str, Terms] = {}
+    weighted, repeated = False, []
+    for number, edge in enumerate(edges, start=1):
+        cells = [] if isinstance(edge, str) else list(edge)
+        names = [_text(name) for name in cells[:2]]
+        if len(cells) not in (2, 3) or not all(names):
+            raise InputError(
+                f"edge {number} is {edge!r}. Give a parent's name and a child's, and any weight."
+            )
+        parent, child = names
+        children.setdefault(parent, []).append(child)
+        children.setdefault(child, [])
+        if child in weights.setdefault(parent, {}):
+            repeated.append(f"from {parent!r} to {child!r}")
+        weights[parent][child] = edge_weight(cells[2], parent, child) if cells[2:] else 1.0
+        weighted = weighted or len(cells) == 3
+    if weighted and repeated:
+        raise InputError(f"the edge {repeated[0]} is given twice. Give it once, with one weight.")
+    return children, weights if weighted else {}
 
 
 def _children_first(children: dict[str, list[str]]) -> list[str]:
@@ -66,26 +91,27 @@ def from_matrix(matrix: Any, rows: Iterable[Any] | None, columns: Iterable[Any] 
         columns = matrix.columns if columns is None else columns
     if rows is None or columns is None:
         raise InputError("a matrix needs the names of its rows and of its columns.")
-    names, bottoms = _distinct_names(rows, "row"), _distinct_names(columns, "column")
-    entries = _zeros_and_ones(matrix, names, bottoms)
+    names, bottoms = distinct_names(rows, "row"), distinct_names(columns, "column")
+    entries = real_entries(matrix, names, bottoms)
 
     position = {name: index for index, name in enumerate(bottoms)}
     for row, name in enumerate(names):
         ones = entries.indices[entries.indptr[row] : entries.indptr[row + 1]]
-        if name in position and ones.tolist() != [position[name]]:
+        is_itself = ones.tolist() == [position.get(name)] and entries.data[entries.indptr[row]] == 1
+        if name in position and not is_itself:
             raise InputError(
                 f"{name!r} is a column, and so a bottom series. Its row must hold a single 1, "
                 "in its own column."
             )
         if not ones.size:
-            raise InputError(f"row {name!r} holds no 1, so it is the sum of nothing. Remove it.")
+            raise InputError(f"row {name!r} is all 0, so it is the sum of nothing. Remove it.")
     upper_rows = [row for row, name in enumerate(names) if name not in position]
     aggregating = entries[np.array(upper_rows, dtype=np.int64)]
-    level = _depths(aggregating, np.zeros(len(upper_rows)))
+    level = _depths(aggregating.astype(bool).astype(float), np.zeros(len(upper_rows)))
     return Parts([names[row] for row in upper_rows], bottoms, aggregating, level)
 
 
-def _distinct_names(given: Iterable[Any], axis: str) -> list[str]:
+def distinct_names(given: Iterable[Any], axis: str) -> list[str]:
     names = [_text(name) for name in given]
     if not all(names):
         raise InputError(f"{axis} {names.index('') + 1} of the matrix has no name.")
@@ -94,11 +120,11 @@ def _distinct_names(given: Iterable[Any], axis: str) -> list[str]:
     return names
 
 
-def _zeros_and_ones(matrix: Any, rows: list[str], columns: list[str]) -> sparse.csr_array:
+def real_entries(matrix: Any, rows: list[str], columns: list[str]) -> sparse.csr_array:
     try:
         values = matrix if sparse.issparse(matrix) else np.asarray(matrix, dtype=np.float64)
     except (TypeError, ValueError) as error:
-        raise InputError(f"the matrix must hold only 0 and 1: {error}.") from None
+        raise InputError(f"the matrix must hold only numbers: {error}.") from None
     if values.shape != (len(rows), len(columns)):
         raise InputError(
             f"the matrix has shape {values.shape}, "
@@ -107,10 +133,12 @@ def _zeros_and_ones(matrix: Any, rows: list[str], columns: list[str]) -> sparse.
     entries = sparse.coo_array(values, dtype=np.float64, copy=True)
     entries.sum_duplicates()
     entries.eliminate_zeros()
-    for bad in np.flatnonzero(entries.data != 1)[:1]:
+    finite = np.abs(entries.data) <= MAX_VALUE
+    if not finite.all():
+        bad = finite.argmin()
         raise InputError(
             f"row {rows[entries.row[bad]]!r}, column {columns[entries.col[bad]]!r} holds "
-            f"{entries.data[bad]:g}. An upper is a plain sum, so use only 0 and 1."
+            f"{entries.data[bad]:g}. Give a finite number, and 0 where it has no part."
         )
     return entries.tocsr()
 

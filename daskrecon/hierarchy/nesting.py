@@ -147,9 +147,10 @@ class Nesting:
         pairs = []
         for upper in range(self.n_uppers):
             bottoms = self.bottoms_of(upper)
-            twin = first.setdefault(bottoms.tobytes(), upper)
+            weights = self.matrix.data[self.matrix.indptr[upper] : self.matrix.indptr[upper + 1]]
+            twin = first.setdefault(bottoms.tobytes() + weights.tobytes(), upper)
             if twin != upper:
                 pairs.append((twin, upper))
-            elif bottoms.size == 1:
+            elif bottoms.size == 1 and weights[0] == 1:
                 pairs.append((upper, int(bottoms[0])))
         return pairs

@@ -8,14 +8,14 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from daskrecon.errors import InputError, listing
-from daskrecon.hierarchy import builders
+from daskrecon.hierarchy import builders, constraints
 from daskrecon.hierarchy.builders import Parts
 
 
 class Hierarchy:
-    """Upper series, each the sum of some bottom series.
+    """Upper series, each the sum of some bottom series, with or without weights.
 
-    Build one with `from_edges`, `from_matrix`, `from_keys` or `temporal`.
+    Build one with `from_edges`, `from_matrix`, `from_keys`, `from_constraints` or `temporal`.
 
     Attributes:
         uppers, bottoms: the names, in order of first mention.
@@ -31,6 +31,7 @@ class Hierarchy:
         self.level: np.ndarray = np.asarray(_parts.level, dtype=np.int64)
         self.matrix: sparse.csr_array = sparse.csr_array(_parts.matrix, dtype=np.float64)
         self.matrix.sort_indices()
+        self._arbitrary_bottoms = _parts.arbitrary_bottoms
         if not self.uppers:
             raise InputError("the hierarchy has no upper series, so there is nothing to add up.")
 
@@ -39,6 +40,7 @@ class Hierarchy:
         """From (parent, child) pairs, or a frame with those two columns.
 
         An upper is the sum of the distinct bottoms below it. A child may have several parents.
+        With (parent, child, weight) triples, or a column `weight`, parent = Σ weight × child.
         """
         return cls(builders.from_edges(edges))
 
@@ -49,12 +51,30 @@ class Hierarchy:
         rows: Sequence[Any] | None = None,
         columns: Sequence[Any] | None = None,
     ) -> "Hierarchy":
-        """From a dense or sparse matrix of 0 and 1 with a column for each bottom.
+        """From a dense or sparse matrix of real weights, with a column for each bottom.
 
         It has a row for each upper (aggregating), and may have the bottoms' own rows too
         (summing). `rows` and `columns` are the names, which a DataFrame brings itself.
         """
         return cls(builders.from_matrix(matrix, rows, columns))
+
+    @classmethod
+    def from_constraints(cls, matrix: Any, columns: Sequence[Any] | None = None) -> "Hierarchy":
+        """From identities Γ y = 0 that need not form a tree, as in national accounts.
+
+        Args:
+            matrix: Γ, dense, sparse or a frame, with a column for each series. Each row times the
+                series is 0, and rows may be redundant.
+            columns: the series' names. The default, None, takes those of a frame.
+
+        Returns:
+            A hierarchy whose bottoms are free series, and whose uppers follow from them.
+
+        >>> sales = Hierarchy.from_constraints([[1, -1, -1]], ["gross", "net", "returns"])
+        >>> sales.uppers, sales.bottoms
+        (('gross',), ('net', 'returns'))
+        """
+        return cls(constraints.from_constraints(matrix, columns))
 
     @classmethod
     def from_keys(
@@ -116,7 +136,8 @@ class Hierarchy:
         bottoms = np.array(sorted(range(len(self.bottoms)), key=self.bottoms.__getitem__))
         level = self.level[np.concatenate([uppers, bottoms + len(uppers)])]
         matrix = self.matrix[uppers][:, bottoms]
-        return Hierarchy(Parts(sorted(self.uppers), sorted(self.bottoms), matrix, level))
+        names = sorted(self.uppers), sorted(self.bottoms)
+        return Hierarchy(Parts(*names, matrix, level, self._arbitrary_bottoms))
 
     def _state(self) -> dict[str, list[Any]]:
         return {

@@ -1,14 +1,16 @@
-"""A hierarchy from a table of edges, a matrix, key columns or spans of time."""
+"""A hierarchy from a table of edges, a matrix, key columns, constraints or spans of time."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+
 from daskrecon.errors import InputError, listing, warn
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.tables.formats.sources import open_tables
 from daskrecon.tables.formats.table import Table
-from daskrecon.tables.matrices import read_matrix
+from daskrecon.tables.matrices import read_constraints, read_matrix
 from daskrecon.tables.options import HierarchySource, TableOptions
 from daskrecon.tables.parsing.columns import Columns
 from daskrecon.tables.parsing.labels import combined
@@ -30,10 +32,15 @@ def read_hierarchy(
             keys = read_keys(source, options, storage_options)
             with _blaming("hierarchy"):
                 return Hierarchy.from_keys(keys, source.levels or (), source.qualified)
+        if source.constraints is not None:
+            table = _one_table(source.constraints, options, storage_options)
+            constraints = read_constraints(Columns(table, options))
+            with _blaming(table.name):
+                return Hierarchy.from_constraints(*constraints)
         source = source.path
     columns = Columns(_one_table(source, options, storage_options), options)
     if columns.found("parent", "child") or {"parent", "child"} & options.columns.keys():
-        edges = _edges(columns)
+        edges = _edges(columns, columns.find("weight"))
         with _blaming(columns.table.name):
             return Hierarchy.from_edges(edges)
     matrix = read_matrix(columns)
@@ -90,9 +97,10 @@ def _one_table(
     return tables[0]
 
 
-def _edges(columns: Columns) -> list[tuple[str, str]]:
+def _edges(columns: Columns, weight: int | None = None) -> list[Any]:
+    """(parent, child) pairs, or triples if `weight` is the position of a column of weights."""
     positions = [columns.need("parent"), columns.need("child")]
-    rows = load(columns.table, columns.options, positions)
+    rows = load(columns.table, columns.options, positions, [] if weight is None else [weight])
     parents, children = (c.values[c.codes].tolist() for c in map(rows.texts, positions))
     edges = [edge for edge in zip(parents, children, strict=True) if all(edge)]
     if not edges:
@@ -109,4 +117,13 @@ def _edges(columns: Columns) -> list[tuple[str, str]]:
                 ", and is in no other row. Fill in both cells, or remove the row."
             )
         warn(f"{rows.place(row)}: {parent!r} has no child, so it is left out as a note.")
-    return edges
+    if weight is None:
+        return edges
+    rows = rows.where(np.array([all(edge) for edge in zip(parents, children, strict=True)]))
+    weights = rows.numbers(weight)
+    if np.isnan(weights).any():
+        raise InputError(
+            f"{rows.place(int(np.isnan(weights).argmax()), weight)}: the edge has no weight. "
+            "Fill it in, with 1 for a plain sum."
+        )
+    return [(*edge, value) for edge, value in zip(edges, weights.tolist(), strict=True)]

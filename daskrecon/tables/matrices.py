@@ -1,4 +1,4 @@
-"""A summing or aggregating matrix, of which only the entries that are not 0 are kept."""
+"""A matrix of sums or of constraints, of which only the entries that are not 0 are kept."""
 
 import numpy as np
 from scipy import sparse
@@ -8,17 +8,37 @@ from daskrecon.tables.formats.table import Piece, Table, warn_of_text_columns
 from daskrecon.tables.parsing.columns import Columns
 from daskrecon.tables.parsing.labels import as_text
 from daskrecon.tables.parsing.numbers import not_a_number, numbers_in
-from daskrecon.tables.parsing.rows import cells_at, decimal_of, limited_pieces
+from daskrecon.tables.parsing.rows import cells_at, decimal_of, limited_pieces, load
+from daskrecon.tables.vocabulary import fold
+
+# Headings of a column that labels the constraints, even if it does so with numbers.
+_CONSTRAINT_LABELS = ("", "constraint", "constraints", "identity", "name", "id", "row", "series")
+
+
+def read_constraints(columns: Columns) -> tuple[sparse.coo_array, list[str]]:
+    """The matrix and the series' names. A first column of numbers is a series like the rest."""
+    table, label = columns.table, _row_names(columns)
+    if fold(table.header[label]) not in _CONSTRAINT_LABELS:
+        rows = load(table, columns.options, [], [label])
+        if rows.is_numeric(label):
+            matrix, _, series = _read(columns, None)
+            return matrix, series
+    matrix, _, series = _read(columns, label)
+    return matrix, series
 
 
 def read_matrix(columns: Columns) -> tuple[sparse.coo_array, list[str], list[str]]:
     """The matrix, and the names of its rows and of its columns."""
-    table, label = columns.table, _row_names(columns)
-    bottoms = columns.rest([label])
+    return _read(columns, _row_names(columns))
+
+
+def _read(columns: Columns, label: int | None) -> tuple[sparse.coo_array, list[str], list[str]]:
+    table, labels = columns.table, [] if label is None else [label]
+    bottoms = columns.rest(labels)
     decimal = decimal_of(table, columns.options, bottoms)
     names: list[str] = []
     blocks, position, gap, has_zeros = [], 0, None, False
-    for piece in limited_pieces(table, [label], bottoms, decimal):
+    for piece in limited_pieces(table, labels, bottoms, decimal):
         if not position:
             bottoms = _with_numbers(columns, piece, bottoms, decimal)
         values = _values(table, piece, bottoms, decimal, position)
@@ -28,12 +48,13 @@ def read_matrix(columns: Columns) -> tuple[sparse.coo_array, list[str], list[str
             gap = table.place(position + row, bottoms[column])
         has_zeros = has_zeros or bool((values == 0).any())
         blocks.append(sparse.coo_array(np.where(empty, 0.0, values)[used]))
-        names += [table.tidy(as_text(name)) for name in piece[label].filter(used).to_pylist()]
+        if label is not None:
+            names += [table.tidy(as_text(name)) for name in piece[label].filter(used).to_pylist()]
         position += len(values)
-    if not names:
+    if not any(block.shape[0] for block in blocks):
         raise InputError(f"{table.name}: has no rows below its header. Write it again.")
     if gap and has_zeros:  # a matrix may leave all its zeros out, but not just some
-        raise InputError(f"{gap}: the matrix has no value here. Fill in 0 or 1.")
+        raise InputError(f"{gap}: the matrix has no value here. Fill in a number.")
     return sparse.vstack(blocks), names, [table.header[column] for column in bottoms]
 
 
@@ -52,7 +73,7 @@ def _with_numbers(columns: Columns, piece: Piece, bottoms: list[int], decimal: s
     parsed = numbers_in(piece, bottoms, decimal)
     text = {c for c, (values, bad) in parsed.items() if bad.size and np.isnan(values).all()}
     if len(text) == len(bottoms):
-        fault = columns.missing("parent", ", and is not a matrix of 0 and 1 either")
+        fault = columns.missing("parent", ", and is not a matrix of numbers either")
         raise InputError(
             f"{fault} If it has a column for each level, give "
             "`hierarchy: {keys: FILE, levels: [[], [region], [region, store]]}`."

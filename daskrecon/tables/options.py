@@ -102,10 +102,11 @@ def unknown_family(name: str) -> str:
 
 
 class HierarchySource(Options):
-    """A table of edges or a matrix (given as a bare path), key columns, or spans of time."""
+    """A table of edges or a matrix (given as a bare path), key columns, constraints, or spans."""
 
     path: Name | None = None
     keys: Name | None = None
+    constraints: Name | None = None
     levels: tuple[tuple[Name, ...], ...] | None = None
     qualified: bool = False
     temporal: Whole | None = None
@@ -117,13 +118,18 @@ class HierarchySource(Options):
         if isinstance(given, str | os.PathLike):
             return {"path": given}
         if not isinstance(given, Mapping | cls):
-            raise ValueError("give a table's path, {keys: ..., levels: ...} or {temporal: ...}.")
+            raise ValueError(
+                "give a table's path, {keys: ..., levels: ...}, {constraints: ...} or "
+                "{temporal: ...}."
+            )
         return given
 
     @model_validator(mode="after")
     def _check_kind(self) -> "HierarchySource":
-        if [self.path, self.keys, self.temporal].count(None) != 2:
-            raise ValueError("give just one of a table's path, `keys` and `temporal`.")
+        if [self.path, self.keys, self.constraints, self.temporal].count(None) != 3:
+            raise ValueError(
+                "give just one of a table's path, `keys`, `constraints` and `temporal`."
+            )
         if (self.keys is None) != (self.levels is None) or (self.qualified and not self.keys):
             raise ValueError(
                 "`keys` and `levels` go together, as in "
@@ -142,7 +148,7 @@ class HierarchySource(Options):
         return list(dict.fromkeys(column for level in self.levels or () for column in level))
 
     def relative_to(self, folder: str | os.PathLike[str]) -> "HierarchySource":
-        key = "path" if self.path else "keys"
+        key = "path" if self.path else "keys" if self.keys else "constraints"
         given = getattr(self, key)
         if given is None or "://" in given:
             return self

@@ -25,6 +25,7 @@ COLUMNS: dict[str, tuple[tuple[str, ...], ...]] = {
     "residual": (("residuals", "resid"),),
     "parent": (),
     "child": (),
+    "weight": (),
     "target": (),
     "output_type": (),
     "output_type_id": (),

@@ -47,8 +47,8 @@ def test_matrices_aggregating_summing_and_sparse():
     assert Hierarchy.from_matrix(summing.iloc[::-1, ::-1]) == TREE
     assert Hierarchy.from_matrix(sparse.csr_array(summing[:3]), TREE.uppers, TREE.bottoms) == TREE
     assert Hierarchy.from_matrix(summing[:2]) != TREE
-    with pytest.raises(dr.InputError, match="row 'T', column 'e' holds 2"):
-        Hierarchy.from_matrix(summing[:3] * 2)
+    with pytest.raises(dr.InputError, match="row 'T', column 'e' holds inf"):
+        Hierarchy.from_matrix(summing[:3].replace(1, np.inf))
 
 
 def test_keys_nested_crossed_and_ragged():

@@ -51,7 +51,7 @@ def test_frames_and_renamed_columns(write):
         ("parent,kid\na,b", "no column 'child'"),
         ("from,to\na,b", "`columns: {parent: ...}`"),
         ("a,b\na,c", "no column 'parent'"),
-        ("name,a,b\nall,1,0.5", "row 'all', column 'b' holds 0.5"),
+        ("name,a,b\nall,1,inf", "row 'all', column 'b' holds inf"),
         ("name,a,b\nall,1,1\nx,0,NA", "row 3, column 'b': the matrix has no value"),
         ("name,a,b\nall,1,1\nx,0,yes", "row 3, column 'b': 'yes' is not a number"),
     ],
