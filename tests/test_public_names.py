@@ -36,17 +36,17 @@ SIGNATURES = {
 }
 HIERARCHY_ATTRIBUTES = ["bottoms", "level", "matrix", "series", "uppers"]
 
-FILTERS = "--start --end --series --level --method --horizon --where"
+FILTERS = "--start --end --series --level --method --horizon --where --storage-option"
 COMMANDS = {
     "compile": "",
     "demo": "--output --workers",
     "events": "prices --groups --output --window --percentile --set",
-    "explain": "store --time --output --series --method --horizon --where",
+    "explain": "store --time --output --series --method --horizon --where --storage-option",
     "export": f"store file {FILTERS}",
     "prepare": "config --set --workers --scheduler --output --overwrite",
     "report": f"store --output {FILTERS}",
     "run": "config --set --workers --scheduler --output --overwrite --dry-run --strict",
-    "status": "store --json",
+    "status": "store --json --storage-option",
     "summary": f"store --format --by {FILTERS}",
 }
 

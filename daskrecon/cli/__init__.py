@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import click
@@ -27,6 +28,13 @@ class _Program(click.Group):
             except (InputError, JobError) as error:
                 click.echo(f"error: {error}", err=True)
                 ctx.exit(EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILED)
+            except Exception as error:
+                from daskrecon.runtime.filesystems import cause, is_storage_fault
+
+                if isinstance(error, BrokenPipeError) or not is_storage_fault(error):
+                    raise  # click ends quietly when a pipe is closed, as by `head`
+                click.echo(f"error: storage failed: {cause(error)}.", err=True)
+                ctx.exit(EXIT_FAILED)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -35,7 +43,8 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 class _StderrHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        click.echo(record.getMessage(), err=True)
+        with suppress(OSError):  # the terminal may have gone, and the run must still clean up
+            click.echo(record.getMessage(), err=True)
 
 
 def _log_to_stderr() -> None:
@@ -45,10 +54,36 @@ def _log_to_stderr() -> None:
     logger.propagate = False
 
 
+def _use_storage_options(ctx: click.Context, _: click.Parameter, given: tuple[str, ...]) -> None:
+    if given:
+        from daskrecon.config.keys import read_storage_options
+        from daskrecon.runtime.filesystems import default_options
+
+        ctx.with_resource(default_options(read_storage_options(given)))
+
+
+def _with_storage_options(command: click.Command) -> click.Command:
+    """Commands that take a store and no config get their storage options from a flag."""
+    if any(parameter.name == "store" for parameter in command.params):
+        option = click.Option(
+            ["--storage-option"],
+            metavar="KEY=VALUE",
+            multiple=True,
+            expose_value=False,
+            callback=_use_storage_options,
+            help="One key of storage_options, as in s3.profile=backtests. May be repeated.",
+        )
+        command.params.append(option)
+    return command
+
+
 @click.group(
     "daskrecon",
     cls=_Program,
-    commands=[*job.COMMANDS, *model.COMMANDS, *results.COMMANDS, *kernels.COMMANDS],
+    commands=[
+        _with_storage_options(command)
+        for command in (*job.COMMANDS, *model.COMMANDS, *results.COMMANDS, *kernels.COMMANDS)
+    ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="daskrecon")

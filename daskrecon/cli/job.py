@@ -65,15 +65,19 @@ def _load(
 
 @contextmanager
 def stopping_cleanly() -> Iterator[None]:
-    """Turn Ctrl-C and SIGTERM into one message and exit 1, after the cleaning up."""
+    """Turn Ctrl-C, SIGTERM and SIGHUP into one message and exit 1, after the cleaning up."""
     # Ctrl-C is ignored in a shell's background job, where `kill -INT` should still work.
-    signals = (signal.SIGINT, signal.SIGTERM)
+    signals = [signal.SIGINT, signal.SIGTERM]
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
+        signals.append(signal.SIGHUP)
     in_main = threading.current_thread() is threading.main_thread()
     received: list[int] = []
 
     def stop(number: int, _: Any) -> None:
         received.append(number)
-        raise KeyboardInterrupt
+        # A dropped ssh sends SIGHUP twice, and the second must not cut the cleaning up short.
+        if len(received) == 1 or number in (signal.SIGINT, signal.SIGTERM):
+            raise KeyboardInterrupt
 
     before = {number: signal.signal(number, stop) for number in signals if in_main}
     try:

@@ -9,10 +9,11 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from daskrecon.cluster.checks import root_cause
 from daskrecon.cluster.config import ClusterConfig
-from daskrecon.cluster.waiting import attempt, root_cause
 from daskrecon.errors import InputError, JobError
 from daskrecon.runtime.environment import ADDRESS_VARIABLE
+from daskrecon.runtime.watch import attempt
 
 if TYPE_CHECKING:
     from distributed import Client, Security

@@ -12,6 +12,7 @@ from weakref import WeakKeyDictionary
 from daskrecon.cluster import remote
 from daskrecon.cluster.config import DEFAULT_TIMEOUTS
 from daskrecon.errors import JobError, listing, warn
+from daskrecon.runtime import watch
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -52,6 +53,12 @@ def talking_to(client: Client) -> Iterator[None]:
         raise
 
 
+def root_cause(error: BaseException) -> BaseException:
+    while error.__cause__ is not None:
+        error = error.__cause__
+    return error
+
+
 def lost_scheduler() -> JobError:
     return JobError(
         "The Dask scheduler has gone or does not answer. Finished work is kept: "
@@ -61,6 +68,7 @@ def lost_scheduler() -> JobError:
 
 def running_threads(client: Client) -> dict[str, int]:
     """The threads of each worker that takes tasks. One that is short of memory does not."""
+    watch.poll()  # every wait on a cluster asks this about once a second
     with talking_to(client):
         threads = client.sync(client.scheduler.ncores_running, callback_timeout=SCHEDULER_SECONDS)
     if not threads and client.cluster is not None and client.cluster in faults:

@@ -13,9 +13,9 @@ from daskrecon.cluster.address import join
 from daskrecon.cluster.config import ClusterConfig
 from daskrecon.cluster.local import local_cluster
 from daskrecon.cluster.managed import managed_cluster
-from daskrecon.cluster.waiting import attempt, root_cause
 from daskrecon.errors import InputError, JobError, without_secrets
 from daskrecon.runtime import fork_server
+from daskrecon.runtime.watch import attempt
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -82,7 +82,7 @@ def _close(client: Client) -> None:
 
 def _did_not_start(config: ClusterConfig, error: BaseException) -> Exception:
     if config.kind == "local":
-        error = root_cause(error)  # of "Nanny failed to start"
+        error = checks.root_cause(error)  # of "Nanny failed to start"
     # dask-jobqueue appends all its options, and these may hold secrets.
     text = " ".join(without_secrets(str(error)).partition("job_kwargs")[0].split())
     access = "" if config.kind == "local" else ", and that this machine has access to the cluster"

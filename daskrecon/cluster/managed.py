@@ -10,8 +10,8 @@ from typing import Any
 from uuid import uuid4
 
 from daskrecon.cluster.config import ClusterConfig
-from daskrecon.cluster.waiting import attempt
 from daskrecon.errors import InputError, JobError, warn
+from daskrecon.runtime.watch import attempt
 
 LIBRARIES = {
     "slurm": "dask_jobqueue",

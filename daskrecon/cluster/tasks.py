@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from distributed import Client, Future
 
 Item = TypeVar("Item")
-ResultStore = TypeVar("ResultStore")
+Result = TypeVar("Result")
 
 log = logging.getLogger("daskrecon")
 
@@ -36,11 +36,11 @@ FETCH_SECONDS = 30
 
 def map_tasks(
     client: Client,
-    function: Callable[[Item], ResultStore],
+    function: Callable[[Item], Result],
     items: Iterable[Item],
     *,
     describe: Callable[[Item], str],
-) -> Generator[tuple[Item, ResultStore], None, None]:
+) -> Generator[tuple[Item, Result], None, None]:
     """Yield (item, function(item)) as tasks finish, drawing on `items` only as needed.
 
     A task's InputError is raised at once. Items that keep failing are named in one JobError

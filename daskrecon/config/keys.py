@@ -46,6 +46,21 @@ def read_keys(
     return ConfigKeys(keys, f"{source} with --set" if overrides else source, folder)
 
 
+def read_storage_options(given: Iterable[str]) -> dict[str, Any]:
+    """The mapping that `--storage-option KEY=VALUE` flags spell out."""
+    options: dict[str, Any] = {}
+    for each in given:
+        dotted, equals, text = each.partition("=")
+        *sections, key = path = dotted.strip().split(".")
+        section: Any = options
+        for name in sections:
+            section = section.setdefault(name, {}) if isinstance(section, dict) else None
+        if not (equals and all(path) and isinstance(section, dict)):
+            raise InputError("--storage-option: give KEY=VALUE, as in s3.profile=backtests.")
+        section[key] = parse_yaml(text, f"--storage-option {dotted}", ("storage_options", *path))
+    return options
+
+
 def _overridden(keys: Mapping[str, Any], override: str) -> Any:
     dotted, equals, text = override.partition("=")
     path = tuple(dotted.strip().split("."))

@@ -5,7 +5,8 @@ from types import TracebackType
 
 from daskrecon.config.job_config import TABLES, Config
 from daskrecon.errors import InputError, JobError
-from daskrecon.store.folder import cause, open_folder
+from daskrecon.runtime.filesystems import cause, is_storage_fault
+from daskrecon.store.folder import open_folder
 from daskrecon.store.lock import Lock, hold
 from daskrecon.store.root import Root, read_root
 
@@ -23,7 +24,8 @@ class Output:
         for path in filter(None, (*paths, config.base_store)):
             if self.folder.holds(path):
                 raise InputError(f"{self.folder}: holds this run's own input. Give another output.")
-        if config.base_store and open_folder(config.base_store).holds(self.folder.address):
+        base = config.base_store and open_folder(config.base_store, config.storage_options)
+        if base and base.holds(self.folder.address):
             raise InputError(f"{self.folder}: lies inside the base store. Give another output.")
         self._stack = ExitStack()
         self._lock: Lock | None = None
@@ -39,7 +41,7 @@ class Output:
         self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
     ) -> None:
         self._stack.close()
-        if isinstance(error, OSError):
+        if error and is_storage_fault(error):
             raise JobError(
                 f"{self.folder}: the run stopped, as storage failed: {cause(error)}. Finished work "
                 "is kept. Remove the cause, and run the same command to resume."
@@ -50,9 +52,7 @@ class Output:
             was_there = self.root is not None
             self._lock = self._stack.enter_context(hold(self.folder))
             if self.reread() is not None and not was_there:
-                raise InputError(
-                    f"{self.folder}: another run has just made it. Run this one again."
-                )
+                raise JobError(f"{self.folder}: another run has just made it. Run this one again.")
         return self._lock
 
     def reread(self) -> Root | None:

@@ -1,1 +1,1 @@
-"""Settings of Numba, BLAS and the process that local workers are forked from."""
+"""The process and its surroundings: Numba, BLAS, the fork server, file systems and time limits."""

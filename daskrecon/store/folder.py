@@ -1,20 +1,29 @@
 """Bytes under keys, on a disk or in object storage. A key is written whole or not at all."""
 
+import errno
 import os
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import wait
+from contextlib import suppress
+from copy import copy
+from functools import cached_property, partial
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 from uuid import uuid4
 
 from daskrecon.errors import InputError, without_secrets
+from daskrecon.runtime.filesystems import is_http, may_pass, options_for
+from daskrecon.runtime.watch import attempt, watched
 
-JOB = "_job"  # what is no array: markers, locks and the journal
+Result = TypeVar("Result")
+
+JOB = "_job"  # job metadata (markers, locks, the journal), as opposed to Zarr arrays
 SCRATCH = f"{JOB}/scratch"
 
 _DELETES_AT_ONCE = 32
+_ROOT_FILES = ("zarr.json", ".zmetadata", ".zgroup")
 
 
 def absolute(path: str | os.PathLike[str], folder: Path | None = None) -> str:
@@ -29,6 +38,8 @@ def open_folder(
     address: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None
 ) -> "Folder":
     address = absolute(address)
+    if is_http(address):
+        return HttpFolder(address, storage_options)
     return RemoteFolder(address, storage_options) if "://" in address else Folder(address)
 
 
@@ -70,21 +81,44 @@ class Folder:
             for temporary in written if durable else ():
                 with temporary.open("r+b") as file:
                     os.fsync(file.fileno())
-            for temporary, path in written.items():
-                try:
-                    temporary.replace(path)
-                except FileNotFoundError:
-                    path.parent.mkdir(parents=True, exist_ok=True)
-                    temporary.replace(path)
+            renames, linked = iter(written.items()), set[Path]()
+            for step in steps:
+                for temporary, path in islice(renames, len(step)):
+                    try:
+                        temporary.replace(path)
+                    except FileNotFoundError:
+                        path.parent.mkdir(parents=True, exist_ok=True)
+                        temporary.replace(path)
+                if durable:
+                    self._sync_directories(step, linked)
         except BaseException:
             for temporary in written:
                 with suppress(OSError):
                     temporary.unlink()
             raise
 
-    def delete(self, keys: Iterable[str]) -> None:
-        for key in keys:
-            Path(self.address, key).unlink(missing_ok=True)
+    def _sync_directories(self, keys: Iterable[str], linked: set[Path]) -> None:
+        """Flush the keys' names, and those of the directories above them, which may be new too.
+
+        `linked` collects the directories whose own names have been flushed.
+        """
+        above = {Path(self.address, parent) for key in keys for parent in Path(key).parents}
+        holding = {Path(self.address, key).parent for key in keys}
+        for directory in holding | {each.parent for each in above - linked}:
+            _sync_directory(directory)
+        linked |= above
+
+    def delete(self, keys: Iterable[str], durable: bool = False) -> None:
+        """`durable` waits for the disk, so that a power cut cannot bring a key back."""
+        paths = [Path(self.address, key) for key in keys]
+        for path in paths:
+            path.unlink(missing_ok=True)
+        for directory in {path.parent for path in paths} if durable else ():
+            _sync_directory(directory)
+
+    def with_own_connection(self) -> "Folder":
+        """The same folder, for requests that must not queue behind bulk transfers."""
+        return self
 
     def delete_tree(self, prefix: str) -> None:
         with suppress(FileNotFoundError):
@@ -108,14 +142,28 @@ class Folder:
         return inside and "://" not in address
 
 
+def _sync_directory(directory: Path) -> None:
+    try:
+        descriptor = os.open(directory, os.O_RDONLY)
+    except (FileNotFoundError, PermissionError):  # Windows cannot open a directory
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EBADF):  # as on SMB and FUSE
+            raise
+    finally:
+        os.close(descriptor)
+
+
 class RemoteFolder(Folder):
     """A prefix in any storage that fsspec knows, where one request writes one whole object."""
 
     def __init__(self, address: str, storage_options: Mapping[str, Any] | None) -> None:
         self.address = address.rstrip("/")
-        # A cached listing would hide another run's lock.
-        self.storage_options = {**(storage_options or {}), "use_listings_cache": False}
         try:
+            self.storage_options = options_for(address, storage_options)
+            self.storage_options["use_listings_cache"] = False  # it would hide another run's lock
             self._locate()
         except ImportError as error:
             remedy = "Install daskrecon[s3]" if address.startswith("s3") else error
@@ -128,66 +176,136 @@ class RemoteFolder(Folder):
 
         return fsspec.core.url_to_fs(self.address, **(self.storage_options or {}))
 
-    @contextmanager
-    def _storage(self) -> Iterator[tuple[Any, str]]:
-        try:
-            yield self._locate()
-        except OSError:
-            raise
-        except Exception as error:  # each file system has errors of its own
-            raise OSError(str(error).replace(self.address, str(self))) from None
+    def _request(self, step: Callable[[Any, str], Result]) -> Result:
+        """Call `step(file system, root path)`. A run stops waiting for it if its lease lapses."""
+
+        def call() -> Result:
+            try:
+                return step(*self._locate())
+            except OSError:
+                raise
+            except Exception as error:  # each file system has errors of its own
+                raise OSError(str(error).replace(self.address, str(self))) from None
+
+        return watched(call)
+
+    def with_own_connection(self) -> Folder:
+        # fsspec shares one pool of connections among equal options. This option has no effect.
+        other = copy(self)
+        other.storage_options = {**(self.storage_options or {}), "listings_expiry_time": 1}
+        return other
 
     def get(self, key: str) -> bytes | None:
-        with self._storage() as (files, root), suppress(FileNotFoundError):
-            return files.cat_file(f"{root}/{key}")
+        with suppress(FileNotFoundError):
+            return self._request(lambda files, root: files.cat_file(f"{root}/{key}"))
         return None
 
     def get_many(self, keys: Iterable[str]) -> dict[str, bytes | None]:
         keys = list(keys)
-        with self._storage() as (files, root):
-            ends = [None] * len(keys)
-            paths = [f"{root}/{key}" for key in keys]
-            found = files.cat_ranges(paths, ends, ends, on_error="return") if keys else []
+
+        def read(files: Any, root: str) -> list[Any]:
+            paths, ends = [f"{root}/{key}" for key in keys], [None] * len(keys)
+            found = files.cat_ranges(paths, ends, ends, on_error="return")
             for content in found:
                 if isinstance(content, Exception) and not isinstance(content, FileNotFoundError):
                     raise content
+            return found
+
+        found = self._request(read) if keys else []
         return {k: c if isinstance(c, bytes) else None for k, c in zip(keys, found, strict=True)}
 
     def put(self, *steps: Mapping[str, bytes], durable: bool = False) -> None:
-        with self._storage() as (files, root):
-            for step in filter(None, steps):
-                files.pipe({f"{root}/{key}": content for key, content in step.items()})
+        def write(step: Mapping[str, bytes], files: Any, root: str) -> None:
+            files.pipe({f"{root}/{key}": content for key, content in step.items()})
 
-    def delete(self, keys: Iterable[str]) -> None:
+        for step in filter(None, steps):
+            self._request(partial(write, step))
+
+    def delete(self, keys: Iterable[str], durable: bool = False) -> None:
         """One by one: `rm` takes a key for a pattern, and on S3 it ignores a key's failure."""
-        with self._storage() as (files, root), ThreadPoolExecutor(_DELETES_AT_ONCE) as pool:
 
-            def remove(key: str) -> None:
+        def remove(batch: list[str], files: Any, root: str) -> None:
+            # Not a ThreadPoolExecutor: a request that hangs would keep the process from exiting.
+            requests = [attempt(partial(files.rm_file, f"{root}/{key}"), 0) for key in batch]
+            wait(requests)
+            for request in requests:
                 with suppress(FileNotFoundError):
-                    files.rm_file(f"{root}/{key}")
+                    request.result()
 
-            list(pool.map(remove, keys))
+        remaining = iter(keys)
+        while batch := list(islice(remaining, _DELETES_AT_ONCE)):
+            self._request(partial(remove, batch))
 
     def delete_tree(self, prefix: str) -> None:
         self.delete(self.keys(prefix))
 
     def names(self, prefix: str = "") -> list[str]:
-        with self._storage() as (files, root), suppress(FileNotFoundError):
+        def listed(files: Any, root: str) -> list[str]:
             folder = f"{root}/{prefix}".rstrip("/")
             paths = [path.rstrip("/") for path in files.ls(folder, detail=False)]
             if paths == [folder] and files.isfile(folder):
                 raise NotADirectoryError(f"{self} is a file")
             return [path.rpartition("/")[2] for path in paths if path != folder]
+
+        with suppress(FileNotFoundError):
+            return self._request(listed)
         return []
 
     def keys(self, prefix: str) -> list[str]:
-        with self._storage() as (files, root):
+        def listed(files: Any, root: str) -> list[str]:
             return [path.removeprefix(f"{root}/") for path in files.find(f"{root}/{prefix}")]
+
+        return self._request(listed)
 
     def holds(self, address: str) -> bool:
         return f"{address}/".startswith(f"{self.address}/")
 
 
-def cause(error: OSError) -> str:
-    """What the storage said, for a message."""
-    return without_secrets(error.strerror or str(error) or type(error).__name__).rstrip(".")
+class HttpFolder(RemoteFolder):
+    """A store on a web server. It is only read, and the server need not list directories."""
+
+    def names(self, prefix: str = "") -> list[str]:
+        """With no listing, the root shows only its Zarr metadata, and other prefixes fail."""
+        if prefix:
+            self._need_listing()
+            return super().names(prefix)
+        if self._listing:
+            return self._listing
+        # Without a listing only consolidated metadata can name the arrays, so that comes first.
+        refusal = None
+        for name in _ROOT_FILES:
+            try:
+                if self.get(name) is not None:
+                    return [name]
+            except OSError as error:  # some hosts answer 403 for a file that they lack
+                if may_pass(error):
+                    raise
+                refusal = error
+        if refusal:
+            raise refusal
+        return []
+
+    def keys(self, prefix: str) -> list[str]:
+        self._need_listing()
+        return super().keys(prefix)
+
+    def put(self, *steps: Mapping[str, bytes], durable: bool = False) -> None:
+        raise OSError(errno.EROFS, "a store can be read over HTTP, but not written")
+
+    def delete(self, keys: Iterable[str], durable: bool = False) -> None:
+        self.put()
+
+    @cached_property
+    def _listing(self) -> list[str]:
+        """The root's names, if the server shows a directory page that has the store's files."""
+        try:
+            names = super().names()
+        except OSError as error:
+            if may_pass(error):
+                raise
+            return []
+        return names if set(names) & set(_ROOT_FILES) else []
+
+    def _need_listing(self) -> None:
+        if not self._listing:
+            raise OSError(errno.ENOTSUP, "the server does not list directories, which this needs")

@@ -61,8 +61,8 @@ def finish(lock: Lock) -> None:
         for batch in batches(_staged(folder, entries["put"])):
             lock.check()
             folder.put(*({key: content} for key, content in batch.items()), durable=True)
-        folder.delete(entries["delete"])
-        folder.delete([JOURNAL])
+        folder.delete(entries["delete"], durable=True)
+        folder.delete([JOURNAL], durable=True)
     folder.delete_tree(STAGED)
 
 

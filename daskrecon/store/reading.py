@@ -13,10 +13,11 @@ import xarray as xr
 
 from daskrecon.errors import InputError
 from daskrecon.options import parse
+from daskrecon.runtime.filesystems import is_http, is_storage_fault, storage_error
 from daskrecon.schema import RESULT_VARIABLES
 from daskrecon.settings import Settings
 from daskrecon.store import journal
-from daskrecon.store.folder import Folder, cause, open_folder
+from daskrecon.store.folder import Folder, open_folder
 from daskrecon.store.merging import merge
 from daskrecon.store.root import KIND, Root, read_root
 from daskrecon.summaries.totals import MEASURES
@@ -159,11 +160,16 @@ def open_base_store(folder: Folder, hierarchy: Hierarchy) -> xr.Dataset:
             )
     except InputError:
         raise
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        why = cause(error) if isinstance(error, OSError) else str(error).rstrip(".")
+    except Exception as error:
+        if not (isinstance(error, ValueError | KeyError | TypeError) or is_storage_fault(error)):
+            raise
+        what = f"{folder}: cannot be opened as a base store"
+        raise storage_error(error, what, "Write it with xarray's to_zarr.") from None
+    if is_http(folder.address) and not base.variables:
         raise InputError(
-            f"{folder}: cannot be opened as a base store: {why}. Write it with xarray's to_zarr."
-        ) from None
+            f"{folder}: shows no arrays. A server that does not list directories needs the "
+            "store's metadata consolidated: write it with to_zarr(consolidated=True)."
+        )
     if base.attrs.get(KIND) == "result":
         raise InputError(f"{folder}: is a result store. Its base forecasts are in {folder}/base.")
     if base.attrs.get(KIND) == "base" and not base.variables:

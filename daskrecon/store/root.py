@@ -13,10 +13,11 @@ from typing import Any
 
 from daskrecon import __version__
 from daskrecon.errors import InputError
+from daskrecon.runtime.filesystems import storage_error
 from daskrecon.schema import FORMAT_VERSION, RESULT_VARIABLES
 from daskrecon.store.arrays import METADATA, Array, Node, consolidated, group_node, to_json
 from daskrecon.store.blocks import Blocks
-from daskrecon.store.folder import JOB, Folder, cause
+from daskrecon.store.folder import JOB, Folder
 from daskrecon.store.grid import Grid
 from daskrecon.store.merging import FORECAST_VARIABLES
 
@@ -88,7 +89,7 @@ def read_root(folder: Folder, kind: str = "result") -> Root | None:
     except NotADirectoryError:
         raise InputError(f"{folder}: is or lies in a file, but a store is a folder.") from None
     except OSError as error:
-        raise InputError(f"{folder}: cannot be read: {cause(error)}.") from None
+        raise storage_error(error, f"{folder}: cannot be read") from None
     if content is None and names <= {JOB}:
         return None
     try:

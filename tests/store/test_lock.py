@@ -1,13 +1,17 @@
 """One writer at a time, and no manual step after a crash."""
 
+import errno
 import json
+import os
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
 
 import pytest
 
 from daskrecon import InputError, JobError
+from daskrecon.runtime import watch
 from daskrecon.store import lock
 from daskrecon.store.folder import open_folder
 from tests.job.helpers import wait_until
@@ -27,21 +31,61 @@ def claim(folder, seconds_ago, **changes):
     return lock.Lock(folder, "other")
 
 
+def renew(folder, seconds_ago=0):
+    folder.put({f"{lock.LOCKS}/other.renewed": str(time.time() - seconds_ago).encode()})
+
+
 def test_another_hosts_lock_holds_while_it_is_renewed(folder, monkeypatch):
     monkeypatch.setattr(lock, "LEASE_SECONDS", 3600)
     other = claim(folder, 9000, host="node7", machine="node7", pid=123)
-    folder.put({f"{lock.LOCKS}/other.renewed": str(time.time()).encode()})
-    refusal = pytest.raises(InputError, match=r"process 123 on node7.* after 3600 s")
-    with refusal, lock.hold(folder):
-        pass
+    renew(folder)
+    with monkeypatch.context() as patch:
+        patch.setattr(lock.time, "sleep", lambda _: renew(folder))
+        refusal = pytest.raises(InputError, match=r"process 123 on node7.* after 3600 s")
+        with refusal, lock.hold(folder):
+            pass
     other.check()
 
-    folder.put({f"{lock.LOCKS}/other.renewed": str(time.time() - 3601).encode()})
+    renew(folder, 3601)
     with lock.hold(folder) as own:
         assert lock.holder(folder).run == own.run
         with pytest.raises(JobError, match="lock is gone"):
             other.check()
     assert folder.names(lock.LOCKS) == []
+
+
+@pytest.mark.parametrize("clock_ahead", [0, 9000])
+def test_a_killed_pods_lease_is_waited_out(folder, monkeypatch, clock_ahead):
+    monkeypatch.setattr(lock, "LEASE_SECONDS", 0.5)
+    monkeypatch.setattr(lock, "POLL_SECONDS", 0.02)
+    other = claim(folder, 9000, host="pod-1", machine="pod-1")
+    killed = time.time()
+    renew(folder, -clock_ahead)
+    with lock.hold(folder) as own:
+        written = json.loads(folder.get(f"{lock.LOCKS}/{own.run}.json"))
+        assert written["since"] >= killed + 0.5  # its own lease starts after the wait
+        assert not other.is_held()
+
+
+def test_a_full_disk_is_a_failure_and_a_read_only_one_is_bad_input(folder, monkeypatch):
+    for code, kind in ((errno.ENOSPC, JobError), (errno.EROFS, InputError)):
+        monkeypatch.setattr(folder, "put", Mock(side_effect=OSError(code, os.strerror(code))))
+        with pytest.raises(kind, match=os.strerror(code)), lock.hold(folder):
+            pass
+
+
+def test_a_short_outage_is_reported_and_survived(folder, monkeypatch):
+    monkeypatch.setattr(lock, "RENEW_SECONDS", 0.01)
+    monkeypatch.setattr(lock, "POLL_SECONDS", 0.05)
+    said = []
+    monkeypatch.setattr(lock.log, "warning", said.append)
+    with lock.hold(folder):
+        with monkeypatch.context() as patch:
+            patch.setattr(folder, "put", Mock(side_effect=OSError(errno.EIO, "link down")))
+            wait_until(lambda: said)
+        wait_until(lambda: len(said) > 1)
+        watch.poll()
+    assert "cannot be written (link down)" in said[0] and "can be written again" in said[1]
 
 
 def test_a_live_process_on_this_host_keeps_its_lock_past_the_lease(folder):
