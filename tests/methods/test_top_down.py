@@ -15,6 +15,7 @@ from tests.builders import (
     nbinom,
     pmf,
     poisson,
+    quantiles,
     reconciled,
     samples,
 )
@@ -137,3 +138,115 @@ def test_all_gaussian_is_in_closed_form():
     )
     error = np.sqrt(result.forecast_variance / 1e5)
     assert (abs(draws.mean("sample") - result.forecast_mean) < 4.5 * error).all()
+
+
+@pytest.mark.parametrize("total", [6, 30])
+@pytest.mark.parametrize("zero", [poisson(0), pmf(1), samples([0, 0, 0])])
+def test_bottoms_that_are_certainly_zero_share_the_total_evenly(total, zero):
+    forecasts = {"U": poisson(total), "B1": zero, "B2": zero}
+    rates = np.array([[total], [total / 2], [total / 2]])
+    expected = stats.poisson.pmf(np.arange(61), rates)
+    np.testing.assert_allclose(probabilities(forecasts, PAIR, 60), expected, atol=1e-9)
+
+
+def test_zeros_share_evenly_only_where_nothing_else_can_take_the_total():
+    zeros = dict.fromkeys(TREE.series, poisson(0))
+    result = reconciled(zeros | {"T": poisson(10)}, TREE, "top_down")
+    expected = TREE.aggregate(np.full(5, 2.0))
+    np.testing.assert_allclose(result.forecast_mean, expected)
+
+    live = {name: poisson(0) for name in "abcde"} | {"L": poisson(4), "R": poisson(3)}
+    means = reconciled(live | {"c": poisson(1)}, TREE, "top_down").forecast_mean
+    np.testing.assert_allclose(means.sel(series=list("abcde")), [2, 2, 3, 0, 0], atol=1e-9)
+
+    mixed = live | {"c": gaussian(1, 1), "L": gaussian(4, 1)}
+    means = reconciled(mixed, TREE, "top_down").forecast_mean
+    np.testing.assert_allclose(means.sel(series=list("abcde")), [2, 2, 3, 0, 0], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("upper", "bottom"),
+    [
+        (poisson(6), bernoulli(0.1)),
+        (gaussian(6, 2), pmf(0.9, 0.1)),
+        (poisson(1), samples([4, 5, 6])),
+        (gaussian(6, 2), gaussian(0, 0)),
+        (pmf(0, 0, 1), poisson(0)),
+    ],
+)
+def test_a_total_that_is_mostly_out_of_range_is_flagged(upper, bottom):
+    with pytest.warns(dr.DaskreconWarning, match="incompatible"):
+        result = reconciled({"U": upper, "B1": bottom, "B2": bottom}, PAIR, "top_down")
+    assert result.forecast_mean.isnull().all()
+
+
+LEVELS = [0.05, 0.5, 0.95]
+SKEWED = {
+    "U": quantiles(LEVELS, [26.2, 30.5, 37.1]),
+    "B1": quantiles(LEVELS, [8.2, 10.1, 13.3]),
+    "B2": quantiles(LEVELS, [12.1, 14.2, 17.9]),
+}
+
+
+@pytest.mark.parametrize("nonnegative", [False, True])
+@pytest.mark.parametrize("second", [SKEWED["B2"], gaussian(14, 2), poisson(14)])
+def test_a_continuous_total_is_kept_and_shared_by_variance(second, nonnegative):
+    base = dataset(SKEWED | {"B2": second})
+    result = dr.reconcile(base, PAIR, methods=["top_down"], nonnegative=nonnegative).isel(time=0)
+    (before, after), variance = result.forecast_mean.values, result.forecast_variance.values
+    np.testing.assert_allclose(result.forecast_quantile[1, 0], [26.2, 30.5, 37.1])
+    share = variance[0, 1:] / variance[0, 1:].sum()
+    expected = before[1:] + share * (before[0] - before[1:].sum())
+    np.testing.assert_allclose(after[1:], expected, atol=4.5 * np.sqrt(variance[1, 0] / 1e5))
+    assert after[0] == pytest.approx(after[1:].sum(), rel=1e-12)
+    spread = share**2 * variance[0, 0] + (1 - share) * variance[0, 1:]
+    np.testing.assert_allclose(variance[1, 1:], spread, rtol=4.5 * np.sqrt(5e-5))
+
+    draws = dr.sample(base, PAIR, method="top_down", samples=20_000, nonnegative=nonnegative)
+    assert_adds_up(draws, PAIR)
+    below = (draws.values[0, 0, :, None] <= [26.2, 30.5, 37.1]).mean(axis=0)
+    np.testing.assert_allclose(below, LEVELS, atol=4.5 * np.sqrt(0.25 / 20_000))
+
+
+def test_gaussians_given_as_quantiles_match_the_closed_form():
+    given = {name: (index, 1 + index) for index, name in enumerate(TREE.bottoms)}
+    given |= {"T": (20, 2), "L": (6, 3), "R": (4, 1)}
+    levels = stats.norm.cdf(np.linspace(-4, 4, 161))
+    curves = {name: quantiles(levels, stats.norm.ppf(levels, *pair)) for name, pair in given.items()}
+    residual = np.random.default_rng(0).normal(size=(60, 8)) + np.sin(np.arange(60))[:, None]
+    found, truth = (
+        dr.reconcile(
+            dataset(forecasts).assign(residual=(("residual_time", "series"), residual)),
+            TREE,
+            methods=["top_down"],
+        ).isel(reconciler=1)
+        for forecasts in (curves, {name: gaussian(*pair) for name, pair in given.items()})
+    )
+    np.testing.assert_allclose(found.forecast_mean, truth.forecast_mean, atol=1e-3)
+    np.testing.assert_allclose(
+        found.forecast_variance, truth.forecast_variance, rtol=4.5 * np.sqrt(2 / 65_000)
+    )
+
+
+def test_nonnegative_takes_the_nearest_shares_that_are_not_negative():
+    """With two bottoms, that is the Gaussian share of one, clipped to [0, total]."""
+    forecasts = {"U": gaussian(10, 0), "B1": gaussian(2, 6), "B2": gaussian(20, 3)}
+    assert reconciled(forecasts, PAIR, "top_down").forecast_mean[1] == pytest.approx(-7.6)
+    result = reconciled(forecasts | {"B2": gaussian(9, 3)}, PAIR, "top_down", nonnegative=True)
+    clipped = np.clip(stats.norm.ppf((np.arange(1e5) + 0.5) / 1e5, 1.2, np.sqrt(7.2)), 0, 10)
+    error = 4.5 * clipped.std() / np.sqrt(1e5)
+    np.testing.assert_allclose(
+        result.forecast_mean, [10, clipped.mean(), 10 - clipped.mean()], atol=error
+    )
+
+
+def test_nonnegative_holds_on_a_tree_and_respects_pins():
+    forecasts = {name: gaussian(index, 4) for index, name in enumerate(TREE.series)}
+    base = dataset(forecasts | {"a": gaussian(2, 0)})
+    draws = dr.sample(base, TREE, method="top_down", nonnegative=True)
+    assert_adds_up(draws, TREE)
+    assert draws.min() == 0
+    assert (draws.sel(series="a") == 2).all()
+    result = dr.reconcile(base, TREE, methods=["top_down"], nonnegative=True).isel(reconciler=1)
+    assert result.forecast_quantile.min() == 0
+    assert_adds_up(result.forecast_mean, TREE)

@@ -6,11 +6,11 @@ The bottoms follow their base forecasts conditioned on that total (Zambon et al.
 import numpy as np
 
 from daskrecon.distributions.forecasts import MISSING, is_count
-from daskrecon.errors import InputError
 from daskrecon.flags import Status
 from daskrecon.methods.method import CovarianceMethod, WarmUp
 from daskrecon.methods.protocol import Batch, MethodContext
-from daskrecon.methods.top_down import counts, gaussians
+from daskrecon.methods.top_down import continuous, counts
+from daskrecon.methods.top_down.even_shares import with_even_shares
 from daskrecon.methods.top_down.frontier import Frontier, Incompatible
 from daskrecon.scores.record import STATUS, Record
 
@@ -23,7 +23,9 @@ class TopDown(CovarianceMethod):
         WarmUp("quantiles", "poisson"),
         WarmUp("gaussian", "poisson"),
         WarmUp("gaussian", "gaussian"),
+        WarmUp("quantiles", "quantiles"),
     )
+    takes_nonnegative = True
 
     def check(self, context: MethodContext) -> None:
         self.check_covariance(context)
@@ -31,15 +33,6 @@ class TopDown(CovarianceMethod):
         context.refuse_overlap(self)
         n_uppers, families = context.nesting.n_uppers, context.families
         over_counts = ~context.continuous[:, n_uppers:].any(axis=1)
-        others = ~np.isin(families, ("gaussian", ""))
-        others[over_counts] = False
-        for mix, series in np.argwhere(others)[:1]:
-            raise InputError(
-                "top_down needs every bottom to be a count, or every series to be Gaussian. Here "
-                f"{context.first_continuous_bottom()}, and {context.name(series)!r} is given as "
-                f"{families[mix, series]}. Use gaussian or importance, or set `counts: true` "
-                "if the samples or quantiles describe counts."
-            )
         if over_counts.any():
             context.refuse_large_counts(self, context.reach)
             if (families[:, :n_uppers] == "gaussian").any():
@@ -50,15 +43,15 @@ class TopDown(CovarianceMethod):
         return 1e-3 * context.nesting.n_uppers + 2e-6 * context.usual_span
 
     def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:
-        n_uppers = batch.nesting.n_uppers
+        batch, n_uppers = with_even_shares(batch), batch.nesting.n_uppers
         frontiers: dict[bytes, Frontier] = {}
         for row in batch.rows:
             kind = batch.forecasts.kind[row]
             informed = kind[:n_uppers] != MISSING
             if informed.tobytes() not in frontiers:
                 frontiers[informed.tobytes()] = Frontier.find(batch.nesting, informed)
-            reconcile = counts.reconcile if is_count(kind[n_uppers:]).all() else gaussians.reconcile
+            steps = counts if is_count(kind[n_uppers:]).all() else continuous
             try:
-                reconcile(batch, self, frontiers[informed.tobytes()], row, keys[row], record)
+                steps.reconcile(batch, self, frontiers[informed.tobytes()], row, keys[row], record)
             except Incompatible:
                 record.diagnostics[row, STATUS] = Status.incompatible

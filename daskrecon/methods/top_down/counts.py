@@ -14,7 +14,7 @@ from daskrecon.methods.counts.tilts import on_nodes
 from daskrecon.methods.method import CovarianceMethod
 from daskrecon.methods.mint.conditioning import Conditioned
 from daskrecon.methods.protocol import Batch
-from daskrecon.methods.top_down.frontier import Frontier, Incompatible
+from daskrecon.methods.top_down.frontier import MOST_OUT_OF_RANGE, Frontier, Incompatible
 from daskrecon.scores.energy import Tally, finish_tally, start_tally, tally_series
 from daskrecon.scores.marginals import MEAN, record_sample
 from daskrecon.scores.record import DROPPED_MASS, Record
@@ -55,9 +55,22 @@ def reconcile(
         finish_tally(joint, tally)
 
 
+def _reachable(group: Subtotal, totals: TruncatedPmf) -> np.ndarray:
+    """1 at each total that the bottoms can add up to. Most totals must lie within their range."""
+    reachable = group.reachable(totals.first, totals.values.size)
+    places, zero = np.flatnonzero(reachable), max(-totals.first, 0)
+    if not places.size:
+        raise Incompatible
+    # Negative totals do not count against the bottoms, since no count could reach them.
+    under, over = totals.values[zero : places[0]].sum(), totals.values[places[-1] + 1 :].sum()
+    if max(under, over) > MOST_OUT_OF_RANGE:
+        raise Incompatible
+    return reachable
+
+
 def _keep_reachable(group: Subtotal, totals: TruncatedPmf) -> tuple[TruncatedPmf, float]:
     """The distribution given that the total can be reached, and the chance that it cannot."""
-    reachable = group.reachable(totals.first, totals.values.size)
+    reachable = _reachable(group, totals)
     kept, dropped = totals.values @ reachable, totals.values @ (1 - reachable)
     if kept < LEAST_KEPT:
         raise Incompatible
@@ -75,8 +88,8 @@ class _CountUppers:
             raise Incompatible
         totals = [take(self.pmfs, leaf) for leaf in range(self.n_leaves)]
         allowed = [
-            TruncatedPmf(first, group.reachable(first, values.size))
-            for group, (first, values) in zip(groups, totals, strict=True)
+            TruncatedPmf(pmf.first, _reachable(group, pmf))
+            for group, pmf in zip(groups, totals, strict=True)
         ]
         self.dropped = 0.0
         if any(t.values[a.values == 0].any() for t, a in zip(totals, allowed, strict=True)):

@@ -12,6 +12,10 @@ from daskrecon.methods.mint.covariance import Covariance
 from daskrecon.methods.protocol import Batch
 from daskrecon.scores.record import N_RESIDUALS, Record
 
+# If more of a total's probability lies to one side of all that its bottoms can reach, what is
+# left is no longer that total's forecast.
+MOST_OUT_OF_RANGE = 0.9
+
 
 class Incompatible(Exception):
     """The forecasts of this reconciliation rule each other out."""
