@@ -212,7 +212,9 @@ def test_gaussians_given_as_quantiles_match_the_closed_form():
     given = {name: (index, 1 + index) for index, name in enumerate(TREE.bottoms)}
     given |= {"T": (20, 2), "L": (6, 3), "R": (4, 1)}
     levels = stats.norm.cdf(np.linspace(-4, 4, 161))
-    curves = {name: quantiles(levels, stats.norm.ppf(levels, *pair)) for name, pair in given.items()}
+    curves = {
+        name: quantiles(levels, stats.norm.ppf(levels, *pair)) for name, pair in given.items()
+    }
     residual = np.random.default_rng(0).normal(size=(60, 8)) + np.sin(np.arange(60))[:, None]
     found, truth = (
         dr.reconcile(

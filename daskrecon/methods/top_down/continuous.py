@@ -167,7 +167,9 @@ class _LinearSteps:
             weights[values < 0] = 0.0
             np.maximum(values, 0.0, out=values)
             gaps, room = totals[:, open_draws] - self.to_leaves @ values, self.to_leaves @ weights
-            values += weights * np.divide(gaps, room, out=np.zeros_like(gaps), where=room > 0)[leaf_of]
+            values += (
+                weights * np.divide(gaps, room, out=np.zeros_like(gaps), where=room > 0)[leaf_of]
+            )
             draws[:, open_draws] = values
             still_open = (values < 0).any(axis=0)
             open_draws, weights = open_draws[still_open], weights[:, still_open]
