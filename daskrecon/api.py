@@ -51,8 +51,9 @@ def reconcile(
         from daskrecon.engine.lazy import reconcile_lazily
 
         return reconcile_lazily(inputs)
-    result = reconcile_block(*_prepare(inputs)).assign_coords(result_coords(inputs).coords)
-    _warn_of_flags(result["status"])
+    block, resolved = _prepare(inputs)
+    result = reconcile_block(block, resolved).assign_coords(result_coords(inputs).coords)
+    _warn_of_flags(result["status"], resolved)
     return result
 
 
@@ -145,12 +146,14 @@ def _of_one_method(
             f"that would be {cells:,} numbers, past the limit of {MAX_RETURNED_CELLS:,}. "
             "Select fewer times first, as in base.isel(time=[-1])."
         )
-    result = compute(*_prepare(inputs)).isel(reconciler=-1, drop=True)
+    block, resolved = _prepare(inputs)
+    result = compute(block, resolved).isel(reconciler=-1, drop=True)
     result["time"].attrs |= inputs.base["time"].attrs
-    _warn_of_flags(result["status"])
+    _warn_of_flags(result["status"], resolved)
     return result
 
 
-def _warn_of_flags(status: xr.DataArray) -> None:
-    if advice := flag_advice(count_flags(status.values), status.sizes.get("reconciler", 1)):
+def _warn_of_flags(status: xr.DataArray, resolved: ResolvedSettings) -> None:
+    n_reconcilers = status.sizes.get("reconciler", 1)
+    if advice := flag_advice(count_flags(status.values), n_reconcilers, resolved):
         warn(advice)

@@ -14,6 +14,7 @@ from daskrecon.inputs.block import Block
 from daskrecon.inputs.dataset import Inputs, filled_actuals
 from daskrecon.inputs.summary import summarise_input
 from daskrecon.methods import unreconciled
+from daskrecon.methods.advice import about_flag
 from daskrecon.methods.gaussian import Gaussian, condition_rows
 from daskrecon.runtime.blas import one_blas_thread
 from daskrecon.schema import COORDINATES, RESULT_VARIABLES
@@ -156,13 +157,15 @@ def _coords(
     }
 
 
-def flag_advice(counts: Mapping[str, int], n_reconcilers: int, first_gap: str = "") -> str | None:
+def flag_advice(
+    counts: Mapping[str, int], n_reconcilers: int, resolved: ResolvedSettings, first_gap: str = ""
+) -> str | None:
     """The one warning about flagged forecasts, from each status' count over all reconcilers."""
+    names = [method.name for method in resolved.settings.methods]
     advice = {
-        "low_ess": "too few draws carried the weight, so use exact for counts in a nested "
-        "hierarchy, else top_down, gaussian or more `samples`",
+        "low_ess": about_flag("low_ess", names, resolved.usable_methods),
         "missing_forecast": f"some bottom has no forecast, as at {first_gap or _ONLY_ACTUALS}",
-        "incompatible": "the forecasts rule each other out, so widen those that are too sure",
+        "incompatible": about_flag("incompatible", names, resolved.usable_methods),
     }
     # A forecast is missing for every reconciler alike, so it is counted once.
     counts = {**counts, "missing_forecast": counts.get("missing_forecast", 0) // n_reconcilers}

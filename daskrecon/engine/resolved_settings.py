@@ -1,7 +1,7 @@
 """What is decided once for a whole job, and the refusals that come before any work."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from daskrecon.hierarchy.nesting import Nesting
 from daskrecon.inputs.dataset import Inputs
 from daskrecon.inputs.summary import InputSummary
 from daskrecon.limits import MAX_SPAN, MAX_TABLE_ENTRIES
+from daskrecon.methods import advice
 from daskrecon.methods.protocol import MethodContext
 from daskrecon.settings import Settings
 
@@ -23,6 +24,7 @@ class ResolvedSettings:
     counts: dict[str, bool]  # for the series given as samples or quantiles
     actual_dims: tuple[str, ...]
     seconds_each: float
+    usable_methods: tuple[str, ...] = ()  # those that accept this job; advice names no others
 
 
 def resolve_settings(
@@ -30,17 +32,26 @@ def resolve_settings(
 ) -> ResolvedSettings:
     """From the summary of the whole base. `counts` is what an earlier run decided."""
     _check_presence(inputs, found.has_forecast)
-    resolved = decide(inputs, found, counts)
+    resolved, context = _decide(inputs, found, counts)
     _warn_of_hierarchy(inputs)
     for message in found.input_warnings.warnings():
         warn(message)
-    return resolved
+    wide = found.input_warnings.wide_uppers.describe(inputs.sorted.series)
+    if wide and (too_sure := advice.about_wide_uppers(context, wide)):
+        warn(too_sure)
+    return replace(resolved, usable_methods=advice.usable_methods(context))
 
 
 def decide(
     inputs: Inputs, found: InputSummary, counts: Mapping[str, bool] | None = None
 ) -> ResolvedSettings:
     """The part of `resolve_settings` that holds for a summary of any part of the base."""
+    return _decide(inputs, found, counts)[0]
+
+
+def _decide(
+    inputs: Inputs, found: InputSummary, counts: Mapping[str, bool] | None
+) -> tuple[ResolvedSettings, MethodContext]:
     settings, names = inputs.settings, inputs.sorted.series
     counts = _decide_counts(inputs, found, counts or {})
     families = inputs.families.values.reshape(-1, len(names))
@@ -74,14 +85,17 @@ def decide(
         try:
             method.check_job(context)
         except InputError as error:
-            raise InputError(f"methods: {error}") from None
+            raise InputError(f"methods: {error}{advice.after_refusal(method, context)}") from None
     _check_spans(inputs, span)
 
     seconds = sum(method.seconds(context) for method in settings.methods)
     if any(beta != 2 for beta in settings.energy_betas):
         seconds += 8e-9 * settings.energy_samples * len(names) * len(settings.reconcilers)
     seconds += 1e-8 * usual_span + 2e-6 * len(names) * len(settings.reconcilers)
-    return ResolvedSettings(inputs.hierarchy, settings, counts, inputs.actual_dims, float(seconds))
+    resolved = ResolvedSettings(
+        inputs.hierarchy, settings, counts, inputs.actual_dims, float(seconds)
+    )
+    return resolved, context
 
 
 def _check_presence(inputs: Inputs, has_forecast: np.ndarray) -> None:

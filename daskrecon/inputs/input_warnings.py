@@ -1,11 +1,12 @@
 """What is allowed in a base, but may be a mistake that the user should hear of."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from daskrecon.inputs.block import Block
+from daskrecon.inputs.wide_uppers import WideUppers, find_wide_uppers
 
 _SAME_ACTUAL = 1e-6  # relative; sums of float32 values differ by less
 _FEW_GAPS = 0.05  # of the actuals: too few to bias much
@@ -34,6 +35,7 @@ class InputWarnings:
     # Bottoms that lack what others have at the same time:
     forecast_gaps: Finding = Finding()
     actual_gaps: Finding = Finding()
+    wide_uppers: WideUppers = field(default_factory=WideUppers)  # worded by methods.advice
     # Numbers of actuals:
     actuals: int = 0
     zeros: int = 0
@@ -70,7 +72,8 @@ class InputWarnings:
             )
 
 
-def find_input_warnings(block: Block) -> InputWarnings:
+def find_input_warnings(block: Block, mean: np.ndarray, variance: np.ndarray) -> InputWarnings:
+    """`mean` and `variance` are those of the forecasts, by row and series."""
     has_forecast, has_actual = np.zeros(block.actual.shape, bool), ~np.isnan(block.actual)
     for cells in block.given.values():
         has_forecast.flat[cells.index] = True
@@ -79,6 +82,7 @@ def find_input_warnings(block: Block) -> InputWarnings:
         _incoherent_actuals(block),
         _gaps(block, has_forecast),
         _gaps(block, has_actual),
+        wide_uppers=find_wide_uppers(block, mean, variance),
         actuals=int(has_actual.sum()),
         zeros=int((block.actual == 0).sum()),
         ones=int((block.actual == 1).sum()),

@@ -79,6 +79,7 @@ def summarise_input(block: Block) -> InputSummary:
     _check_covariance(block)
 
     mean, variance, span = (np.abs(part).reshape(-1, n_series) for part in (mean, variance, span))
+    input_warnings = find_input_warnings(block, mean, variance)
     sum_mean = hierarchy._sum_magnitudes(mean[:, n_uppers:])
     sum_variance = hierarchy._sum_variances(variance[:, n_uppers:])
     reach = np.maximum(mean + 10 * np.sqrt(variance), sum_mean + 10 * np.sqrt(sum_variance))
@@ -93,7 +94,7 @@ def summarise_input(block: Block) -> InputSummary:
         reach,
         span,
         workload,
-        find_input_warnings(block),
+        input_warnings,
     )
 
 

@@ -50,7 +50,7 @@ def execute(config: Config, client: Connect, overwrite: bool) -> dict[str, Any]:
         else:
             old = None
         plan = _plan(config, old, client)
-        labels, first_gap = result_coords(plan.inputs), plan.first_gap
+        labels, first_gap, resolved = result_coords(plan.inputs), plan.first_gap, plan.resolved
         if plan.blocks_due:
             ensure_compiled(plan.resolved.settings)
         if plan.has_work:
@@ -77,7 +77,8 @@ def execute(config: Config, client: Connect, overwrite: bool) -> dict[str, Any]:
     log.info(f"{root.folder} is complete: {computed:,} block(s) computed, {kept:,} kept")
     # A model has no forecast for the times of its first fit, and that is no fault.
     expected = {"missing_forecast": 0} if config.model and not first_gap else {}
-    if advice := flag_advice(status["status"] | expected, len(config.reconcilers), first_gap):
+    flags = status["status"] | expected
+    if advice := flag_advice(flags, len(config.reconcilers), resolved, first_gap):
         warn(advice)
     return status
 
@@ -117,6 +118,7 @@ def _contents(plan: Plan, labels: xr.Dataset) -> writing.Contents:
     attrs = {
         "config": sources.config.public(),
         "counts": plan.resolved.counts,
+        "usable_methods": list(plan.resolved.usable_methods),
         "base_store": address and without_secrets(address),
     }
     top = Group("", writing.result_template(labels, inputs.extra, inputs.actual_dims), chunks)

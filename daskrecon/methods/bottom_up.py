@@ -29,6 +29,8 @@ class BottomUp(IndependentMethod):
         "It adds the bottoms up as if independent, which is too narrow when their errors move "
         "together."
     )
+    keeps_bottoms = True
+    colour = "#e69f00"
     warm_ups = (
         WarmUp("quantiles", "poisson"),
         WarmUp("gaussian", "gaussian"),

@@ -11,7 +11,12 @@ from daskrecon.methods.counts.messages import record_pmfs, solve
 from daskrecon.methods.counts.splitting import draw_forest
 from daskrecon.methods.counts.subtotal import ANY_COUNT
 from daskrecon.methods.counts.tilts import on_nodes
-from daskrecon.methods.method import CONDITIONING_IS_TOO_SURE, IndependentMethod, WarmUp
+from daskrecon.methods.method import (
+    CONDITIONING_IS_TOO_SURE,
+    CONDITIONING_SHIFTS,
+    IndependentMethod,
+    WarmUp,
+)
 from daskrecon.methods.protocol import Batch, MethodContext
 from daskrecon.runtime.jit import kernel
 from daskrecon.scores.energy import finish_tally, start_tally
@@ -22,17 +27,22 @@ _INCOMPATIBLE = int(Status.incompatible)
 
 class Exact(IndependentMethod):
     why_too_narrow = CONDITIONING_IS_TOO_SURE
+    why_shift = CONDITIONING_SHIFTS
+    colour = "#0060a8"
     warm_ups = (
         WarmUp("quantiles", "poisson"),
         WarmUp("gaussian", "poisson"),
     )
 
+    def assumes_independence(self, context: MethodContext) -> bool:
+        return True
+
     def check(self, context: MethodContext) -> None:
         context.refuse_joint(self)
         if continuous := context.first_continuous_bottom():
             raise InputError(
-                f"exact needs counts at the bottom, but {continuous}. Use gaussian or importance, "
-                "or set `counts: true` if its samples or quantiles describe counts."
+                f"exact needs counts at the bottom, but {continuous}. "
+                "Set `counts: true` if its samples or quantiles describe counts."
             )
         context.refuse_overlap(self)
         # A wide Gaussian is only ever tabulated where the sum of its bottoms lies.

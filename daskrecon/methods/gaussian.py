@@ -20,6 +20,9 @@ class Gaussian(CovarianceMethod):
         "Its covariance understates how far the errors move together, the uppers' with their "
         "bottoms' included. `n_residuals` shows how many errors it learnt from."
     )
+    offers = "learns how the errors move together"
+    needs_errors = True
+    colour = "#cc79a7"
     warm_ups = (
         WarmUp("quantiles", "poisson"),
         WarmUp("gaussian", "gaussian", {"covariance": "ols"}),
@@ -30,6 +33,10 @@ class Gaussian(CovarianceMethod):
     @property
     def takes_bare_points(self) -> bool:
         return self.covariance in ("ols", "structural", "given")
+
+    def assumes_independence(self, context: MethodContext) -> bool:
+        by_default = self.covariance is None and not context.has_residuals
+        return by_default or self.covariance in ("independent", "diagonal")
 
     def check(self, context: MethodContext) -> None:
         self.check_covariance(context)

@@ -10,7 +10,12 @@ from daskrecon.limits import MAX_EXACT_COUNT
 from daskrecon.methods.counts.messages import solve
 from daskrecon.methods.counts.subtotal import ANY_COUNT
 from daskrecon.methods.counts.tilts import on_nodes, ranges_meet
-from daskrecon.methods.method import CONDITIONING_IS_TOO_SURE, CovarianceMethod, WarmUp
+from daskrecon.methods.method import (
+    CONDITIONING_IS_TOO_SURE,
+    CONDITIONING_SHIFTS,
+    CovarianceMethod,
+    WarmUp,
+)
 from daskrecon.methods.protocol import Batch, MethodContext
 from daskrecon.methods.sampling import vectors
 from daskrecon.methods.sampling.particles import Particles
@@ -19,6 +24,13 @@ from daskrecon.scores.record import ESS, STATUS, Record
 
 class Importance(CovarianceMethod):
     why_too_narrow = CONDITIONING_IS_TOO_SURE
+    why_shift = CONDITIONING_SHIFTS
+    flag_advice = {  # noqa: RUF012
+        "low_ess": "a few draws carried nearly all the weight, so the result is noisy. "
+        "Take more `samples`"
+    }
+    estimates = "exact"
+    colour = "#56b4e9"
     warm_ups = (
         WarmUp("quantiles", "poisson"),
         WarmUp("gaussian", "poisson"),
@@ -31,9 +43,12 @@ class Importance(CovarianceMethod):
         if self.covariance in ("ols", "structural"):
             raise ValueError(
                 f"covariance {self.covariance} is a projection, and gives importance no density "
-                "to weight by. Use it with gaussian or top_down."
+                "to weight by. Use it with gaussian."
             )
         return self
+
+    def assumes_independence(self, context: MethodContext) -> bool:
+        return not (context.settings.joint or self.uses_given_covariance)
 
     def check(self, context: MethodContext) -> None:
         self.check_covariance(context)
@@ -45,7 +60,7 @@ class Importance(CovarianceMethod):
             raise InputError(
                 f"{context.name(upper)!r} is a count, but its bottom {context.name(bottom)!r} is "
                 "continuous, so their sum is never a count. Give the upper a continuous forecast "
-                "(`counts: false` does so for samples and quantiles), or use gaussian."
+                "(`counts: false` does so for samples and quantiles)."
             )
         context.refuse_many_samples(self, 2 * (nesting.n_uppers + len(nesting.atoms)))
 

@@ -22,6 +22,7 @@ CONDITIONING_IS_TOO_SURE = (
     "Conditioning takes each forecast as independent evidence. That is too sure when the bottoms' "
     "errors move together, or an upper's forecast repeats its bottoms'."
 )
+CONDITIONING_SHIFTS = "Forecasts that agree on {side} values make them likelier together."
 
 
 class WarmUp(NamedTuple):
@@ -38,8 +39,26 @@ class Method(Options):
     name: str
     label: str = Field(min_length=1)
 
-    # What the summary says when this method's intervals cover too few actuals.
-    why_too_narrow: ClassVar[str]
+    # Advice. Summaries, warnings and refusals are worded from these, and from nothing else.
+    # Why its intervals may cover too few actuals, as whole sentences.
+    why_too_narrow: ClassVar[str] = ""
+    # What completes "Try NAME, which ..." when another method is too narrow. Empty: never advised.
+    offers: ClassVar[str] = ""
+    # Why an upper's mean can lie outside its base and bottom-up means. {side} is "low" or "high".
+    why_shift: ClassVar[str] = ""
+    # For each flag that it can raise, the cause and the remedy, with no full stop.
+    flag_advice: ClassVar[Mapping[str, str]] = {}
+    # The method that gives the same answer with no sampling, if there is one.
+    estimates: ClassVar[str | None] = None
+    # Whether it allows for errors that move together, even with no history. It is advised first.
+    infers_dependence: ClassVar[bool] = False
+    # Whether what it `offers` takes residuals or past errors.
+    needs_errors: ClassVar[bool] = False
+    # Whether every bottom keeps its base forecast.
+    keeps_bottoms: ClassVar[bool] = False
+    # Its colour in charts. Ours are Okabe and Ito's, which colour-blind readers can tell apart.
+    colour: ClassVar[str | None] = None
+
     # Jobs that between them call the kernels which Poisson forecasts under one upper do not.
     warm_ups: ClassVar[tuple[WarmUp, ...]] = ()
     # Whether it can promise what `nonnegative` asks. `check` may still refuse some such jobs.
@@ -61,29 +80,35 @@ class Method(Options):
     def uses_given_covariance(self) -> bool:
         return False
 
+    def assumes_independence(self, context: MethodContext) -> bool:
+        """Whether it conditions on the uppers as if the bottoms' errors were independent."""
+        return False
+
     def check_job(self, context: MethodContext) -> None:
         """Refuse what the method has not opted in to, and then make its own checks."""
         if context.settings.nonnegative and not self.takes_nonnegative:
             raise InputError(
                 f"{self.name} cannot promise what `nonnegative: true` asks for. "
-                "Use gaussian, or leave `nonnegative` out."
+                "Leave `nonnegative` out, or change the method."
             )
         if not self.takes_weights and (upper := context.first_weighted_upper()):
             raise InputError(
-                f"{self.name} needs plain sums, but {upper!r} has weights other than 1. "
-                "Use gaussian, projection or bottom_up."
+                f"{self.name} needs plain sums, but {upper!r} has weights other than 1."
             )
         if not self.takes_bare_points and (series := context.first_bare_point()):
             raise InputError(
                 f"{self.label} needs each forecast's spread, but {series!r} is a point forecast. "
-                "Give residuals or `residuals: past_errors`, or use a method that needs no "
-                "spread: bottom_up, or {name: gaussian, covariance: ols}."
+                "Give residuals or `residuals: past_errors`. The method gaussian needs no spread "
+                "with `covariance: ols`."
             )
         self.check(context)
 
     @abstractmethod
     def check(self, context: MethodContext) -> None:
-        """Raise InputError if the method cannot work on this job."""
+        """Raise InputError if the method cannot work on this job.
+
+        The message should name no other method: those that accept the job are added to it.
+        """
 
     @abstractmethod
     def seconds(self, context: MethodContext) -> float:
@@ -109,7 +134,7 @@ class IndependentMethod(Method):
         ):
             raise ValueError(
                 f"{given['name']} takes the forecasts as independent, and has no covariance or "
-                "scale. Remove the option, or use importance, top_down or gaussian."
+                "scale. Remove the option."
             )
         return given
 

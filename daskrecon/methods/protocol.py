@@ -98,15 +98,14 @@ class MethodContext:
         if overlap := self.nesting.overlap:
             raise InputError(
                 f"{method.name} needs a nested hierarchy, but {overlap[0]!r} and {overlap[1]!r} "
-                "overlap: they share bottoms, and neither holds the other. "
-                "Use importance or gaussian."
+                "overlap: they share bottoms, and neither holds the other."
             )
 
     def refuse_joint(self, method: Method) -> None:
         if self.settings.joint:
             raise InputError(
                 f"{method.name} cannot keep the dependence that `joint: true` asks for. "
-                "Use bottom_up or importance, or leave `joint` out."
+                "Leave `joint` out, or change the method."
             )
 
     def refuse_large_counts(self, method: Method, reach: np.ndarray) -> None:
@@ -114,7 +113,7 @@ class MethodContext:
             raise InputError(
                 f"{method.name} handles counts up to {MAX_EXACT_COUNT:,}, but "
                 f"{self.name(int(reach.argmax()))!r} reaches {reach.max():,.0f} (its mean plus 10 "
-                "standard deviations). Use gaussian, which suits counts so large, or importance."
+                "standard deviations)."
             )
 
     def refuse_many_samples(self, method: Method, held: int) -> None:
@@ -123,5 +122,5 @@ class MethodContext:
             raise InputError(
                 f"{method.name} would hold {self.settings.samples:,} samples of {held:,} sums, "
                 f"past the limit of {MAX_PARTICLE_CELLS:,} numbers. Set `samples` to "
-                f"{MAX_PARTICLE_CELLS // held:,} or fewer, or use exact or gaussian."
+                f"{MAX_PARTICLE_CELLS // held:,} or fewer."
             )

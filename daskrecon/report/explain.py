@@ -8,7 +8,6 @@ import numpy as np
 from daskrecon.flags import Effect, Status
 from daskrecon.report.analysis.results import Filters, Source
 from daskrecon.report.analysis.selected_forecast import SelectedForecast, open_selected
-from daskrecon.report.analysis.verdict import FLAG_MEANINGS
 from daskrecon.report.render import terminal
 from daskrecon.report.render.output import checked_output, write_whole
 from daskrecon.report.render.score_tables import Cell, TextTable
@@ -53,7 +52,7 @@ def print_explanation(source: Source, time: str, filters: Filters, output: str |
 def _story(selected: SelectedForecast, label: str) -> Iterator[str]:
     status, own = selected.status(label), selected.values.sel(reconciler=label)
     if status != Status.ok:
-        meaning = FLAG_MEANINGS[status.name]
+        meaning = selected.results.flag_meaning(status.name, [label])
         yield f"{meaning[0].upper()}{meaning[1:]}."
     if status not in (Status.ok, Status.low_ess):
         return
@@ -66,7 +65,8 @@ def _story(selected: SelectedForecast, label: str) -> Iterator[str]:
             "the base forecasts add up. The lower it is, the more they disagree."
         )
     if not math.isnan(ess):
-        yield f"ESS = {ess:,.0f} effective draws, of {selected.store.settings.samples:,}."
+        taken = getattr(selected.method(label), "draws", selected.store.settings.samples)
+        yield f"ESS = {ess:,.0f} effective draws, of {taken:,}."
     if dropped >= 1e-6:
         yield f"{100 * dropped:.3g}% of the uppers' forecast was out of the bottoms' reach."
     if not math.isnan(residuals):
@@ -97,17 +97,13 @@ def _mean_story(selected: SelectedForecast, label: str) -> str:
         f"The mean of {name} is {number(mean)}, against {number(base)} from its base forecast "
         f"and {number(bottom_up)} bottom-up."
     )
-    if _name_of(selected, label) == "bottom_up":
+    method = selected.method(label)
+    if method.keeps_bottoms:
         return f"The mean of {name} is the bottoms' sum, {number(mean)}; base says {number(base)}."
     text += f" That is {_EFFECT_WORDS[effect]}."
-    if effect != Effect.combination and _name_of(selected, label) in ("exact", "importance"):
-        side = "low" if effect == Effect.shift_down else "high"
-        text += f" Forecasts that agree on {side} values make them likelier together."
+    if effect != Effect.combination and method.why_shift:
+        text += " " + method.why_shift.format(side="low" if effect == Effect.shift_down else "high")
     return text
-
-
-def _name_of(selected: SelectedForecast, label: str) -> str:
-    return next(method.name for method in selected.store.settings.methods if method.label == label)
 
 
 def _variance_story(selected: SelectedForecast, label: str) -> str:
@@ -135,7 +131,7 @@ def _table(selected: SelectedForecast, shown: list[int], name: str) -> TextTable
     )
     pairs = list(columns.items())
     if is_mean:
-        if not any(_name_of(selected, r) == "bottom_up" for r in values["reconciler"].values[1:]):
+        if not any(selected.method(r).keeps_bottoms for r in values["reconciler"].values[1:]):
             pairs.insert(1, ("bottom-up", selected.bottom_up_mean))
         pairs.append(("actual", values["actual"].values))
     rows = [

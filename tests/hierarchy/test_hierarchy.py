@@ -111,7 +111,7 @@ def test_the_same_sum_twice_works_and_warns_once(edges):
 @pytest.mark.parametrize("method", ["exact", "top_down"])
 def test_overlap_names_two_uppers_and_a_method_that_works(method):
     hierarchy = Hierarchy.temporal(6, [2, 3])
-    with pytest.raises(dr.InputError, match=r"'p3-p4' and 'p1-p3' overlap.*Use importance"):
+    with pytest.raises(dr.InputError, match=r"'p3-p4' and 'p1-p3' overlap.*can use .*importance"):
         reconciled({name: poisson(1) for name in hierarchy.series}, hierarchy, method)
 
 

@@ -6,6 +6,8 @@ from daskrecon.report.analysis.results import open_results
 from daskrecon.report.analysis.verdict import judge
 from tests.report.simulated import random_result
 
+USABLE = ("importance", "exact", "top_down", "gaussian")
+
 
 def verdict_of(errors, coverage=(0.9, 0.9, 0.9), n_times=200, names=None, change=None):
     """`errors` scales the CRPS of the methods one and two; `coverage` is of 90% intervals."""
@@ -18,14 +20,18 @@ def verdict_of(errors, coverage=(0.9, 0.9, 0.9), n_times=200, names=None, change
     if change:
         change(result)
     (overview,) = overviews(open_results(result))
-    return judge(overview.statistics, names or {})
+    return judge(overview.statistics, names or {}, usable=USABLE)
 
 
 @pytest.mark.parametrize(
     ("errors", "choice", "words"),
     [
         ((0.9, 0.7), "two", "Use two. It beats the base forecasts"),
-        ((1.5, 1.2), "base", "Keep the base forecasts. If they must add up, use two."),
+        (
+            (1.5, 1.2),
+            "base",
+            "Keep the base forecasts. If they must add up, use two: its CRPS is 21%",
+        ),
         ((1.0, 1.3), "one", "about as well as base"),
     ],
 )
@@ -45,7 +51,7 @@ def test_a_short_backtest_claims_no_certainty():
 
 
 def test_the_best_scorer_is_passed_over_if_its_coverage_collapses():
-    verdict = verdict_of((0.9, 0.7), coverage=(0.78, 0.77, 0.43))
+    verdict = verdict_of((0.9, 0.85), coverage=(0.78, 0.77, 0.43), names={"two": "exact"})
     (caution,) = verdict.cautions
     assert verdict.choice == "one"
     assert "held 43% of the actuals, against 78%" in caution
@@ -53,9 +59,35 @@ def test_the_best_scorer_is_passed_over_if_its_coverage_collapses():
     assert "Try top_down" in caution
 
 
+def test_a_method_inherits_no_explanation():
+    (caution,) = verdict_of((0.9, 0.85), coverage=(0.78, 0.77, 0.43)).cautions
+    assert "Conditioning" not in caution
+
+
+def test_a_large_gain_is_named_although_the_intervals_are_narrow():
+    verdict = verdict_of((1.4, 0.6), coverage=(0.9, 0.5, 0.7))
+    assert verdict.choice == "two"
+    assert "40% lower than base's, but its 90% intervals held only 70%" in verdict.headline
+
+
+def test_the_levels_weigh_the_same_however_large_their_series():
+    def lopsided(result):
+        top, bottoms = {"series": "s0"}, {"series": ["s1", "s2", "s3"]}
+        result.crps.loc[top] *= 1000
+        result.crps.loc[{"reconciler": "one", **top}] *= 0.9
+        result.crps.loc[{"reconciler": "one", **bottoms}] *= 1.5
+        result.crps.loc[{"reconciler": "two", **top}] *= 1.1
+        result.crps.loc[{"reconciler": "two", **bottoms}] *= 0.5
+
+    verdict = verdict_of((1, 1), change=lopsided)
+    assert verdict.choice == "two"
+    assert "20% lower than base's, on average over the levels" in verdict.reasons[0]
+
+
 def test_base_is_kept_if_every_method_is_too_narrow():
-    verdict = verdict_of((0.9, 0.7), coverage=(0.9, 0.6, 0.5))
+    verdict = verdict_of((0.99, 0.95), coverage=(0.9, 0.6, 0.5))
     assert (verdict.choice, len(verdict.cautions)) == ("base", 2)
+    assert "If they must add up, use two: its CRPS is 4.6% lower" in verdict.headline
 
 
 def test_a_fall_toward_the_nominal_coverage_is_no_fault():
@@ -95,6 +127,7 @@ def test_what_was_tried_is_not_advised():
     result.covered[0], result.covered[1:] = 1, 0
     (overview,) = overviews(open_results(result))
     names = {"one": "gaussian", "two": "exact"}
-    assert "Try top_down" in (text := judge(overview.statistics, names, True).cautions[0])
+    assert "Try top_down" in (text := judge(overview.statistics, names, True, USABLE).cautions[0])
     assert "past_errors" not in text
-    assert "past_errors" in judge(overview.statistics, names).cautions[0]
+    assert "past_errors" in judge(overview.statistics, names, False, USABLE).cautions[0]
+    assert "top_down" not in judge(overview.statistics, names, True, ["gaussian"]).cautions[0]

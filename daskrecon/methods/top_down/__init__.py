@@ -19,6 +19,8 @@ class TopDown(CovarianceMethod):
     why_too_narrow = (
         "It forces the bottoms to add up to the uppers' forecasts, so check those first."
     )
+    offers = "takes the totals' spread from the uppers' own forecasts"
+    colour = "#009e73"
     warm_ups = (
         WarmUp("quantiles", "poisson"),
         WarmUp("gaussian", "poisson"),

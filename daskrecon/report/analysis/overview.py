@@ -31,7 +31,7 @@ def overviews(results: ResultView) -> list[Overview]:
             own = results.filtered(Filters(labels={"model": [str(model)]}))
             sums = sums.sel(model=[model])
         statistics = Statistics(sums, all_series="series" not in results.narrowed)
-        verdict = judge(statistics, results.method_names, past_errors)
+        verdict = judge(statistics, results.method_names, past_errors, results.usable_methods)
         found.append(Overview(model, own, statistics, verdict))
     return found
 

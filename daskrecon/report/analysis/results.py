@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.errors import InputError, listing, suggest, warn
+from daskrecon.methods.advice import about_flag
 from daskrecon.report.times import positions_of, time_span
 from daskrecon.schema import RESULT_VARIABLES
 from daskrecon.summaries import pooled
@@ -46,8 +47,20 @@ class ResultView:
     @property
     def method_names(self) -> dict[str, str]:
         """The method behind each label, where a store records it."""
-        methods = self.store.settings.methods if self.store else ()
-        return {method.label: method.name for method in methods}
+        # Parsing the settings would import the methods, and with them Numba, which is slow.
+        methods = self.store.config["methods"] if self.store else ()
+        return {method["label"]: method["name"] for method in methods}
+
+    @property
+    def usable_methods(self) -> tuple[str, ...]:
+        """The methods that accept this job, as its last run noted them. Advice names no others."""
+        attrs = self.store.root.attrs if self.store else self.dataset.attrs
+        return tuple(attrs.get("usable_methods", ()))
+
+    def flag_meaning(self, flag: str, labels: Collection[str] = ()) -> str:
+        """What a status means for these reconcilers, and what to do about it."""
+        names = [self.method_names.get(label, label) for label in labels]
+        return about_flag(flag, names, self.usable_methods)
 
     @property
     def complete(self) -> bool:
@@ -160,6 +173,7 @@ def _in_schema_order(result: xr.Dataset) -> xr.Dataset:
         array = array.expand_dims(lost).transpose(*dims, missing_dims="ignore")
         variables[name] = array if level is None else array.drop_vars("level")
     ordered = xr.Dataset(variables, {"level": ("series", np.atleast_1d(result["level"].values))})
+    ordered.attrs, ordered.encoding = result.attrs, result.encoding
     if 0 in ordered.sizes.values():
         raise InputError("this Dataset is empty. Select at least one time and one series.")
     order = np.argsort([label != "base" for label in labels], kind="stable")

@@ -8,18 +8,26 @@ import xarray as xr
 
 from daskrecon.errors import InputError, warn
 from daskrecon.flags import Status
-from daskrecon.report.analysis.results import Filters, Source, open_results
+from daskrecon.methods.method import Method
+from daskrecon.report.analysis.results import Filters, ResultView, Source, open_results
 from daskrecon.report.times import positions_of, time_labels, time_span
 from daskrecon.report.wording import joined, printable
 
 
 @dataclass(frozen=True)
 class SelectedForecast:
-    store: Any
+    results: ResultView
     values: xr.Dataset  # over reconciler and every series, in memory
     extra: tuple[str, ...]
     series: list[int]  # positions of the series to show, the most telling first
     bottom_up_mean: np.ndarray
+
+    @property
+    def store(self) -> Any:
+        return self.results.store
+
+    def method(self, label: str) -> Method:
+        return next(method for method in self.store.settings.methods if method.label == label)
 
     @property
     def title(self) -> str:
@@ -54,7 +62,7 @@ def open_selected(source: Source, time: str, filters: Filters) -> SelectedForeca
     bottom_up = hierarchy.aggregate(values["forecast_mean"].values[0, len(hierarchy.uppers) :])
     series = [hierarchy.series.index(name) for name in dict.fromkeys(named)]
     series = series or _most_telling(values, len(hierarchy.uppers))
-    return SelectedForecast(results.store, values, results.extra, series, bottom_up)
+    return SelectedForecast(results, values, results.extra, series, bottom_up)
 
 
 def _position(text: str, time: xr.DataArray) -> int:

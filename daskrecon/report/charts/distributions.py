@@ -23,7 +23,6 @@ from daskrecon.inputs.dataset import Inputs
 from daskrecon.inputs.summary import summarise_input
 from daskrecon.methods.bottom_up import BottomUp
 from daskrecon.report.analysis.selected_forecast import SelectedForecast
-from daskrecon.report.analysis.verdict import FLAG_MEANINGS
 from daskrecon.report.charts import style
 from daskrecon.report.charts.style import INK, MUTED, plain
 
@@ -47,7 +46,8 @@ class _Curve(NamedTuple):
 def chart(selected: SelectedForecast) -> Figure:
     status = selected.status("base")
     if status in (Status.pending, Status.missing_forecast):
-        raise InputError(f"{selected.title}: nothing to draw, as {FLAG_MEANINGS[status.name]}.")
+        meaning = selected.results.flag_meaning(status.name)
+        raise InputError(f"{selected.title}: nothing to draw, as {meaning}.")
     shown = selected.series[:MOST_PANELS]
     block, resolved = _block_of(selected)
     again = _one(reconcile_block(block, resolved), selected)
@@ -65,7 +65,7 @@ def chart(selected: SelectedForecast) -> Figure:
         for axes, at, own in zip(grid, shown, curves, strict=True):
             if at >= len(resolved.hierarchy.uppers):  # a bottom's own forecast is base
                 for method in resolved.settings.methods:
-                    if method.name == "bottom_up":
+                    if method.keeps_bottoms:
                         own.pop(method.label, None)
             _draw(axes, own, again.isel(series=at), colours)
         grid[0].set_ylabel("Probability, or density")
@@ -83,7 +83,7 @@ def _block_of(selected: SelectedForecast) -> tuple[Block, ResolvedSettings]:
     stored = selected.store.inputs()
     labels = set(selected.values["reconciler"].values)
     methods = [method for method in stored.settings.methods if method.label in labels]
-    if all(method.name != "bottom_up" for method in methods):
+    if not any(method.keeps_bottoms for method in methods):
         label = "bottom_up*" if "bottom_up" in labels else "bottom_up"
         methods.insert(0, BottomUp(name="bottom_up", label=label))
     settings = stored.settings.model_copy(update={"methods": tuple(methods)})

@@ -16,20 +16,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
+from daskrecon.methods.advice import class_of
 from daskrecon.report.times import shown_times
 from daskrecon.report.wording import printable
 
 INK, MUTED, RULE = "#1d2530", "#5d6877", "#dfe3e8"
 WIDTH = 9.6  # inches
-# After Okabe and Ito, so that colour-blind readers can tell them apart.
-_OWN_COLOURS = {
-    "base": "#7f8a99",
-    "bottom_up": "#e69f00",
-    "importance": "#56b4e9",
-    "exact": "#0060a8",
-    "top_down": "#009e73",
-    "gaussian": "#cc79a7",
-}
+_BASE_COLOUR = "#7f8a99"
 _SPARE_COLOURS = ("#6f4bb2", "#8c6d31", "#17a2b8", "#d55e00", "#a3a500", "#882255", "#333333")
 _SETTINGS: Any = {
     "font.size": 9,
@@ -59,8 +52,10 @@ def styled() -> Any:
 
 
 def colours(labels: Iterable[str]) -> dict[str, str]:
-    spare = cycle(_SPARE_COLOURS)
-    return {label: _OWN_COLOURS.get(label) or next(spare) for label in labels}
+    """A label that is a method's name gets that method's colour, and any other a spare one."""
+    own = {label: _BASE_COLOUR if label == "base" else class_of(label).colour for label in labels}
+    spare = cycle([c for c in _SPARE_COLOURS if c not in own.values()] or _SPARE_COLOURS)
+    return {label: colour or next(spare) for label, colour in own.items()}
 
 
 def plain(name: object, most: int = 32) -> str:

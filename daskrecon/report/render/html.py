@@ -15,7 +15,7 @@ from daskrecon.report.analysis.flagged import first_flagged
 from daskrecon.report.analysis.overview import Overview, describe, gaps, overviews
 from daskrecon.report.analysis.results import Filters, ResultView, Source, open_results
 from daskrecon.report.analysis.statistics import main_coverage, rows_of
-from daskrecon.report.analysis.verdict import FLAG_MEANINGS, covers_too_little
+from daskrecon.report.analysis.verdict import covers_too_little
 from daskrecon.report.charts import bands, score_charts, style
 from daskrecon.report.render.output import checked_output, write_whole
 from daskrecon.report.render.score_tables import (
@@ -110,7 +110,10 @@ def _scorecard(overview: Overview) -> dict[str, Any] | None:
     covered = rows_of(statistics.levels, measure="covered", coverage=coverage)
     telling = sorted({levels[0], levels[-1], *(r.level for r in covered if covers_too_little(r))})
     rows = {row.reconciler: row for row in rows_of(statistics.overall, measure="crps")}
-    shown = [rows[label] for label in (*verdict.ranking, "base")]
+    no_change = verdict.skills[verdict.ranking[0]]._replace(
+        reconciler="base", skill_of_means=0.0, skill_low=math.nan, skill_high=math.nan
+    )
+    shown = [*(verdict.skills[label] for label in verdict.ranking), no_change]
     skills = [s for r in shown for s in (r.skill_low, r.skill_of_means, r.skill_high) if s == s]
     least, span = min(skills), max(max(skills) - min(skills), 0.02)
 
@@ -121,6 +124,7 @@ def _scorecard(overview: Overview) -> dict[str, Any] | None:
     lines = []
     for row in shown:
         label, is_base = row.reconciler, row.reconciler == "base"
+        mean = rows[label].mean
         by_level = {own.level: own for own in covered if own.reconciler == label}
         lines.append(
             {
@@ -128,7 +132,7 @@ def _scorecard(overview: Overview) -> dict[str, Any] | None:
                 "colour": colours[label],
                 "chosen": label == verdict.choice,
                 "narrow": label in verdict.too_narrow,
-                "crps": f"{row.mean:.3f}" if 0.1 <= row.mean < 10 else number(row.mean),
+                "crps": f"{mean:.3f}" if 0.1 <= mean < 10 else number(mean),
                 "change": Cell(DASH)
                 if is_base
                 else Cell(change(row.skill_of_means), tone=skill_cell(row).tone),
@@ -209,9 +213,15 @@ def _flagged(overview: Overview) -> list[dict[str, Any]]:
     # A missing forecast flags every method alike, and is listed once.
     alike: dict[tuple, list[str]] = {}
     for (label, flag), places in first_flagged(overview.results, _FLAGGED_SHOWN).items():
-        alike.setdefault((flag, counts.loc[label, flag], *places), []).append(printable(label))
+        alike.setdefault((flag, counts.loc[label, flag], *places), []).append(label)
     return [
-        {"flag": flag, "n": n, "methods": labels, "places": places, "meaning": FLAG_MEANINGS[flag]}
+        {
+            "flag": flag,
+            "n": n,
+            "methods": list(map(printable, labels)),
+            "places": places,
+            "meaning": overview.results.flag_meaning(flag, labels),
+        }
         for (flag, n, *places), labels in alike.items()
     ]
 
