@@ -12,6 +12,7 @@ from typing import Any
 from daskrecon.errors import InputError, JobError, without_secrets
 
 RETRY = "This may pass, so run the same command again. Finished work is kept."
+SILENCE_SECONDS = 60  # how long a web server may send nothing
 
 # Errors of the system that can clear with no change to the config or the input.
 _PASSING_ERRNOS = {
@@ -42,6 +43,20 @@ def is_http(url: str) -> bool:
     return url.startswith(("http://", "https://"))
 
 
+@contextmanager
+def setting_up(url: str) -> Iterator[None]:
+    """Explain why a URL's file system could not be made."""
+    name = without_secrets(url)
+    try:
+        yield
+    except ImportError as error:
+        package = "daskrecon[s3]" if url.startswith("s3") else "aiohttp" if is_http(url) else None
+        remedy = f"Install {package}" if package else error
+        raise InputError(f"{name}: its file system is not installed. {remedy}.") from None
+    except (ValueError, TypeError, OSError) as error:  # some, such as SFTP, connect at once
+        raise storage_error(error, name, "Check the URL and storage_options.") from None
+
+
 def options_for(url: str, storage_options: Mapping[str, Any] | None) -> dict[str, Any]:
     """The arguments for this URL's file system.
 
@@ -56,13 +71,20 @@ def options_for(url: str, storage_options: Mapping[str, Any] | None) -> dict[str
     shared = {key: value for key, value in given.items() if key not in sections}
     # A URL such as zip://a.csv::s3://bucket/a.zip chains several file systems.
     first, *inner = (part.partition("://")[0] for part in url.split("::"))
-    return {
+    options = {
         # A cached listing would hide tonight's file, or another run's lock.
         "use_listings_cache": False,
         **(_known_to_http(shared) if is_http(url) else shared),
         **_section(first, sections),
         **{name: section for name in inner if (section := _section(name, sections))},
     }
+    if is_http(url):
+        from aiohttp import ClientTimeout
+
+        # aiohttp's default allows five minutes in all, which would cut a large download short.
+        timeout = ClientTimeout(sock_connect=SILENCE_SECONDS, sock_read=SILENCE_SECONDS)
+        options["client_kwargs"] = {"timeout": timeout, **options.get("client_kwargs", {})}
+    return options
 
 
 def _section(protocol: str, sections: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
@@ -101,7 +123,7 @@ def storage_error(error: BaseException, what: str, remedy: str = "") -> InputErr
     """
     if may_pass(error):
         return JobError(f"{what}: {cause(error)}. {RETRY}")
-    if _http_status(error) in (401, 403):
+    if _http_status(error) in (401, 403) or type(error).__name__ == "NoCredentialsError":
         remedy = "Check the address, and the credentials in storage_options."
     elif any("unexpected keyword" in str(each) for each in _chain(error)):
         remedy = "Put each protocol's storage_options under its name, as in {s3: {...}}."

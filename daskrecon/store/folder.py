@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 from uuid import uuid4
 
-from daskrecon.errors import InputError, without_secrets
-from daskrecon.runtime.filesystems import is_http, may_pass, options_for
+from daskrecon.errors import without_secrets
+from daskrecon.runtime.filesystems import is_http, may_pass, options_for, setting_up
 from daskrecon.runtime.watch import attempt, watched
 
 Result = TypeVar("Result")
@@ -161,15 +161,10 @@ class RemoteFolder(Folder):
 
     def __init__(self, address: str, storage_options: Mapping[str, Any] | None) -> None:
         self.address = address.rstrip("/")
-        try:
+        with setting_up(address):
             self.storage_options = options_for(address, storage_options)
             self.storage_options["use_listings_cache"] = False  # it would hide another run's lock
             self._locate()
-        except ImportError as error:
-            remedy = "Install daskrecon[s3]" if address.startswith("s3") else error
-            raise InputError(f"{self}: its file system is not installed. {remedy}.") from None
-        except (ValueError, TypeError) as error:
-            raise InputError(f"{self}: {error}. Check the URL and storage_options.") from None
 
     def _locate(self) -> tuple[Any, str]:
         import fsspec

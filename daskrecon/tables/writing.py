@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from daskrecon.errors import InputError, JobError, without_secrets
+from daskrecon.runtime.filesystems import cause, storage_error
 from daskrecon.tables.formats.files import locate
 from daskrecon.tables.parsing.labels import FORMULA_START
 
@@ -74,10 +75,8 @@ def _replacing(path: str, storage_options: dict[str, Any] | None) -> Iterator[IO
             Path(target).parent.mkdir(parents=True, exist_ok=True)
         file = filesystem.open(partial, "wb")
     except OSError as error:
-        cause = error.strerror or error
-        raise InputError(
-            f"{without_secrets(path)}: cannot be written: {cause}. Give another path."
-        ) from None
+        what = f"{without_secrets(path)}: cannot be written"
+        raise storage_error(error, what, "Give another path.") from None
     try:
         with file:
             yield file
@@ -86,9 +85,7 @@ def _replacing(path: str, storage_options: dict[str, Any] | None) -> Iterator[IO
         with suppress(OSError):
             filesystem.rm_file(partial)
         if isinstance(error, OSError):
-            raise JobError(
-                f"{without_secrets(path)}: writing failed: {error.strerror or error}."
-            ) from error
+            raise JobError(f"{without_secrets(path)}: writing failed: {cause(error)}.") from error
         raise
 
 

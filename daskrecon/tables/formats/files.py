@@ -9,7 +9,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -17,8 +17,16 @@ from typing import IO, Any
 import fsspec
 import pyarrow as pa
 
-from daskrecon.errors import InputError, suggest, without_secrets
+from daskrecon.errors import InputError, JobError, suggest, without_secrets
+from daskrecon.runtime.filesystems import (
+    is_http,
+    may_pass,
+    options_for,
+    setting_up,
+    storage_error,
+)
 from daskrecon.tables import limits
+from daskrecon.tables.formats.downloads import Download, check_size
 
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
 _UNPACKERS: dict[bytes, Any] = {
@@ -30,24 +38,12 @@ _UNPACKERS: dict[bytes, Any] = {
 _FIRST_READ, _LARGEST_READ = 2**18, 2**24
 
 
-def _cause(error: Exception) -> str:
-    return without_secrets(str(error)).rstrip(".")
-
-
 def locate(path: str, storage_options: dict[str, Any] | None) -> tuple[Any, str]:
+    """The file system of a path or a URL, and the path within it."""
     if "://" not in path:
         return fsspec.filesystem("file"), str(Path(path).expanduser().absolute())
-    try:
-        # A cached listing would hide tonight's file from a process that ran last night too.
-        options = {"use_listings_cache": False, **(storage_options or {})}
-        return fsspec.core.url_to_fs(path, **options)
-    except ImportError as error:
-        remedy = "Install daskrecon[s3]" if path.startswith("s3") else error
-        raise InputError(
-            f"{without_secrets(path)}: its file system is not installed. {remedy}."
-        ) from None
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{without_secrets(path)}: {error}.") from None
+    with setting_up(path):
+        return fsspec.core.url_to_fs(path, **options_for(path, storage_options))
 
 
 @dataclass
@@ -56,27 +52,27 @@ class File:
     filesystem: Any
     path: str
     size: int
-    share_read: float = 1.0  # by `chunks`, so far
+    download: Download | None = None  # a local copy, which is read in its place
+    share_read: float = 1.0  # how much of the file `chunks` has read so far
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
+        copy = self.download
         try:
-            with self.filesystem.open(self.path, "rb") as file:
+            with Path(copy.path).open("rb") if copy else self.filesystem.open(self.path) as file:
                 yield file
         except PermissionError:
             raise InputError(f"{self.name}: we have no permission to read it.") from None
         except Exception as error:
             # Each remote file system has errors of its own.
             expected = isinstance(error, _DAMAGE) or "://" in self.name
-            if isinstance(error, InputError) or not expected:
+            if isinstance(error, InputError | JobError | MemoryError) or not expected:
                 raise
-            raise InputError(
-                f"{self.name}: cannot be read: {_cause(error)}. "
-                "If it is damaged or was cut short, write it again."
-            ) from None
+            remedy = "If it is damaged or was cut short, write it again."
+            raise storage_error(error, f"{self.name}: cannot be read", remedy) from None
 
     def format(self) -> str:
-        """By its first bytes, since names mislead."""
+        """Judged by the first bytes, as a file's extension may be wrong."""
         with self.open() as file:
             start = file.read(8)
             if start.startswith(b"PK\x03\x04"):
@@ -122,35 +118,53 @@ class File:
 def find_files(given: str | os.PathLike[str], storage_options: dict[str, Any] | None) -> list[File]:
     """The file of this name or, if there is none, those that it matches as a glob."""
     text = os.fspath(given)
+    shown = without_secrets(text)
     filesystem, path = locate(text, storage_options)
     try:
-        if not glob.has_magic(path) or filesystem.exists(path):
-            found = {without_secrets(text): path}
+        is_pattern = glob.has_magic(path.partition("?")[0] if is_http(text) else path)
+        if not is_pattern or filesystem.exists(path):
+            found = {shown: path}
         elif "://" in text:
-            found = {
-                without_secrets(filesystem.unstrip_protocol(p)): p for p in filesystem.glob(path)
-            }
+            matches = _remote_matches(filesystem, path)
+            found = {without_secrets(filesystem.unstrip_protocol(p)): p for p in matches}
         else:
             found = {match: match for match in _local_matches(Path(path))}
-        details = {name: filesystem.info(found[name]) for name in sorted(found)}
-    except FileNotFoundError:
+        describe = _downloaded if is_http(text) else _in_place
+        files = [describe(name, filesystem, found[name]) for name in sorted(found)]
+    except InputError:
+        raise
+    except Exception as error:  # each remote file system has errors of its own
+        if not isinstance(error, FileNotFoundError) or may_pass(error):
+            raise storage_error(error, f"{shown}: cannot be read") from None
         folder = Path(path).parent
         beside = [p.name for p in folder.iterdir()] if "://" not in text and folder.is_dir() else []
         nearest = suggest(Path(path).name, beside) or " Check the path."
-        raise InputError(f"{without_secrets(text)}: there is no such file.{nearest}") from None
-    except Exception as error:  # each remote file system has errors of its own
-        raise InputError(f"{without_secrets(text)}: cannot be read: {_cause(error)}.") from None
-    if not found:
-        raise InputError(f"{without_secrets(text)}: no file matches. Check the path.")
-    for name, detail in details.items():
-        if detail["type"] == "directory":
-            raise InputError(f"{name}: is a folder. Name a table, or a glob such as {name}/*.csv.")
-        if (detail["size"] or 0) > limits.MAX_FILE_BYTES:
-            raise InputError(
-                f"{name}: is larger than the limit of {limits.MAX_FILE_BYTES / 1e9:g} GB. "
-                "Split it by time, or write a base store."
-            )
-    return [File(name, filesystem, found[name], d["size"] or 0) for name, d in details.items()]
+        raise InputError(f"{shown}: there is no such file.{nearest}") from None
+    if not files:
+        raise InputError(f"{shown}: no file matches. Check the path.")
+    return files
+
+
+def _in_place(name: str, filesystem: Any, path: str) -> File:
+    detail = filesystem.info(path)
+    if detail["type"] == "directory":
+        raise InputError(f"{name}: is a folder. Name a table, or a glob such as {name}/*.csv.")
+    check_size(name, detail["size"] or 0)
+    return File(name, filesystem, path, detail["size"] or 0)
+
+
+def _downloaded(name: str, filesystem: Any, url: str) -> File:
+    download = Download(filesystem, url, name)
+    return File(name, filesystem, url, Path(download.path).stat().st_size, download)
+
+
+def _remote_matches(filesystem: Any, pattern: str) -> list[str]:
+    matches = filesystem.glob(pattern)
+    if not matches:
+        # fsspec takes a folder that it cannot reach for an empty one. Listing it raises the cause.
+        with suppress(FileNotFoundError):
+            filesystem.ls(re.split(r"[*?[]", pattern)[0].rpartition("/")[0])
+    return matches
 
 
 def _local_matches(pattern: Path) -> list[str]:
