@@ -4,10 +4,10 @@ import difflib
 import math
 import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
 
-# A password may hold a slash or a space. A port is none, nor is the :: that chains URLs.
+# A password may hold a slash or a space. The pattern skips a port, and the :: that chains URLs.
 _USER_AND_PASSWORD = re.compile(r"(?<=://)[^/@:\s]*:(?!\d+[/\s]|:)[^@]*@")
 # Azure names the container before an @.
 _USER = re.compile(r"(?<=://)(?<!abfs://|wasb://)(?<!abfss://|wasbs://)[^/\s]*@")
@@ -41,6 +41,13 @@ def suggest(name: object, known: Iterable[object]) -> str:
     by_folded = {str(option).casefold(): str(option) for option in known}
     nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=0.5)
     return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def not_in_hierarchy(unknown: Sequence[str], known: Iterable[str]) -> str:
+    return (
+        f"the series {listing(unknown)} {'is' if len(unknown) == 1 else 'are'} not in the "
+        f"hierarchy.{suggest(unknown[0], known)} Correct the name, or add it."
+    )
 
 
 def counted(n: float, noun: str) -> str:

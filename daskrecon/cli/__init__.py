@@ -28,6 +28,14 @@ class _Program(click.Group):
             except (InputError, JobError) as error:
                 click.echo(f"error: {error}", err=True)
                 ctx.exit(EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILED)
+            except MemoryError as error:
+                detail = f" ({error})" if str(error) else ""
+                click.echo(
+                    f"error: this process ran out of memory{detail}. Finished work is kept. "
+                    "Allow it more, or give it fewer times or series at once.",
+                    err=True,
+                )
+                ctx.exit(EXIT_FAILED)
             except Exception as error:
                 from daskrecon.runtime.filesystems import cause, is_storage_fault
 

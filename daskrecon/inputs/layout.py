@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from daskrecon.distributions.families import FAMILIES
-from daskrecon.errors import InputError, listing, suggest, warn
+from daskrecon.errors import InputError, listing, not_in_hierarchy, suggest, warn
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.limits import MAX_PMF_COUNT
 from daskrecon.schema import BASE_VARIABLES, EXTRA, extra_dims, free_name
@@ -137,10 +137,7 @@ def _series(names: np.ndarray, hierarchy: Hierarchy, dim: str) -> np.ndarray:
     names = _texts(np.asarray(names))
     known = set(hierarchy.series)
     if unknown := [name for name in pd.unique(names.ravel()) if name not in known]:
-        raise InputError(
-            f"the series {listing(unknown)} {'is' if len(unknown) == 1 else 'are'} not in the "
-            f"hierarchy.{suggest(unknown[0], hierarchy.series)} Correct the name, or add it."
-        )
+        raise InputError(not_in_hierarchy(unknown, hierarchy.series))
     return names if dim == "pmf_series" else _distinct(names, dim)
 
 

@@ -18,6 +18,8 @@ from daskrecon.store.reading import ResultStore, open_base_store, whole_base
 if TYPE_CHECKING:
     from distributed import Client
 
+    from daskrecon.tables.provenance import Provenance
+
 LOADED_BYTES = 50_000_000  # a smaller base is merged once, not for each block that is read
 
 
@@ -28,6 +30,7 @@ class Sources:
     outside: xr.Dataset | None  # a base store
     own: xr.Dataset | None  # what the result store is to hold itself
     fits: xr.Dataset | None
+    provenance: "Provenance | None" = None  # of this run's tables
 
     @property
     def name(self) -> str:
@@ -37,6 +40,8 @@ class Sources:
         return without_secrets(paths[0]) + others
 
     def inputs(self) -> Inputs:
+        if self.provenance:
+            self.provenance.check(self.hierarchy.series)
         base, config = whole_base(self.outside, self.own), self.config
         return Inputs(base, self.hierarchy, config.settings, self.name, config.past_errors)
 
@@ -45,6 +50,7 @@ def gather(
     config: Config, hierarchy: Hierarchy, stored: ResultStore | None, client: Callable[[], "Client"]
 ) -> Sources:
     own, outside, fits = _read_tables(config), None, None
+    provenance = None if own is None else own.encoding.get("provenance")
     if stored and stored.base is not None:
         own = _merged(stored, own, config)
     if config.base_store:
@@ -55,7 +61,7 @@ def gather(
         if stored and (address := stored.root.attrs["base_store"]):
             raise InputError(f"forecasts: this key is required. The last run's were {address}.")
         raise InputError("forecasts: this key is required for a new store. Or give `model`.")
-    return Sources(config, hierarchy, outside, own, fits)
+    return Sources(config, hierarchy, outside, own, fits, provenance)
 
 
 def _read_tables(config: Config) -> xr.Dataset | None:

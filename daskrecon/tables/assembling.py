@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from daskrecon.errors import InputError, warn
+from daskrecon.runtime.memory import usable_bytes
 from daskrecon.schema import BASE_VARIABLES, free_name
 from daskrecon.tables import limits
 from daskrecon.tables.dimensions import common_clock, further_keys, labels_of
@@ -16,9 +17,11 @@ from daskrecon.tables.layouts.parsed_rows import ParsedRows
 from daskrecon.tables.parsing.labels import Labels, combined, integers_if_plain
 from daskrecon.tables.parsing.rows import cells_at
 from daskrecon.tables.parsing.times import UNKNOWN, Times
+from daskrecon.tables.provenance import record_provenance
 
 Axes = dict[str, np.ndarray]
 
+_BYTES_PER_CELL = 9  # a float64, and a flag that says whether it was given
 _SAME_ACTUAL = 1e-6  # relative: a forecast table may hold it as float32
 
 
@@ -55,7 +58,8 @@ def assemble(
         elif dim != "time":
             coords[dim] = dim, axes[dim] if dim == "series" else integers_if_plain(axes[dim])
     coords |= {"series": ("series", axes["series"]), "family": family, **entries}
-    return xr.Dataset(arrays, coords).rename({d: free_name(d) for d in extra if free_name(d) != d})
+    base = xr.Dataset(arrays, coords).rename({d: free_name(d) for d in extra if free_name(d) != d})
+    return record_provenance(base, everything)
 
 
 def time_coordinate(name: str, ticks: np.ndarray, clock: Times) -> tuple:
@@ -91,14 +95,18 @@ def _checked_shape(
     name: str, dims: Sequence[str], axes: Axes, group: list[ParsedRows]
 ) -> list[int]:
     shape = [axes[dim].size for dim in dims]
-    if math.prod(shape) > limits.MAX_ARRAY_CELLS:
-        sizes = " × ".join(f"{size:,} ({dim})" for dim, size in zip(dims, shape, strict=True))
-        raise InputError(
-            f"{group[0].rows.table.name}: {name} would have {sizes} cells, past the limit of "
-            f"{limits.MAX_ARRAY_CELLS:,}. Check that these are the right key columns. If so, run "
-            "a part of the times at once, or write a base store."
-        )
-    return shape
+    cells = math.prod(shape)
+    if cells > limits.MAX_ARRAY_CELLS:
+        problem = f"past the limit of {limits.MAX_ARRAY_CELLS:,}"
+    elif (needed := cells * _BYTES_PER_CELL) > (usable := usable_bytes()):
+        problem = f"which need {needed / 1e9:.1f} GB of memory, and {usable / 1e9:.1f} GB is left"
+    else:
+        return shape
+    sizes = " × ".join(f"{size:,} ({dim})" for dim, size in zip(dims, shape, strict=True))
+    raise InputError(
+        f"{group[0].rows.table.name}: {name} would have {sizes} cells, {problem}. Check that these "
+        "are the right key columns. If so, run a part of the times at once, or write a base store."
+    )
 
 
 def _places(parsed: ParsedRows, dims: Sequence[str], axes: Axes) -> np.ndarray:

@@ -38,11 +38,27 @@ def finished(job, undisturbed):
     return job
 
 
+RESIDUALS = ["time", "series", "residual"]
 BAD_INPUT = {
     "negative": ({"forecasts": changed("mu", -1)}, "forecasts.csv", "-1"),
     "infinite": ({"forecasts": changed("mu", np.inf)}, "forecasts.csv", "inf"),
     "size": ({"forecasts": changed("size", -3)}, "forecasts.csv", "size"),
     "series": ({"forecasts": changed("series", "aa")}, "'aa'", "Did you mean 'a'"),
+    "actual's series": (
+        {"actuals": ACTUALS.replace({"series": {"b": "bb"}})},
+        "actuals.csv: the series 'bb'",
+        "Did you mean 'b'",
+    ),
+    "infinite actual": (
+        {"actuals": ACTUALS.assign(actual=np.where(ACTUALS.index == 5, np.inf, 1))},
+        "actuals.csv, row 7",
+        "time 2024-01-03, series 'b' is inf",
+    ),
+    "residual's series": (
+        {"residuals": ACTUALS.assign(series="x" + ACTUALS.series).set_axis(RESIDUALS, axis=1)},
+        "residuals.csv: the series 'xa', 'xb'",
+        "not in the hierarchy",
+    ),
     "family": ({"forecasts": changed("family", "poison")}, "42", "Did you mean 'poisson'"),
     "duplicate": ({"forecasts": pd.concat([FORECASTS, FORECASTS.head(1)])}, "44", "duplicate"),
     "no file": ({"actuals": "absent.csv"}, "absent.csv", "no such file"),

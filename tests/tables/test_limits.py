@@ -2,13 +2,20 @@
 
 import gzip
 import io
+import sys
+import threading
 
 import numpy as np
 import openpyxl
 import pandas as pd
+import psutil
+import pyarrow as pa
 import pytest
 
 from daskrecon.tables import limits
+from daskrecon.tables.formats.delimited import DelimitedTable
+from daskrecon.tables.formats.files import find_files
+from daskrecon.tables.options import TableOptions
 from tests.tables.helpers import as_workbook, refusal
 
 HEADER = b"time,series,actual\n"
@@ -48,6 +55,33 @@ def test_keys_whose_product_is_huge():
     n = np.arange(30_000)
     message = refusal(None, pd.DataFrame({"time": n, "series": n, "actual": 1.0}))
     assert "30,000 (time) × 30,000 (series) cells, past the limit" in message
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="sets RLIMIT_AS")
+def test_keys_whose_product_does_not_fit_in_memory():
+    n, process = np.arange(22_000), psutil.Process()
+    before = process.rlimit(psutil.RLIMIT_AS)
+    process.rlimit(psutil.RLIMIT_AS, (process.memory_info().vms + 3 * 10**9, before[1]))
+    try:
+        message = refusal(None, pd.DataFrame({"time": n, "series": n, "actual": 1.0}))
+    finally:
+        process.rlimit(psutil.RLIMIT_AS, before)
+    assert "22,000 (time) × 22,000 (series) cells, which need 4.4 GB of memory" in message
+
+
+def test_no_arrow_thread_is_left_holding_python_bytes(write):
+    """Such a thread aborts a process that exits soon after, as one does to refuse its input."""
+    freed_by = set()
+
+    class Block(bytes):
+        def __del__(self):
+            freed_by.add(threading.get_ident())
+
+    [file] = find_files(write(HEADER), None)
+    table = DelimitedTable(file, TableOptions())
+    for _ in range(1000):
+        assert table._parse_regular(Block(b"1,a,1\n"), [{0: pa.string()}], ".").num_rows == 1
+    assert freed_by == {threading.get_ident()}
 
 
 def test_a_stray_cell_in_a_sheets_far_corner(write):

@@ -110,10 +110,11 @@ class DelimitedTable(Table):
         """None unless each line is one row with all of its cells."""
         if b'"' in block and f'{self._delimiter} "'.encode() in block:
             return None  # Arrow would keep these quotes as part of the cell
+        buffer = _arrow_copy(block)
         for types in attempts:
             with suppress(pa.ArrowInvalid):
                 table = arrow_csv.read_csv(
-                    pa.BufferReader(block),
+                    pa.BufferReader(buffer),
                     arrow_csv.ReadOptions(
                         column_names=[str(column) for column in range(len(self.header))],
                         block_size=max(_ARROW_BLOCK_BYTES, 500 * len(self.header)),
@@ -163,6 +164,17 @@ class DelimitedTable(Table):
         if len(row) < self._named:
             return not self._rows_may_be_short
         return any(cell.strip() for cell in row[self._named :])
+
+
+def _arrow_copy(block: bytes) -> pa.Buffer:
+    """The bytes, in memory that Arrow owns.
+
+    Arrow's threads may let go of their input after `read_csv` has returned. Letting go of a Python
+    object needs the GIL, and asking for that while Python exits aborts the process.
+    """
+    buffer = pa.allocate_buffer(len(block))
+    memoryview(buffer).cast("B")[:] = block
+    return buffer
 
 
 def _as_lines(block: bytes) -> Iterator[str]:
