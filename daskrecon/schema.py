@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from daskrecon.distributions.families import PARAMETERS
 from daskrecon.flags import Effect, Status
 from daskrecon.scores.measures import MEASURES
 
@@ -52,10 +53,7 @@ _FORECAST = ("time", EXTRA, "series")
 
 # A base variable may lack time, series or any extra dimension, and then broadcasts over it.
 BASE_VARIABLES = _by_name(
-    Variable("mu", _FORECAST, "mean of the base forecast"),
-    Variable("size", _FORECAST, "size of the negative binomial"),
-    Variable("alpha", _FORECAST, "dispersion of the negative binomial, 1 / size"),
-    Variable("sigma", _FORECAST, "standard deviation of the Gaussian"),
+    *(Variable(one.name, _FORECAST, one.meaning) for one in PARAMETERS.values()),
     Variable("probability", (*_FORECAST, "count"), "probability of each count"),
     # Ragged pmfs: the coordinates pmf_series and pmf_count label each entry.
     Variable("pmf_probability", ("time", EXTRA, "pmf_entry"), "probability of each entry"),

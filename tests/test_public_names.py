@@ -16,7 +16,7 @@ SIGNATURES = {
     "probabilities": "(base, hierarchy, *, max_count, method='exact', past_errors=False, "
     "**settings)",
     "read_forecasts": "(forecasts, actuals=None, residuals=None, *, levels=(), qualified=False, "
-    "storage_options=None, **options)",
+    "total=None, aggregated=(), storage_options=None, **options)",
     "reconcile": "(base, hierarchy, *, past_errors=False, **settings)",
     "run": "(config, *, client=None, output=None, overwrite=False)",
     "sample": "(base, hierarchy, *, method='importance', samples=1000, past_errors=False, "
@@ -24,7 +24,7 @@ SIGNATURES = {
     "Hierarchy.aggregate": "(self, bottom_values)",
     "Hierarchy.from_constraints": "(matrix, columns=None)",
     "Hierarchy.from_edges": "(edges)",
-    "Hierarchy.from_keys": "(keys, levels, qualified=False)",
+    "Hierarchy.from_keys": "(keys, levels, qualified=False, *, total=None, aggregated=())",
     "Hierarchy.from_matrix": "(matrix, rows=None, columns=None)",
     "Hierarchy.temporal": "(periods, spans=None)",
     "plots.calibration": "(result)",
@@ -56,7 +56,7 @@ CONFIG_KEYS = {
     "joint dimensions columns family nbinom_convention target sheets wide date_order timezone "
     "decimal encoding nonnegative",
     "ClusterConfig": "kind workers address scheduler_file tls timeout options",
-    "HierarchySource": "path keys constraints levels qualified temporal spans",
+    "HierarchySource": "path keys constraints levels qualified total aggregated temporal spans",
     "Method": "name label",
     "ModelOptions": "name scaling persistence response first_origin refit_every window frequency",
     "Tls": "ca_file cert key",

@@ -75,6 +75,8 @@ class ClusterConfig(Options):
     def _expand_number(cls, given: Any) -> Any:
         if given is None or isinstance(given, Mapping | Workers):
             return given
+        if isinstance(given, str) and given.strip().isdecimal():
+            given = int(given)  # templates and environment variables give numbers as text
         if isinstance(given, bool) or not isinstance(given, int) or given < 1:
             raise ValueError(
                 f"give a whole number from 1 up, or a range as in {{min: 2, max: 20}}, "

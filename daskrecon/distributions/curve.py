@@ -4,20 +4,13 @@ Tied values are an atom and tied levels are a gap, so a set of draws is a curve 
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
+from daskrecon.distributions.kinds import Curve as Curve
 from daskrecon.runtime.jit import kernel
 
 LEVEL_SLACK = 1e-12  # a quantile is the smallest value with F ≥ p − this
-
-
-class Curve(NamedTuple):
-    levels: np.ndarray
-    values: np.ndarray
-    lower_scale: float
-    upper_scale: float
 
 
 @kernel

@@ -1,60 +1,24 @@
 """A batch of base forecasts in flat arrays, and the one place that tells their kinds apart."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from daskrecon.distributions import curve, gaussian, nbinom, table
 from daskrecon.distributions.curve import Curve
+from daskrecon.distributions.kinds import CURVE as CURVE
+from daskrecon.distributions.kinds import GAUSSIAN as GAUSSIAN
+from daskrecon.distributions.kinds import MISSING as MISSING
+from daskrecon.distributions.kinds import NBINOM as NBINOM
+from daskrecon.distributions.kinds import TABLE as TABLE
+from daskrecon.distributions.kinds import Forecast as Forecast
+from daskrecon.distributions.kinds import Forecasts as Forecasts
+from daskrecon.distributions.kinds import is_count as is_count
+from daskrecon.distributions.kinds import replace as replace
 from daskrecon.distributions.random import Key, fill_counts, uniform
 from daskrecon.distributions.truncated_pmf import NEGLIGIBLE, Tilted, TruncatedPmf
 from daskrecon.distributions.ziggurat import fill_normal
 from daskrecon.runtime.jit import inline_kernel, kernel
 
-#             a            b            values
-MISSING = 0
-NBINOM = 1  # mu           alpha
-TABLE = 2  # first count   tail decay   pmf
-GAUSSIAN = 3  # mu         sigma
-CURVE = 4  # lower scale   upper scale  the levels, then the quantiles
-
 _WRONG_KIND = "this kernel has no case for this kind of forecast"
-
-
-class Forecast(NamedTuple):
-    kind: int
-    a: float
-    b: float
-    values: np.ndarray
-
-
-class Forecasts(NamedTuple):
-    """Each field but `values` is reconciliation × series."""
-
-    kind: np.ndarray
-    a: np.ndarray
-    b: np.ndarray
-    start: np.ndarray
-    stop: np.ndarray
-    values: np.ndarray
-
-
-def is_count(kind: np.ndarray) -> np.ndarray:
-    return (kind == NBINOM) | (kind == TABLE)
-
-
-def replace(forecasts: Forecasts, changes: dict[tuple[int, int], Forecast]) -> Forecasts:
-    """A copy with other forecasts at some (row, series)."""
-    if not changes:
-        return forecasts
-    kind, a, b, start, stop = (field.copy() for field in forecasts[:-1])
-    end = forecasts.values.size
-    for cell, forecast in changes.items():
-        kind[cell], a[cell], b[cell] = forecast[:-1]
-        start[cell] = end
-        stop[cell] = end = end + forecast.values.size
-    values = np.concatenate([forecasts.values, *(change.values for change in changes.values())])
-    return Forecasts(kind, a, b, start, stop, values)
 
 
 @inline_kernel

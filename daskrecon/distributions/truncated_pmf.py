@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daskrecon.distributions.kinds import NEGLIGIBLE as NEGLIGIBLE
 from daskrecon.runtime.jit import inline_kernel, kernel, vector_kernel
-
-NEGLIGIBLE = 1e-17  # tail mass that no float64 score can show
 
 
 class TruncatedPmf(NamedTuple):

@@ -2,6 +2,7 @@
 
 import graphlib
 import os
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from numbers import Integral
@@ -11,10 +12,11 @@ import numpy as np
 from scipy import sparse
 
 from daskrecon.errors import InputError, listing, suggest, warn
+from daskrecon.hierarchy.keys import Keys, KeyScheme
 from daskrecon.hierarchy.weights import Terms, edge_weight, weighted_sums
 from daskrecon.limits import MAX_SERIES, MAX_VALUE
 
-Keys = tuple[str, ...]
+_NUMBER = re.compile(r"[-+]?[0-9.]+")
 
 
 class Parts(NamedTuple):
@@ -87,8 +89,9 @@ def _children_first(children: dict[str, list[str]]) -> list[str]:
 
 def from_matrix(matrix: Any, rows: Iterable[Any] | None, columns: Iterable[Any] | None) -> Parts:
     if hasattr(matrix, "columns"):
-        rows = getattr(matrix, "index", None) if rows is None else rows
-        columns = matrix.columns if columns is None else columns
+        matrix, own_rows, own_columns = _split_frame(matrix)
+        rows = own_rows if rows is None else rows
+        columns = own_columns if columns is None else columns
     if rows is None or columns is None:
         raise InputError("a matrix needs the names of its rows and of its columns.")
     names, bottoms = distinct_names(rows, "row"), distinct_names(columns, "column")
@@ -109,6 +112,26 @@ def from_matrix(matrix: Any, rows: Iterable[Any] | None, columns: Iterable[Any] 
     aggregating = entries[np.array(upper_rows, dtype=np.int64)]
     level = _depths(aggregating.astype(bool).astype(float), np.zeros(len(upper_rows)))
     return Parts([names[row] for row in upper_rows], bottoms, aggregating, level)
+
+
+def _split_frame(frame: Any) -> tuple[Any, Any, list[Any]]:
+    """A frame's numbers, row names and column names. The row names may be one of its columns."""
+    headers = _headers(frame)
+    label = next((name for name in ("series", "unique_id") if name in headers), None)
+    if label is None and headers and len(frame):
+        first = np.asarray(frame[headers[0]])[0]
+        if isinstance(first, str) and not _NUMBER.fullmatch(first):
+            label = headers[0]
+    if label is None:
+        return frame, getattr(frame, "index", None), headers
+    headers.remove(label)
+    numbers = frame.select(headers) if hasattr(frame, "select") else frame.drop(columns=label)
+    return numbers, np.asarray(frame[label]).tolist(), headers
+
+
+def _headers(table: Any) -> list[Any]:
+    """The column names of a pandas, polars or Arrow frame, or of a mapping."""
+    return list(getattr(table, "column_names", getattr(table, "columns", table)))
 
 
 def distinct_names(given: Iterable[Any], axis: str) -> list[str]:
@@ -143,46 +166,34 @@ def real_entries(matrix: Any, rows: list[str], columns: list[str]) -> sparse.csr
     return entries.tocsr()
 
 
-def key_name(
-    columns: Sequence[str],
-    values: Sequence[Any],
-    qualified: bool,
-    levels: Sequence[Sequence[str]] = (),
-) -> str:
-    """The name of the series with these keys, in the order of the level that has just them."""
-    keys = {c: text for c, value in zip(columns, values, strict=True) if (text := _text(value))}
-    order = next((level for level in levels if set(level) == keys.keys()), keys)
-    return "/".join(f"{c}={keys[c]}" if qualified else keys[c] for c in order) or "total"
-
-
-def key_columns(levels: Sequence[Sequence[str]]) -> list[str]:
-    """Every column that the levels name, with those of the longest level first."""
-    return list(dict.fromkeys(name for level in [max(levels, key=len), *levels] for name in level))
-
-
-def from_keys(keys: Any, levels: Sequence[Sequence[str]], qualified: bool) -> Parts:
-    if any(isinstance(level, str) for level in levels) or not any(map(len, levels)):
+def from_keys(keys: Any, scheme: KeyScheme) -> Parts:
+    given = scheme.given_levels
+    if any(isinstance(level, str) for level in given) or not any(map(len, given)):
         raise InputError("each level lists key columns, as in [[], [state], [state, city]].")
-    by_columns = {frozenset(level): list(level) for level in levels}
-    levels = sorted(by_columns.values(), key=len)
-    columns = key_columns(levels)
+    levels, columns = scheme.levels, scheme.columns
+    if scheme.total is not None and levels[0]:
+        raise InputError("`total` names the top series, so `levels` must have the top level, [].")
     cells = [[_text(value) for value in _column(keys, column)] for column in columns]
-    rows = [row for row in dict.fromkeys(zip(*cells, strict=True)) if any(row)]
+    written = dict.fromkeys(zip(*cells, strict=True))
+    rows = [row for row in dict.fromkeys(map(scheme.cleaned, written)) if any(row)]
 
     groups, rank = _group(rows, columns, levels)
     if totals := {row for row in rows if len(groups.get(row, ())) > 1}:
-        warn(
-            f"the keys of {listing(sorted(key_name(columns, row, qualified) for row in totals))} "
-            "leave a column empty that other rows fill, so they are read as sums of those rows."
-        )
+        if unmarked := sorted(scheme.name(row) for row in totals if row in written):
+            warn(
+                f"the keys of {listing(unmarked)} leave a column empty that other rows fill, "
+                "so they are read as sums of those rows."
+            )
         rows = [row for row in rows if row not in totals]
         groups, rank = _group(rows, columns, levels)
     for row in rows:
         groups.pop(row, None)  # the bottom itself, not a sum
 
-    names = [key_name(columns, row, qualified, levels) for row in (*groups, *rows)]
+    names = [scheme.name(row) for row in (*groups, *rows)]
     if shared := [name for name, times in Counter(names).items() if times > 1]:
-        remedy = "Rename a key value." if qualified else "Set `qualified: true`."
+        remedy = "Rename a key value." if scheme.qualified else "Set `qualified: true`."
+        if (top := scheme.name(("",) * len(columns))) in shared:
+            remedy += f" If that row of the keys is the top, set `total: {top}`."
         raise InputError(f"two series would share the name {listing(shared)}. {remedy}")
     level = [rank.get(row, len(levels)) for row in (*groups, *rows)]
     matrix = _matrix(list(groups.values()), len(rows))
@@ -236,7 +247,7 @@ def _text(value: Any) -> str:
 
 
 def _column(table: Any, name: str) -> list[Any]:
-    known = list(getattr(table, "columns", table))
+    known = _headers(table)
     if name not in known:
         raise InputError(f"there is no column {name!r}.{suggest(name, known)}")
     return list(table[name])

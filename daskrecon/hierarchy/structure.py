@@ -10,6 +10,7 @@ from scipy import sparse
 from daskrecon.errors import InputError, listing
 from daskrecon.hierarchy import builders, constraints
 from daskrecon.hierarchy.builders import Parts
+from daskrecon.hierarchy.keys import KeyScheme
 
 
 class Hierarchy:
@@ -54,7 +55,8 @@ class Hierarchy:
         """From a dense or sparse matrix of real weights, with a column for each bottom.
 
         It has a row for each upper (aggregating), and may have the bottoms' own rows too
-        (summing). `rows` and `columns` are the names, which a DataFrame brings itself.
+        (summing). `rows` and `columns` are the names, which a frame brings itself: its row
+        names are its index, a column `series` or `unique_id`, or a first column of text.
         """
         return cls(builders.from_matrix(matrix, rows, columns))
 
@@ -78,15 +80,33 @@ class Hierarchy:
 
     @classmethod
     def from_keys(
-        cls, keys: Any, levels: Sequence[Sequence[str]], qualified: bool = False
+        cls,
+        keys: Any,
+        levels: Sequence[Sequence[str]],
+        qualified: bool = False,
+        *,
+        total: str | None = None,
+        aggregated: Sequence[str] = (),
     ) -> "Hierarchy":
         """From a frame or mapping of key columns, with a row for each bottom.
 
-        Each level lists the columns to group by, as in `[[], ["state"], ["state", "city"]]`.
-        Names join the keys with `/`: `total`, `NY`, `NY/Albany`. With `qualified` they
-        read `state=NY/city=Albany`. A branch that ends early leaves its last keys empty.
+        Args:
+            keys: the key columns. A branch that ends early leaves its last keys empty.
+            levels: the columns that each level groups by. `[]` is the top.
+            qualified: whether names read `state=NY/city=Albany`. The default, False, gives
+                `NY/Albany`.
+            total: the name of the top series, by default `total`. A row of the keys with this
+                name is the top, not a bottom.
+            aggregated: key values that mean "summed over", by default none. An empty key,
+                `__total` and `<aggregated>` always do.
+
+        Returns:
+            A hierarchy with an upper for each combination of keys that occurs on a level.
+
+        >>> Hierarchy.from_keys({"state": ["US", "NY", "TX"]}, [[], ["state"]], total="US").series
+        ('US', 'NY', 'TX')
         """
-        return cls(builders.from_keys(keys, levels, qualified))
+        return cls(builders.from_keys(keys, KeyScheme(levels, qualified, total, aggregated)))
 
     @classmethod
     def temporal(cls, periods: int, spans: Sequence[int] | None = None) -> "Hierarchy":

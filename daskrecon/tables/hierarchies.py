@@ -15,8 +15,11 @@ from daskrecon.tables.options import HierarchySource, TableOptions
 from daskrecon.tables.parsing.columns import Columns
 from daskrecon.tables.parsing.labels import combined
 from daskrecon.tables.parsing.rows import load
+from daskrecon.tables.vocabulary import fold
 
 StorageOptions = dict[str, Any] | None
+
+_TIMES = {"time", "ds", "target_end_date"}
 
 
 def read_hierarchy(
@@ -29,9 +32,15 @@ def read_hierarchy(
             with _blaming("hierarchy"):
                 return Hierarchy.temporal(source.temporal, source.spans)
         if source.keys is not None:
-            keys = read_keys(source, options, storage_options)
+            keys = read_keys(source, options, storage_options, warn_of_unused=True)
             with _blaming("hierarchy"):
-                return Hierarchy.from_keys(keys, source.levels or (), source.qualified)
+                return Hierarchy.from_keys(
+                    keys,
+                    source.levels or (),
+                    source.qualified,
+                    total=source.total,
+                    aggregated=source.aggregated,
+                )
         if source.constraints is not None:
             table = _one_table(source.constraints, options, storage_options)
             constraints = read_constraints(Columns(table, options))
@@ -56,7 +65,10 @@ def read_edges(
 
 
 def read_keys(
-    source: HierarchySource, options: TableOptions, storage_options: StorageOptions
+    source: HierarchySource,
+    options: TableOptions,
+    storage_options: StorageOptions,
+    warn_of_unused: bool = False,
 ) -> dict[str, list[str]]:
     """The distinct rows of the key columns, in order of first mention."""
     table = _one_table(source.keys, options, storage_options, source.key_columns)
@@ -70,11 +82,22 @@ def read_keys(
         positions[name] = position
     if not positions:
         raise InputError("hierarchy: `levels` names no column. Give [[], [state]], for example.")
+    if warn_of_unused:
+        _warn_of_unused(columns, list(positions.values()), "If one is a key, add it to `levels`.")
     rows = load(table, options, list(positions.values()))
     if not rows:
         raise InputError(f"{table.name}: has no rows below its header. Write it again.")
     _, values = combined([rows.texts(position) for position in positions.values()])
     return {name: column.tolist() for name, column in zip(positions, values, strict=True)}
+
+
+def _warn_of_unused(columns: Columns, used: list[int | None], remedy: str) -> None:
+    table = columns.table
+    if "parent" not in map(fold, table.header) and _TIMES.intersection(map(fold, table.header)):
+        return  # a table of forecasts or actuals that also serves as the keys
+    unused = [table.header[column] for column in columns.rest(used)]
+    if unused := [name for name in unused if fold(name) not in ("valid_from", "valid_to")]:
+        warn(f"{table.name}: the hierarchy does not use {listing(unused, 20)}. {remedy}")
 
 
 @contextmanager
@@ -100,6 +123,7 @@ def _one_table(
 def _edges(columns: Columns, weight: int | None = None) -> list[Any]:
     """(parent, child) pairs, or triples if `weight` is the position of a column of weights."""
     positions = [columns.need("parent"), columns.need("child")]
+    _warn_of_unused(columns, [*positions, weight], "If one holds weights, name it `weight`.")
     rows = load(columns.table, columns.options, positions, [] if weight is None else [weight])
     parents, children = (c.values[c.codes].tolist() for c in map(rows.texts, positions))
     edges = [edge for edge in zip(parents, children, strict=True) if all(edge)]

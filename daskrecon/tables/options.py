@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_serializer, 
 
 from daskrecon.errors import suggest
 from daskrecon.options import Options, Whole
-from daskrecon.tables.vocabulary import COLUMNS, FAMILY_COLUMNS, family_named, fold
+from daskrecon.tables.vocabulary import COLUMNS, fold
 
 
 def _as_text(given: Any) -> Any:
@@ -20,7 +20,7 @@ def _as_text(given: Any) -> Any:
 
 
 def _as_names(given: Any) -> Any:
-    return () if given is None else (given,) if isinstance(given, str) else given
+    return () if given is None else (given,) if isinstance(given, str | int) else given
 
 
 def _lower(given: Any) -> Any:
@@ -29,7 +29,6 @@ def _lower(given: Any) -> Any:
 
 Name = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
 Role = Literal["forecasts", "actuals", "residuals", "hierarchy"]
-Parameter = Literal["mu", "size", "alpha", "sigma"]
 Convention = Literal["scipy", "r", "torch", "neuralforecast"]
 
 
@@ -40,7 +39,7 @@ class TableOptions(Options):
     nbinom_convention: Annotated[Convention | None, BeforeValidator(_lower)] = None
     target: Name | None = None  # of a forecast hub's file
     sheets: dict[Role, Name] = Field(default_factory=dict)
-    wide: dict[Parameter, Name] = Field(default_factory=dict)  # the sheet or file that holds each
+    wide: dict[str, Name] = Field(default_factory=dict)  # the sheet or file that holds each
     date_order: Annotated[Literal["dmy", "mdy", "ymd"] | None, BeforeValidator(_lower)] = None
     timezone: str | None = None  # of times that name none
     decimal: Literal[".", ","] | None = None
@@ -49,9 +48,24 @@ class TableOptions(Options):
     @field_validator("family")
     @classmethod
     def _check_family(cls, given: str | None) -> str | None:
-        if given is not None and family_named(given) is None:
+        if given is None:
+            return None
+        # The families import NumPy, which a config without this key can be checked without.
+        from daskrecon.tables.families import family_named, unknown_family
+
+        if (family := family_named(given)) is None:
             raise ValueError(unknown_family(given))
-        return given and family_named(given)
+        return family
+
+    @field_validator("wide")
+    @classmethod
+    def _check_wide(cls, titles: dict[str, str]) -> dict[str, str]:
+        for name in titles:
+            from daskrecon.distributions.families import PARAMETERS
+
+            if name not in PARAMETERS:
+                raise ValueError(f"{name!r} is no parameter. Give {', '.join(PARAMETERS)}.")
+        return titles
 
     @field_validator("dimensions")
     @classmethod
@@ -83,7 +97,11 @@ class TableOptions(Options):
 
     @model_validator(mode="after")
     def _check_columns(self) -> "TableOptions":
-        known = [*COLUMNS, *self.dimensions]
+        if self.columns.keys() <= COLUMNS.keys():
+            return self
+        from daskrecon.tables.families import KNOWN_COLUMNS
+
+        known = [*KNOWN_COLUMNS, *self.dimensions]
         for ours, theirs in self.columns.items():
             if ours not in known:
                 turned = f" Ours comes first: {{{theirs}: {ours}}}." if theirs in known else ""
@@ -94,13 +112,6 @@ class TableOptions(Options):
         return self
 
 
-def unknown_family(name: str) -> str:
-    return (
-        f"unknown family {name!r}.{suggest(name, FAMILY_COLUMNS)} "
-        f"The families are {', '.join(FAMILY_COLUMNS)}."
-    )
-
-
 class HierarchySource(Options):
     """A table of edges or a matrix (given as a bare path), key columns, constraints, or spans."""
 
@@ -109,6 +120,8 @@ class HierarchySource(Options):
     constraints: Name | None = None
     levels: tuple[tuple[Name, ...], ...] | None = None
     qualified: bool = False
+    total: Name | None = None  # the name of the top series
+    aggregated: Annotated[tuple[Name, ...], BeforeValidator(_as_names)] = ()
     temporal: Whole | None = None
     spans: tuple[Whole, ...] | None = None
 
@@ -135,6 +148,8 @@ class HierarchySource(Options):
                 "`keys` and `levels` go together, as in "
                 "{keys: items.csv, levels: [[], [state], [state, city]]}."
             )
+        if (self.total or self.aggregated) and not self.keys:
+            raise ValueError("`total` and `aggregated` name values of key columns, so give `keys`.")
         if self.spans is not None and self.temporal is None:
             raise ValueError("`spans` needs `temporal`, as in {temporal: 12, spans: [3, 12]}.")
         return self

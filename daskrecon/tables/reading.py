@@ -28,6 +28,8 @@ def read_forecasts(
     *,
     levels: Sequence[Sequence[str]] = (),
     qualified: bool = False,
+    total: str | None = None,
+    aggregated: Sequence[str] = (),
     storage_options: StorageOptions = None,
     **options: Any,
 ) -> xr.Dataset:
@@ -47,9 +49,8 @@ def read_forecasts(
     if isinstance(residuals, str) and residuals == "past_errors":
         raise InputError("residuals: in Python, pass `past_errors=True` to `reconcile`.")
     parsed = parse(TableOptions, options, "read_forecasts")
-    return _read(
-        forecasts, actuals, residuals, parsed, Naming(KeyScheme(levels, qualified)), storage_options
-    )
+    naming = Naming(KeyScheme(levels, qualified, total, aggregated))
+    return _read(forecasts, actuals, residuals, parsed, naming, storage_options)
 
 
 def read_base(
@@ -64,7 +65,7 @@ def read_base(
     """Any of the three may be None, as when only late actuals arrive."""
     naming, source = Naming(), hierarchy_source
     if source is not None and source.levels:
-        scheme = KeyScheme(source.levels, source.qualified)
+        scheme = KeyScheme(source.levels, source.qualified, source.total, source.aggregated)
         naming = Naming(scheme, read_keys(source, options, storage_options))
     return _read(forecasts, actuals, residuals, options, naming, storage_options)
 

@@ -1,9 +1,10 @@
-"""The names of columns and families, and what else people call them."""
+"""The names of columns, and what else people call them."""
 
 import re
 import unicodedata
 
-# Each column's other names, in tiers. A tier counts only if no earlier name is in the table.
+# Each column's other names, in groups. A group is tried only if the table has no earlier name.
+# A family's parameter is listed here only if it has other names.
 COLUMNS: dict[str, tuple[tuple[str, ...], ...]] = {
     "time": (("ds", "target_end_date", "target_date"), ("date", "timestamp", "datetime")),
     "series": (("unique_id",), ("series_id", "series_name", "item_id", "location")),
@@ -12,7 +13,6 @@ COLUMNS: dict[str, tuple[tuple[str, ...], ...]] = {
     "horizon": (),
     "mu": (("mean",),),
     "size": (("total_count",),),
-    "alpha": (),
     "sigma": (("sd", "std", "stdev", "stddev", "std_dev", "standard_deviation"),),
     "p": (("prob", "probs"),),
     "logits": (("logit",),),
@@ -31,25 +31,6 @@ COLUMNS: dict[str, tuple[tuple[str, ...], ...]] = {
     "output_type_id": (),
 }
 
-FAMILY_COLUMNS = {
-    "nbinom": ("mu", "size"),
-    "poisson": ("mu",),
-    "bernoulli": ("mu",),
-    "gaussian": ("mu", "sigma"),
-    "pmf": ("count", "probability"),
-    "samples": ("sample", "value"),
-    "quantiles": ("quantile", "value"),
-}
-
-_FAMILY_SPELLINGS = {
-    **{name: name for name in FAMILY_COLUMNS},
-    **dict.fromkeys(("negativebinomial", "negbinomial", "negbinom", "negbin", "nb"), "nbinom"),
-    **dict.fromkeys(("normal", "norm", "gauss"), "gaussian"),
-    "sample": "samples",
-    "draws": "samples",
-    "quantile": "quantiles",
-}
-
 _GAPS = re.compile(r"[\s_-]+")
 
 
@@ -59,8 +40,4 @@ def fold(name: str) -> str:
 
 
 def spellings(column: str) -> set[str]:
-    return {column}.union(*COLUMNS[column])
-
-
-def family_named(text: str) -> str | None:
-    return _FAMILY_SPELLINGS.get(fold(text).replace("_", ""))
+    return {column}.union(*COLUMNS.get(column, ()))

@@ -7,6 +7,7 @@ import io
 import lzma
 import unicodedata
 import zipfile
+from contextlib import nullcontext
 from datetime import date
 
 import numpy as np
@@ -135,7 +136,9 @@ def check(write, save, **options):
     np.testing.assert_array_equal(base.mu, MU)
     np.testing.assert_array_equal(base.actual, -MU)
     assert (base.sigma == 0.5).all()
-    hierarchy = read_hierarchy(write(save(EDGES), "h.txt"), TableOptions(**options))
+    has_note = save is VARIANTS["extra column"]
+    with pytest.warns(DaskreconWarning, match="does not use 'note'") if has_note else nullcontext():
+        hierarchy = read_hierarchy(write(save(EDGES), "h.txt"), TableOptions(**options))
     assert hierarchy == Hierarchy.from_edges(EDGES[1:])
 
 

@@ -39,7 +39,7 @@ def test_a_wide_table_may_hold_quantiles_or_poisson_means(write):
     base = read_forecasts(write("time,quantile,a,b\n1,0.1,1,2\n1,0.9,3,4"))
     assert_array_equal(base.quantile_value, [[[1, 3], [2, 4]]])
     path = write("time,a,b\n1,1,2")
-    assert "which parameter it holds" in refusal(path)
+    assert "which parameter it holds" in refusal([path, write("time,a,b\n1,5,6", "s.csv")])
     assert read_forecasts(path, family="poisson").mu.values.tolist() == [[1, 2]]
 
 
@@ -136,9 +136,9 @@ def test_symmetric_intervals_of_another_shape_are_warned_of(write):
     assert read_forecasts(path, family="quantiles").quantile_value.size == 5
 
 
-def test_point_forecasts_alone_are_no_distribution(write):
+def test_point_forecasts_beside_intervals_are_left_out(write):
     path = write("unique_id,ds,Naive\na,1,3")
-    assert "only the point forecasts of 'Naive'" in refusal(path)
+    assert "only the point forecasts of 'Naive'" in refusal(path, family="gaussian")
     assert read_forecasts(path, family="poisson").mu.item() == 3
     with pytest.warns(DaskreconWarning, match="no intervals for 'Naive'"):
         base = read_forecasts(write("unique_id,ds,Naive,M,M-lo-90,M-hi-90,note\na,1,3,1,0,2,x"))

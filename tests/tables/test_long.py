@@ -64,7 +64,7 @@ def test_the_family_is_inferred_where_there_is_no_doubt(write, columns, family):
 
 def test_the_family_is_asked_for_where_there_is_doubt(write):
     path = write("time,series,mu\n1,a,0.5")
-    assert "poisson, bernoulli" in refusal(path)
+    assert read_forecasts(path).family.item() == "point"
     assert read_forecasts(path, family="Bernoulli").family.item() == "bernoulli"
     assert "nbinom, gaussian" in refusal(write("time,series,mu,size,sigma\n1,a,1,1,1"))
 
@@ -86,7 +86,7 @@ def test_the_family_is_asked_for_where_there_is_doubt(write):
         ("horizon,mu,size\n1,a,soon,1,1", "row 2, column 'horizon': 'soon' is not a number"),
         ("sample,value,actual\n1,a,1,1,5\n1,a,2,1,6", "the actual for time 1, series 'a' is 5"),
         ("origin,mu,size\n5,a,4,1,1\n5,b,3,1,1", "row 2: the origin is 4, but another row"),
-        ("forecast\n1,a,1", "describe no forecast"),
+        ("low,high\n1,a,1,2", "describe no forecast"),
     ],
 )
 def test_a_fault_is_named_with_its_file_and_row(write, table, message):

@@ -7,7 +7,7 @@ from datetime import datetime
 from itertools import product
 
 import numpy as np
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from daskrecon import InputError, read_forecasts
@@ -57,6 +57,9 @@ def datasets(draw):
         label, value, labels = ENTRIES[families[series]]
         for entry in draw(st.lists(st.sampled_from(labels), min_size=1, unique=True)):
             rows.append(keys | {label: entry, value: draw(numbers)})
+    # Draws that no two series share are numbered anew, which another test covers.
+    drawn = {(row["series"], row["sample"]) for row in rows if "sample" in row}
+    assume(len({name for name, _ in drawn}) < 2 or len({n for _, n in drawn}) < len(drawn))
     return draw(st.permutations(rows))
 
 

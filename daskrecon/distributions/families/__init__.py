@@ -1,4 +1,7 @@
-"""The table of families, and how a block's forecasts are built from them."""
+"""The table of families, and how a block's forecasts are built from them.
+
+Readers and the schema import this table, so a family imports a kernel only where it calls it.
+"""
 
 from collections.abc import Mapping
 
@@ -15,7 +18,7 @@ from daskrecon.distributions.families.pmf import PMF_FAMILY
 from daskrecon.distributions.families.point import POINT_FAMILY
 from daskrecon.distributions.families.quantiles import QUANTILES_FAMILY, to_table
 from daskrecon.distributions.families.samples import SAMPLES_FAMILY
-from daskrecon.distributions.forecasts import CURVE, Forecasts, as_curve, is_count, pick, replace
+from daskrecon.distributions.kinds import CURVE, Forecasts, is_count, replace
 from daskrecon.hierarchy import Hierarchy
 
 FAMILIES: dict[str, Family] = {
@@ -31,6 +34,7 @@ FAMILIES: dict[str, Family] = {
         POINT_FAMILY,
     )
 }
+PARAMETERS = {one.name: one for family in FAMILIES.values() for one in family.parameters}
 
 _ROUNDED_TAIL = 70  # scales of a lower tail to tabulate: under 1e-30 lies beyond
 
@@ -75,6 +79,8 @@ def smooth_uppers(
 
 def round_uppers(forecasts: Forecasts, hierarchy: Hierarchy) -> Forecasts:
     """Over count bottoms, an upper that is a curve counts by its mass nearest each integer."""
+    from daskrecon.distributions.forecasts import as_curve, pick
+
     n_uppers = len(hierarchy.uppers)
     curves = forecasts.kind[:, :n_uppers] == CURVE
     if not curves.any():

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskrecon.distributions.forecasts import Forecast
+from daskrecon.distributions.kinds import Forecast
 from daskrecon.limits import MAX_VALUE
 
 
@@ -82,10 +82,21 @@ class Extent(NamedTuple):
     span: np.ndarray  # the counts that it is spread over
 
 
+class Parameter(NamedTuple):
+    """One number of a forecast. It names a variable of a base store, and a column of a table."""
+
+    name: str
+    meaning: str
+    instead_of: str | None = None  # the parameter that this one may replace
+
+
+MU = Parameter("mu", "mean of the base forecast")
+
+
 @dataclass(frozen=True)
 class Family:
     name: str
-    scalars: tuple[str, ...]  # a forecast is missing where the first is NaN
+    parameters: tuple[Parameter, ...]  # a forecast is missing where the first is NaN
     entries: str | None  # the base variable that holds its entries
     counts: bool | None  # None if the values decide
     faults: Callable[[Cells], list[Fault]]
@@ -93,6 +104,22 @@ class Family:
     build: Callable[[Cells, np.ndarray], Built]  # told which forecasts are counts
     # The forecast to weight by, if the one that is scored has holes or atoms in its density.
     smooth: Callable[[np.ndarray, np.ndarray, bool], Forecast | None] | None = None
+    entry_columns: tuple[str, ...] = ()  # a table's columns for the label and value of an entry
+    other_names: tuple[str, ...] = ()  # what else a table or a config may call the family
+
+    @property
+    def scalars(self) -> tuple[str, ...]:
+        return tuple(parameter.name for parameter in self.parameters)
+
+    @property
+    def columns(self) -> list[tuple[str, ...]]:
+        """What a table needs: one column from each of these groups."""
+        groups = [
+            (name, *(other.name for other in self.parameters if other.instead_of == name))
+            for name, _, instead_of in self.parameters
+            if instead_of is None
+        ]
+        return groups + [(name,) for name in self.entry_columns]
 
 
 def outside(values: np.ndarray, low: float, high: float, message: str) -> Fault:

@@ -2,9 +2,17 @@
 
 import numpy as np
 
-from daskrecon.distributions.families.family import Built, Cells, Extent, Family, Fault, outside
-from daskrecon.distributions.forecasts import GAUSSIAN, NBINOM, TABLE
-from daskrecon.distributions.truncated_pmf import NEGLIGIBLE
+from daskrecon.distributions.families.family import (
+    MU,
+    Built,
+    Cells,
+    Extent,
+    Family,
+    Fault,
+    Parameter,
+    outside,
+)
+from daskrecon.distributions.kinds import GAUSSIAN, NBINOM, NEGLIGIBLE, TABLE
 from daskrecon.limits import MAX_COUNT_MEAN, MAX_VALUE
 
 _POISSON_ALPHA = 1e-100  # below this, 1 / alpha would overflow in sums and change nothing
@@ -79,15 +87,33 @@ def _build_gaussian(cells: Cells, _: np.ndarray) -> Built:
     return Built(GAUSSIAN, cells.scalars["mu"], cells.scalars["sigma"])
 
 
+_SIZE = Parameter("size", "size of the negative binomial")
+_ALPHA = Parameter("alpha", "dispersion of the negative binomial, 1 / size", instead_of="size")
+_SIGMA = Parameter("sigma", "standard deviation of the Gaussian")
+
 NBINOM_FAMILY = Family(
-    "nbinom", ("mu", "size", "alpha"), None, True, _nbinom_faults, _nbinom_extent, _build_nbinom
+    "nbinom",
+    (MU, _SIZE, _ALPHA),
+    None,
+    True,
+    _nbinom_faults,
+    _nbinom_extent,
+    _build_nbinom,
+    other_names=("negative_binomial", "negbinomial", "negbinom", "negbin", "nb"),
 )
 POISSON_FAMILY = Family(
-    "poisson", ("mu",), None, True, _poisson_faults, _nbinom_extent, _build_nbinom
+    "poisson", (MU,), None, True, _poisson_faults, _nbinom_extent, _build_nbinom
 )
 BERNOULLI_FAMILY = Family(
-    "bernoulli", ("mu",), None, True, _bernoulli_faults, _bernoulli_extent, _build_bernoulli
+    "bernoulli", (MU,), None, True, _bernoulli_faults, _bernoulli_extent, _build_bernoulli
 )
 GAUSSIAN_FAMILY = Family(
-    "gaussian", ("mu", "sigma"), None, False, _gaussian_faults, _gaussian_extent, _build_gaussian
+    "gaussian",
+    (MU, _SIGMA),
+    None,
+    False,
+    _gaussian_faults,
+    _gaussian_extent,
+    _build_gaussian,
+    other_names=("normal", "norm", "gauss"),
 )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from daskrecon.distributions.families.family import Built, Cells, Extent, Family, Fault, outside
-from daskrecon.distributions.forecasts import TABLE
+from daskrecon.distributions.kinds import TABLE
 from daskrecon.limits import PMF_TOLERANCE
 
 
@@ -37,4 +37,6 @@ def _build(cells: Cells, _: np.ndarray) -> Built:
     return Built(TABLE, first, 0.0, width.astype(np.int64), values)
 
 
-PMF_FAMILY = Family("pmf", (), "probability", True, _faults, _extent, _build)
+PMF_FAMILY = Family(
+    "pmf", (), "probability", True, _faults, _extent, _build, entry_columns=("count", "probability")
+)

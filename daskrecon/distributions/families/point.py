@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from daskrecon.distributions.families.family import Built, Cells, Extent, Family, Fault, outside
-from daskrecon.distributions.forecasts import GAUSSIAN
+from daskrecon.distributions.families.family import MU, Built, Cells, Extent, Family, Fault, outside
+from daskrecon.distributions.kinds import GAUSSIAN
 from daskrecon.limits import MAX_VALUE
 
 
@@ -21,4 +21,4 @@ def _build(cells: Cells, _: np.ndarray) -> Built:
     return Built(GAUSSIAN, cells.scalars["mu"], 0.0)
 
 
-POINT_FAMILY = Family("point", ("mu",), None, False, _faults, _extent, _build)
+POINT_FAMILY = Family("point", (MU,), None, False, _faults, _extent, _build)

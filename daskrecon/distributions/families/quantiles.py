@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from daskrecon.distributions.curve import Curve, rounded
 from daskrecon.distributions.families.family import Built, Cells, Extent, Family, Fault, not_finite
-from daskrecon.distributions.forecasts import CURVE, GAUSSIAN, TABLE, Forecast
+from daskrecon.distributions.kinds import CURVE, GAUSSIAN, TABLE, Curve, Forecast
 
 _ATOM_WIDTH = 0.01  # of the quantiles' range
 
@@ -17,6 +16,8 @@ def from_curve(curve: Curve) -> Forecast:
 
 
 def to_table(curve: Curve, floor: float) -> Forecast:
+    from daskrecon.distributions.curve import rounded
+
     first, decay, pmf = rounded(curve, floor)
     possible = np.flatnonzero(pmf)
     decay = decay if pmf[-1] > 0 else 0.0
@@ -27,15 +28,19 @@ def _curve(levels: np.ndarray, values: np.ndarray, skip_ties: bool) -> Curve:
     """Each tail is the exponential through the outermost quantile and its neighbour.
 
     Continuous quantiles that tie at an end mark a bound, and leave no tail. Counts tie by
-    rounding alone, so `skip_ties` looks on to the nearest other value.
+    rounding alone, so `skip_ties` looks on to the nearest other value. The levels 0 and 1 are
+    the minimum and the maximum, and leave no tail either.
     """
     values = np.sort(values)
     low, high = 1, values.size - 2
     if skip_ties and values[0] < values[-1]:
         low = int(values.searchsorted(values[0], side="right"))
         high = int(values.searchsorted(values[-1])) - 1
-    lower = (values[low] - values[0]) / math.log(levels[low] / levels[0])
-    upper = (values[-1] - values[high]) / math.log((1 - levels[high]) / (1 - levels[-1]))
+    lower = upper = 0.0
+    if levels[0] > 0:
+        lower = (values[low] - values[0]) / math.log(levels[low] / levels[0])
+    if levels[-1] < 1:
+        upper = (values[-1] - values[high]) / math.log((1 - levels[high]) / (1 - levels[-1]))
     return Curve(np.ascontiguousarray(levels), values, float(lower), float(upper))
 
 
@@ -83,5 +88,14 @@ def _extent(cells: Cells) -> Extent:
 
 
 QUANTILES_FAMILY = Family(
-    "quantiles", (), "quantile_value", None, _faults, _extent, _build, _smooth
+    "quantiles",
+    (),
+    "quantile_value",
+    None,
+    _faults,
+    _extent,
+    _build,
+    _smooth,
+    ("quantile", "value"),
+    ("quantile",),
 )

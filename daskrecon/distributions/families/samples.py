@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from daskrecon.distributions.curve import Curve
 from daskrecon.distributions.families.family import Built, Cells, Extent, Family, Fault, not_finite
 from daskrecon.distributions.families.quantiles import from_curve
-from daskrecon.distributions.forecasts import GAUSSIAN, TABLE, Forecast
+from daskrecon.distributions.kinds import GAUSSIAN, TABLE, Curve, Forecast
 
 _KERNEL_REACH = 5  # bandwidths
 _GRID = 1024
@@ -93,4 +92,15 @@ def _extent(cells: Cells) -> Extent:
     return Extent(mean, cells.reduce(np.add, deviation**2) / cells.lengths, span)
 
 
-SAMPLES_FAMILY = Family("samples", (), "sample_value", None, _faults, _extent, _build, _smooth)
+SAMPLES_FAMILY = Family(
+    "samples",
+    (),
+    "sample_value",
+    None,
+    _faults,
+    _extent,
+    _build,
+    _smooth,
+    ("sample", "value"),
+    ("sample", "draws"),
+)

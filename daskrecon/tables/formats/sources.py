@@ -2,14 +2,15 @@
 
 import os
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING, Any
 
+from daskrecon.distributions.families import PARAMETERS
 from daskrecon.errors import InputError, listing, suggest
 from daskrecon.tables.formats.delimited import DelimitedTable
 from daskrecon.tables.formats.files import File, find_files
 from daskrecon.tables.formats.frames import FrameTable, ParquetTable
 from daskrecon.tables.formats.table import Table
-from daskrecon.tables.options import Parameter, Role, TableOptions
+from daskrecon.tables.options import Role, TableOptions
 from daskrecon.tables.vocabulary import fold
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ def open_tables(
 ) -> Iterator[Table]:
     """`source` is a path, a glob, a URL, a frame, a list of them, or them by parameter."""
     if isinstance(source, dict):
-        if role != "forecasts" or not set(source) <= set(get_args(Parameter)):
+        if role != "forecasts" or not set(source) <= set(PARAMETERS):
             raise InputError(
                 f"{role}: a dict gives wide forecasts by parameter, as in "
                 "{'mu': means, 'sigma': spreads}. To give columns, make a frame of them."
@@ -68,7 +69,7 @@ def _sheets_for(book: "Workbook", role: Role, options: TableOptions) -> list[str
     if named or role in by_folded:
         return [by_folded[fold(name)] for name in named or [role]]
     if role == "forecasts" and "mu" in by_folded:
-        return [by_folded[name] for name in get_args(Parameter) if name in by_folded]
+        return [by_folded[name] for name in PARAMETERS if name in by_folded]
     if len(book.sheets) == 1:
         return book.sheets
     used = [sheet for sheet in book.sheets if book.holds_a_table(sheet)] or book.sheets

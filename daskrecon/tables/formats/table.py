@@ -8,13 +8,14 @@ from statistics import median_high
 import pyarrow as pa
 
 from daskrecon.errors import listing, warn
+from daskrecon.tables.families import KNOWN_COLUMNS
 from daskrecon.tables.options import TableOptions
-from daskrecon.tables.vocabulary import COLUMNS, fold, spellings
+from daskrecon.tables.vocabulary import fold, spellings
 
 Piece = dict[int, pa.ChunkedArray]  # by the column's position
 
 HEADER_SEARCH_ROWS = 60
-_KNOWN_NAMES = set().union(*map(spellings, COLUMNS))
+_KNOWN_NAMES = set().union(*map(spellings, KNOWN_COLUMNS))
 
 
 class Table(ABC):

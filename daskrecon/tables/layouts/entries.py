@@ -6,6 +6,7 @@ from decimal import Decimal
 
 import numpy as np
 
+from daskrecon.distributions.families import FAMILIES
 from daskrecon.errors import InputError
 from daskrecon.limits import MAX_PMF_COUNT
 from daskrecon.tables.formats.table import Table
@@ -13,7 +14,8 @@ from daskrecon.tables.layouts.keyed import whole_labels
 from daskrecon.tables.layouts.parsed_rows import ParsedRows
 from daskrecon.tables.parsing.labels import Labels
 
-ENTRY_FAMILIES = {"count": "pmf", "sample": "samples", "quantile": "quantiles"}
+# The family that a column of counts, draws or levels implies.
+ENTRY_FAMILIES = {f.entry_columns[0]: name for name, f in FAMILIES.items() if f.entry_columns}
 
 _LEVEL_NAME = re.compile(r"(quantile|percentile|ql|q|p)?[\s_=-]*(\d{1,3}|\d{0,2}[.,]\d+)\s*(%)?")
 
@@ -27,7 +29,7 @@ def entry_rows(parsed: ParsedRows, family: str, column: int, values: np.ndarray)
     if family == "samples":
         return parsed.stating({"sample_value": values}, family, sample=rows.names(column, "sample"))
     levels = rows.numeric_labels(column, "quantile level")
-    if (bad := (levels.values <= 0) | (levels.values >= 1)).any():
+    if (bad := (levels.values < 0) | (levels.values > 1)).any():
         row = levels.first_row(bad)
         raise InputError(
             f"{rows.place(row, column)}: the level is {levels.values[levels.codes[row]]:g}. "

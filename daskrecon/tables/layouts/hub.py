@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from daskrecon.errors import InputError, listing, suggest
+from daskrecon.tables.families import family_named
 from daskrecon.tables.layouts.entries import entry_rows
 from daskrecon.tables.layouts.keyed import KeyColumns
 from daskrecon.tables.layouts.parsed_rows import ParsedRows
 from daskrecon.tables.parsing.rows import Rows
-from daskrecon.tables.vocabulary import family_named, fold
+from daskrecon.tables.vocabulary import fold
 
 _PREFERRED = ("quantiles", "samples", "pmf")
 _UNUSED = ("mean", "median", "cdf")

@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from daskrecon.errors import InputError, listing
+from daskrecon.distributions.families import FAMILIES, PARAMETERS
+from daskrecon.errors import InputError, listing, warn
+from daskrecon.tables.families import KNOWN_COLUMNS, family_named, needs_only_a_mean, unknown_family
 from daskrecon.tables.layouts import nbinom
 from daskrecon.tables.layouts.entries import (
     ENTRY_FAMILIES,
@@ -15,13 +17,17 @@ from daskrecon.tables.layouts.entries import (
 )
 from daskrecon.tables.layouts.keyed import KeyColumns
 from daskrecon.tables.layouts.parsed_rows import ParsedRows
-from daskrecon.tables.options import unknown_family
-from daskrecon.tables.vocabulary import FAMILY_COLUMNS, family_named
+from daskrecon.tables.vocabulary import fold
 
-_NUMBERS = ("mu", "size", "alpha", "sigma", "p", "logits", "probability", "value")
+_NUMBERS = (*PARAMETERS, "p", "logits", "probability", "value")
+_POINT_NAMES = ("forecast", "prediction", "point", "point_forecast", "yhat", "median")
+# Columns that describe a forecast in some other tool, but that no family of ours reads.
+_MEANINGFUL = ("period", "df", "nu", "skew", "skewness", "shape", "zi", "zero_probability")
 
 
 class _ValueColumns:
+    """The columns of a table that hold its forecasts, and the families that they can describe."""
+
     def __init__(self, keys: KeyColumns) -> None:
         self.columns = columns = keys.columns
         self.numbers = columns.found(*_NUMBERS)
@@ -44,37 +50,69 @@ class _ValueColumns:
         """A column that the family needs and the table does not have."""
         if family == "quantiles" and self.levels:
             return None
-        stand_ins = {"size": ("alpha",), "mu": ("p", "logits")} if family == "nbinom" else {}
-        needs = ((name, *stand_ins.get(name, ())) for name in FAMILY_COLUMNS[family])
-        return next((names[0] for names in needs if not any(n in self for n in names)), None)
+        for group in FAMILIES[family].columns:
+            by_probability = ("p", "logits") if family == "nbinom" and "mu" in group else ()
+            if not any(name in self for name in (*group, *by_probability)):
+                return group[0]
+        return None
 
     def families(self) -> list[str]:
-        return [family for family in FAMILY_COLUMNS if self.lacking(family) is None]
+        return [family for family in FAMILIES if self.lacking(family) is None]
+
+    def find_point_forecasts(self, taken: list[int | None]) -> None:
+        """Take a column as `mu`, if it has a usual name for a point forecast or is the only one."""
+        if self.families() or self.entries or self.numbers.keys() - {"value"}:
+            return
+        if "mu" in self.columns.options.columns:
+            raise self.columns.missing("mu")
+        header, rest = self.columns.table.header, self.columns.rest(taken)
+        usual = [column for column in rest if fold(header[column]) in _POINT_NAMES]
+        only = [c for c in rest if len(rest) == 1 and fold(header[c]) not in KNOWN_COLUMNS]
+        self._stand_in("mu", self.numbers.get("value"), *(usual if len(usual) == 1 else only))
 
     def actual(self) -> int | None:
-        """Not `sales` if that is the mean here, and the actual only in the table of actuals."""
-        used = {self.numbers.get(name) for f in self.families() for name in FAMILY_COLUMNS[f]}
+        """The column of actuals, unless this table uses the column of that name for forecasts."""
+        names = {name for f in self.families() for group in FAMILIES[f].columns for name in group}
         column = self.columns.find("actual")
-        return None if column in used else column
+        return None if column in map(self.numbers.get, names) else column
 
     def only_family(self) -> str:
         possible = self.families()
-        telling = [family for family in possible if family not in ("poisson", "bernoulli")]
-        if len(telling) == 1:
-            return telling[0]
+        with_spread = [family for family in possible if not needs_only_a_mean(family)]
+        if len(with_spread) == 1:
+            return with_spread[0]
         table = self.columns.table
+        if with_spread:
+            raise InputError(
+                f"{table.name}: its columns fit more than one family: {', '.join(with_spread)}. "
+                f"Add a column `family`, or a key such as `family: {with_spread[0]}`."
+            )
         if not possible:
             raise InputError(
                 f"{table.name}: its columns ({listing(filter(None, table.header), 12)}) describe "
-                "no forecast. Give `mu` with `size`, `alpha` or `sigma`; `count` with "
+                "no forecast. Give `mu`, alone or with `size`, `alpha` or `sigma`; `count` with "
                 "`probability`; or `value` with `sample` or `quantile`. Name columns of your "
                 "own with `columns: {mu: ...}`."
             )
-        raise InputError(
-            f"{table.name}: its columns fit more than one family: {', '.join(telling or possible)}"
-            f". Add a column `family`, or a key such as `family: {(telling or possible)[0]}`."
-            + ("" if telling else " For a Gaussian, give its standard deviation as `sigma`.")
-        )
+        return "point"
+
+    def warn_of_unused(self, taken: list[int | None], as_points: bool) -> None:
+        """Beside point forecasts, any other column may be a spread under a name we do not know."""
+        table = self.columns.table
+        used = [self.numbers["mu"]] if as_points else [*self.numbers.values(), *self.levels]
+        unused = [table.header[column] for column in self.columns.rest([*taken, *used])]
+        if as_points and unused:
+            warn(
+                f"{table.name}: is read as point forecasts, without {listing(unused)}. If that "
+                "gives their spread, name it, as in `columns: {sigma: ...}` for a standard "
+                "deviation. If not, set `family: point`, or `family: poisson` for counts."
+            )
+        elif meaningful := [name for name in unused if fold(name) in _MEANINGFUL]:
+            warn(
+                f"{table.name}: the column {listing(meaningful)} is not used. If it is a key, add "
+                "it to `dimensions`, or set `periods` for calendar periods. If it shapes the "
+                "distribution, give quantiles or samples instead."
+            )
 
 
 def describes_a_family(keys: KeyColumns) -> bool:
@@ -83,8 +121,12 @@ def describes_a_family(keys: KeyColumns) -> bool:
 
 def long_forecasts(keys: KeyColumns) -> Iterator[ParsedRows]:
     columns, values = keys.columns, _ValueColumns(keys)
-    named, actual = columns.find("family"), values.actual()
+    named = columns.find("family")
+    taken = [*keys.positions, named, columns.find("actual")]
+    values.find_point_forecasts(taken)
+    actual = values.actual()
     default = columns.options.family or (values.only_family() if named is None else "")
+    values.warn_of_unused(taken, as_points=default == "point" and not columns.options.family)
     numbers = [*dict.fromkeys(values.numbers.values()), *values.levels]
     rows = keys.load(
         numbers if actual is None else [*numbers, actual],
@@ -129,12 +171,12 @@ def _of_family(parsed: ParsedRows, family: str, values: _ValueColumns) -> Parsed
     rows, numbers = parsed.rows, values.numbers
     if lacking := values.lacking(family):
         raise values.columns.missing(lacking, f", which the family {family} needs")
-    first, last = FAMILY_COLUMNS[family][0], FAMILY_COLUMNS[family][-1]
-    if family == "quantiles" and not (first in values and last in values):
+    if entry_columns := FAMILIES[family].entry_columns:
+        label, value = entry_columns
+        if label in values and value in values:
+            return entry_rows(parsed, family, values.entries[label], rows.numbers(numbers[value]))
         return quantile_columns(parsed, values.levels)
-    if first in ENTRY_FAMILIES:
-        return entry_rows(parsed, family, values.entries[first], rows.numbers(numbers[last]))
-    names = ("mu", "size", "alpha") if family == "nbinom" else FAMILY_COLUMNS[family]
+    names = FAMILIES[family].scalars
     parameters = {name: rows.numbers(numbers[name]) for name in names if name in numbers}
     if family == "nbinom":
         _fill_mean(parsed, parameters, numbers)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from daskrecon.errors import InputError, listing, warn
+from daskrecon.tables.families import needs_only_a_mean
 from daskrecon.tables.layouts import nbinom
 from daskrecon.tables.layouts.entries import quantile_columns
 from daskrecon.tables.layouts.keyed import KeyColumns
@@ -56,7 +57,9 @@ def nixtla_forecasts(keys: KeyColumns) -> Iterator[ParsedRows]:
     if actual is not None:
         yield actuals_beside(parsed, actual)
     models = [m for m in models if m.levels or m.is_nbinom or _has_points(rows, m)]
-    usable = [m for m in models if m.levels or m.is_nbinom or family in ("poisson", "bernoulli")]
+    if family is None and not any(m.levels or m.is_nbinom for m in models):
+        family = "point"
+    usable = [m for m in models if m.levels or m.is_nbinom or needs_only_a_mean(family)]
     bare = listing(model.name for model in models if model not in usable)
     if not usable:
         points = f", only the point forecasts of {bare}" if bare else ""
@@ -122,7 +125,7 @@ def _forecasts(parsed: ParsedRows, model: _Model, family: str | None) -> ParsedR
         size = rows.numbers(model.parts["total_count"])
         mu = nbinom.mean_from(rows, size, model.parts["logits"], is_logit=True)
         return parsed.stating({"mu": mu, "size": size}, "nbinom", model=label)
-    if family in ("poisson", "bernoulli") and model.centre is not None:
+    if family and needs_only_a_mean(family) and model.centre is not None:
         return parsed.stating({"mu": rows.numbers(model.centre)}, family, model=label)
     if family in (None, "gaussian") and (gaussian := _gaussian(rows, model, forced=bool(family))):
         return parsed.stating(gaussian, "gaussian", model=label)

@@ -4,23 +4,23 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import PurePath
-from typing import get_args
 
 import numpy as np
 
+from daskrecon.distributions.families import PARAMETERS
 from daskrecon.errors import InputError, listing
+from daskrecon.tables.families import families_with, needs_only_a_mean
 from daskrecon.tables.formats.table import Table, warn_of_text_columns
 from daskrecon.tables.layouts.entries import ENTRY_FAMILIES, entry_rows
 from daskrecon.tables.layouts.keyed import KeyColumns
 from daskrecon.tables.layouts.parsed_rows import ParsedRows
-from daskrecon.tables.options import Parameter, TableOptions
+from daskrecon.tables.options import TableOptions
 from daskrecon.tables.parsing.labels import Labels
 from daskrecon.tables.parsing.rows import Rows, cells_at
 from daskrecon.tables.parsing.times import reads_as_date
 from daskrecon.tables.vocabulary import fold
 
 _ONLY_IN_LONG_TABLES = ("family", "mu", "value", "actual", "residual", "probability")
-_FAMILY_OF = {"size": "nbinom", "alpha": "nbinom", "sigma": "gaussian"}
 
 
 def wide_values(keys: KeyColumns, variable: str, labels: Sequence[int] = ()) -> ParsedRows:
@@ -54,7 +54,7 @@ def wide_values(keys: KeyColumns, variable: str, labels: Sequence[int] = ()) -> 
 
 def wide_forecasts(tables: list[KeyColumns], options: TableOptions) -> Iterator[ParsedRows]:
     """Each table holds one parameter, unless a column gives its rows' draws, levels or counts."""
-    parameters = []
+    parameters, untitled = [], []
     for keys in tables:
         if entries := keys.columns.found(*ENTRY_FAMILIES):
             name, column = next(iter(entries.items()))
@@ -63,7 +63,10 @@ def wide_forecasts(tables: list[KeyColumns], options: TableOptions) -> Iterator[
         else:
             parsed = wide_values(keys, "value")
             name = _parameter(keys.columns.table, options)
-            parameters.append(parsed.stating({name: parsed.values["value"]}))
+            parameters.append(parsed.stating({name or "mu": parsed.values["value"]}))
+            untitled += [] if name else [parsed]
+    if untitled and not needs_only_a_mean(options.family):
+        _check_points_alone(untitled, parameters, options)
     if not parameters:
         return
     family = _family(parameters, options)
@@ -102,31 +105,41 @@ def _without_strays(rows: Rows, time: int | None, series: list[int]) -> Rows:
     return rows.where(filled)
 
 
-def _parameter(table: Table, options: TableOptions) -> str:
+def _parameter(table: Table, options: TableOptions) -> str | None:
+    """The parameter that the name of the table's sheet or file stands for."""
     titles = {fold(title) for title in table.titles}
     for name, title in options.wide.items():
         if fold(PurePath(title).name) in titles:
             return name
-    if own := titles.intersection(get_args(Parameter)):
-        return own.pop()
-    if options.family in ("poisson", "bernoulli"):
-        return "mu"
+    return next((name for name in PARAMETERS if name in titles), None)
+
+
+def _check_points_alone(
+    untitled: list[ParsedRows], tables: list[ParsedRows], options: TableOptions
+) -> None:
+    """Tables with no parameter's name are point forecasts, unless one could be another's spread."""
+    starts = {
+        (t.keys["time"].values.min(initial=2**62), min(t.keys["series"].values)) for t in tables
+    }
+    if len(untitled) == len(starts) == len(tables) and not options.family and not options.wide:
+        return
+    table = untitled[0].rows.table
     raise InputError(
         f"{table.name}: has no column `series`, so it is read as a column for each series, but "
         "nothing says which parameter it holds. Name each one's file or sheet, as in "
-        "`wide: {mu: means.csv, sigma: spreads.csv}`, or set `family: poisson`. If it is long, "
+        "`wide: {mu: means.csv, sigma: spreads.csv}`, or set `family: point`. If it is long, "
         "name that column with `columns: {series: ...}`."
     )
 
 
 def _family(parameters: list[ParsedRows], options: TableOptions) -> str:
     names = {name for parsed in parameters for name in parsed.values}
-    implied = {_FAMILY_OF[name] for name in names - {"mu"}} or {"poisson", "bernoulli"}
-    possible = implied & {options.family} if options.family else implied
-    if "mu" not in names or len(possible) != 1:
+    possible = families_with(names)
+    family = options.family or ("point" if names == {"mu"} else next(iter(possible), ""))
+    if family not in possible:
         raise InputError(
             f"{parameters[0].rows.table.name}: the wide tables hold {listing(sorted(names))}, "
             f"which does not make {options.family or 'just one family'}. Give `mu` with `size`, "
-            "`alpha` or `sigma`, or `mu` alone with `family: poisson`."
+            "`alpha` or `sigma`, or `mu` alone."
         )
-    return possible.pop()
+    return family

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 
 from daskrecon.errors import InputError, listing, suggest
+from daskrecon.tables.families import KNOWN_COLUMNS
 from daskrecon.tables.formats.table import Table
 from daskrecon.tables.options import TableOptions
 from daskrecon.tables.vocabulary import COLUMNS, fold
@@ -65,7 +66,7 @@ class Columns:
     def missing(self, ours: str, why: str = "") -> InputError:
         name = self.options.columns.get(ours, ours)
         names = [name for name in self.table.header if name]
-        unknown = [name for name in names if fold(name) not in COLUMNS]
+        unknown = [name for name in names if fold(name) not in KNOWN_COLUMNS]
         return InputError(
             f"{self.table.name}: has no column {name!r}{why}.{suggest(name, unknown)} Its columns "
             f"are {listing(names, 12) or 'unnamed'}. Add it, or name yours with "
