@@ -63,6 +63,9 @@ BASE_VARIABLES = _by_name(
     Variable("origin", ("time", EXTRA), "last time observed when the forecast was made"),
     Variable("residual", ("residual_time", EXTRA, "series"), "actual minus fitted value"),
     Variable("covariance", (*_FORECAST, "other_series"), "covariance of the base forecasts"),
+    # With `periods`, `time` holds the origins, and actuals keep their own dates and series.
+    Variable("period_time", ("time", "period_step"), "date that the forecasts gave the period"),
+    Variable("period_actual", ("actual_time", EXTRA, "actual_series"), "observed value"),
 )
 
 _RECONCILIATION = ("reconciler", "time", EXTRA)
@@ -106,6 +109,9 @@ COORDINATES = {
     "sample": "label of the draw",
     "residual_time": "time of the residual",
     "other_series": "name of the other series",
+    "period_step": "calendar period, and how many of them ahead of the origin",
+    "actual_time": "start of the finest period that the actual is of",
+    "actual_series": "series that the actual is of",
 }
 
 _OWN_BASE_DIMS = {dim for variable in BASE_VARIABLES.values() for dim in variable.dims}

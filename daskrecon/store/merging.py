@@ -15,9 +15,8 @@ from daskrecon.schema import BASE_VARIABLES, extra_dims
 from daskrecon.source_layout import merged_attrs
 
 # Together these are a forecast, and a revised forecast replaces them all.
-FORECAST_VARIABLES = tuple(
-    name for name in BASE_VARIABLES if name not in ("actual", "origin", "residual", "covariance")
-)
+_NOT_FORECASTS = ("actual", "origin", "residual", "covariance", "period_time", "period_actual")
+FORECAST_VARIABLES = tuple(name for name in BASE_VARIABLES if name not in _NOT_FORECASTS)
 _ENTRY_LABELS = ("pmf_series", "pmf_count")
 
 

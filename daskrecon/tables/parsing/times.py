@@ -40,6 +40,7 @@ class Times(NamedTuple):
     ticks: np.ndarray
     dated: bool
     zone: str | None = None
+    offsets_differ: bool = False  # the times named several zones, and `zone` stands in for them
 
     @property
     def kind(self) -> str:
@@ -140,7 +141,7 @@ def _dates(texts: list[str], place: Place, options: TableOptions) -> Times:
         ticks.append(tick)
         zones.append(zone)
     zone = zones[0] and (options.timezone or (zones[0] if len(set(zones)) == 1 else "UTC"))
-    return Times(np.array(ticks, np.int64), True, zone)
+    return Times(np.array(ticks, np.int64), True, zone, len(set(zones)) > 1)
 
 
 def _split_clock(text: str) -> tuple[str, re.Match[str] | None]:

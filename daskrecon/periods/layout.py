@@ -1,0 +1,127 @@
+"""Turning forecasts by (step, series) into the series that the engine reconciles together."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from daskrecon.errors import InputError, listing, suggest
+from daskrecon.hierarchy import Hierarchy
+from daskrecon.schema import BASE_VARIABLES, extra_dims
+
+SERIES_NAME = "series_name"  # the user's series, since `series` also tells the steps apart
+ALONE = ""  # the name of the one series in a reconciliation without a hierarchy
+_JOINT = " | "
+
+
+def joined_names(series: Iterable[str], steps: Iterable[object]) -> np.ndarray:
+    """Step × series, as in "Bern | month 3". A series that is reconciled alone needs no name."""
+    prefixes = np.array([name and name + _JOINT for name in series], object)
+    return prefixes + np.array([str(step) for step in steps], object)[:, None]
+
+
+def split_name(name: str) -> tuple[str, str]:
+    """The series and the step."""
+    series, _, step = name.rpartition(_JOINT)
+    return series, step
+
+
+def has_periods(base: xr.Dataset) -> bool:
+    return "period_time" in base.variables or "period_actual" in base.variables
+
+
+def flattened(base: xr.Dataset, hierarchy: Hierarchy | None) -> xr.Dataset:
+    """With a hierarchy, every series at every step becomes one label of `series`.
+
+    Without one, `series` holds only the steps, and the user's series become an extra dimension,
+    which spreads them over the blocks. A base that is flat already is returned as it is.
+    """
+    stepped = [name for name, array in base.data_vars.items() if "period_step" in array.dims]
+    if stepped == ["period_time"] or SERIES_NAME in base.dims:
+        return base
+    if hierarchy is None:
+        base = _each_alone(base)
+    else:
+        _check_names(base, hierarchy)
+    return _stacked(base) if stepped else base
+
+
+def _check_names(base: xr.Dataset, hierarchy: Hierarchy) -> None:
+    known = set(hierarchy.series)
+    for dim, role in (("series", "forecasts"), ("actual_series", "actuals")):
+        if unknown := [name for name in base.indexes.get(dim, ()) if name not in known]:
+            raise InputError(
+                f"{role}: the series {listing(unknown)} {'are' if unknown[1:] else 'is'} not in "
+                f"the hierarchy.{suggest(unknown[0], known)} Correct the name, or add it."
+            )
+
+
+def _each_alone(base: xr.Dataset) -> xr.Dataset:
+    if "pmf_probability" in base:
+        base = _with_entries_by_series(base)
+    dims = [dim for dim in ("series", "actual_series") if dim in base.dims]
+    names = np.array(sorted({name for dim in dims for name in base.indexes[dim]}), object)
+    base = base.reindex(dict.fromkeys(dims, names), fill_value={"family": ""})
+    variables = {}
+    for name, variable in base.drop_vars(dims).variables.items():
+        for dim in set(dims) & set(variable.dims):
+            renamed = [SERIES_NAME if own == dim else own for own in variable.dims]
+            variable = xr.Variable(renamed, variable.data)
+            if name != "pmf_probability":
+                variable = variable.set_dims({**variable.sizes, dim: 1})
+        variables[name] = variable
+    coords = {SERIES_NAME: names, **dict.fromkeys(dims, np.array([ALONE], object))}
+    alone = xr.Dataset(variables, coords, base.attrs)
+    return alone.set_coords([name for name in base.coords if name in alone.variables])
+
+
+def _with_entries_by_series(base: xr.Dataset) -> xr.Dataset:
+    """An entry of a ragged pmf names its series, which an extra dimension has to do instead."""
+    ragged = base["pmf_probability"].variable.transpose(..., "pmf_entry")
+    counts, places = np.unique(base["pmf_count"].values, return_inverse=True)
+    values = np.full((*ragged.shape[:-1], base.sizes["series"], counts.size), np.nan)
+    owners = base.indexes["series"].get_indexer(pd.Index(base["pmf_series"].values))
+    values[..., owners, places] = ragged.values
+    base = base.drop_dims("pmf_entry").assign_coords(
+        pmf_series=("pmf_entry", np.full(counts.size, ALONE, object)),
+        pmf_count=("pmf_entry", counts),
+    )
+    return base.assign(pmf_probability=((*ragged.dims[:-1], "series", "pmf_entry"), values))
+
+
+def _stacked(base: xr.Dataset) -> xr.Dataset:
+    steps = base["period_step"].values
+    names = joined_names(base["series"].values, steps).ravel()
+    along = {"series": {"series": names}}
+    if "pmf_probability" in base:
+        along["pmf_entry"] = {
+            "pmf_series": joined_names(base["pmf_series"].values, steps).ravel(),
+            "pmf_count": np.tile(base["pmf_count"].values, steps.size),
+        }
+    flat, extra = base.drop_dims(along), extra_dims(base)
+    for dim, labels in along.items():
+        flat = flat.assign_coords({name: (dim, values) for name, values in labels.items()})
+        for name in ("family", *base.data_vars):
+            variable = base[name].variable
+            if dim in variable.dims:
+                whole = variable.set_dims({**variable.sizes, "period_step": steps.size})
+                stacked = whole.stack(joined=("period_step", dim))
+                order = BASE_VARIABLES.get(str(name), BASE_VARIABLES["mu"]).dims_with(extra)
+                flat[name] = xr.Variable((*stacked.dims[:-1], dim), stacked.data).transpose(
+                    *order, missing_dims="ignore"
+                )
+    return _without_unused(flat.set_coords("family"))
+
+
+def _without_unused(flat: xr.Dataset) -> xr.Dataset:
+    """Not every series is forecast at every step, and one that is not has no family there."""
+    used = np.zeros(flat.sizes["series"], bool)
+    if "pmf_probability" in flat:
+        flat = flat.dropna("pmf_entry", how="all", subset=["pmf_probability"])
+        used |= flat.indexes["series"].isin(flat["pmf_series"].values)
+    for name, array in flat.data_vars.items():
+        if "series" in array.dims and name != "residual":
+            used |= array.notnull().any(set(array.dims) - {"series"}).values
+    family = flat["family"].variable.where(xr.Variable("series", used), "")
+    return flat.assign_coords(family=family)

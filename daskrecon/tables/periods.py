@@ -1,0 +1,226 @@
+"""From dated rows of several periods to a base dataset by origin, step and series."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from daskrecon.errors import InputError, counted, listing, warn
+from daskrecon.periods.calendar import Calendar, Step
+from daskrecon.tables.assembling import assemble, time_coordinate
+from daskrecon.tables.dimensions import labels_of
+from daskrecon.tables.layouts.parsed_rows import ParsedRows
+from daskrecon.tables.options import TableOptions
+from daskrecon.tables.parsing.labels import Labels, combined
+from daskrecon.tables.parsing.times import UNKNOWN, Times
+from daskrecon.tables.period_origins import with_origins
+
+_STEP = "step ahead"  # the key's name in messages; in the dataset it is `period_step`
+
+
+def assemble_periods(
+    forecasts: list[ParsedRows],
+    actuals: list[ParsedRows],
+    residuals: list[ParsedRows],
+    options: TableOptions,
+) -> xr.Dataset:
+    """Forecasts lie over (time, period_step, series), where `time` holds their origins."""
+    clock = _clock([*forecasts, *actuals, *residuals], options)
+    calendar = Calendar(options.periods, options.week_start, clock.zone)
+    forecasts = _of_listed_periods(forecasts, calendar)
+    parts = [xr.Dataset(coords={"time": time_coordinate("time", np.empty(0), clock)})]
+    if forecasts:
+        _check_temporal_ids(forecasts, calendar)
+        stepped, dates = _by_step(with_origins(forecasts, calendar), calendar)
+        parts = [_renamed(assemble(stepped, [], [], clock))]
+        parts[0]["period_time"] = _given_dates(parts[0], stepped, dates)
+    if actuals:
+        parts.append(_history(actuals, calendar, clock))
+    if residuals:
+        if not forecasts:
+            raise InputError("residuals: with `periods`, give them in one run with forecasts.")
+        steps = [Step.parse(label) for label in parts[0]["period_step"].values]
+        parts.append(_residuals(_of_listed_periods(residuals, calendar), steps, calendar, clock))
+    return xr.merge(parts, join="outer", compat="override", fill_value={"family": ""})
+
+
+def _clock(group: list[ParsedRows], options: TableOptions) -> Times:
+    for parsed in group:
+        name, clock = parsed.rows.table.name, parsed.clock
+        if not clock.dated:
+            raise InputError(f"{name}: its times are integers, but `periods` needs dates.")
+        if clock.zone and not options.timezone and (clock.offsets_differ or clock.zone[0] in "+-"):
+            raise InputError(
+                f"{name}: its times have offsets from UTC, which do not say where a day begins. "
+                "Name the zone with a key such as `timezone: Europe/Rome`."
+            )
+    zones = {parsed.clock.zone for parsed in group}
+    if len(zones) > 1 and not options.timezone:
+        raise InputError(
+            f"the tables' times are in the zones {listing(sorted(map(str, zones)))}. Name the one "
+            "whose calendar counts, with a key such as `timezone: Europe/Rome`."
+        )
+    return group[0].clock._replace(zone=options.timezone or group[0].clock.zone)
+
+
+def _of_listed_periods(group: list[ParsedRows], calendar: Calendar) -> list[ParsedRows]:
+    for parsed in group:
+        if "period" not in parsed.keys:
+            raise InputError(
+                f"{parsed.rows.table.name}: nothing says which period its rows are for. Add a "
+                "column `period`, or put the period in the name of the file or sheet, as in "
+                "month.csv."
+            )
+    if others := sorted(set(labels_of("period", group)) - set(calendar.periods)):
+        warn(f"rows for {listing(others)} are left out, since `periods` does not list them.")
+    return [part for parsed in group for part in _rows_of(parsed, calendar.periods)]
+
+
+def _rows_of(parsed: ParsedRows, periods: tuple[str, ...]) -> list[ParsedRows]:
+    period = parsed.keys["period"]
+    kept = np.isin(period.values, periods)[period.codes]
+    return [parsed.where(kept)] if kept.any() else []
+
+
+def _numbers(calendar: Calendar, periods: np.ndarray, ticks: np.ndarray) -> np.ndarray:
+    numbers = np.zeros(ticks.size, np.int64)
+    for period in set(periods):
+        numbers[periods == period] = calendar.number(period, ticks[periods == period])
+    return numbers
+
+
+def _check_temporal_ids(forecasts: list[ParsedRows], calendar: Calendar) -> None:
+    """hierarchicalforecast sums by position, and dates each sum by its last term."""
+    for parsed in (parsed for parsed in forecasts if parsed.has_temporal_ids):
+        codes, (periods, ticks) = combined([parsed.keys["period"], parsed.keys["time"]])
+        following = calendar.start(calendar.finest, calendar.number(calendar.finest, ticks) + 1)
+        ends_early = _numbers(calendar, periods, following) == _numbers(calendar, periods, ticks)
+        if ends_early.any():
+            row = int(np.argmax(ends_early[codes]))
+            period = periods[codes[row]]
+            raise InputError(
+                f"{parsed.rows.place(row)}: this {period} ends on "
+                f"{calendar.text(ticks[codes[row]])}, so it is not a {period} of the calendar. "
+                "Remove `periods`, and give the frame's summing matrix as `hierarchy`, with "
+                "`columns: {series: temporal_id}` and `dimensions: [unique_id]`."
+            )
+
+
+def _by_step(group: list[ParsedRows], calendar: Calendar) -> tuple[list[ParsedRows], list[Labels]]:
+    """The rows keyed by origin and step, and for each table the dates that it gave."""
+    stepped, dates, n_observed, example = [], [], 0, ""
+    for parsed in group:
+        assert parsed.origin is not None
+        keys = [parsed.keys["period"], parsed.keys["time"], parsed.origin]
+        codes, (periods, ticks, origins) = combined(keys)
+        horizons = _numbers(calendar, periods, ticks) + 1
+        for period in set(periods):
+            horizons[periods == period] -= calendar.first_ahead(period, origins[periods == period])
+        labels = [str(Step(*step)) for step in zip(periods, horizons.tolist(), strict=True)]
+        ahead = (horizons >= 1)[codes]
+        if not ahead.all():
+            n_observed += int((~ahead).sum())
+            example = example or parsed.rows.place(int(np.argmin(ahead)))
+        if ahead.any():
+            own = {"time": parsed.origin, _STEP: Labels(codes, np.array(labels, object))}
+            parsed = parsed.without("period", "horizon")
+            stepped.append(replace(parsed, keys=parsed.keys | own, origin=None).where(ahead))
+            dates.append(parsed.keys["time"].where(ahead))
+    meaning = "An origin is the last time that was observed, so forecasts begin after its period."
+    if not stepped:
+        raise InputError(f"{example}: every forecast is for a period up to its origin. {meaning}")
+    if n_observed:
+        warn(
+            f"{example}: this period is over at its origin, so its actual counts and its "
+            f"forecast is left out ({counted(n_observed, 'row')} in all). {meaning}"
+        )
+    return stepped, dates
+
+
+def _renamed(dataset: xr.Dataset) -> xr.Dataset:
+    return dataset.rename({_STEP: "period_step"})
+
+
+def _given_dates(base: xr.Dataset, stepped: list[ParsedRows], dates: list[Labels]) -> xr.Variable:
+    """Where rows date one period in several ways, the latest of those dates stands for it."""
+    origins, steps = base["time"].values.view(np.int64), pd.Index(base["period_step"].values)
+    given = np.full((origins.size, steps.size), UNKNOWN)
+    for parsed, date in zip(stepped, dates, strict=True):
+        _, (origin, step, ticks) = combined([parsed.keys["time"], parsed.keys[_STEP], date])
+        np.maximum.at(given, (origins.searchsorted(origin), steps.get_indexer(step)), ticks)
+    return xr.Variable(("time", "period_step"), given.view("M8[ns]"))
+
+
+def _dated_by_start(parsed: ParsedRows, calendar: Calendar) -> ParsedRows:
+    """So that tables which date a period by its start and by its end agree."""
+    codes, (periods, ticks) = combined([parsed.keys["period"], parsed.keys["time"]])
+    numbers = _numbers(calendar, periods, ticks)
+    for period in set(periods):
+        ticks[periods == period] = calendar.start(period, numbers[periods == period])
+    return replace(parsed, keys=parsed.keys | {"time": Labels(codes, ticks)})
+
+
+def _history(actuals: list[ParsedRows], calendar: Calendar, clock: Times) -> xr.Dataset:
+    """The actuals of the finest period. Those of coarser ones are their sums."""
+    finest = {"period": Labels.constant(calendar.finest)}
+    rows = [
+        _dated_by_start(part, calendar).without("period", "horizon")
+        for parsed in actuals
+        for part in _rows_of(replace(parsed, keys=finest | parsed.keys), calendar.periods[:1])
+    ]
+    if not rows:
+        raise InputError(
+            f"{actuals[0].rows.table.name}: has no actuals by {calendar.finest}. Give them for the "
+            "finest period, since those of the coarser ones are their sums."
+        )
+    history = assemble([], rows, [], clock).drop_vars("family")
+    return history.rename(actual="period_actual", time="actual_time", series="actual_series")
+
+
+def _residuals(
+    group: list[ParsedRows], steps: list[Step], calendar: Calendar, clock: Times
+) -> xr.Dataset:
+    """A row for each past origin, which holds the error of every series at every step."""
+    if all(parsed.origin is not None for parsed in group):
+        by_step = _renamed(assemble([], [], _by_step(group, calendar)[0], clock))
+        labels = np.array([str(step) for step in steps], object)
+        return by_step.drop_vars(["time", "family"]).reindex(period_step=labels)
+
+    group = [_dated_by_start(parsed, calendar) for parsed in group]
+    table = assemble([], [], group, clock)["residual"]
+    times = table["residual_time"].values.view(np.int64)
+    origins = calendar.start(calendar.finest, _past_origins(group, times, calendar))
+    starts = [calendar.start(p, calendar.first_ahead(p, origins) + h - 1) for p, h in steps]
+    wanted = {"residual_time": np.transpose(starts).view("M8[ns]")}
+    wanted["period"] = np.array([[step.period for step in steps]], object)
+    if "horizon" in table.dims:
+        wanted["horizon"] = np.array([[step.horizon for step in steps]])
+    places = {
+        dim: pd.Index(table[dim].values).get_indexer(labels.ravel()).reshape(labels.shape)
+        for dim, labels in wanted.items()
+    }
+    dims, arrays = ("origin", "period_step"), np.broadcast_arrays(*places.values())
+    picks = {dim: xr.Variable(dims, array) for dim, array in zip(places, arrays, strict=True)}
+    found = xr.Variable(dims, np.all(np.array(arrays) >= 0, axis=0))
+    picked = table.variable.isel(picks).where(found).transpose("origin", ..., "series")
+    coords = {dim: table[dim].variable for dim in picked.dims if dim in table.coords}
+    coords["residual_time"] = xr.Variable(*time_coordinate("residual_time", origins, clock))
+    coords["period_step"] = xr.Variable("period_step", np.array(list(map(str, steps)), object))
+    return xr.Dataset({"residual": (("residual_time", *picked.dims[1:]), picked.values)}, coords)
+
+
+def _past_origins(group: list[ParsedRows], times: np.ndarray, calendar: Calendar) -> np.ndarray:
+    """The number of the last finest period observed, for each row of residuals.
+
+    Horizons say where the origins were. Fitted values have none, and are laid out by whole cycles
+    of the coarsest period, as Athanasopoulos, Hyndman, Kourentzes and Petropoulos (2017) do.
+    """
+    if "horizon" in group[0].keys:
+        finest = [part for parsed in group for part in _rows_of(parsed, calendar.periods[:1])]
+        pairs = [combined([parsed.keys["time"], parsed.keys["horizon"]])[1] for parsed in finest]
+        if pairs:
+            ticks, horizons = np.concatenate(pairs, axis=1)
+            return np.unique(calendar.number(calendar.finest, ticks) - horizons)
+    coarsest = calendar.periods[-1]
+    return calendar.first_finest(coarsest, np.unique(calendar.number(coarsest, times))) - 1
