@@ -68,6 +68,7 @@ METHOD_OPTIONS = {
     "gaussian": "covariance scale",
     "importance": "covariance scale",
     "top_down": "covariance scale",
+    "projection": "weights dependence draws keep",
 }
 
 

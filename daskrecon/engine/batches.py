@@ -41,6 +41,7 @@ def batches(block: Block, counts: Mapping[str, bool]) -> Iterator[tuple[slice, B
                 joint,
                 settings.nonnegative,
                 _points(given, forecasts),
+                joint_uppers=joint and partial(_joint_uppers, given, hierarchy, is_count),
             ),
         )
 
@@ -83,6 +84,22 @@ def _joint_draws(
     cells = given["samples"].between(row * n_series + n_uppers, (row + 1) * n_series)
     draws = cells.values.reshape(n_series - n_uppers, -1)
     return np.where(is_count[n_uppers:, None], nearest_count(draws), draws)
+
+
+def _joint_uppers(
+    given: Mapping[str, Cells], hierarchy: Hierarchy, is_count: np.ndarray, row: int
+) -> np.ndarray:
+    """The uppers' draws, where they carry the same sample numbers as the bottoms'."""
+    n_series, n_uppers = is_count.size, len(hierarchy.uppers)
+    cells = given["samples"].between(row * n_series, (row + 1) * n_series)
+    numbers = cells.labels[cells.pointer[-2] :]
+    draws = np.full((n_uppers, numbers.size), np.nan)
+    for upper, (labels, values) in zip(
+        cells.index[cells.index < n_uppers], cells.entries(), strict=False
+    ):
+        if np.array_equal(labels, numbers):
+            draws[upper] = nearest_count(values) if is_count[upper] else values
+    return draws
 
 
 def _covariance_source(block: Block, is_count: np.ndarray) -> Callable[[int], CovarianceSource]:

@@ -14,6 +14,7 @@ METHODS = {
     "exact": "Exact",
     "top_down": "TopDown",
     "gaussian": "Gaussian",
+    "projection": "Projection",
 }
 
 

@@ -30,6 +30,8 @@ class Batch:
     joint_draws: Callable[[int], np.ndarray] | None  # a row's bottom × draw, if they are joint
     nonnegative: bool = False  # the setting; `forecasts` are as given, and may reach below 0
     points: np.ndarray | bool = False  # row × series: whether it was given as a point forecast
+    # Beside `joint_draws`: upper × draw, and NaN for an upper that is not given as such draws.
+    joint_uppers: Callable[[int], np.ndarray] | None = None
 
     @cached_property
     def rows(self) -> np.ndarray:

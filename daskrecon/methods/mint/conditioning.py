@@ -75,7 +75,7 @@ class Conditioned:
         self.constraints = sums.gaps if informed.all() else sums.gaps[np.flatnonzero(informed)]
 
         prior, uppers = self.prior, slice(sums.n_uppers)
-        of_sums = sums.sums @ prior.own + (prior.loadings(sums.sums) ** 2).sum(axis=1)
+        of_sums = sums.sums**2 @ prior.own + (prior.loadings(sums.sums) ** 2).sum(axis=1)
         direct = (informed & (prior.variance[uppers] <= of_sums))[:, None]
         targets = sums.itself * direct + sums.sums * ~direct
         self.gain: Gain
@@ -172,7 +172,7 @@ class DenseGain:
             variance[part] -= np.einsum("ij,ij->i", told, told)
         loadings = prior.loadings(self.targets)
         told = (self.targets @ crossed) @ self.whitener + loadings @ common
-        before = self.targets @ prior.own + np.einsum("ij,ij->i", loadings, loadings)
+        before = self.targets**2 @ prior.own + np.einsum("ij,ij->i", loadings, loadings)
         variance[:n_uppers] = before - np.einsum("ij,ij->i", told, told)
         return variance
 
