@@ -1,4 +1,4 @@
-"""What must hold of a cluster before it is given work. No check can hang or stop a worker."""
+"""Checks of a cluster before it is given work. No check can hang or stop a worker."""
 
 from __future__ import annotations
 
@@ -24,18 +24,20 @@ REPLY_SECONDS = 120  # generous: a cold worker may be importing from a network d
 MUST_MATCH = ("Python", "daskrecon", "distributed")
 
 
-class Question(NamedTuple):
+class VisibilityCheck(NamedTuple):
+    """A test that a worker can see a store. It is kept for workers that join later."""
+
     description: str
-    probe: bytes
-    passed: set[str]
+    probe: bytes  # a pickled function
+    passed: set[str]  # workers' addresses
 
 
-questions: WeakKeyDictionary[Client, list[Question]] = WeakKeyDictionary()
+visibility_checks: WeakKeyDictionary[Client, list[VisibilityCheck]] = WeakKeyDictionary()
 timeouts: WeakKeyDictionary[Client, float] = WeakKeyDictionary()
 faults: WeakKeyDictionary[Any, str] = WeakKeyDictionary()  # why a cluster will get no workers
 
 
-def patience(client: Client) -> float:
+def wait_seconds(client: Client) -> float:
     """The config's `timeout`, for a client that came through `connect`."""
     return timeouts.get(client, DEFAULT_TIMEOUTS["address"])
 
@@ -80,7 +82,7 @@ def wait_for_workers(client: Client, wanted: int) -> None:
     present = len(running_threads(client))
     if present >= wanted:
         return
-    seconds = patience(client)
+    seconds = wait_seconds(client)
     log.info("Waiting up to %g s for %d worker(s)", seconds, wanted)
     deadline = time.monotonic() + seconds
     with talking_to(client):
@@ -181,30 +183,30 @@ def check_visible(client: Client, description: str, probe: Callable[[], bool]) -
     """Refuse unless the picklable `probe` returns True on every worker."""
     from distributed.protocol.pickle import dumps
 
-    question = Question(description, dumps(probe), set())
-    _ask_visible(client, question, None)
-    questions.setdefault(client, []).append(question)
+    check = VisibilityCheck(description, dumps(probe), set())
+    _ask_visible(client, check, None)
+    visibility_checks.setdefault(client, []).append(check)
 
 
 def check_newcomers(client: Client, known: set[str]) -> None:
-    """After a task has failed: the cause may be a worker that joined after the checks."""
+    """Check the workers that joined since the start, as one may be why a task failed."""
     present = running_threads(client).keys()
     if not present <= known:
         known.update(check_worker_packages(client))
-    for question in questions.get(client, ()):
-        if unasked := present - question.passed:
-            _ask_visible(client, question, list(unasked))
+    for check in visibility_checks.get(client, ()):
+        if unchecked := present - check.passed:
+            _ask_visible(client, check, list(unchecked))
 
 
-def _ask_visible(client: Client, question: Question, workers: list[str] | None) -> None:
-    answers = ask_workers(client, remote.run_probe, question.probe, workers=workers)
-    blind = {worker: why for worker, why in answers.items() if why is not None}
-    question.passed.update(answers.keys() - blind.keys())
-    if blind:
-        why = next(iter(blind.values()))
+def _ask_visible(client: Client, check: VisibilityCheck, workers: list[str] | None) -> None:
+    answers = ask_workers(client, remote.run_probe, check.probe, workers=workers)
+    failed = {worker: why for worker, why in answers.items() if why is not None}
+    check.passed.update(answers.keys() - failed.keys())
+    if failed:
+        why = next(iter(failed.values()))
         raise JobError(
-            f"{len(blind)} of {len(blind) + len(question.passed)} workers cannot see "
-            f"{question.description}{f' ({why})' if why else ''}: {listing(blind, 3)}. Put it on "
+            f"{len(failed)} of {len(failed) + len(check.passed)} workers cannot see "
+            f"{check.description}{f' ({why})' if why else ''}: {listing(failed, 3)}. Put it on "
             "a disk that every worker mounts at the same path, or in object storage that they "
             "have access to."
         )

@@ -11,9 +11,13 @@ from daskrecon.errors import InputError, suggest
 from daskrecon.options import Options, Whole, parse
 from daskrecon.runtime.environment import ADDRESS_VARIABLE
 
-Kind = Literal["local", "address", "slurm", "kubernetes", "gateway"]
+BatchKind = Literal["slurm", "pbs", "sge", "lsf", "htcondor"]
+Kind = Literal["local", "address", BatchKind, "kubernetes", "gateway"]
 
-DEFAULT_TIMEOUTS = {"local": 120, "address": 30, "slurm": 3600, "kubernetes": 600, "gateway": 600}
+BATCH_KINDS = get_args(BatchKind)
+QUEUE_SECONDS = 3600
+DEFAULT_TIMEOUTS = {"local": 120, "address": 30, "kubernetes": 600, "gateway": 600}
+DEFAULT_TIMEOUTS |= dict.fromkeys(BATCH_KINDS, QUEUE_SECONDS)
 PATH_OPTIONS = ("custom_cluster_spec", "log_directory")
 
 
@@ -31,7 +35,7 @@ class Workers(Options):
 
     @property
     def fewest(self) -> int:
-        """One worker stays while the job runs, whatever the range says."""
+        """At least one worker stays while the job runs, even if `min` is 0."""
         return self.min or 1
 
 
@@ -107,7 +111,7 @@ class ClusterConfig(Options):
         return (self.workers.fewest, self.workers.max) if self.workers else (default, default)
 
     @property
-    def patience(self) -> float:
+    def wait_seconds(self) -> float:
         """Seconds to wait for the cluster, and for a worker whenever there is none."""
         return self.timeout or DEFAULT_TIMEOUTS[self.kind]
 
@@ -145,5 +149,5 @@ class ClusterConfig(Options):
         )
 
     def public(self) -> dict[str, Any]:
-        """What a store may record. Options and addresses can hold tokens, so they stay out."""
+        """The keys that a store may record. Options and addresses can hold secrets."""
         return self.model_dump(mode="json", include={"kind", "workers"}, exclude_none=True)

@@ -1,4 +1,4 @@
-"""From the config key `cluster` to a client that is fit for work."""
+"""Starting or joining the cluster that the config names, and checking it."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from daskrecon.cluster import checks
 from daskrecon.cluster.address import join
-from daskrecon.cluster.config import ClusterConfig
+from daskrecon.cluster.config import DEFAULT_TIMEOUTS, QUEUE_SECONDS, ClusterConfig
 from daskrecon.cluster.local import local_cluster
 from daskrecon.cluster.managed import managed_cluster
 from daskrecon.errors import InputError, JobError, without_secrets
@@ -32,8 +32,10 @@ def connect(config: ClusterConfig, client: Client | None = None) -> Iterator[Cli
     with ExitStack() as stack:
         wanted = 1
         if client is not None:
-            _check_callers(client)
+            _check_given_client(client)
+            default_wait = _default_wait(client)
         else:
+            default_wait = config.wait_seconds
             if config.kind == "local":
                 fork_server.start()  # before Dask is imported here
             stack.enter_context(_quiet_dask(config))
@@ -41,8 +43,10 @@ def connect(config: ClusterConfig, client: Client | None = None) -> Iterator[Cli
             stack.callback(_close, client)
             if config.kind == "address" and config.workers:
                 wanted = config.workers.fewest
-        checks.timeouts[client] = config.timeout or checks.timeouts.get(client) or config.patience
-        stack.callback(checks.questions.pop, client, None)  # a caller's client outlives the run
+        checks.timeouts[client] = config.timeout or checks.timeouts.get(client) or default_wait
+        stack.callback(
+            checks.visibility_checks.pop, client, None
+        )  # a caller's client outlives the run
         with suppress(KeyError):  # a scheduler may have no web server
             log.info("Dashboard: %s", without_secrets(client.dashboard_link))
         checks.wait_for_workers(client, wanted)
@@ -50,7 +54,14 @@ def connect(config: ClusterConfig, client: Client | None = None) -> Iterator[Cli
         yield client
 
 
-def _check_callers(client: Any) -> None:
+def _default_wait(client: Client) -> float:
+    """Seconds to wait for the workers of a caller's client. They may be in a batch queue."""
+    from distributed import LocalCluster
+
+    return DEFAULT_TIMEOUTS["local"] if isinstance(client.cluster, LocalCluster) else QUEUE_SECONDS
+
+
+def _check_given_client(client: Any) -> None:
     from distributed import Client
 
     if not isinstance(client, Client) or client.asynchronous:
@@ -77,12 +88,12 @@ def _open(config: ClusterConfig, stack: ExitStack) -> Client:
 
 
 def _close(client: Client) -> None:
-    attempt(client.close, CLOSE_SECONDS)  # a scheduler that is frozen never says goodbye
+    attempt(client.close, CLOSE_SECONDS)  # closing waits for ever on a frozen scheduler
 
 
 def _did_not_start(config: ClusterConfig, error: BaseException) -> Exception:
     if config.kind == "local":
-        error = checks.root_cause(error)  # of "Nanny failed to start"
+        error = checks.root_cause(error)  # Dask's own text is "Nanny failed to start"
     # dask-jobqueue appends all its options, and these may hold secrets.
     text = " ".join(without_secrets(str(error)).partition("job_kwargs")[0].split())
     access = "" if config.kind == "local" else ", and that this machine has access to the cluster"

@@ -56,7 +56,7 @@ def _dask_settings(config: ClusterConfig) -> dict[str, Any]:
         "distributed.admin.system-monitor.interval": "2s",
         # Dask gives up a worker's place for good if it is still restarting after this long.
         "distributed.deploy.lost-worker-timeout": "1 week",
-        # Dask would set these in the caller's own process. A fork server does not need them.
+        # Dask would set these variables in the caller's process. The fork server has its own.
         "distributed.nanny.pre-spawn-environ": {} if forks else ONE_THREAD,
     }
 
@@ -71,7 +71,7 @@ def _arguments(config: ClusterConfig) -> dict[str, Any]:
         "protocol": "tls" if options.get("security") else "tcp",
         "host": None if "interface" in options else LOOPBACK,
         "silence_logs": logging.CRITICAL,
-        "death_timeout": config.patience,
+        "death_timeout": config.wait_seconds,
         **options,
     }
     if "dashboard_address" not in options:
@@ -84,7 +84,7 @@ def _arguments(config: ClusterConfig) -> dict[str, Any]:
 
 
 async def _kill_workers(cluster: LocalCluster) -> None:
-    """Workers hold nothing worth saving, and a polite close would wait for running tasks."""
+    """Workers hold nothing worth saving, and closing them would wait for running tasks."""
     from distributed import Nanny
 
     kills = []
@@ -92,6 +92,6 @@ async def _kill_workers(cluster: LocalCluster) -> None:
         if isinstance(nanny, Nanny) and nanny.process:
             nanny.close_gracefully()  # so that it does not restart the worker
             if process := nanny.process.process:
-                # Not by pid: a worker being restarted has none yet. This waits for its start.
+                # A worker that is being restarted has no pid yet. This call waits until it has.
                 kills.append(process.kill())
-    await asyncio.gather(*kills, return_exceptions=True)  # one that failed to start needs none
+    await asyncio.gather(*kills, return_exceptions=True)  # a worker may have failed to start

@@ -9,12 +9,12 @@ from types import ModuleType
 from typing import Any
 from uuid import uuid4
 
-from daskrecon.cluster.config import ClusterConfig
+from daskrecon.cluster.config import BATCH_KINDS, ClusterConfig
 from daskrecon.errors import InputError, JobError, warn
 from daskrecon.runtime.watch import attempt
 
 LIBRARIES = {
-    "slurm": "dask_jobqueue",
+    **dict.fromkeys(BATCH_KINDS, "dask_jobqueue"),
     "kubernetes": "dask_kubernetes.operator",
     "gateway": "dask_gateway",
 }
@@ -24,7 +24,7 @@ STOP_SECONDS = 120
 @contextmanager
 def managed_cluster(config: ClusterConfig) -> Iterator[Any]:
     library = _import_library(config.kind)
-    start = {"slurm": _slurm, "kubernetes": _kubernetes, "gateway": _gateway}[config.kind]
+    start = {"kubernetes": _kubernetes, "gateway": _gateway}.get(config.kind, _batch_jobs)
     with start(library, config) as cluster:
         yield cluster
 
@@ -40,11 +40,12 @@ def _import_library(kind: str) -> ModuleType:
 
 
 @contextmanager
-def _slurm(_: ModuleType, config: ClusterConfig) -> Iterator[Any]:
-    from daskrecon.cluster import slurm
+def _batch_jobs(_: ModuleType, config: ClusterConfig) -> Iterator[Any]:
+    from daskrecon.cluster import jobqueue
 
-    with _constructed(config, slurm.Cluster, slurm.arguments(config)) as cluster:
-        _in_time(config, lambda: slurm.submit_jobs(cluster, config))
+    cluster_class = jobqueue.cluster_class(config.kind)
+    with _constructed(config, cluster_class, jobqueue.arguments(config)) as cluster:
+        _in_time(config, lambda: jobqueue.submit_jobs(cluster, config))
         yield cluster
 
 
@@ -53,7 +54,7 @@ def _kubernetes(operator: ModuleType, config: ClusterConfig) -> Iterator[Any]:
     import dask
 
     arguments = _kubernetes_arguments(operator, config)
-    # Left undecided, the library deletes a cluster that it created and not one that it found.
+    # With this unset, the library deletes a cluster that it created, and leaves one it joined.
     with (
         dask.config.set({"kubernetes.shutdown-on-close": None}),
         _constructed(config, operator.KubeCluster, arguments) as cluster,
@@ -64,7 +65,7 @@ def _kubernetes(operator: ModuleType, config: ClusterConfig) -> Iterator[Any]:
 
 
 def _kubernetes_arguments(operator: ModuleType, config: ClusterConfig) -> dict[str, Any]:
-    options = {"resource_timeout": config.patience, "quiet": True, **config.options}
+    options = {"resource_timeout": config.wait_seconds, "quiet": True, **config.options}
     if "custom_cluster_spec" in options:
         return options
     if "image" not in options:
@@ -102,7 +103,7 @@ def _gateway(gateway: ModuleType, config: ClusterConfig) -> Iterator[Any]:
     class Cluster(gateway.GatewayCluster):  # type: ignore[name-defined]
         def close(self) -> None:
             super().close()
-            self.gateway._asynchronous = True  # or its finaliser closes it again, with a traceback
+            self.gateway._asynchronous = True  # stops its finaliser from closing it again
 
     options = {"address": config.address, **config.options}
     if not options["address"] and not dask.config.get("gateway.address", None):
@@ -129,7 +130,7 @@ def _resize(cluster: Any, config: ClusterConfig) -> None:
 
 @contextmanager
 def _constructed(config: ClusterConfig, kind: Any, arguments: dict[str, Any]) -> Iterator[Any]:
-    """A constructor starts its cluster. We hold the object first, to close it if that stalls."""
+    """The constructor starts the cluster, so create the object first, to close it if that hangs."""
     cluster = kind.__new__(kind)
     try:
         _in_time(config, lambda: kind.__init__(cluster, **arguments))
@@ -152,11 +153,11 @@ def _stop(cluster: Any, config: ClusterConfig) -> None:
 
 
 def _in_time(config: ClusterConfig, step: Callable[[], Any]) -> Any:
-    """The libraries wait for ever for a scheduler that is stuck in a queue."""
-    outcome = attempt(step, config.patience)
+    """Run a step within the timeout. The libraries would wait for ever for a stuck scheduler."""
+    outcome = attempt(step, config.wait_seconds)
     if not outcome.done():
         raise JobError(
-            f"The {config.kind} cluster did not start within {config.patience:g} s. "
+            f"The {config.kind} cluster did not start within {config.wait_seconds:g} s. "
             "Check that it answers and has room for the job, or raise cluster.timeout."
         )
     return outcome.result()

@@ -5,6 +5,7 @@ import hashlib
 import pickle
 import sys
 import threading
+import time
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,11 +26,12 @@ _lock = threading.Lock()
 
 @dataclass(frozen=True)
 class Outcome:
-    """How a task ended. Tasks never raise, so a cause always pickles and no worker logs it."""
+    """How a task ended. Errors come back as text, since an exception may not pickle."""
 
     kind: Literal["done", "bad_input", "failed", "function_needed"]
     value: Any
     details: str = ""
+    seconds: float = 0.0  # how long the function ran
 
 
 @cache
@@ -55,7 +57,7 @@ def _version(name: str) -> str | None:
 
 
 async def run_probe(probe: bytes) -> str | None:
-    """Return None if the probe says yes, else the cause. Imports would stall the event loop."""
+    """None if the probe returns True, else the cause. A thread keeps the event loop free."""
     try:
         return None if await asyncio.to_thread(lambda: _load(probe)()) else ""
     except Exception as error:
@@ -80,7 +82,9 @@ def run_task(client_build: str, name: str, function: bytes | None, item: bytes) 
             from distributed import get_worker
 
             return Outcome("function_needed", get_worker().address)
-        return Outcome("done", loaded(_load(item)))
+        started = time.perf_counter()
+        value = loaded(_load(item))
+        return Outcome("done", value, seconds=time.perf_counter() - started)
     except InputError as error:
         return Outcome("bad_input", str(error))
     except Exception as error:

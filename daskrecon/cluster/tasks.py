@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import pickle
 import time
 from collections import deque
@@ -26,9 +27,12 @@ Result = TypeVar("Result")
 log = logging.getLogger("daskrecon")
 
 ATTEMPTS = 3
-FAILURES_IN_A_ROW = 100  # by then the cause is a common one, such as a full disk
+FAILURES_IN_A_ROW = 100  # so many must share a cause, such as a full disk
 FAILURES_NAMED = 5
-TASKS_PER_THREAD = 4  # in flight; the backlog is also what makes an adaptive cluster grow
+TASKS_PER_THREAD = 4  # in flight, at least
+MOST_PER_THREAD = 64
+MOST_IN_FLIGHT = 10_000  # beyond the least, as each task takes memory on the scheduler
+AUTOSCALER_SECONDS = 5  # Dask's default: an autoscaler asks for one thread for this much backlog
 LARGE_BYTES = 32_000  # a larger function is sent once to each worker, not with each task
 POLL_SECONDS = 1.0
 FETCH_SECONDS = 30
@@ -53,13 +57,25 @@ def map_tasks(
         window.cancel()
 
 
+def tasks_in_flight(threads: int, task_seconds: float) -> int:
+    """Enough backlog that an autoscaler asks for twice the threads that there are.
+
+    Tasks too short for that get the least, since the client could not keep more workers busy.
+    """
+    least = TASKS_PER_THREAD * (threads + 1)
+    if task_seconds * MOST_PER_THREAD < AUTOSCALER_SECONDS:
+        return least
+    per_thread = min(math.ceil(2 * AUTOSCALER_SECONDS / task_seconds), MOST_PER_THREAD)
+    return max(least, min(per_thread * (threads + 1), MOST_IN_FLIGHT))
+
+
 @dataclass
 class _Task(Generic[Item]):
     item: Item
     number: int = 0  # in order of submission
     failures: int = 0
-    detours: int = 0  # times it met a worker that did not have the function yet
-    alone: bool = False
+    resubmissions: int = 0  # because its worker did not have the function yet
+    alone: bool = False  # a worker died while holding it, so it now runs with no other task
 
 
 class _Call:
@@ -97,6 +113,7 @@ class _Window(Generic[Item]):
         self.checked: set[str] = set()
         self.failures_in_a_row = 0
         self.size = 0
+        self.recent_seconds: deque[float] = deque(maxlen=50)
         self.polled = float("-inf")
         self.saw_workers = time.monotonic()
 
@@ -124,20 +141,21 @@ class _Window(Generic[Item]):
         if now - self.polled < POLL_SECONDS:
             return
         threads = sum(checks.running_threads(self.client).values())
-        self.size, self.polled = TASKS_PER_THREAD * (threads + 1), now
+        task_seconds = sum(self.recent_seconds) / max(len(self.recent_seconds), 1)
+        self.size, self.polled = tasks_in_flight(threads, task_seconds), now
         if threads:
             self.saw_workers = now
-        elif now - self.saw_workers > checks.patience(self.client):
+        elif now - self.saw_workers > checks.wait_seconds(self.client):
             raise JobError(
-                f"No workers have taken tasks for {checks.patience(self.client):g} s: they have "
-                "left, or are out of memory. Finished work is kept. Start workers or raise "
+                f"No workers have taken tasks for {checks.wait_seconds(self.client):g} s: they "
+                "have left, or are out of memory. Finished work is kept. Start workers or raise "
                 "cluster.timeout, and run the same command to resume."
             )
 
     def _submit(self, task: _Task[Item]) -> None:
         task.number = next(self.numbers)
-        # A task that kills workers meets only new ones, and would take detours for ever.
-        attach = len(self.function) <= LARGE_BYTES or task.detours > 1
+        # A task that kills its workers only ever meets new ones, so it must carry the function.
+        attach = len(self.function) <= LARGE_BYTES or task.resubmissions > 1
         attached = self.function if attach else None
         call = pickle.dumps(_Call(remote.build(), self.name, attached, self.dumps(task.item)))
         with checks.talking_to(self.client):
@@ -162,6 +180,7 @@ class _Window(Generic[Item]):
             self._handle_dask_error(task, outcome)
         elif outcome.kind == "done":
             self.failures_in_a_row = 0
+            self.recent_seconds.append(outcome.seconds)
             yield task.item, outcome.value
         elif outcome.kind == "bad_input":
             raise InputError(outcome.value)
@@ -197,7 +216,7 @@ class _Window(Generic[Item]):
             self.suspects.append(task)
 
     def _send_function(self, task: _Task[Item], worker: str) -> None:
-        # Tasks that were already on their way when the worker got it report the same need.
+        # Tasks submitted before the worker got the function also ask for it. Send it only once.
         if task.number > self.sent_function_at.get(worker, -1):
             answers = checks.ask_workers(
                 self.client, remote.keep_function, self.name, self.function, workers=[worker]
@@ -208,7 +227,7 @@ class _Window(Generic[Item]):
                     "Install the same packages on every worker, and restart them."
                 )
             self.sent_function_at[worker] = next(self.numbers)
-        task.detours += 1
+        task.resubmissions += 1
         self._submit(task)
 
     def _retry(self, task: _Task[Item], cause: str) -> None:

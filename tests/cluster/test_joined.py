@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 from distributed import Client
 
-from daskrecon.cluster import ClusterConfig, check_visible, connect, map_tasks
+from daskrecon.cluster import ClusterConfig, check_visible, checks, connect, map_tasks
 from daskrecon.errors import DaskreconWarning, InputError, JobError
 from tests.cluster.harness import LOOPBACK, ROOT, free_port, wait_for_joining, wait_until
 
@@ -100,6 +100,14 @@ def test_a_scheduler_that_freezes(theirs, monkeypatch):
 def test_too_few_workers(theirs):
     config = {"address": theirs.address, "options": {"timeout": 60}}
     assert "Only 1 of 2 workers joined" in refusal(JobError, workers=2, timeout=0.3, **config)
+
+
+def test_a_callers_client_waits_as_long_as_for_a_queue(theirs):
+    with Client(theirs.address, set_as_default=False) as client:
+        with connect(ClusterConfig(), client):
+            assert checks.wait_seconds(client) == 3600
+        with connect(ClusterConfig(timeout=5), client):
+            assert checks.wait_seconds(client) == 5
 
 
 def test_no_workers_and_then_a_scheduler_without_daskrecon(processes, without_daskrecon):

@@ -7,10 +7,19 @@ from multiprocessing.process import BaseProcess
 from urllib.request import ProxyHandler, build_opener
 
 import pytest
+from distributed import Client, LocalCluster
 
 from daskrecon.cluster import ClusterConfig, connect, map_tasks
 from daskrecon.errors import InputError
 from tests.cluster.harness import LOOPBACK, has_ended, listening_hosts, run, wait_until
+
+IN_THIS_PROCESS = {
+    "processes": False,
+    "protocol": "tcp",
+    "host": LOOPBACK,
+    "dashboard_address": f"{LOOPBACK}:0",
+    "silence_logs": logging.CRITICAL,
+}
 
 
 def test_it_listens_on_loopback_and_prints_a_dashboard_that_opens(caplog, monkeypatch):
@@ -67,6 +76,19 @@ def test_an_adaptive_range_grows_with_the_backlog():
             if len(seen) == 2:
                 break
     assert len(seen) == 2
+
+
+def test_an_autoscaler_with_dasks_defaults_grows_to_its_maximum():
+    """Those of Kubernetes and Gateway ask the scheduler for a target in just this way."""
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, **IN_THIS_PROCESS) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        cluster.adapt(minimum=1, maximum=12, interval="200ms")
+        for _ in map_tasks(client, time.sleep, [0.5] * 200, describe=str):
+            if (workers := len(cluster.scheduler.workers)) == 12:
+                break
+    assert workers == 12
 
 
 def test_options_reach_the_library():
