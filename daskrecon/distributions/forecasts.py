@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from daskrecon.distributions import curve, gaussian, nbinom, table
+from daskrecon.distributions import curve, floored, gaussian, nbinom, table
 from daskrecon.distributions.curve import Curve
 from daskrecon.distributions.kinds import CURVE as CURVE
+from daskrecon.distributions.kinds import FLOORED as FLOORED
 from daskrecon.distributions.kinds import GAUSSIAN as GAUSSIAN
 from daskrecon.distributions.kinds import MISSING as MISSING
 from daskrecon.distributions.kinds import NBINOM as NBINOM
@@ -46,6 +47,8 @@ def support(forecast: Forecast) -> tuple[float, float]:
         return -np.inf if a > 0 else values[values.size // 2], np.inf if b > 0 else values[-1]
     if kind == GAUSSIAN and b == 0:
         return a - gaussian.SAME_VALUE * abs(a), a + gaussian.SAME_VALUE * abs(a)
+    if kind == FLOORED:
+        return 0.0, np.inf
     if kind in (GAUSSIAN, MISSING):
         return -np.inf, np.inf
     raise ValueError(_WRONG_KIND)
@@ -113,6 +116,10 @@ def log_density(forecast: Forecast, value: float) -> float:
 def fill_draws(forecast: Forecast, key: Key, out: np.ndarray) -> None:
     if forecast.kind == GAUSSIAN:
         fill_normal(key, forecast.a, forecast.b, out)
+    elif forecast.kind == FLOORED:
+        fill_normal(key, forecast.a, forecast.b, out)
+        for index in range(out.size):
+            out[index] = max(out[index], 0.0)
     elif forecast.kind == CURVE:
         shape = as_curve(forecast)
         for index in range(out.size):
@@ -135,6 +142,8 @@ def moments(forecasts: Forecasts) -> tuple[np.ndarray, np.ndarray]:
                 pair = (np.nan, np.nan)
             elif forecast.kind == CURVE:
                 pair = curve.moments(as_curve(forecast))
+            elif forecast.kind == FLOORED:
+                pair = floored.moments(forecast.a, forecast.b)
             else:
                 pair = cumulants(forecast, 0.0)[1:]
             mean[row, series], variance[row, series] = pair

@@ -15,6 +15,7 @@ NBINOM = 1  # mu           alpha
 TABLE = 2  # first count   tail decay   pmf
 GAUSSIAN = 3  # mu         sigma
 CURVE = 4  # lower scale   upper scale  the levels, then the quantiles
+FLOORED = 5  # mu          sigma        (max(0, X) for that Gaussian; only with `nonnegative`)
 
 
 class Curve(NamedTuple):

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskrecon.distributions import curve, gaussian
+from daskrecon.distributions import curve, floored, gaussian
 from daskrecon.distributions.curve import LEVEL_SLACK
 from daskrecon.distributions.forecasts import (
     CURVE,
+    FLOORED,
     GAUSSIAN,
     MISSING,
     Forecast,
@@ -114,6 +115,16 @@ def record_forecast(marginals: Marginals, row: int, series: int, forecast: Forec
     out = marginals.summary[row, series]
     if forecast.kind == GAUSSIAN:
         _record_gaussian(marginals, row, series, forecast.a, forecast.b)
+    elif forecast.kind == FLOORED:
+        mu, sigma, actual = forecast.a, forecast.b, marginals.actual[row, series]
+        _record_gaussian(marginals, row, series, mu, sigma)
+        out[MEAN], out[VARIANCE] = floored.moments(mu, sigma)
+        out[CRPS] = floored.crps(mu, sigma, actual)
+        if actual <= 0:
+            out[AT_ACTUAL] = out[PIT] if actual == 0 else 0.0
+            out[PIT] = out[AT_ACTUAL] / 2
+        for level in range(QUANTILES, out.size):
+            out[level] = max(out[level], 0.0)
     elif forecast.kind == CURVE:
         shape, actual = as_curve(forecast), marginals.actual[row, series]
         out[MEAN], out[VARIANCE] = curve.moments(shape)

@@ -7,6 +7,7 @@ from scipy import stats
 
 import daskrecon as dr
 from daskrecon.methods.mint import conditioning, sparse
+from daskrecon.methods.mint.gaps import fill_gaps
 from tests.builders import PAIR, TREE, assert_adds_up, dataset, gaussian, nbinom, reconciled
 
 
@@ -47,7 +48,7 @@ def base_covariance(base, choice, scale):
     if choice in ("independent", "ols", "structural"):
         return np.diag(variance)
     n, mean_square = len(errors), np.nanmean(errors**2, axis=0)
-    z = np.nan_to_num(errors / np.sqrt(mean_square))
+    z = fill_gaps(errors) / np.sqrt(mean_square)
     r, off = z.T @ z / n, ~np.eye(variance.size, dtype=bool)
     noise = ((z**2).T @ z**2 / n - r**2)[off].sum() / (n - 1)
     shrinkage = {"shrink": np.clip(noise / (r**2)[off].sum(), 0, 1), "sample": 0, "diagonal": 1}

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskrecon.methods.method import FROM_RESIDUALS, CovarianceMethod
+from daskrecon.methods.mint.gaps import fill_gaps
 
 _CHUNK_CELLS = 2**22
 
@@ -43,7 +44,7 @@ class Correlation(NamedTuple):
     """Residuals in the form that Σ needs. `factors` is 0 for a series without any."""
 
     factors: np.ndarray
-    explained: np.ndarray  # the squared length of each row: under 1 where there are gaps
+    explained: np.ndarray  # the squared length of each row, which is 1 or 0
     mean_square: np.ndarray  # NaN for a series without residuals
     shrinkage: float
     n_times: int
@@ -51,13 +52,11 @@ class Correlation(NamedTuple):
 
 def correlation(residuals: np.ndarray) -> Correlation:
     """From time × series, with NaN in the gaps."""
-    present = ~np.isnan(residuals)
-    times = present.any(axis=1)
-    n_times = int(times.sum())
-    scaled = np.zeros((residuals.shape[1], n_times))
-    np.copyto(scaled.T, residuals if times.all() else residuals[times], where=present[times])
+    scaled = fill_gaps(residuals).T.copy()
+    n_times = scaled.shape[1]
     with np.errstate(invalid="ignore", divide="ignore"):
-        mean_square = np.einsum("ij,ij->i", scaled, scaled) / present.sum(axis=0)
+        mean_square = np.einsum("ij,ij->i", scaled, scaled) / n_times
+        scaled[np.isnan(mean_square)] = 0.0
         scaled *= np.where(mean_square > 0, 1 / np.sqrt(mean_square * n_times), 0.0)[:, None]
     explained = np.einsum("ij,ij->i", scaled, scaled)
     shrinkage = _shrinkage(scaled, explained)
@@ -99,9 +98,17 @@ class CovarianceSource:
         return {}
 
     def covariance(
-        self, method: CovarianceMethod, variance: np.ndarray, series: np.ndarray | None = None
+        self,
+        method: CovarianceMethod,
+        variance: np.ndarray,
+        series: np.ndarray | None = None,
+        held: np.ndarray | None = None,
     ) -> tuple[Covariance, float]:
-        """Σ among `series` (or all), whose own variances are given, and its residual times."""
+        """Σ among `series` (or all), whose own variances are given, and its residual times.
+
+        The series that are `held` keep their own variance whatever the method's `scale`. By
+        default those are the ones with none, so that a pinned forecast stays pinned.
+        """
         choice = method.covariance or ("independent" if self.residuals is None else "shrink")
         if choice != "given" and choice not in FROM_RESIDUALS:
             return Covariance.independent(variance), np.nan
@@ -110,7 +117,7 @@ class CovarianceSource:
         )
         if choice != "given" and found.n_times < self.fewest_times:
             return Covariance.independent(variance), found.n_times
-        known = ~np.isnan(found.mean_square)
+        known = ~np.isnan(found.mean_square) & ~(variance == 0 if held is None else held)
         if choice == "given" or method.scale == "residuals":
             variance = np.where(known, found.mean_square, variance)
         shrinkage = {"shrink": found.shrinkage, "diagonal": 1.0}.get(choice, 0.0)
