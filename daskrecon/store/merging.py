@@ -18,6 +18,8 @@ from daskrecon.source_layout import merged_attrs
 _NOT_FORECASTS = ("actual", "origin", "residual", "covariance", "period_time", "period_actual")
 FORECAST_VARIABLES = tuple(name for name in BASE_VARIABLES if name not in _NOT_FORECASTS)
 _ENTRY_LABELS = ("pmf_series", "pmf_count")
+# New labels of these dimensions go to the end, so that no stored value has to move.
+_APPENDED = ("series", "other_series", "pmf_entry")
 
 
 def has_forecasts(base: xr.Dataset) -> bool:
@@ -86,8 +88,12 @@ class _Axis:
             before, now = before.map(str), now.map(str)  # tonight's labels happen to be digits
         if not len(before) or not len(now):
             labels = before if len(before) else now
+        elif (known := now.isin(before)).all():
+            labels = before
+        elif dim in _APPENDED:
+            labels = before.append(now[~known])
         else:
-            labels = before if now.isin(before).all() else before.union(now).sort_values()
+            labels = before.union(now).sort_values()
         return cls(labels, (_places(before, labels), _places(now, labels)))
 
 
