@@ -51,7 +51,8 @@ def test_nights_merge_to_what_one_table_would_give(nights, first):
     for region in ({}, {"time": slice(first % ours.sizes["time"], None), "store": slice(0, 1)}):
         assert ours.read(region).fingerprint() == theirs.read(region).fingerprint()
     np.testing.assert_array_equal(merged["origin"], whole["origin"])
-    np.testing.assert_array_equal(merged["actual"][-1, 0], whole["actual"][-1, 0])
+    actual = merged["actual"].sel(series=whole["series"].values)  # new series come last
+    np.testing.assert_array_equal(actual[-1, 0], whole["actual"][-1, 0])
 
 
 def test_a_new_model_brings_its_own_family():
