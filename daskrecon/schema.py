@@ -87,9 +87,9 @@ RESULT_VARIABLES = _by_name(
     ),
     *(variable for variable in _MEASURES if variable.name not in SCORES),
     Variable("log_coherence", _RECONCILIATION, "log probability (or density) of coherence"),
-    Variable("ess", _RECONCILIATION, "smallest effective sample size of any weighting step"),
+    Variable("ess", _RECONCILIATION, "smallest effective sample size of any step or series"),
     Variable("dropped_mass", _RECONCILIATION, "probability of totals the bottoms cannot reach"),
-    Variable("n_residuals", _RECONCILIATION, "number of residual times behind the covariance"),
+    Variable("n_residuals", _RECONCILIATION, "number of past times that the method learnt from"),
     Variable("effect", _SERIES, "how reconciliation moved an upper's mean", Effect),
     Variable("status", _RECONCILIATION, "state of the reconciliation", Status),
 )

@@ -12,6 +12,7 @@ METHODS = {
     "bottom_up": "BottomUp",
     "importance": "Importance",
     "exact": "Exact",
+    "mcmc": "Mcmc",
     "top_down": "TopDown",
     "gaussian": "Gaussian",
     "projection": "Projection",

@@ -48,14 +48,14 @@ def about_flag(flag: str, names: Collection[str], usable: Sequence[str]) -> str:
     advice = raising[0].flag_advice[flag] if raising else _FLAG_ADVICE[flag]
     if flag != "low_ess":
         return advice
-    # The same answer without sampling comes first, and then methods that cannot raise the flag.
-    exact = [kind.estimates for kind in raising if kind.estimates in usable]
+    # Other ways to the same answer come first, and then methods that cannot raise the flag.
+    same = [name for kind in raising for name in (kind.estimates, *kind.fallbacks)]
     others = [
         name
         for name in _best_first(usable)
         if flag not in class_of(name).flag_advice and class_of(name).offers
     ]
-    instead = [name for name in dict.fromkeys([*exact, *others]) if name]
+    instead = [name for name in dict.fromkeys([*same, *others]) if name and name in usable]
     return f"{advice}, or use {either(instead)}" if instead else advice
 
 

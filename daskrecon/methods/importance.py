@@ -30,6 +30,7 @@ class Importance(CovarianceMethod):
         "Take more `samples`"
     }
     estimates = "exact"
+    fallbacks = ("mcmc",)
     colour = "#56b4e9"
     warm_ups = (
         WarmUp("quantiles", "poisson"),
@@ -54,7 +55,8 @@ class Importance(CovarianceMethod):
         self.check_covariance(context)
         nesting = context.nesting
         bare = context.counts & ~nesting.sums_of_counts(~context.continuous)
-        for mix, upper in np.argwhere(bare)[:1]:
+        if bare.any():
+            mix, upper = np.argwhere(bare)[0]
             below = nesting.bottoms_of(upper)
             bottom = below[context.continuous[mix, below]][0]
             raise InputError(
@@ -85,11 +87,11 @@ class Importance(CovarianceMethod):
         for row in rows[~quick]:
             Particles(batch, self, row, keys[row]).reconcile(record)
         for row in np.flatnonzero(record.diagnostics[:, ESS] == 0).tolist():
-            impossible = _is_impossible(batch, row)
+            impossible = is_impossible(batch, row)
             record.diagnostics[row, STATUS] = Status.incompatible if impossible else Status.low_ess
 
 
-def _is_impossible(batch: Batch, row: int) -> bool:
+def is_impossible(batch: Batch, row: int) -> bool:
     """No draw had any weight. Tell forecasts that rule each other out from too few draws."""
     nesting, (mean, variance) = batch.nesting, batch.moments
     counts = is_count(batch.forecasts.kind[row, nesting.n_uppers :]).all()

@@ -50,6 +50,8 @@ class Method(Options):
     flag_advice: ClassVar[Mapping[str, str]] = {}
     # The method that gives the same answer with no sampling, if there is one.
     estimates: ClassVar[str | None] = None
+    # Methods that sample the same answer in another way. They are advised after `estimates`.
+    fallbacks: ClassVar[tuple[str, ...]] = ()
     # Whether it allows for errors that move together, even with no history. It is advised first.
     infers_dependence: ClassVar[bool] = False
     # Whether what it `offers` takes residuals or past errors.
