@@ -1,7 +1,7 @@
 """The settings that decide a result's numbers. A job's config adds where things are."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     AfterValidator,
@@ -46,6 +46,7 @@ class Settings(Options):
     counts: bool | None = None
     joint: bool = False
     nonnegative: bool = False
+    absent: Literal["missing", "inactive"] = "missing"
 
     @field_validator("methods", mode="before")
     @classmethod

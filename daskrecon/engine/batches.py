@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import lru_cache, partial
 from itertools import pairwise
 
@@ -15,7 +16,6 @@ from daskrecon.distributions.random import substreams
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.hierarchy.nesting import Nesting
 from daskrecon.inputs.block import Block, ErrorHistory
-from daskrecon.inputs.dataset import filled_actuals
 from daskrecon.methods.mint.covariance import CovarianceSource
 from daskrecon.methods.protocol import Batch
 
@@ -26,7 +26,7 @@ _TABLE_ENTRIES = 2**23  # tabulated at a time
 
 def batches(block: Block, counts: Mapping[str, bool]) -> Iterator[tuple[slice, Batch]]:
     hierarchy, settings = block.hierarchy, block.settings
-    is_count = np.array([counts.get(name, False) for name in hierarchy.series])
+    is_count = _is_count(block, counts)
     nesting, covariance_source = Nesting(hierarchy), _covariance_source(block, is_count)
     for rows, given, forecasts in _built(block.given, block.n_rows, is_count):
         joint = partial(_joint_draws, given, hierarchy, is_count) if settings.joint else None
@@ -44,6 +44,18 @@ def batches(block: Block, counts: Mapping[str, bool]) -> Iterator[tuple[slice, B
                 joint_uppers=joint and partial(_joint_uppers, given, hierarchy, is_count),
             ),
         )
+
+
+def with_errors(block: Block, counts: Mapping[str, bool]) -> Block:
+    """The block with its past errors worked out, so that its parts can share them."""
+    if block.history is None:
+        return block
+    errors = _errors(block.history, _is_count(block, counts))
+    return replace(block, history=replace(block.history, errors=errors))
+
+
+def _is_count(block: Block, counts: Mapping[str, bool]) -> np.ndarray:
+    return np.array([counts.get(name, False) for name in block.hierarchy.series])
 
 
 def _points(given: Mapping[str, Cells], forecasts: Forecasts) -> np.ndarray:
@@ -104,7 +116,7 @@ def _joint_uppers(
 
 def _covariance_source(block: Block, is_count: np.ndarray) -> Callable[[int], CovarianceSource]:
     history, residuals, covariance = block.history, block.residuals, block.covariance
-    errors = None if history is None else _errors(history, block.hierarchy, is_count)
+    errors = None if history is None else _errors(history, is_count)
 
     @lru_cache(maxsize=1 if history else None)
     def shared(first: int, stop: int, matrix: int) -> CovarianceSource:
@@ -123,8 +135,10 @@ def _covariance_source(block: Block, is_count: np.ndarray) -> Callable[[int], Co
     return of_row
 
 
-def _errors(history: ErrorHistory, hierarchy: Hierarchy, is_count: np.ndarray) -> np.ndarray:
-    errors = filled_actuals(hierarchy, history.actual)
+def _errors(history: ErrorHistory, is_count: np.ndarray) -> np.ndarray:
+    if history.errors is not None:
+        return history.errors
+    errors = history.actual.copy()
     for rows, _, forecasts in _built(history.given, len(errors), is_count):
         errors[rows] -= moments(forecasts)[0]
     return errors[history.usable]
@@ -133,13 +147,15 @@ def _errors(history: ErrorHistory, hierarchy: Hierarchy, is_count: np.ndarray) -
 def row_keys(block: Block, method: str) -> np.ndarray:
     """A key for each row's random streams, from the seed and the labels, never the position."""
     keys = np.array(_hash(f"{block.settings.seed} {method}"), np.uint64)
-    for dim, labels in block.labels.items():
+    rows = np.arange(block.n_rows) if block.rows is None else block.rows
+    positions = np.unravel_index(rows, block.shape)
+    for (dim, labels), position in zip(block.labels.items(), positions, strict=True):
         if labels.dtype.kind in "iMm":
-            numbers = labels.astype(np.int64).astype(np.uint64)
+            numbers = labels[position].astype(np.int64).astype(np.uint64)
         else:
-            numbers = np.array([_number(label) for label in labels.tolist()], np.uint64)
-        keys = substreams(keys[..., None], numbers ^ np.uint64(_hash(dim)))
-    return keys.ravel()
+            numbers = np.array([_number(label) for label in labels.tolist()], np.uint64)[position]
+        keys = substreams(keys, numbers ^ np.uint64(_hash(dim)))
+    return keys
 
 
 def _number(label: object) -> int:

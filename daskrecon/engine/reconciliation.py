@@ -1,17 +1,19 @@
 """One block from forecasts to scores. The Python API and the job both call this."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
-from daskrecon.engine.batches import batches, row_keys
+from daskrecon.engine.batches import batches, row_keys, with_errors
 from daskrecon.engine.resolved_settings import ResolvedSettings, decide
 from daskrecon.engine.warmup import warmup_inputs
 from daskrecon.flags import Status
 from daskrecon.hierarchy import Hierarchy
+from daskrecon.inputs.activity import filled_actuals
 from daskrecon.inputs.block import Block
-from daskrecon.inputs.dataset import Inputs, filled_actuals
+from daskrecon.inputs.dataset import Inputs
+from daskrecon.inputs.parts import parts_of
 from daskrecon.inputs.summary import summarise_input
 from daskrecon.methods import unreconciled
 from daskrecon.methods.advice import about_flag
@@ -23,15 +25,25 @@ from daskrecon.scores.results import quantile_levels, score
 from daskrecon.settings import Settings
 
 _ONLY_ACTUALS = "a time with only actuals"
+_SERIES_DIMS = ("series", "other_series")
+
+Arrays = dict[str, np.ndarray]
 
 
 def reconcile_block(block: Block, resolved: ResolvedSettings) -> xr.Dataset:
     """Every variable of the result, over the block's times and extra labels."""
-    settings, hierarchy = resolved.settings, block.hierarchy
-    actual = filled_actuals(hierarchy, block.actual)
+    settings, actual = resolved.settings, block.activity().actual
     sampled = any(beta != 2 for beta in settings.energy_betas)
-    records = _run(block, resolved, actual, draws=settings.energy_samples if sampled else 0)
-    arrays = score(records, actual, hierarchy, settings)
+    coords = _coords(block.labels, resolved.hierarchy, settings)
+
+    def scored(part: Block) -> Arrays:
+        filled = actual if part.rows is None else filled_actuals(part.hierarchy, part.actual)
+        records = _run(part, resolved, filled, draws=settings.energy_samples if sampled else 0)
+        return score(records, filled, part.hierarchy, settings)
+
+    own_dims = {name: v.dims[3:] for name, v in RESULT_VARIABLES.items() if name != "actual"}
+    sizes = {name: coord.size for name, coord in coords.items()}
+    arrays = _by_parts(block, resolved, scored, own_dims, sizes)
 
     order, extra = _user_order(block, resolved), tuple(block.labels)[1:]
     variables = {}
@@ -45,37 +57,77 @@ def reconcile_block(block: Block, resolved: ResolvedSettings) -> xr.Dataset:
         if "series" in dims:
             values = values.take(order, axis=dims.index("series"))
         variables[name] = xr.Variable(dims, values, variable.attrs)
-    return xr.Dataset(variables, _coords(block.labels, resolved.hierarchy, settings))
+    return xr.Dataset(variables, coords)
 
 
 def pmfs_of_block(block: Block, resolved: ResolvedSettings, max_count: int) -> xr.DataArray:
     """The probability of each count from 0 to `max_count`. NaN for a continuous series."""
-    records = _run(block, resolved, np.full_like(block.actual, np.nan), counts=max_count + 1)
-    values = np.stack([record.marginals.pmf for record in records])
-    return _labelled(values, _statuses(records), block, resolved, "count")
+
+    def pmfs(part: Block) -> Arrays:
+        records = _run(part, resolved, np.full_like(part.actual, np.nan), counts=max_count + 1)
+        return _with_statuses([record.marginals.pmf for record in records], records)
+
+    return _labelled(block, resolved, pmfs, "count", max_count + 1)
 
 
 def draws_of_block(block: Block, resolved: ResolvedSettings, n: int) -> xr.DataArray:
     """Joint draws, which add up for every reconciler but base."""
-    records = _run(block, resolved, np.zeros_like(block.actual), draws=n, keep_draws=True)
-    values = np.stack([record.joint.kept for record in records])
-    return _labelled(values, _statuses(records), block, resolved, "sample")
+
+    def draws(part: Block) -> Arrays:
+        records = _run(part, resolved, np.zeros_like(part.actual), draws=n, keep_draws=True)
+        return _with_statuses([record.joint.kept for record in records], records)
+
+    return _labelled(block, resolved, draws, "sample", n)
 
 
 def covariances_of_block(block: Block, resolved: ResolvedSettings) -> xr.DataArray:
-    """The reconciled covariances, for a recipe whose one method is `gaussian`."""
+    """The reconciled covariances, for settings whose one method is `gaussian`."""
     (method,) = resolved.settings.methods
     assert isinstance(method, Gaussian)
-    order = _user_order(block, resolved)
-    values = np.full((1, block.n_rows, order.size, order.size), np.nan)
-    status = np.full((1, block.n_rows), Status.missing_forecast)
-    for rows, batch in batches(block, resolved.counts):
-        for row, found, _ in condition_rows(batch, method):
-            status[0, rows.start + row] = Status.ok if found.adds_up else Status.incompatible
-            if found.adds_up:
-                values[0, rows.start + row] = found.covariance()[:, order]
-    matrices = _labelled(values, status, block, resolved, "other_series")
+
+    def covariances(part: Block) -> Arrays:
+        values = np.full((1, *part.actual.shape, part.actual.shape[1]), np.nan)
+        status = np.full((1, part.n_rows), Status.missing_forecast)
+        for rows, batch in batches(part, resolved.counts):
+            for row, found, _ in condition_rows(batch, method):
+                status[0, rows.start + row] = Status.ok if found.adds_up else Status.incompatible
+                if found.adds_up:
+                    values[0, rows.start + row] = found.covariance()
+        return {"values": values, "status": status}
+
+    matrices = _labelled(block, resolved, covariances, "other_series", block.actual.shape[1], 1)
     return matrices.assign_coords(other_series=matrices["series"].values)
+
+
+def _by_parts(
+    block: Block,
+    resolved: ResolvedSettings,
+    compute: Callable[[Block], Arrays],
+    own_dims: Mapping[str, Sequence[str]],
+    sizes: Mapping[str, int],
+) -> Arrays:
+    """Compute each part that has forecasts, and put the results at its rows and series.
+
+    Each array is reconciler × row × its own dimensions. The rest of it is left as for a
+    reconciliation with no forecast.
+    """
+    arrays: Arrays = {}
+
+    def blank(name: str) -> np.ndarray:
+        fill = {"status": np.int8(Status.missing_forecast), "effect": np.int8(0)}.get(name, np.nan)
+        own = (sizes[dim] for dim in own_dims[name])
+        return np.full((sizes["reconciler"], block.n_rows, *own), fill)
+
+    whole, reconcilers = with_errors(block, resolved.counts), np.arange(sizes["reconciler"])
+    for part in parts_of(whole, forecast_only=True):
+        computed = compute(part.block)
+        if part.block is whole:
+            return computed
+        arrays = arrays or {name: blank(name) for name in own_dims}
+        for name, dims in own_dims.items():
+            series = [part.series for dim in dims if dim in _SERIES_DIMS]
+            arrays[name][np.ix_(reconcilers, part.rows, *series)] = computed[name]
+    return arrays or {name: blank(name) for name in own_dims}
 
 
 def _run(
@@ -110,15 +162,26 @@ def _user_order(block: Block, resolved: ResolvedSettings) -> np.ndarray:
     return np.array([place[name] for name in resolved.hierarchy.series])
 
 
-def _statuses(records: list[Record]) -> np.ndarray:
-    return np.stack([record.diagnostics[:, STATUS] for record in records])
+def _with_statuses(values: list[np.ndarray], records: list[Record]) -> Arrays:
+    status = np.stack([record.diagnostics[:, STATUS] for record in records])
+    return {"values": np.stack(values), "status": status}
 
 
 def _labelled(
-    values: np.ndarray, status: np.ndarray, block: Block, resolved: ResolvedSettings, dim: str
+    block: Block,
+    resolved: ResolvedSettings,
+    compute: Callable[[Block], Arrays],
+    dim: str,
+    size: int,
+    n_reconcilers: int | None = None,
 ) -> xr.DataArray:
-    """From reconciler × row × series × `dim`, for the last of the recipe's reconcilers."""
-    values = values[:, :, _user_order(block, resolved)]
+    """`compute` gives values as reconciler × row × series × `dim`, for the last reconcilers."""
+    n_reconcilers = n_reconcilers or len(resolved.settings.reconcilers)
+    sizes = {"reconciler": n_reconcilers, "series": block.actual.shape[1], dim: size}
+    found = _by_parts(block, resolved, compute, {"values": ("series", dim), "status": ()}, sizes)
+    order, status = _user_order(block, resolved), found["status"]
+    values = found.pop("values")[:, :, order]
+    values = values[..., order] if dim in _SERIES_DIMS else values
     values = values.reshape(len(values), *block.shape, *values.shape[2:])
     dims = ("reconciler", *block.labels, "series", dim)
     coords = _coords(block.labels, resolved.hierarchy, resolved.settings)
@@ -162,9 +225,12 @@ def flag_advice(
 ) -> str | None:
     """The one warning about flagged forecasts, from each status' count over all reconcilers."""
     names = [method.name for method in resolved.settings.methods]
+    gap = f"some bottom has no forecast, as at {first_gap or _ONLY_ACTUALS}"
+    if resolved.settings.absent == "missing":
+        gap += ". If it does not exist then, set `absent: inactive`"
     advice = {
         "low_ess": about_flag("low_ess", names, resolved.usable_methods),
-        "missing_forecast": f"some bottom has no forecast, as at {first_gap or _ONLY_ACTUALS}",
+        "missing_forecast": gap,
         "incompatible": about_flag("incompatible", names, resolved.usable_methods),
     }
     # A forecast is missing for every reconciler alike, so it is counted once.

@@ -1,6 +1,6 @@
 """What is decided once for a whole job, and the refusals that come before any work."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,10 +9,14 @@ from daskrecon.distributions.families import FAMILIES
 from daskrecon.errors import InputError, listing, warn
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.hierarchy.nesting import Nesting
+from daskrecon.hierarchy.structure import Structure
+from daskrecon.inputs.activity import varies
+from daskrecon.inputs.block import label_text
 from daskrecon.inputs.dataset import Inputs
+from daskrecon.inputs.parts import Structures
 from daskrecon.inputs.summary import InputSummary
 from daskrecon.limits import MAX_SPAN, MAX_TABLE_ENTRIES
-from daskrecon.methods import advice
+from daskrecon.methods import METHODS, advice
 from daskrecon.methods.protocol import MethodContext
 from daskrecon.settings import Settings
 
@@ -31,81 +35,126 @@ def resolve_settings(
     inputs: Inputs, found: InputSummary, counts: Mapping[str, bool] | None = None
 ) -> ResolvedSettings:
     """From the summary of the whole base. `counts` is what an earlier run decided."""
-    _check_presence(inputs, found.has_forecast)
-    resolved, context = _decide(inputs, found, counts)
-    _warn_of_hierarchy(inputs)
+    _check_presence(inputs, found)
+    resolved = decide(inputs, found, counts)
+    _warn_of_unused_covariance(inputs)
     for message in found.input_warnings.warnings():
         warn(message)
+    usable, twins, context = tuple(METHODS), None, None
+    for _, context in _contexts(inputs, found, resolved.counts, found.structures.by_dates()):
+        usable = tuple(name for name in advice.usable_methods(context) if name in usable)
+        twins = twins or _about_twins(context)
+    if twins:
+        warn(twins)
     wide = found.input_warnings.wide_uppers.describe(inputs.sorted.series)
-    if wide and (too_sure := advice.about_wide_uppers(context, wide)):
+    if wide and context and (too_sure := advice.about_wide_uppers(context, wide)):
         warn(too_sure)
-    return replace(resolved, usable_methods=advice.usable_methods(context))
+    return replace(resolved, usable_methods=usable)
 
 
 def decide(
     inputs: Inputs, found: InputSummary, counts: Mapping[str, bool] | None = None
 ) -> ResolvedSettings:
     """The part of `resolve_settings` that holds for a summary of any part of the base."""
-    return _decide(inputs, found, counts)[0]
+    counts, seconds = _decide_counts(inputs, found, counts or {}), []
+    for time, context in _contexts(inputs, found, counts, found.structures):
+        try:
+            _check(context)
+        except InputError as error:
+            when = "" if time is None else f"at time {label_text(time)}: "
+            raise InputError(f"{when}{error}") from None
+        seconds.append(_seconds(context))
+    seconds_each = float(np.mean(seconds or [0.0]))
+    return ResolvedSettings(
+        inputs.hierarchy, inputs.settings, counts, inputs.actual_dims, seconds_each
+    )
 
 
-def _decide(
-    inputs: Inputs, found: InputSummary, counts: Mapping[str, bool] | None
-) -> tuple[ResolvedSettings, MethodContext]:
+def _contexts(
+    inputs: Inputs, found: InputSummary, counts: Mapping[str, bool], structures: Structures
+) -> Iterator[tuple[np.generic | None, MethodContext]]:
+    """What the methods know of each structure. If there may be several, a time that has it."""
     settings, names = inputs.settings, inputs.sorted.series
-    counts = _decide_counts(inputs, found, counts or {})
-    families = inputs.families.values.reshape(-1, len(names))
-    families = np.array(list(dict.fromkeys(map(tuple, families))), dtype=object)
+    all_families = inputs.families.values.reshape(-1, len(names))
+    all_families = np.array(list(dict.fromkeys(map(tuple, all_families))), dtype=object)
     by_values = np.array([counts.get(name, settings.counts is not False) for name in names])
-    is_count = np.zeros(families.shape, bool)
+    all_counts = np.zeros(all_families.shape, bool)
     for name, family in FAMILIES.items():
-        is_count |= (families == name) & (by_values if family.counts is None else family.counts)
+        own = by_values if family.counts is None else family.counts
+        all_counts |= (all_families == name) & own
 
-    nesting = Nesting(inputs.sorted)
-    tabulated = (is_count | (nesting.sums_of_counts(is_count) & (families != "gaussian"))).any(
-        axis=0
-    )
-    span = np.where(tabulated, found.span, 0.0)
-    usual_span = float(np.where(tabulated, found.workload.mean_span, 0.0).sum())
-    context = MethodContext(
-        nesting,
-        settings,
-        families,
-        is_count,
-        found.mean,
-        found.reach,
-        span,
-        usual_span,
-        inputs.source,
-        inputs.has_residuals,
-        "covariance" in inputs.base,
-    )
+    for time, (hierarchy, series) in _occurring(inputs, structures):
+        nesting, families, is_count = (
+            Nesting(hierarchy),
+            all_families[:, series],
+            all_counts[:, series],
+        )
+        tabulated = is_count | (nesting.sums_of_counts(is_count) & (families != "gaussian"))
+        tabulated = tabulated.any(axis=0)
+        mean_span = np.broadcast_to(found.workload.mean_span, len(names))[series]
+        context = MethodContext(
+            nesting,
+            settings,
+            families,
+            is_count,
+            found.mean[series],
+            found.reach[series],
+            np.where(tabulated, found.span[series], 0.0),
+            float(np.where(tabulated, mean_span, 0.0).sum()),
+            inputs.source,
+            inputs.has_residuals,
+            "covariance" in inputs.base,
+            all_series=names,
+        )
+        yield time, context
+
+
+def _occurring(
+    inputs: Inputs, structures: Structures
+) -> Iterator[tuple[np.generic | None, Structure]]:
+    if structures.first_time:
+        return structures.each(inputs.sorted)
+    # The hierarchy is fixed, or no forecast was read. The last time then stands for all.
+    last = inputs.base["time"].values[-1:]
+    return ((None, structure) for _, structure in inputs.sorted._structures(last))
+
+
+def _check(context: MethodContext) -> None:
     _check_joint(context)
-    for method in settings.methods:
+    for method in context.settings.methods:
         try:
             method.check_job(context)
         except InputError as error:
             raise InputError(f"methods: {error}{advice.after_refusal(method, context)}") from None
-    _check_spans(inputs, span)
+    _check_spans(context)
 
+
+def _seconds(context: MethodContext) -> float:
+    settings = context.settings
+    cells = context.nesting.n_series * len(settings.reconcilers)
     seconds = sum(method.seconds(context) for method in settings.methods)
     if any(beta != 2 for beta in settings.energy_betas):
-        seconds += 8e-9 * settings.energy_samples * len(names) * len(settings.reconcilers)
-    seconds += 1e-8 * usual_span + 2e-6 * len(names) * len(settings.reconcilers)
-    resolved = ResolvedSettings(
-        inputs.hierarchy, settings, counts, inputs.actual_dims, float(seconds)
-    )
-    return resolved, context
+        seconds += 8e-9 * settings.energy_samples * cells
+    return seconds + 1e-8 * context.usual_span + 2e-6 * cells
 
 
-def _check_presence(inputs: Inputs, has_forecast: np.ndarray) -> None:
-    names, n_uppers = inputs.sorted.series, len(inputs.sorted.uppers)
-    if absent := [names[n_uppers + i] for i in np.flatnonzero(~has_forecast[n_uppers:])]:
+def _check_presence(inputs: Inputs, found: InputSummary) -> None:
+    names, n_uppers, lacking = inputs.sorted.series, len(inputs.sorted.uppers), ~found.has_forecast
+    if varies(inputs.hierarchy, inputs.settings):
+        if lacking.all():
+            raise InputError(
+                f"{inputs.source}: there is no forecast for a series that is active at its time. "
+                "Check the times of the forecasts, and any valid_from and valid_to."
+            )
+        lacking &= found.active
+    absent = [names[n_uppers + i] for i in np.flatnonzero(lacking[n_uppers:])]
+    if absent and inputs.settings.absent == "missing":
         raise InputError(
             f"{inputs.source}: there is no forecast at all for the bottom series "
-            f"{listing(absent)}. Add its forecasts, or take it out of the hierarchy."
+            f"{listing(absent)}. Add its forecasts, or take it out of the hierarchy. If it does "
+            "not exist yet, set `absent: inactive`."
         )
-    if empty := [names[upper] for upper in np.flatnonzero(inputs.has_family & ~has_forecast)]:
+    if empty := [names[upper] for upper in np.flatnonzero(inputs.has_family & lacking)]:
         warn(f"{listing(empty)} has a family, but no forecast of that family at any time.")
 
 
@@ -135,29 +184,35 @@ def _check_joint(context: MethodContext) -> None:
         )
 
 
-def _check_spans(inputs: Inputs, span: np.ndarray) -> None:
+def _check_spans(context: MethodContext) -> None:
+    span = context.span
     remedy = "Give counts so large as Gaussians; for samples or quantiles, set `counts: false`."
     if span.max() > MAX_SPAN:
         raise InputError(
-            f"{inputs.source}: {inputs.sorted.series[span.argmax()]!r} is spread over "
+            f"{context.source}: {context.name(int(span.argmax()))!r} is spread over "
             f"{span.max():,.0f} counts, past the limit of {MAX_SPAN:,}. {remedy}"
         )
     if span.sum() > MAX_TABLE_ENTRIES:
         raise InputError(
-            f"{inputs.source}: one reconciliation is spread over {span.sum():,.0f} counts in all, "
+            f"{context.source}: one reconciliation is spread over {span.sum():,.0f} counts in all, "
             f"past the limit of {MAX_TABLE_ENTRIES:,}. {remedy}"
         )
 
 
-def _warn_of_hierarchy(inputs: Inputs) -> None:
-    names, methods = inputs.sorted.series, inputs.settings.methods
-    named = inputs.has_family
-    if twins := [pair for pair in Nesting(inputs.sorted).twins() if named[list(pair)].all()]:
-        others = f" (and so are {len(twins) - 1:,} more pairs)" if twins[1:] else ""
-        warn(
-            f"{names[twins[0][0]]!r} and {names[twins[0][1]]!r} are the same sum{others}. If both "
-            "carry one forecast, it is counted twice: leave one of them out."
-        )
+def _about_twins(context: MethodContext) -> str | None:
+    named = (context.families != "").any(axis=0)
+    twins = [pair for pair in context.nesting.twins() if named[list(pair)].all()]
+    if not twins:
+        return None
+    others = f" (and so are {len(twins) - 1:,} more pairs)" if twins[1:] else ""
+    return (
+        f"{context.name(twins[0][0])!r} and {context.name(twins[0][1])!r} are the same sum"
+        f"{others}. If both carry one forecast, it is counted twice: leave one of them out."
+    )
+
+
+def _warn_of_unused_covariance(inputs: Inputs) -> None:
+    methods = inputs.settings.methods
     if (
         "covariance" in inputs.base
         and methods

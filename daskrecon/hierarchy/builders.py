@@ -4,7 +4,7 @@ import graphlib
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -32,8 +32,7 @@ def from_edges(edges: Any) -> Parts:
     if isinstance(edges, str | os.PathLike):
         raise InputError("give (parent, child) pairs or a frame, not a path. Read the file first.")
     if hasattr(edges, "columns"):
-        weight = [name for name in edges.columns if str(name).strip().casefold() == "weight"]
-        edges = zip(*(_column(edges, name) for name in ("parent", "child", *weight)), strict=True)
+        edges = edge_rows(edges)
     children, weights = _children_and_weights(edges)
     uppers = [name for name, below in children.items() if below]
     bottoms = [name for name, below in children.items() if not below]
@@ -52,19 +51,29 @@ def from_edges(edges: Any) -> Parts:
     return Parts(uppers, bottoms, matrix, level)
 
 
+def edge_rows(frame: Any) -> list[tuple[Any, ...]]:
+    """(parent, child) pairs, or triples if the frame has weights."""
+    weight = [name for name in _headers(frame) if str(name).strip().casefold() == "weight"]
+    return list(zip(*(_column(frame, name) for name in ("parent", "child", *weight)), strict=True))
+
+
+def edge_names(edge: Sequence[Any], number: int) -> tuple[str, str]:
+    names = [] if isinstance(edge, str) else [_text(name) for name in edge[:2]]
+    if len(edge) not in (2, 3) or not names or not all(names):
+        raise InputError(
+            f"edge {number} is {edge!r}. Give a parent's name and a child's, and any weight."
+        )
+    return names[0], names[1]
+
+
 def _children_and_weights(edges: Any) -> tuple[dict[str, list[str]], dict[str, Terms]]:
     """There are no weights unless some edge has one. A pair among triples has the weight 1."""
     children: dict[str, list[str]] = {}
     weights: dict[str, Terms] = {}
     weighted, repeated = False, []
     for number, edge in enumerate(edges, start=1):
-        cells = [] if isinstance(edge, str) else list(edge)
-        names = [_text(name) for name in cells[:2]]
-        if len(cells) not in (2, 3) or not all(names):
-            raise InputError(
-                f"edge {number} is {edge!r}. Give a parent's name and a child's, and any weight."
-            )
-        parent, child = names
+        cells = edge if isinstance(edge, str) else tuple(edge)
+        parent, child = edge_names(cells, number)
         children.setdefault(parent, []).append(child)
         children.setdefault(child, [])
         if child in weights.setdefault(parent, {}):
@@ -110,8 +119,27 @@ def from_matrix(matrix: Any, rows: Iterable[Any] | None, columns: Iterable[Any] 
             raise InputError(f"row {name!r} is all 0, so it is the sum of nothing. Remove it.")
     upper_rows = [row for row, name in enumerate(names) if name not in position]
     aggregating = entries[np.array(upper_rows, dtype=np.int64)]
-    level = _depths(aggregating.astype(bool).astype(float), np.zeros(len(upper_rows)))
-    return Parts([names[row] for row in upper_rows], bottoms, aggregating, level)
+    uppers = [names[row] for row in upper_rows]
+    level = _depths(aggregating.astype(bool).astype(float), _heights_of_twins(aggregating, uppers))
+    return Parts(uppers, bottoms, aggregating, level)
+
+
+def _heights_of_twins(matrix: sparse.csr_array, uppers: list[str]) -> np.ndarray:
+    """Equal rows are a parent and its only child. A matrix does not say which is which.
+
+    The order of the rows must not matter, so the names decide: `total` or the shorter is above.
+    """
+
+    def rank(upper: int) -> tuple[bool, int, str]:
+        return uppers[upper].casefold() != "total", len(uppers[upper]), uppers[upper]
+
+    heights, seen = np.zeros(len(uppers)), Counter[bytes]()
+    for upper in sorted(range(len(uppers)), key=rank, reverse=True):
+        row = slice(*matrix.indptr[upper : upper + 2])
+        terms = matrix.indices[row].tobytes() + matrix.data[row].tobytes()
+        heights[upper] = seen[terms]
+        seen[terms] += 1
+    return heights
 
 
 def _split_frame(frame: Any) -> tuple[Any, Any, list[Any]]:
@@ -166,6 +194,10 @@ def real_entries(matrix: Any, rows: list[str], columns: list[str]) -> sparse.csr
     return entries.tocsr()
 
 
+def key_rows(keys: Any, columns: Sequence[str]) -> Iterator[Keys]:
+    return zip(*(map(_text, _column(keys, column)) for column in columns), strict=True)
+
+
 def from_keys(keys: Any, scheme: KeyScheme) -> Parts:
     given = scheme.given_levels
     if any(isinstance(level, str) for level in given) or not any(map(len, given)):
@@ -173,8 +205,7 @@ def from_keys(keys: Any, scheme: KeyScheme) -> Parts:
     levels, columns = scheme.levels, scheme.columns
     if scheme.total is not None and levels[0]:
         raise InputError("`total` names the top series, so `levels` must have the top level, [].")
-    cells = [[_text(value) for value in _column(keys, column)] for column in columns]
-    written = dict.fromkeys(zip(*cells, strict=True))
+    written = dict.fromkeys(key_rows(keys, columns))
     rows = [row for row in dict.fromkeys(map(scheme.cleaned, written)) if any(row)]
 
     groups, rank = _group(rows, columns, levels)

@@ -1,7 +1,8 @@
 """Which series are the sums of which."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +12,15 @@ from daskrecon.errors import InputError, listing
 from daskrecon.hierarchy import builders, constraints
 from daskrecon.hierarchy.builders import Parts
 from daskrecon.hierarchy.keys import KeyScheme
+from daskrecon.hierarchy.timeline import Clock, Timeline
+from daskrecon.hierarchy.validity import validity_in
+
+
+class Structure(NamedTuple):
+    """The series of a hierarchy that are active in some reconciliation, and their sums."""
+
+    hierarchy: "Hierarchy"  # a fixed one
+    series: np.ndarray  # the position of each of its series in the whole hierarchy
 
 
 class Hierarchy:
@@ -23,7 +33,14 @@ class Hierarchy:
         series: the uppers and then the bottoms.
         level: each series' level, 0 at the top.
         matrix: the sparse aggregating matrix A, uppers × bottoms.
+
+    Edges and keys may have the columns `valid_from` and `valid_to`. The hierarchy then changes
+    with time: `series` holds all that are ever active, `level` is each one's latest, and `at`
+    gives the sums of one time.
     """
+
+    # Whether it came with the columns valid_from or valid_to, and so states its own history.
+    _has_dates = False
 
     def __init__(self, _parts: Parts) -> None:
         self.uppers: tuple[str, ...] = tuple(_parts.uppers)
@@ -42,7 +59,12 @@ class Hierarchy:
 
         An upper is the sum of the distinct bottoms below it. A child may have several parents.
         With (parent, child, weight) triples, or a column `weight`, parent = Σ weight × child.
+        A frame's columns `valid_from` and `valid_to` limit an edge to those times, both included.
         """
+        if validity := validity_in(edges):
+            from daskrecon.hierarchy.dated_builders import from_dated_edges
+
+            return from_dated_edges(builders.edge_rows(edges), validity)
         return cls(builders.from_edges(edges))
 
     @classmethod
@@ -91,7 +113,8 @@ class Hierarchy:
         """From a frame or mapping of key columns, with a row for each bottom.
 
         Args:
-            keys: the key columns. A branch that ends early leaves its last keys empty.
+            keys: the key columns. A branch that ends early leaves its last keys empty. The
+                columns `valid_from` and `valid_to` limit a row to those times, both included.
             levels: the columns that each level groups by. `[]` is the top.
             qualified: whether names read `state=NY/city=Albany`. The default, False, gives
                 `NY/Albany`.
@@ -106,7 +129,12 @@ class Hierarchy:
         >>> Hierarchy.from_keys({"state": ["US", "NY", "TX"]}, [[], ["state"]], total="US").series
         ('US', 'NY', 'TX')
         """
-        return cls(builders.from_keys(keys, KeyScheme(levels, qualified, total, aggregated)))
+        scheme = KeyScheme(levels, qualified, total, aggregated)
+        if validity := validity_in(keys):
+            from daskrecon.hierarchy.dated_builders import from_dated_keys
+
+            return from_dated_keys(keys, scheme, validity)
+        return cls(builders.from_keys(keys, scheme))
 
     @classmethod
     def temporal(cls, periods: int, spans: Sequence[int] | None = None) -> "Hierarchy":
@@ -122,6 +150,41 @@ class Hierarchy:
                 f"({listing(self.bottoms)}), but the shape is {values.shape}."
             )
         return _extended(self.matrix, values)
+
+    def at(self, time: Any) -> "Hierarchy":
+        """The hierarchy that holds at one time.
+
+        Args:
+            time: a date, a timestamp or a whole number, as in `valid_from` and `valid_to`.
+
+        Returns:
+            A fixed hierarchy of the series that are active then. One without dates is itself.
+
+        >>> keys = {"shop": ["a", "b"], "valid_from": [None, "2025-03-04"]}
+        >>> shops = Hierarchy.from_keys(keys, [[], ["shop"]])
+        >>> shops.at("2025-03-03").bottoms, shops.at("2025-03-04").bottoms
+        (('a',), ('a', 'b'))
+        """
+        return self
+
+    def _structures(self, times: np.ndarray) -> Iterator[tuple[np.ndarray, Structure]]:
+        """Each structure that holds at some of these times, after their positions."""
+        yield np.arange(times.size), Structure(self, np.arange(len(self.series)))
+
+    def _history(self, clock: Clock) -> Timeline:
+        return Timeline.constant(self._parts, clock)
+
+    def _digests(self, times: np.ndarray) -> np.ndarray:
+        """A hash of the active series and their sums at each time."""
+        return np.full(times.size, self._digest)
+
+    @cached_property
+    def _digest(self) -> np.uint64:
+        return self._history("integers").digests[0]
+
+    def _differs_at(self, other: "Hierarchy", times: np.ndarray) -> np.ndarray:
+        """Whether the two have other sums at each time. Series that are inactive do not count."""
+        return self._digests(times) != other._digests(times)
 
     def _count_members(self, flags: np.ndarray) -> np.ndarray:
         """For each series, how many of its bottoms are flagged, whatever their weights."""
@@ -154,10 +217,21 @@ class Hierarchy:
         """In order of name. We compute in this order, so that no file's order decides a bit."""
         uppers = np.array(sorted(range(len(self.uppers)), key=self.uppers.__getitem__))
         bottoms = np.array(sorted(range(len(self.bottoms)), key=self.bottoms.__getitem__))
-        level = self.level[np.concatenate([uppers, bottoms + len(uppers)])]
-        matrix = self.matrix[uppers][:, bottoms]
-        names = sorted(self.uppers), sorted(self.bottoms)
-        return Hierarchy(Parts(*names, matrix, level, self._arbitrary_bottoms))
+        return self._take(uppers, bottoms)
+
+    def _take(self, uppers: np.ndarray, bottoms: np.ndarray) -> "Hierarchy":
+        """With only these uppers and bottoms, in this order."""
+        parts = self._parts._replace(
+            uppers=[self.uppers[upper] for upper in uppers.tolist()],
+            bottoms=[self.bottoms[bottom] for bottom in bottoms.tolist()],
+            matrix=self.matrix[uppers][:, bottoms],
+            level=self.level[np.concatenate([uppers, bottoms + len(self.uppers)])],
+        )
+        return Hierarchy(parts)
+
+    @property
+    def _parts(self) -> Parts:
+        return Parts(self.uppers, self.bottoms, self.matrix, self.level, self._arbitrary_bottoms)
 
     def _state(self) -> dict[str, list[Any]]:
         return {

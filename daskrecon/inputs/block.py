@@ -3,13 +3,14 @@
 import hashlib
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from daskrecon.distributions.families.family import Cells
 from daskrecon.hierarchy import Hierarchy
+from daskrecon.inputs.activity import Activity, find_activity, select_cells, varies
 from daskrecon.settings import Settings
 
 
@@ -20,16 +21,36 @@ class Shared(NamedTuple):
     of_row: np.ndarray
     series: np.ndarray  # those that have a column
 
+    def select(self, rows: np.ndarray, series: np.ndarray, square: bool) -> "Shared":
+        """For these rows and series. A covariance is `square`; residuals have times instead."""
+        used, of_row = np.unique(self.of_row[rows], return_inverse=True)
+        if square:
+            return Shared(self.values[np.ix_(used, series, series)], of_row, np.arange(series.size))
+        kept = np.flatnonzero(np.isin(series, self.series))
+        values = self.values.take(self.series.searchsorted(series[kept]), axis=2)[used]
+        return Shared(values[:, ~np.isnan(values).all(axis=(0, 2))], of_row, kept)
+
 
 @dataclass(frozen=True)
 class ErrorHistory:
     """Earlier forecasts and actuals, from which `past_errors` takes a window for each row."""
 
-    given: dict[str, Cells]
-    actual: np.ndarray
+    given: dict[str, Cells]  # of the series that were active
+    actual: np.ndarray  # with the uppers filled in by the sums of their own time
     usable: np.ndarray  # the rows with any error, by extra labels and then by time
     start: np.ndarray  # for each row of the block, its window in `usable`
     stop: np.ndarray
+    errors: np.ndarray | None = None  # usable × series, once the engine has worked them out
+
+    def select(self, rows: np.ndarray, series: np.ndarray) -> "ErrorHistory":
+        start, stop = self.start[rows], self.stop[rows]
+        if self.errors is None:
+            n_rows, n_series = self.actual.shape
+            given = select_cells(self.given, n_series, np.arange(n_rows), series)
+            return ErrorHistory(given, self.actual[:, series], self.usable, start, stop)
+        first = start.min()
+        errors = self.errors[first : stop.max()].take(series, axis=1)
+        return ErrorHistory({}, errors[:0], self.usable[:0], start - first, stop - first, errors)
 
 
 @dataclass(frozen=True)
@@ -43,6 +64,7 @@ class Block:
     residuals: Shared | None = None
     covariance: Shared | None = None
     history: ErrorHistory | None = None
+    rows: np.ndarray | None = None  # if it has only some of the labels' rows, which those are
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -50,26 +72,49 @@ class Block:
 
     @property
     def n_rows(self) -> int:
-        return math.prod(self.shape)
+        return math.prod(self.shape) if self.rows is None else self.rows.size
+
+    def activity(self) -> Activity:
+        """Of a whole block. All the series of a selected one are active."""
+        times = self.labels["time"]
+        return find_activity(self.hierarchy, self.settings, times, self.given, self.actual)
+
+    def select(self, rows: np.ndarray, series: np.ndarray, hierarchy: Hierarchy) -> "Block":
+        """Some rows, ascending, of a whole block, with only the series of this hierarchy."""
+        return replace(
+            self,
+            hierarchy=hierarchy,
+            given=select_cells(self.given, self.actual.shape[1], rows, series),
+            actual=self.actual[np.ix_(rows, series)],
+            residuals=self.residuals and self.residuals.select(rows, series, square=False),
+            covariance=self.covariance and self.covariance.select(rows, series, square=True),
+            history=self.history and self.history.select(rows, series),
+            rows=rows,
+        )
 
     def place(self, row: int, series: int | None = None) -> str:
         """Where something is, for a message."""
         parts = [] if series is None else [f"series {self.hierarchy.series[series]!r}"]
-        position = np.unravel_index(row, self.shape)
+        position = np.unravel_index(row if self.rows is None else self.rows[row], self.shape)
         for (dim, labels), index in zip(self.labels.items(), position, strict=True):
-            label = labels[index]
-            if labels.dtype.kind == "M":
-                label = np.datetime_as_string(label, unit="auto")
-            parts.append(f"{dim} {label}")
+            parts.append(f"{dim} {label_text(labels[index])}")
         return ", ".join(parts)
 
     def place_of_cell(self, cell: int) -> str:
         return self.place(*divmod(int(cell), len(self.hierarchy.series)))
 
     def fingerprint(self) -> str:
-        """A hash of the labels and of every number that the results depend on."""
-        digest = hashlib.sha256()
-        for name, array in self._arrays():
+        """A hash of the labels and of every number that the results depend on.
+
+        It covers the sums of the block's own times, and no series that is inactive at all of them.
+        """
+        block = self
+        if varies(self.hierarchy, self.settings):
+            series = np.flatnonzero(self.activity().active.any(axis=0))
+            if series.size < self.actual.shape[1]:
+                block = self.select(np.arange(self.n_rows), series, self.hierarchy)
+        digest = hashlib.sha256(self.hierarchy._digests(self.labels["time"]).tobytes())
+        for name, array in block._arrays():
             digest.update(f"{name}{array.shape}".encode())
             if array.dtype.kind == "O":
                 digest.update(repr(array.tolist()).encode())
@@ -89,6 +134,11 @@ class Block:
             yield from _cell_arrays(history.given)
             for array in (history.actual, history.usable, history.start, history.stop):
                 yield "history", array
+
+
+def label_text(label: object) -> str:
+    is_time = isinstance(label, np.datetime64)
+    return str(np.datetime_as_string(label, unit="auto") if is_time else label)  # type: ignore[call-overload]
 
 
 def _cell_arrays(given: dict[str, Cells]) -> Iterator[tuple[str, np.ndarray]]:

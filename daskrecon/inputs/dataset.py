@@ -13,6 +13,7 @@ from daskrecon.distributions.families import FAMILIES
 from daskrecon.distributions.families.family import Cells
 from daskrecon.errors import InputError
 from daskrecon.hierarchy import Hierarchy
+from daskrecon.inputs.activity import active_cells, find_activity, on_clock
 from daskrecon.inputs.block import Block, ErrorHistory, Shared
 from daskrecon.inputs.layout import conform
 from daskrecon.schema import extra_dims
@@ -37,7 +38,8 @@ class Inputs:
     ) -> None:
         """`horizon_is_steps` is False for a part of a base in which that does not hold."""
         self.base = conform(base, hierarchy, source)
-        self.hierarchy, self.settings, self.source = hierarchy, settings, source
+        self.hierarchy = on_clock(hierarchy, self.base["time"])
+        self.settings, self.source = settings, source
         self.past_errors = past_errors
         horizon = self.base.coords.get("horizon", np.array(1))
         self.horizon_is_steps = (
@@ -46,8 +48,10 @@ class Inputs:
         self.extra = extra_dims(self.base)
         self.sizes = {dim: self.base.sizes[dim] for dim in ("time", *self.extra)}
         given_with = self.base["actual"].dims if "actual" in self.base else ()
+        if settings.absent == "inactive":  # each reconciliation has its own series and sums
+            given_with = self.extra
         self.actual_dims = ("time", *(d for d in self.extra if d in given_with), "series")
-        self.sorted = hierarchy._sorted()
+        self.sorted = self.hierarchy._sorted()
         self._names = pd.Index(self.sorted.series, dtype=object)
         self._columns = self._positions("series")
         self._uses_residuals = any(method.uses_residuals for method in settings.methods)
@@ -247,7 +251,9 @@ class Inputs:
             first = max(int(known.min()) - reach, 0)
             earlier = {**region, "time": slice(first, last)}
             given, actual = self._cells(earlier), self._by_series("actual", earlier)
-            observed = ~np.isnan(filled_actuals(self.sorted, actual)).ravel()
+            times = self.base["time"].values[first:last]
+            active, actual = find_activity(self.sorted, self.settings, times, given, actual)
+            given, observed = active_cells(given, active), ~np.isnan(actual).ravel()
             usable = np.zeros((last - first, n_extra), bool)
             for cells in given.values():
                 usable.flat[cells.index[observed[cells.index]] // n_series] = True
@@ -262,9 +268,3 @@ class Inputs:
         start = np.maximum(stop - window, 0)
         rows = time * n_extra + extra
         return ErrorHistory(given, actual, rows, (start + offset).ravel(), (stop + offset).ravel())
-
-
-def filled_actuals(hierarchy: Hierarchy, actual: np.ndarray) -> np.ndarray:
-    """A missing upper value is the sum of its bottoms."""
-    sums = hierarchy.aggregate(actual[..., len(hierarchy.uppers) :])
-    return np.where(np.isnan(actual), sums, actual)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from daskrecon.inputs.activity import has_forecast
 from daskrecon.inputs.block import Block
 from daskrecon.inputs.wide_uppers import WideUppers, find_wide_uppers
 
@@ -32,6 +33,7 @@ class Finding:
 class InputWarnings:
     crossing: Finding = Finding()
     incoherent_actuals: Finding = Finding()
+    inactive: Finding = Finding()  # forecasts for a series that is inactive at their time
     # Bottoms that lack what others have at the same time:
     forecast_gaps: Finding = Finding()
     actual_gaps: Finding = Finding()
@@ -52,6 +54,11 @@ class InputWarnings:
             yield (
                 f"{self.crossing.times:,} forecast(s) have quantiles that cross, as at "
                 f"{self.crossing.first}. They are sorted."
+            )
+        if self.inactive.times:
+            yield (
+                f"{self.inactive.times:,} forecast(s) are for a series that is inactive at their "
+                f"time, as at {self.inactive.first}. They are left out."
             )
         if self.incoherent_actuals.times:
             yield (
@@ -74,19 +81,17 @@ class InputWarnings:
 
 def find_input_warnings(block: Block, mean: np.ndarray, variance: np.ndarray) -> InputWarnings:
     """`mean` and `variance` are those of the forecasts, by row and series."""
-    has_forecast, has_actual = np.zeros(block.actual.shape, bool), ~np.isnan(block.actual)
-    for cells in block.given.values():
-        has_forecast.flat[cells.index] = True
+    forecast, has_actual = has_forecast(block.given, block.actual.shape), ~np.isnan(block.actual)
     return InputWarnings(
         _crossing(block),
         _incoherent_actuals(block),
-        _gaps(block, has_forecast),
-        _gaps(block, has_actual),
+        forecast_gaps=_gaps(block, forecast),
+        actual_gaps=_gaps(block, has_actual),
         wide_uppers=find_wide_uppers(block, mean, variance),
         actuals=int(has_actual.sum()),
         zeros=int((block.actual == 0).sum()),
         ones=int((block.actual == 1).sum()),
-        beside_forecasts=int(has_actual[has_forecast.any(axis=1)].sum()),
+        beside_forecasts=int(has_actual[forecast.any(axis=1)].sum()),
     )
 
 

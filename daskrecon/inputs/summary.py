@@ -1,6 +1,6 @@
 """The read-only pass: refuse bad values, and note what can be judged only over the whole base."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,11 @@ import numpy as np
 from daskrecon.distributions.families import FAMILIES
 from daskrecon.distributions.families.family import Cells
 from daskrecon.errors import InputError
+from daskrecon.inputs.activity import has_forecast, varies
 from daskrecon.inputs.block import Block
-from daskrecon.inputs.input_warnings import InputWarnings, find_input_warnings
+from daskrecon.inputs.input_warnings import Finding, InputWarnings, find_input_warnings
+from daskrecon.inputs.parts import Structures, parts_of
+from daskrecon.inputs.wide_uppers import WideUppers
 from daskrecon.limits import MAX_VALUE
 from daskrecon.methods.mint.covariance import standardise
 
@@ -41,6 +44,8 @@ class InputSummary:
     span: np.ndarray  # the counts that it is spread over
     workload: Workload
     input_warnings: InputWarnings
+    active: np.ndarray  # in some reconciliation that has forecasts
+    structures: Structures = field(default_factory=Structures)  # empty if there is only one
 
     def merge(self, other: "InputSummary") -> "InputSummary":
         merged: dict[str, Any] = {}
@@ -54,13 +59,50 @@ class InputSummary:
     @classmethod
     def of_nothing(cls, n_series: int) -> "InputSummary":
         no, zero = np.zeros(n_series, bool), np.zeros(n_series)
-        return cls(no, no, no, zero, zero, zero, Workload(), InputWarnings())
+        return cls(no, no, no, zero, zero, zero, Workload(), InputWarnings(), no)
+
+    def placed(self, series: np.ndarray, n_series: int) -> "InputSummary":
+        """The summary of some series, at their positions among all."""
+
+        def spread(values: Any) -> np.ndarray:
+            whole = np.zeros(n_series, values.dtype)
+            whole[series[: values.size]] = values  # some arrays hold only the uppers
+            return whole
+
+        wide = WideUppers(*map(spread, self.input_warnings.wide_uppers))
+        return replace(
+            self,
+            **{name: spread(own) for name, own in vars(self).items() if type(own) is np.ndarray},  # type: ignore[arg-type]
+            workload=Workload(self.workload.rows, spread(self.workload.spans)),
+            input_warnings=replace(self.input_warnings, wide_uppers=wide),
+        )
 
 
 def summarise_input(block: Block) -> InputSummary:
+    if not varies(block.hierarchy, block.settings):
+        return _summarise(block)
+    times, n_series = block.labels["time"], len(block.hierarchy.series)
+    found, left_out = (
+        InputSummary.of_nothing(n_series),
+        has_forecast(block.given, block.actual.shape),
+    )
+    first_time: dict[Any, Any] = {}
+    for part in parts_of(block):
+        found = found.merge(_summarise(part.block).placed(part.series, n_series))
+        own = np.ix_(part.rows, part.series)
+        if (forecast := part.rows[left_out[own].any(axis=1)]).size:
+            first_time.setdefault(part.key, times[forecast[0] * times.size // block.n_rows])
+        left_out[own] = False
+    inactive = Finding.of(block, np.flatnonzero(left_out))
+    input_warnings = replace(found.input_warnings, inactive=inactive)
+    return replace(found, input_warnings=input_warnings, structures=Structures(first_time))
+
+
+def _summarise(block: Block) -> InputSummary:
+    """Of a block with one fixed hierarchy."""
     hierarchy = block.hierarchy
     n_series, n_uppers = len(hierarchy.series), len(hierarchy.uppers)
-    has_forecast, has_values, not_counts = np.zeros((3, n_series), bool)
+    forecast, has_values, not_counts = np.zeros((3, n_series), bool)
     mean, variance, span = np.zeros((3, block.n_rows * n_series))
     for name, cells in block.given.items():
         family, series = FAMILIES[name], cells.index % n_series
@@ -69,7 +111,7 @@ def summarise_input(block: Block) -> InputSummary:
                 for bad in np.flatnonzero(fault.where)[:1]:
                     raise _refusal(block, cells.index[bad], fault.message.format(fault.values[bad]))
             mean[cells.index], variance[cells.index], span[cells.index] = family.extent(cells)
-        has_forecast[series] = True
+        forecast[series] = True
         if family.counts is None:
             odd = (cells.values < 0) | (cells.values != np.rint(cells.values))
             has_values[series] = True
@@ -87,7 +129,7 @@ def summarise_input(block: Block) -> InputSummary:
     workload = Workload(block.n_rows, np.ceil(span).sum(axis=0))
     mean, reach, span = (part.max(axis=0) for part in (mean, reach, span))
     return InputSummary(
-        has_forecast,
+        forecast,
         has_values,
         not_counts,
         mean,
@@ -95,6 +137,7 @@ def summarise_input(block: Block) -> InputSummary:
         span,
         workload,
         input_warnings,
+        np.full(n_series, bool(block.given)),
     )
 
 

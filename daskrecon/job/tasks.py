@@ -48,9 +48,7 @@ class Reader:
 
     @classmethod
     def of(cls, inputs: Inputs, chunks: dict[str, int]) -> "Reader":
-        hierarchy = inputs.sorted._state()
-        del hierarchy["level"]
-        bound = [bound_settings(inputs.settings, inputs.past_errors), inputs.actual_dims, hierarchy]
+        bound = [bound_settings(inputs.settings, inputs.past_errors), inputs.actual_dims]
         salt = hashlib.sha256(json.dumps(bound, sort_keys=True).encode()).hexdigest()
         return cls(inputs, Grid(inputs.sizes, chunks), salt)
 

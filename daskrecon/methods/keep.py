@@ -58,7 +58,7 @@ def check_keep(keep: Keep, context: MethodContext, label: str) -> None:
                 f"{label} keeps level {keep['level']}, but the hierarchy's levels are "
                 f"{', '.join(map(str, sorted(set(hierarchy.level.tolist()))))}."
             )
-    elif unknown := sorted(set(keep) - set(hierarchy.series)):
+    elif unknown := sorted(set(keep) - {*hierarchy.series, *context.all_series}):
         raise InputError(
             f"{label} keeps {listing(unknown)}, which the hierarchy lacks."
             f"{suggest(unknown[0], hierarchy.series)}"

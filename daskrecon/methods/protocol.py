@@ -1,6 +1,6 @@
 """What a method is given. Series go by index: the uppers, then the bottoms, each by name."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -70,6 +70,7 @@ class MethodContext:
     source: str  # the forecasts' file or store, for messages
     has_residuals: bool  # or past errors
     has_given_covariance: bool
+    all_series: Sequence[str] = ()  # with those that are inactive in this structure
 
     def name(self, series: int) -> str:
         return self.nesting.hierarchy.series[series]

@@ -1,0 +1,121 @@
+"""A hierarchy that changes with time. At each time it is an ordinary, fixed one."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from daskrecon.errors import InputError, counted
+from daskrecon.hierarchy.structure import Hierarchy, Structure
+from daskrecon.hierarchy.timeline import (
+    LATEST,
+    Clock,
+    Recorder,
+    Timeline,
+    facts_of,
+    groups_of,
+    ticks_of,
+)
+from daskrecon.hierarchy.validity import tick_of
+
+
+class DatedHierarchy(Hierarchy):
+    """`series` may be in any order, since a store adds new series at the end.
+
+    `uppers` holds those that are an upper at any time, and `level` is each one's latest.
+    """
+
+    _has_dates = True
+    _arbitrary_bottoms = False
+
+    def __init__(self, timeline: Timeline, series: Sequence[str]) -> None:
+        self._timeline, self.series = timeline, tuple(series)
+        # For each of the timeline's names, its position in `series`.
+        self._place = np.array(sorted(range(len(series)), key=self.series.__getitem__), np.int64)
+        roles = timeline.roles.take(np.argsort(timeline.roles.start, kind="stable"))
+        self.level = np.full(len(series), roles.value.max())
+        self.level[self._place[roles.first]] = roles.value
+        is_upper = np.zeros(len(series), bool)
+        is_upper[self._place[roles.first[roles.second == 0]]] = True
+        self.uppers = tuple(self.series[i] for i in np.flatnonzero(is_upper).tolist())
+        self.bottoms = tuple(self.series[i] for i in np.flatnonzero(~is_upper).tolist())
+
+    @classmethod
+    def of_matrices(
+        cls,
+        series: Sequence[str],
+        level: np.ndarray,
+        times: np.ndarray,
+        matrices: Iterable[sparse.csr_array],
+        clock: Clock,
+        bottoms: Iterable[np.ndarray] | None = None,
+    ) -> "DatedHierarchy":
+        """Each matrix holds from its time until the next one's, and the last for good.
+
+        Args:
+            series: all the uppers, and then all the bottoms.
+            level: the level of each series.
+            times: ascending.
+            matrices: each is all uppers × all bottoms. An upper whose row is empty is inactive.
+                Only what changes is kept, so a generator of large ones takes little memory.
+            clock: what the times are.
+            bottoms: for each time, a mask of the active bottoms. The default, None, takes
+                those that are in some sum.
+        """
+        recorder, starts, masks = Recorder(), ticks_of(times).tolist(), iter(bottoms or ())
+        for start, stop, whole in zip(starts, [*starts[1:], LATEST], matrices, strict=True):
+            matrix = sparse.csr_array(whole)
+            uppers = np.flatnonzero(np.diff(matrix.indptr))
+            columns = np.unique(matrix.indices) if bottoms is None else np.flatnonzero(next(masks))
+            active = np.concatenate([uppers, matrix.shape[0] + columns.astype(np.int64)])
+            recorder.add(*facts_of(matrix[uppers][:, columns], level[active], active, start, stop))
+        return cls(recorder.timeline(series, clock), series)
+
+    @property
+    def matrix(self) -> sparse.csr_array:  # type: ignore[override]
+        raise InputError(
+            "this hierarchy changes with time, so it has no one set of sums. "
+            "Choose a time first, as in hierarchy.at('2025-01-31')."
+        )
+
+    def at(self, time: Any) -> Hierarchy:
+        found = self._structure_at(tick_of(time, self._timeline.clock))
+        if found is None:
+            raise InputError(f"no sum of the hierarchy is valid at {time}.")
+        n_uppers = len(found.hierarchy.uppers)
+        return found.hierarchy._take(*map(np.argsort, np.split(found.series, [n_uppers])))
+
+    def _structures(self, times: np.ndarray) -> Iterator[tuple[np.ndarray, Structure]]:
+        ticks = ticks_of(times)
+        for positions in groups_of(self._timeline.epoch(ticks)):
+            if structure := self._structure_at(int(ticks[positions[0]])):
+                yield positions, structure
+
+    def _structure_at(self, tick: int) -> Structure | None:
+        parts, series = self._timeline.at(tick)
+        return Structure(Hierarchy(parts), self._place[series]) if parts.uppers else None
+
+    def _digests(self, times: np.ndarray) -> np.ndarray:
+        return self._timeline.digests[self._timeline.epoch(ticks_of(times))]
+
+    def _history(self, clock: Clock) -> Timeline:
+        return self._timeline
+
+    def _sorted(self) -> "DatedHierarchy":
+        return DatedHierarchy(self._timeline, sorted(self.uppers) + sorted(self.bottoms))
+
+    def __eq__(self, other: object) -> bool:
+        """The same sums of the same series at every time."""
+        if not isinstance(other, Hierarchy):
+            return NotImplemented
+        ours, theirs = self._timeline, other._history(self._timeline.clock)
+        return (ours.names, ours.clock) == (theirs.names, theirs.clock) and all(
+            map(np.array_equal, ours.terms, theirs.terms)
+        )
+
+    __hash__ = Hierarchy.__hash__
+
+    def __repr__(self) -> str:
+        changes = counted(self._timeline.starts.size - 1, "change")
+        return f"{super().__repr__()[:-1]}; {changes} over time>"

@@ -1,0 +1,168 @@
+"""Which series are active in each reconciliation, by the hierarchy's dates and by `absent`."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from daskrecon.distributions.families.family import Cells
+from daskrecon.errors import InputError
+from daskrecon.hierarchy import Hierarchy
+from daskrecon.hierarchy.dated import DatedHierarchy
+from daskrecon.hierarchy.structure import Structure
+from daskrecon.hierarchy.timeline import EARLIEST, LATEST, Clock, ranges
+from daskrecon.hierarchy.validity import CLOCK_NAMES, DAY
+from daskrecon.settings import Settings
+
+
+class Activity(NamedTuple):
+    """Arrays of row × series."""
+
+    active: np.ndarray
+    actual: np.ndarray  # NaN if inactive; an upper's that is missing is the sum of its bottoms'
+
+
+def varies(hierarchy: Hierarchy, settings: Settings) -> bool:
+    """Whether reconciliations may differ in their series or their sums."""
+    return isinstance(hierarchy, DatedHierarchy) or settings.absent == "inactive"
+
+
+def find_activity(
+    hierarchy: Hierarchy,
+    settings: Settings,
+    times: np.ndarray,
+    given: Mapping[str, Cells],
+    actual: np.ndarray,
+) -> Activity:
+    """The rows run through `times`, each with the same number of extra labels."""
+    if not varies(hierarchy, settings):
+        return Activity(np.broadcast_to(True, actual.shape), filled_actuals(hierarchy, actual))
+    forecast = has_forecast(given, actual.shape)
+    active, sums = np.zeros(actual.shape, bool), np.full(actual.shape, np.nan)
+    for rows, (fixed, series) in structures_of_rows(hierarchy, times, len(actual)):
+        everywhere, bottoms = np.ix_(rows, series), np.ix_(rows, series[len(fixed.uppers) :])
+        if settings.absent == "inactive":
+            active[everywhere] = fixed._count_members(present_bottoms(forecast[bottoms])) > 0
+        else:
+            active[everywhere] = True
+        sums[everywhere] = fixed.aggregate(np.where(active[bottoms], actual[bottoms], 0.0))
+    return Activity(active, np.where(active, np.where(np.isnan(actual), sums, actual), np.nan))
+
+
+def filled_actuals(hierarchy: Hierarchy, actual: np.ndarray) -> np.ndarray:
+    """A missing upper value is the sum of its bottoms."""
+    sums = hierarchy.aggregate(actual[..., len(hierarchy.uppers) :])
+    return np.where(np.isnan(actual), sums, actual)
+
+
+def present_bottoms(forecast: np.ndarray) -> np.ndarray:
+    """Those with a forecast. A row in which no bottom has one does not say which exist."""
+    return forecast | ~forecast.any(axis=1, keepdims=True)
+
+
+def has_forecast(given: Mapping[str, Cells], shape: tuple[int, ...]) -> np.ndarray:
+    found = np.zeros(shape, bool)
+    for cells in given.values():
+        found.flat[cells.index] = True
+    return found
+
+
+def structures_of_rows(
+    hierarchy: Hierarchy, times: np.ndarray, n_rows: int
+) -> Iterator[tuple[np.ndarray, Structure]]:
+    """Each structure that the hierarchy has at these times, after its rows."""
+    each = n_rows // times.size
+    for positions, structure in hierarchy._structures(times):
+        yield ranges(positions * each, np.full(positions.size, each)), structure
+
+
+def only_bottoms(structure: Structure, present: np.ndarray) -> Structure | None:
+    """Without the other bottoms, and the uppers that they leave empty. None if no upper is left."""
+    if present.all():
+        return structure
+    fixed, n_uppers = structure.hierarchy, len(structure.hierarchy.uppers)
+    active = fixed._count_members(present) > 0
+    if not active[:n_uppers].any():
+        return None
+    part = fixed._take(np.flatnonzero(active[:n_uppers]), np.flatnonzero(present))
+    return Structure(part, structure.series[active])
+
+
+def select_cells(
+    given: Mapping[str, Cells], n_series: int, rows: np.ndarray, series: np.ndarray
+) -> dict[str, Cells]:
+    """The forecasts of some rows, which ascend, and some series, numbered anew."""
+    column = np.full(n_series, -1)
+    column[series] = np.arange(series.size)
+    selected = {}
+    for name, cells in given.items():
+        first = cells.index.searchsorted(rows * n_series)
+        in_row = cells.index.searchsorted((rows + 1) * n_series) - first
+        chosen = ranges(first, in_row)
+        columns = column[cells.index[chosen] % n_series]
+        index = np.repeat(np.arange(rows.size), in_row) * series.size + columns
+        kept = np.flatnonzero(columns >= 0)
+        kept = kept[np.argsort(index[kept], kind="stable")]
+        if kept.size:
+            selected[name] = _take(cells, chosen[kept], index[kept])
+    return selected
+
+
+def active_cells(given: Mapping[str, Cells], active: np.ndarray) -> dict[str, Cells]:
+    if active.all():
+        return dict(given)
+    kept = {}
+    for name, cells in given.items():
+        if (chosen := np.flatnonzero(active.flat[cells.index])).size:
+            kept[name] = _take(cells, chosen, cells.index[chosen])
+    return kept
+
+
+def _take(cells: Cells, chosen: np.ndarray, index: np.ndarray) -> Cells:
+    lengths = cells.lengths[chosen]
+    entries = ranges(cells.pointer[chosen], lengths)
+    return Cells(
+        index,
+        {name: values[chosen] for name, values in cells.scalars.items()},
+        np.concatenate([[0], np.cumsum(lengths)]),
+        cells.labels[entries],
+        cells.values[entries],
+    )
+
+
+def clock_of(time: xr.DataArray) -> Clock:
+    if time.dtype.kind != "M":
+        return "integers"
+    return "instants" if time.attrs.get("timezone") else "dates"
+
+
+def on_clock(hierarchy: Hierarchy, time: xr.DataArray) -> Hierarchy:
+    """The hierarchy with its dates counted as `time` is. Dates with no zone take that of `time`."""
+    clock = clock_of(time)
+    if not isinstance(hierarchy, DatedHierarchy) or hierarchy._timeline.clock == clock:
+        return hierarchy
+    timeline = hierarchy._timeline
+    if (timeline.clock, clock) != ("dates", "instants"):
+        raise InputError(
+            f"hierarchy: valid_from and valid_to are {CLOCK_NAMES[timeline.clock]}, but the times "
+            f"of the forecasts are {CLOCK_NAMES[clock]}. Write them in the same way."
+        )
+    zone = time.attrs["timezone"]
+    roles, terms = (
+        facts._replace(start=_in_utc(facts.start, zone), stop=_in_utc(facts.stop, zone))
+        for facts in timeline.facts
+    )
+    moved = replace(timeline, roles=roles, terms=terms, clock=clock)
+    return DatedHierarchy(moved, hierarchy.series)
+
+
+def _in_utc(ticks: np.ndarray, zone: str) -> np.ndarray:
+    limited = (ticks > EARLIEST + DAY) & (ticks < LATEST - DAY)
+    wall = pd.DatetimeIndex(ticks[limited].view("M8[ns]"))
+    first_of_two = np.ones(wall.size, bool)
+    moved = ticks.copy()
+    moved[limited] = wall.tz_localize(zone, first_of_two, nonexistent="shift_forward").asi8
+    return moved
