@@ -169,7 +169,7 @@ def infer(times: np.ndarray, dated: bool, zone: str | None = None) -> Frequency 
 
 def _skip_weekends(days: np.ndarray) -> bool:
     """Whether all are weekdays, and somewhere a Monday follows a Friday."""
-    weekdays = pd.DatetimeIndex(days).dayofweek.to_numpy()
+    weekdays = pd.DatetimeIndex(days).day_of_week.to_numpy()
     friday_to_monday = (weekdays[:-1] == 4) & (np.diff(days).astype(np.int64) == 3)
     return bool((weekdays < 5).all() and friday_to_monday.any())
 

@@ -25,10 +25,15 @@ class SourceLayout:
     dtypes: dict[str, str] = field(default_factory=dict)
     model: str | None = None  # the model's name, if there is no dimension `model`
     frequency: str | int | None = None  # the step that horizons are counted in
+    periods: Sequence[str] = ()  # the calendar periods that were read together
+    week_start: str | None = None
+    irregular: bool = False  # no step fits, so a horizon counts the known times after its origin
+    origin_unobserved: bool = False  # the origins are a hub's round dates, which had no actual yet
+    unshared_samples: bool = False  # no two series shared a sample's label, so they are not joint
 
     hub: Sequence[str] = ()  # the header of a hub's file, in order
     constants: dict[str, str] = field(default_factory=dict)  # its task columns with one value
-    output_type: str | None = None  # quantile, sample or pmf
+    output_type: str | None = None  # quantile, sample, pmf, mean or median
     hub_levels: Sequence[float] = ()  # its quantile levels
 
     key_columns: Sequence[str] = ()
@@ -54,7 +59,8 @@ class SourceLayout:
     def updated(self, newer: "SourceLayout") -> "SourceLayout":
         """What the newer layout says wins, and what it does not mention is kept."""
         changes = {name: value for name, value in vars(newer).items() if value}
-        return replace(self, **changes | {"other_keys": self.other_keys | newer.other_keys})
+        changes["other_keys"] = self.other_keys | newer.other_keys
+        return replace(self, **changes)
 
     def with_keys(self, keys: SeriesKeys) -> "SourceLayout":
         """Remember the keys of these series too."""

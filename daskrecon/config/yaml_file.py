@@ -11,7 +11,8 @@ from typing import Any
 
 import yaml
 
-from daskrecon.errors import InputError, suggest
+from daskrecon.errors import InputError, suggest, warn
+from daskrecon.tables.formats.western import western_word
 
 MAX_BYTES = 1_000_000
 MAX_VALUES = 100_000  # once aliases are expanded
@@ -47,7 +48,20 @@ def read_yaml(path: Path) -> Any:
             f"{path}: is larger than the limit of {MAX_BYTES / 1e6:g} MB for a config. "
             "Name the YAML config here, and tables inside it."
         )
-    return parse_yaml(_decode(content), str(path))
+    text = _decode(content)
+    if _UNDECODED in text and b"\0" not in content and western_word(content):
+        return _parse_western(content.decode("cp1252"), str(path))
+    return parse_yaml(text, str(path))
+
+
+def _parse_western(text: str, source: str) -> Any:
+    values = parse_yaml(text, source)
+    if not repr(values).isascii():  # accents in comments do not matter
+        warn(
+            f"{source} is not UTF-8, so it is read as Western European (cp1252). If that is not "
+            "its code page, save it as UTF-8."
+        )
+    return values
 
 
 def parse_yaml(text: str, source: str, keys: tuple[str, ...] = ()) -> Any:
@@ -70,7 +84,7 @@ def _decode(content: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    # A legacy code page does no harm in a comment. In a value it is refused.
+    # Bytes that are not Unicode do no harm in a comment. In a value they are refused later.
     return content.decode(encoding, "replace").lstrip("\ufeff").rstrip("\0\x1a")
 
 

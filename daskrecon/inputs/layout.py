@@ -160,11 +160,12 @@ def _families(base: xr.Dataset) -> xr.Variable:
 
 
 def _needs(family: str) -> list[tuple[str, ...]]:
-    scalars, entries = FAMILIES[family].scalars, FAMILIES[family].entries
-    if entries is not None:
+    """The variables that the family needs: one from each group."""
+    if (entries := FAMILIES[family].entries) is not None:
         return [(entries, "pmf_probability") if family == "pmf" else (entries,)]
-    spread = (*scalars[1:], "covariance") if "sigma" in scalars else scalars[1:]
-    return [scalars[:1], spread] if spread else [scalars[:1]]
+    return [
+        (*group, "covariance") if "sigma" in group else group for group in FAMILIES[family].columns
+    ]
 
 
 def _entry_labels(base: xr.Dataset, hierarchy: Hierarchy, family: xr.Variable) -> dict[str, Any]:
@@ -184,7 +185,7 @@ def _entry_labels(base: xr.Dataset, hierarchy: Hierarchy, family: xr.Variable) -
         coords["pmf_count"] = "pmf_entry", counts
     if "quantile_value" in base:
         levels = np.asarray(base["quantile_level"].values)
-        if levels.dtype.kind != "f" or not ((levels > 0) & (levels < 1)).all():
+        if levels.dtype.kind != "f" or not ((levels >= 0) & (levels <= 1)).all():
             raise InputError("the coordinate quantile_level must hold numbers between 0 and 1.")
         coords["quantile_level"] = _distinct(levels.astype(np.float64), "quantile_level")
     if "covariance" in base:

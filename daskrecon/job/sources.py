@@ -49,7 +49,7 @@ class Sources:
 def gather(
     config: Config, hierarchy: Hierarchy, stored: ResultStore | None, client: Callable[[], "Client"]
 ) -> Sources:
-    own, outside, fits = _read_tables(config), None, None
+    own, outside, fits = _read_tables(config, stored), None, None
     provenance = None if own is None else own.encoding.get("provenance")
     if stored and stored.base is not None:
         own = _merged(stored, own, config)
@@ -64,7 +64,7 @@ def gather(
     return Sources(config, hierarchy, outside, own, fits, provenance)
 
 
-def _read_tables(config: Config) -> xr.Dataset | None:
+def _read_tables(config: Config, stored: ResultStore | None) -> xr.Dataset | None:
     tables = [config.tables(role) or None for role in TABLES]
     if not any(tables):
         return None
@@ -75,6 +75,7 @@ def _read_tables(config: Config) -> xr.Dataset | None:
         options=config,
         hierarchy_source=config.hierarchy,
         storage_options=config.storage_options,
+        stored=stored.base if stored else None,
     )
 
 

@@ -12,7 +12,7 @@ from daskrecon.errors import InputError, warn
 from daskrecon.runtime.memory import usable_bytes
 from daskrecon.schema import BASE_VARIABLES, free_name
 from daskrecon.tables import limits
-from daskrecon.tables.dimensions import common_clock, further_keys, labels_of
+from daskrecon.tables.dimensions import common_clock, extra_keys, labels_of
 from daskrecon.tables.layouts.parsed_rows import ParsedRows
 from daskrecon.tables.parsing.labels import Labels, combined, integers_if_plain
 from daskrecon.tables.parsing.rows import cells_at
@@ -32,7 +32,7 @@ def assemble(
     clock: Times,
 ) -> xr.Dataset:
     everything = [*forecasts, *actuals, *residuals]
-    extra = sorted({d for parsed in everything for d in further_keys(parsed)})
+    extra = sorted({d for parsed in everything for d in extra_keys(parsed)})
     axes = {"time": labels_of("time", [*forecasts, *actuals])}
     axes |= {d: labels_of(d, everything) for d in (*extra, "series", "sample", "quantile_level")}
     family = _families(forecasts, axes)
@@ -181,7 +181,7 @@ def _actuals(group: list[ParsedRows], axes: Axes) -> tuple[tuple[str, ...], np.n
 def _origins(
     group: list[ParsedRows], axes: Axes, clock: Times
 ) -> tuple[tuple[str, ...], np.ndarray]:
-    dims = ("time", *further_keys(group[0]))
+    dims = ("time", *extra_keys(group[0]))
     shape = [axes[dim].size for dim in dims]
     origins = np.full(math.prod(shape), UNKNOWN)
 
@@ -207,7 +207,7 @@ def _origins(
 def _families(forecasts: list[ParsedRows], axes: Axes) -> tuple[tuple[str, ...], np.ndarray]:
     """Each series' family, over just those extra dimensions along which it changes."""
     names = ["", *dict.fromkeys(parsed.family for parsed in forecasts)]
-    dims = [*further_keys(forecasts[0]), "series"] if len(names) > 2 else ["series"]
+    dims = [*extra_keys(forecasts[0]), "series"] if len(names) > 2 else ["series"]
     codes = np.zeros(_checked_shape("family", dims, axes, forecasts), np.int8)
     flat = codes.reshape(-1)
     for parsed in forecasts:

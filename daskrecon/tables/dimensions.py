@@ -1,25 +1,24 @@
-"""Bringing the facts of all tables to the same times and extra dimensions."""
+"""Checking that all tables have the same kind of times and the same extra dimensions."""
 
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from daskrecon.errors import InputError, listing
+from daskrecon.errors import InputError
 from daskrecon.tables.layouts.parsed_rows import ParsedRows
-from daskrecon.tables.options import TableOptions
-from daskrecon.tables.parsing.labels import Labels, combined, integers_if_plain
-from daskrecon.tables.parsing.times import UNKNOWN, Times
+from daskrecon.tables.parsing.labels import Labels, integers_if_plain
+from daskrecon.tables.parsing.times import Times
 
 OWN_KEYS = ("time", "series", "count", "pmf_entry", "sample", "quantile_level")
 
 
-def further_keys(parsed: ParsedRows) -> list[str]:
+def extra_keys(parsed: ParsedRows) -> list[str]:
     return sorted(parsed.keys.keys() - set(OWN_KEYS))
 
 
 def labels_of(dimension: str, group: list[ParsedRows]) -> np.ndarray:
-    """Sorted, so that the order of rows and of files decides nothing."""
+    """The distinct labels, sorted so that the order of rows and files does not matter."""
     parts = [parsed.keys[dimension].values for parsed in group if dimension in parsed.keys]
     if not parts or parts[0].dtype != object:
         return np.unique(np.concatenate(parts or [np.empty(0)]))
@@ -59,92 +58,13 @@ def check_row_counts(group: list[ParsedRows]) -> None:
         )
 
 
-def with_horizons(forecasts: list[ParsedRows], options: TableOptions) -> list[ParsedRows]:
-    """Count steps from the origin where a cutoff asks for it, or where windows overlap."""
-    lacking = [f for f in forecasts if f.origin is not None and "horizon" not in f.keys]
-    if not lacking or not (
-        "horizon" in options.dimensions
-        or any(parsed.from_cutoff for parsed in lacking)
-        or _windows_overlap(lacking)
-    ):
-        return forecasts
-    times = labels_of("time", forecasts)
-    cutoffs = [f.origin.values for f in lacking if f.from_cutoff and f.origin]
-    steps = np.unique(np.concatenate([times, *cutoffs]))
-    return [
-        parsed if parsed.origin is None or "horizon" in parsed.keys else _counted(parsed, steps)
-        for parsed in forecasts
-    ]
-
-
-def _counted(parsed: ParsedRows, steps: np.ndarray) -> ParsedRows:
-    assert parsed.origin is not None
-    if (unknown := parsed.origin.values == UNKNOWN).any():
-        raise InputError(
-            f"{parsed.rows.place(parsed.origin.first_row(unknown))}: the row has no origin to "
-            "count its horizon from. Fill it in."
-        )
-    time, origin = (
-        np.searchsorted(steps, labels.values, side="right")[labels.codes]
-        for labels in (parsed.keys["time"], parsed.origin)
-    )
-    codes, horizons = pd.factorize(time - origin)
-    return replace(parsed, keys=parsed.keys | {"horizon": Labels(codes, horizons)})
-
-
-def _windows_overlap(group: list[ParsedRows]) -> bool:
-    """Whether one series is forecast for one time from two origins."""
-
-    def overlap(*dimensions: str) -> bool:
-        frames = [
-            pd.DataFrame(dict(enumerate(combined([f.origin, *(f.keys[d] for d in dimensions)])[1])))
-            for f in group
-            if f.origin
-        ]
-        return pd.concat(frames).drop_duplicates().drop(columns=0).duplicated().any()
-
-    shared = [d for d in further_keys(group[0]) if all(d in parsed.keys for parsed in group)]
-    return overlap("time") and overlap("time", "series", *shared)
-
-
-def with_models(
-    forecasts: list[ParsedRows], residuals: list[ParsedRows], options: TableOptions
-) -> tuple[list[ParsedRows], list[ParsedRows]]:
-    """Several models make a dimension. Residuals count only for what is forecast."""
-    for dimension in {d for parsed in forecasts for d in further_keys(parsed)}:
-        wanted = labels_of(dimension, forecasts)
-        kept = [part for parsed in residuals for part in _only(parsed, dimension, wanted)]
-        if residuals and not kept:
-            raise InputError(
-                f"{residuals[0].rows.table.name}: has residuals for the {dimension} "
-                f"{listing(labels_of(dimension, residuals))}, but the forecasts are for "
-                f"{listing(wanted)}. Use the same names."
-            )
-        residuals = kept
-    if "model" in options.dimensions or labels_of("model", forecasts).size > 1:
-        return forecasts, residuals
-    if (fitted := labels_of("model", residuals)).size > 1:
-        if not forecasts:
-            return forecasts, residuals
-        raise InputError(
-            f"{residuals[0].rows.table.name}: has the models {listing(fitted)}, but the forecasts "
-            "name none. Keep one, or give the forecasts a column `model` and `dimensions: [model]`."
-        )
-    return [f.without("model") for f in forecasts], [f.without("model") for f in residuals]
-
-
-def _only(parsed: ParsedRows, dimension: str, wanted: np.ndarray) -> list[ParsedRows]:
-    if dimension not in parsed.keys:
-        return [parsed]
-    labels = parsed.keys[dimension]
-    kept = pd.Index(labels.values).isin(wanted)[labels.codes]
-    return [parsed.where(kept)] if kept.any() else []
-
-
 def check_same_keys(group: list[ParsedRows], required: tuple[str, ...] = ()) -> None:
-    wanted = {*required, *(d for parsed in group for d in further_keys(parsed))}
+    wanted = {*required, *(d for parsed in group for d in extra_keys(parsed))}
     for parsed in group:
-        for name in sorted(wanted - parsed.keys.keys()):
+        if parsed.rows.options.periods:
+            wanted.discard("period")  # actuals may lack it, and forecasts are checked for it later
+        if lacking := wanted - parsed.keys.keys():
+            name = min(lacking)
             having = [other.rows.table.name for other in group if name in other.keys]
             why = f"{having[0]} has" if having else "`dimensions` names"
             raise InputError(
@@ -154,7 +74,10 @@ def check_same_keys(group: list[ParsedRows], required: tuple[str, ...] = ()) -> 
 
 
 def with_shared_draws(forecasts: list[ParsedRows]) -> list[ParsedRows]:
-    """Hubs name the draws of each series apart. Side by side they would be mostly padding."""
+    """Number each series' draws from 1 if no two series share a label, as in many hubs' files.
+
+    With their own labels, the array of series × sample would be mostly empty.
+    """
     return [_renumbered(parsed) if "sample" in parsed.keys else parsed for parsed in forecasts]
 
 
@@ -173,4 +96,5 @@ def _renumbered(parsed: ParsedRows) -> ParsedRows:
         )
     owners = pd.Series(integers_if_plain(draws.values)).groupby(series.values[owner])
     numbers = owners.rank(method="dense").to_numpy().astype(np.int64).astype(str).astype(object)
-    return replace(parsed, keys=parsed.keys | {"sample": Labels(draws.codes, numbers)})
+    keys = parsed.keys | {"sample": Labels(draws.codes, numbers)}
+    return replace(parsed, keys=keys, source=replace(parsed.source, unshared_samples=True))

@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_serializer, 
 
 from daskrecon.errors import suggest
 from daskrecon.options import Options, Whole
+from daskrecon.period_options import PeriodOptions
 from daskrecon.tables.vocabulary import COLUMNS, fold
 
 
@@ -32,7 +33,7 @@ Role = Literal["forecasts", "actuals", "residuals", "hierarchy"]
 Convention = Literal["scipy", "r", "torch", "neuralforecast"]
 
 
-class TableOptions(Options):
+class TableOptions(PeriodOptions):
     dimensions: Annotated[tuple[Name, ...], BeforeValidator(_as_names)] = ()
     columns: dict[str, Name] = Field(default_factory=dict)  # our name: the table's name
     family: str | None = None  # of rows that name none
@@ -40,6 +41,7 @@ class TableOptions(Options):
     target: Name | None = None  # of a forecast hub's file
     sheets: dict[Role, Name] = Field(default_factory=dict)
     wide: dict[str, Name] = Field(default_factory=dict)  # the sheet or file that holds each
+    frequency: Whole | str | None = None  # the step that horizons are counted in
     date_order: Annotated[Literal["dmy", "mdy", "ymd"] | None, BeforeValidator(_lower)] = None
     timezone: str | None = None  # of times that name none
     decimal: Literal[".", ","] | None = None
@@ -56,6 +58,15 @@ class TableOptions(Options):
         if (family := family_named(given)) is None:
             raise ValueError(unknown_family(given))
         return family
+
+    @field_validator("frequency")
+    @classmethod
+    def _check_frequency(cls, given: int | str | None) -> int | str | None:
+        if given is None:
+            return None
+        from daskrecon.frequency import normalised
+
+        return normalised(given)
 
     @field_validator("wide")
     @classmethod

@@ -1,8 +1,11 @@
 """The readers of forecasts, actuals and residuals."""
 
+import glob
+import os
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import reduce
+from pathlib import PurePath
 from typing import Any
 
 import xarray as xr
@@ -15,10 +18,16 @@ from daskrecon.tables import dimensions
 from daskrecon.tables.assembling import assemble, fill, time_coordinate
 from daskrecon.tables.formats.sources import open_tables
 from daskrecon.tables.hierarchies import StorageOptions, read_keys
-from daskrecon.tables.layouts.choosing import forecast_facts, value_facts
+from daskrecon.tables.horizons import with_horizons
+from daskrecon.tables.layouts.choosing import parse_forecasts, parse_values
+from daskrecon.tables.layouts.hub_targets import latest_versions
 from daskrecon.tables.layouts.parsed_rows import ParsedRows
+from daskrecon.tables.layouts.period_keys import on_common_dates
+from daskrecon.tables.models import with_models
 from daskrecon.tables.naming import Naming
 from daskrecon.tables.options import HierarchySource, TableOptions
+from daskrecon.tables.periods import assemble_periods
+from daskrecon.tables.stored import StoredBase
 
 
 def read_forecasts(
@@ -50,7 +59,7 @@ def read_forecasts(
         raise InputError("residuals: in Python, pass `past_errors=True` to `reconcile`.")
     parsed = parse(TableOptions, options, "read_forecasts")
     naming = Naming(KeyScheme(levels, qualified, total, aggregated))
-    return _read(forecasts, actuals, residuals, parsed, naming, storage_options)
+    return _read(forecasts, actuals, residuals, parsed, naming, storage_options, StoredBase())
 
 
 def read_base(
@@ -61,13 +70,17 @@ def read_base(
     options: TableOptions,
     hierarchy_source: HierarchySource | None = None,
     storage_options: StorageOptions = None,
+    stored: xr.Dataset | None = None,
 ) -> xr.Dataset:
-    """Any of the three may be None, as when only late actuals arrive."""
+    """Read a job's tables, to be merged into the `stored` base. Any of the three may be None."""
+    earlier = StoredBase(stored)
+    if earlier.has_integer_times:  # `date_order` must not turn tonight's integers into dates
+        options = options.model_copy(update={"date_order": None})
     naming, source = Naming(), hierarchy_source
     if source is not None and source.levels:
         scheme = KeyScheme(source.levels, source.qualified, source.total, source.aggregated)
         naming = Naming(scheme, read_keys(source, options, storage_options))
-    return _read(forecasts, actuals, residuals, options, naming, storage_options)
+    return _read(forecasts, actuals, residuals, options, naming, storage_options, earlier)
 
 
 def read_values(
@@ -79,8 +92,8 @@ def read_values(
     """One number for each time and series, from a long table's `column` or from a wide table."""
     options = options or TableOptions()
     tables = open_tables(source, "actuals", options, storage_options)
-    [group] = _with_rows(value_facts(tables, column, options, Naming()))
-    group = [parsed.without(*dimensions.further_keys(parsed)) for parsed in group]
+    [group] = _with_rows(parse_values(tables, column, options, Naming()))
+    group = [parsed.without(*dimensions.extra_keys(parsed)) for parsed in group]
     clock = dimensions.common_clock(group)
     dimensions.check_row_counts(group)
     axes = {dim: dimensions.labels_of(dim, group) for dim in ("time", "series")}
@@ -96,29 +109,51 @@ def _read(
     options: TableOptions,
     naming: Naming,
     storage_options: StorageOptions,
+    stored: StoredBase,
 ) -> xr.Dataset:
     def tables(source: Any, role: Any) -> Any:
         return open_tables(source, role, options, storage_options)
 
     stated, actuals, residuals = _with_rows(
-        forecast_facts(tables(forecast_source, "forecasts"), options, naming),
-        value_facts(tables(actual_source, "actuals"), "actual", options, naming),
-        value_facts(tables(residual_source, "residuals"), "residual", options, naming),
+        parse_forecasts(tables(forecast_source, "forecasts"), options, naming, stored),
+        parse_values(tables(actual_source, "actuals"), "actual", options, naming),
+        parse_values(tables(residual_source, "residuals"), "residual", options, naming),
     )
+    actuals = latest_versions(actuals)
     forecasts = [parsed for parsed in stated if parsed.family]
     beside = [parsed for parsed in stated if not parsed.family]
     dimensions.check_row_counts([*stated, *actuals])
     dimensions.check_row_counts(residuals)
-    # Residuals are matched only with each other, so they may count their times in another way.
-    clock = dimensions.common_clock([*stated, *actuals] or residuals)
 
-    forecasts = dimensions.with_shared_draws(dimensions.with_horizons(forecasts, options))
-    layout = _source_layout(forecasts, naming)
-    forecasts, residuals = dimensions.with_models(forecasts, residuals, options)
+    forecasts = dimensions.with_shared_draws(forecasts)
+    if options.periods:
+        steps = SourceLayout(periods=options.periods, week_start=options.week_start)
+    else:
+        # Residuals are matched only with each other, so their times may be of another kind.
+        clock = dimensions.common_clock([*stated, *actuals] or residuals)
+        forecasts, beside, actuals = on_common_dates(forecasts, beside, actuals)
+        forecasts, steps = with_horizons(forecasts, options, stored)
+    layout = _source_layout(forecasts, naming).updated(steps)
+    # A glob over a hub's teams may find only one of them at first.
+    many_teams = bool(layout.hub) and _spans_folders(forecast_source) and not stored.has_forecasts
+    by_model = many_teams or "model" in options.dimensions
+    forecasts, residuals = with_models(forecasts, residuals, by_model, stored)
+    if any("model" in parsed.keys for parsed in forecasts):
+        layout = replace(layout, model=None)
     dimensions.check_same_keys(forecasts, required=options.dimensions)
     for group in (beside, actuals, residuals):
         dimensions.check_same_keys(group)
-    return assemble(forecasts, [*actuals, *beside], residuals, clock).assign_attrs(layout.attrs)
+    if options.periods:
+        base = assemble_periods(forecasts, [*actuals, *beside], residuals, options)
+    else:
+        base = assemble(forecasts, [*actuals, *beside], residuals, clock)
+    return base.assign_attrs(layout.attrs)
+
+
+def _spans_folders(source: Any) -> bool:
+    paths = source if isinstance(source, list | tuple) else [source]
+    folders = (PurePath(path).parent.name for path in paths if isinstance(path, str | os.PathLike))
+    return any(glob.has_magic(folder) for folder in folders)
 
 
 def _source_layout(forecasts: list[ParsedRows], naming: Naming) -> SourceLayout:

@@ -11,6 +11,7 @@ COLUMNS: dict[str, tuple[tuple[str, ...], ...]] = {
     "family": (("distribution",),),
     "origin": (("cutoff",),),
     "horizon": (),
+    "period": (("temporal_id",),),
     "mu": (("mean",),),
     "size": (("total_count",),),
     "sigma": (("sd", "std", "stdev", "stddev", "std_dev", "standard_deviation"),),

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from daskrecon import InputError
+from daskrecon import DaskreconWarning, InputError
 from daskrecon.config.job_config import load_config
 from daskrecon.config.yaml_file import MAX_BYTES
 
@@ -97,7 +97,7 @@ def test_names_stay_text_and_switches_stay_switches(load):
         (TEXT + "model: score_driven", "`model` makes the forecasts"),
         (TEXT + "residuals: [past_errors, r.csv]", "not both"),
         (TEXT.replace("data/prévisions.csv", "[a.zarr, b.csv]"), "one base store"),
-        (TEXT.encode("cp1252"), "line 2: .* Save the file as UTF-8"),
+        (TEXT.encode("cp1252") + b"# \xef\xf0\xee", "line 2: .* Save the file as UTF-8"),
         ("forecasts: f.csv", "hierarchy: this key is required"),
         ("", "is empty"),
         ("time,series,mu\n1,a,2", "is not a config"),
@@ -149,3 +149,12 @@ def test_no_secret_is_recorded_or_quoted(load):
     with pytest.raises(InputError) as refusal:
         load(TEXT + "storage_options: {secret: hunter2")
     assert "hunter2" not in str(refusal.value)
+
+
+def test_a_config_in_the_western_code_page_is_read_with_a_warning(load):
+    with pytest.warns(DaskreconWarning, match="cp1252"):
+        assert load(TEXT.encode("cp1252")) == load(TEXT)
+
+
+def test_a_number_of_workers_may_be_text(load):
+    assert load("hierarchy: h.csv\ncluster: {workers: '2'}").cluster.workers.max == 2

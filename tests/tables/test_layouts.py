@@ -185,7 +185,7 @@ def test_a_hub_file_is_read_for_one_target_and_one_output_type(write):
     observed = write("date,location,target,value\n2025-01-11,01,inc,4\n2025-01-11,01,ed,1", "y.csv")
     base = read_forecasts(path, observed, target="inc")
     assert base.quantile_value.values.ravel().tolist() == [3, 5] and base.actual.item() == 4
-    assert base.series.item() == "01" and base.horizon.item() == 0 and "origin" not in base
+    assert base.series.item() == "01" and base.horizon.item() == 0
     draws = read_forecasts(path, target="inc", family="samples").sample_value
     assert draws.squeeze().values.tolist() == [[6, 7], [8, 9]]
     misspelled = write(HUB.replace("quantile,0.75", "quantil,0.75"))

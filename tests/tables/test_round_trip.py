@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+import re
 import unicodedata
 from datetime import datetime
 from itertools import product
@@ -22,10 +23,12 @@ ENTRIES = {
     "quantiles": ("quantile", "value", [0.025, 0.5, 0.9]),
 }
 
-names = st.one_of(
+any_names = st.one_of(
     st.sampled_from(["01", "NA", "null", "1e5", "time", "a/b", "1,5"]),
     st.text("abÉß東 ,;\"'|/\t\n.1", min_size=1, max_size=6).map(str.strip).filter(bool),
 )
+# A quote before a tab is how a formula is guarded, and the reader takes it off.
+names = any_names.filter(lambda name: not re.match("'+\t", name))
 numbers = st.one_of(
     st.floats(allow_nan=False, allow_infinity=False),
     st.integers(0, 10**7).map(lambda n: n / 1000),

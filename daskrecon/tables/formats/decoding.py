@@ -10,6 +10,7 @@ import numpy as np
 from daskrecon.errors import InputError, warn
 from daskrecon.tables import limits
 from daskrecon.tables.formats.files import File
+from daskrecon.tables.formats.western import western_word
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # first, since it starts as UTF-16's does
@@ -18,25 +19,19 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_ACCENTED_WORD = re.compile(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*")
-# Other scripts give runs of high bytes, where Western text has a lone accent or two.
-_NOT_WESTERN = re.compile(
-    rb"[\x80-\xff]{3}|(?<![A-Za-z])[\x80-\xff]{2}(?![A-Za-z])|[\x81\x8d\x8f\x90\x9d]"
-)
-_UTF8_LETTER = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
 _CONTROL = re.compile(rb"[\0-\x08]")
 _MOST_LINES_IN_A_CELL = 1000
 
 
 class Decoder:
-    """Unicode is recognised. A code page is not marked, so it is named in the config."""
+    """Unicode is recognised from a file's bytes. A code page must be named in the config."""
 
     def __init__(self, file: File, code_page: str | None) -> None:
         self._file, self._code_page = file, code_page
         self._warned = False
 
     def blocks(self) -> Iterator[bytes]:
-        """Each ends with a row's line feed."""
+        """The file as UTF-8, in blocks that each end with a whole row."""
         rest = b""
         for chunk in self._lines(self._file.chunks()):
             block = rest + chunk
@@ -100,13 +95,13 @@ class Decoder:
             start = error.start
         if self._code_page:
             return self._code_page
-        if _NOT_WESTERN.search(block) or _UTF8_LETTER.search(block):
+        if (word := western_word(block)) is None:
             raise self._refusal(block, start, line, "UTF-8")
-        if not self._warned and (word := _ACCENTED_WORD.search(block)):
+        if not self._warned:
             self._warned = True
             warn(
                 f"{self._file.name} is not UTF-8, so it is read as Western European, in which it "
-                f"has {word[0].decode('cp1252')!r}. Set `encoding: cp1252` if that is right, "
+                f"has {word!r}. Set `encoding: cp1252` if that is right, "
                 "or else name its code page."
             )
         return "cp1252"

@@ -25,6 +25,7 @@ from daskrecon.tables.vocabulary import fold
 
 _DELIMITERS = "\t;,|"  # in order of preference: a comma may be a decimal mark
 _GUARDED = re.compile(f"'+{FORMULA_START}")  # as `write_table` keeps it from running
+_PADDING = re.compile(rb"  |^ | \r?$", re.MULTILINE)
 _ENCODED_TEXT = pa.dictionary(pa.int32(), pa.string())
 _ARROW_BLOCK_BYTES = 2**22
 _PYTHON_PIECE_ROWS = 50_000
@@ -46,11 +47,15 @@ class DelimitedTable(Table):
         declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
         candidates = declared[1] if declared and declared[1].isascii() else _DELIMITERS
         self._delimiter = max(candidates, key=lambda d: _fit(_split(lines, d)[0], options))
+        if not declared and _is_spaced(lines, self._delimiter, options):
+            self._delimiter = " "
         rows, lines_used = _split(lines, self._delimiter)
         if not rows:
             raise InputError(f"{self.name}: its first line is not a row of a table.")
         header_row, _ = find_header(rows, options)
         self.header = [self.tidy(cell) for cell in rows[header_row]]
+        if self._delimiter == " " and _has_row_names(rows[header_row:]):
+            self.header.insert(0, "")
         self.first_row = header_row + 2
         self._header_bytes = len("".join(lines[: lines_used[header_row]]).encode())
         self._named = max((i + 1 for i, name in enumerate(self.header) if name), default=0)
@@ -110,6 +115,8 @@ class DelimitedTable(Table):
         """None unless each line is one row with all of its cells."""
         if b'"' in block and f'{self._delimiter} "'.encode() in block:
             return None  # Arrow would keep these quotes as part of the cell
+        if self._delimiter == " " and _PADDING.search(block):
+            return None  # Arrow would read an empty cell between two spaces
         buffer = _arrow_copy(block)
         for types in attempts:
             with suppress(pa.ArrowInvalid):
@@ -193,6 +200,29 @@ def _split(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[int]
             rows.append(row)
             lines_used.append(reader.line_num)
     return rows, lines_used
+
+
+def _is_spaced(lines: list[str], delimiter: str, options: TableOptions) -> bool:
+    """Whether spaces separate the cells. Names may hold spaces, so this is the last resort."""
+    known, even = _fit(_split(lines, delimiter)[0], options)
+    if known > 1 or even:
+        return False
+    rows = _split([line.strip() for line in lines], " ")[0]
+    known, even = _fit(rows, options)
+    return known > 1 or (
+        even and len(rows) > 1 and all(map(_ends_in_a_number, filter(None, rows[1:])))
+    )
+
+
+def _ends_in_a_number(row: list[str]) -> bool:
+    return row[-1][-1:].isdigit() or row[-1] in MISSING
+
+
+def _has_row_names(rows: list[list[str]]) -> bool:
+    """R's write.table starts each row with its number, and gives that column no header."""
+    header, *others = (row for row in rows if row)
+    numbered = all(len(row) == len(header) + 1 and row[0].isdecimal() and row[-1] for row in others)
+    return numbered and len({row[0] for row in others}) == len(others) > 0
 
 
 def _fit(rows: list[list[str]], options: TableOptions) -> tuple[int, bool]:

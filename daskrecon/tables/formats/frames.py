@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from daskrecon.errors import InputError
 from daskrecon.tables.formats.files import File
+from daskrecon.tables.formats.sktime import flattened
 from daskrecon.tables.formats.table import Piece, Table
 from daskrecon.tables.parsing.labels import as_text
 
@@ -51,7 +52,7 @@ class FrameTable(Table):
     def __init__(self, frame: Any, name: str) -> None:
         self.name = name
         if isinstance(frame, pd.DataFrame):
-            named = _with_index(frame)
+            named = _with_index(flattened(frame, name))
         elif hasattr(frame, "__arrow_c_stream__") and hasattr(frame, "columns"):
             table = pa.table(frame)
             named = list(zip(table.column_names, table.columns, strict=True))

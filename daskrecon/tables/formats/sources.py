@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from daskrecon.distributions.families import PARAMETERS
 from daskrecon.errors import InputError, listing, suggest
+from daskrecon.period_options import period_named
 from daskrecon.tables.formats.delimited import DelimitedTable
 from daskrecon.tables.formats.files import File, find_files
 from daskrecon.tables.formats.frames import FrameTable, ParquetTable
@@ -20,16 +21,20 @@ if TYPE_CHECKING:
 def open_tables(
     source: Any, role: Role, options: TableOptions, storage_options: dict[str, Any] | None
 ) -> Iterator[Table]:
-    """`source` is a path, a glob, a URL, a frame, a list of them, or them by parameter."""
+    """`source` is a path, a glob, a URL, a frame, a list of them, or a dict of them by name."""
     if isinstance(source, dict):
-        if role != "forecasts" or not set(source) <= set(PARAMETERS):
+        by_period = options.periods and all(period_named(str(title)) for title in source)
+        if not by_period and (role != "forecasts" or not set(source) <= set(PARAMETERS)):
             raise InputError(
                 f"{role}: a dict gives wide forecasts by parameter, as in "
                 "{'mu': means, 'sigma': spreads}. To give columns, make a frame of them."
             )
         for title, part in source.items():
             for table in open_tables(part, role, options, storage_options):
-                table.titles = (str(title),)
+                table.titles = (
+                    str(title),
+                    *(table.titles if by_period and isinstance(part, dict) else ()),
+                )
                 yield table
         return
     parts = source if isinstance(source, list | tuple) else [] if source is None else [source]
@@ -41,7 +46,9 @@ def open_tables(
         for file in find_files(part, storage_options):
             if file.path not in seen:
                 seen.add(file.path)
-                yield from _tables_in(file, role, options)
+                for table in _tables_in(file, role, options):
+                    table.path = file.path
+                    yield table
 
 
 def _tables_in(file: File, role: Role, options: TableOptions) -> Iterator[Table]:
@@ -68,6 +75,8 @@ def _sheets_for(book: "Workbook", role: Role, options: TableOptions) -> list[str
             )
     if named or role in by_folded:
         return [by_folded[fold(name)] for name in named or [role]]
+    if periodic := [sheet for sheet in book.sheets if period_named(sheet) in options.periods]:
+        return periodic
     if role == "forecasts" and "mu" in by_folded:
         return [by_folded[name] for name in PARAMETERS if name in by_folded]
     if len(book.sheets) == 1:

@@ -2,31 +2,48 @@
 
 from collections.abc import Iterable, Iterator
 
+from daskrecon.errors import counted, listing, warn
 from daskrecon.tables.formats.table import Table
-from daskrecon.tables.layouts import hub, long, nixtla, wide
+from daskrecon.tables.layouts import fable, hub, hub_targets, long, nixtla, wide
 from daskrecon.tables.layouts.keyed import KeyColumns
 from daskrecon.tables.layouts.parsed_rows import ParsedRows
 from daskrecon.tables.naming import Naming
 from daskrecon.tables.options import TableOptions
 from daskrecon.tables.parsing.columns import Columns
+from daskrecon.tables.stored import StoredBase
 
 
-def forecast_facts(
-    tables: Iterable[Table], options: TableOptions, naming: Naming
-) -> Iterator[ParsedRows]:
+def parse_forecasts(
+    tables: Iterable[Table], options: TableOptions, naming: Naming, stored: StoredBase
+) -> list[ParsedRows]:
     """The forecasts, and any actuals that stand beside them."""
-    wide_tables = []
+    parsed: list[ParsedRows] = []
+    wide_tables, skipped = [], {}
     for table in tables:
-        keys = KeyColumns(Columns(table, options, naming.columns), naming, has_origin=True)
+        columns = Columns(table, options, naming.columns)
+        keys = KeyColumns(columns, naming, has_origin=True, stored=stored)
         if not keys.name_series:
             wide_tables.append(keys)
         elif hub.is_submission(keys):
-            yield hub.hub_forecasts(keys)
+            try:
+                parsed += hub.hub_forecasts(keys)
+            except hub.LacksTargetError as error:
+                skipped[table.name] = error
+        elif (distribution := fable.distribution_column(keys)) is not None:
+            parsed += fable.fable_forecasts(keys, distribution)
         elif _is_nixtla(keys):
-            yield from nixtla.nixtla_forecasts(keys)
+            parsed += nixtla.nixtla_forecasts(keys)
         else:
-            yield from long.long_forecasts(keys)
-    yield from wide.wide_forecasts(wide_tables, options)
+            parsed += long.long_forecasts(keys)
+    parsed += wide.wide_forecasts(wide_tables, options)
+    if skipped and not any(part.rows for part in parsed):
+        raise next(iter(skipped.values()))
+    if skipped:
+        warn(
+            f"skipped {counted(len(skipped), 'file')} without the target {options.target!r}: "
+            f"{listing(skipped, 3)}."
+        )
+    return parsed
 
 
 def _is_nixtla(keys: KeyColumns) -> bool:
@@ -37,13 +54,15 @@ def _is_nixtla(keys: KeyColumns) -> bool:
     return nixtla.has_their_keys(keys) and not long.describes_a_family(keys)
 
 
-def value_facts(
+def parse_values(
     tables: Iterable[Table], variable: str, options: TableOptions, naming: Naming
 ) -> Iterator[ParsedRows]:
     """One number for each time and series: an actual, a residual, or a plain `value`."""
     for table in tables:
         columns = Columns(table, options, naming.columns)
-        keys = KeyColumns(columns, naming, has_origin=False)
+        keys = KeyColumns(
+            columns, naming, has_origin=variable == "residual" and bool(options.periods)
+        )
         if not keys.name_series:
             yield wide.wide_values(keys, variable)
             continue
@@ -51,8 +70,13 @@ def value_facts(
         if column is None and variable == "residual" and actual is not None:
             yield from nixtla.nixtla_residuals(keys, actual)
             continue
+        if column is None and variable == "actual":
+            column = columns.named("oracle_value")
         if column is None:
             column = _plain_values(keys, variable)
+        if variable == "actual" and hub_targets.is_target_data(keys):
+            yield hub_targets.hub_actuals(keys, column)
+            continue
         target = columns.find("target") if options.target else None
         rows = keys.load([column], [] if target is None else [target])
         rows = hub.of_target(rows.without_strays(), target)

@@ -38,7 +38,7 @@ def entry_rows(parsed: ParsedRows, family: str, column: int, values: np.ndarray)
     return parsed.stating({"quantile_value": values}, family, quantile_level=levels)
 
 
-def quantile_columns(parsed: ParsedRows, levels: dict[int, float], **keys: Labels) -> ParsedRows:
+def quantile_columns(parsed: ParsedRows, levels: dict[int, float]) -> ParsedRows:
     table = parsed.rows.table
     by_level: dict[float, int] = {}
     for column, level in levels.items():
@@ -49,7 +49,7 @@ def quantile_columns(parsed: ParsedRows, levels: dict[int, float], **keys: Label
             )
     values = np.stack([parsed.rows.numbers(column) for column in levels])
     across = Labels.across(list(levels.values()))
-    return parsed.stating({"quantile_value": values}, "quantiles", quantile_level=across, **keys)
+    return parsed.stating({"quantile_value": values}, "quantiles", quantile_level=across)
 
 
 def levels_in_header(table: Table, columns: Sequence[int]) -> dict[int, float]:

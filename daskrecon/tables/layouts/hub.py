@@ -1,68 +1,146 @@
-"""Submissions to a forecast hub, which mix targets and kinds of output in one table."""
+"""Submissions to a forecast hub, which mix targets and types of output in one table.
 
+The format is that of the hubverse: https://docs.hubverse.io
+"""
+
+import re
+from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import PurePosixPath
 
 import numpy as np
 
 from daskrecon.errors import InputError, listing, suggest
-from daskrecon.tables.families import family_named
+from daskrecon.tables.families import family_named, needs_only_a_mean
 from daskrecon.tables.layouts.entries import entry_rows
-from daskrecon.tables.layouts.keyed import KeyColumns
+from daskrecon.tables.layouts.keyed import ROUND_DATES, KeyColumns
 from daskrecon.tables.layouts.parsed_rows import ParsedRows
+from daskrecon.tables.parsing.labels import Labels
 from daskrecon.tables.parsing.rows import Rows
 from daskrecon.tables.vocabulary import fold
 
-_PREFERRED = ("quantiles", "samples", "pmf")
-_UNUSED = ("mean", "median", "cdf")
+# The family of each output type that we read, the most informative first.
+_FAMILY_OF = {
+    "quantile": "quantiles",
+    "sample": "samples",
+    "pmf": "pmf",
+    "mean": "point",
+    "median": "point",
+}
+_OUTPUT_TYPES = (*_FAMILY_OF, "cdf")
+_SUBMISSION_NAME = re.compile(r"\d{4}-\d\d-\d\d-(\w+-\w+)")  # round, then team-model
+_EXTENSIONS = re.compile(r"(\.(csv|parquet|pqt|arrow|gz|bz2|xz|zst|zip|xlsx|tsv|txt))+$", re.I)
+
+
+class LacksTargetError(InputError):
+    """The table has no row for the config's `target`."""
 
 
 def is_submission(keys: KeyColumns) -> bool:
     return keys.columns.find("output_type") is not None
 
 
-def hub_forecasts(keys: KeyColumns) -> ParsedRows:
+def hub_forecasts(keys: KeyColumns) -> Iterator[ParsedRows]:
     columns = keys.columns
     kind, entry, value = map(columns.need, ("output_type", "output_type_id", "value"))
     target, model = columns.find("target"), columns.named("model_id")
     if model is not None:
         keys.extra.setdefault("model", model)
-    others = columns.rest([*keys.positions, kind, entry, value])
-    rows = keys.load([value], [kind, entry, *others])
+    keys.use_round_date()
+    tasks = columns.rest([*keys.positions, kind, entry, value])
+    rows = keys.load([value], [kind, entry, *tasks])
     rows = of_target(rows.without_strays(), target)
-
-    kinds = rows.names(kind, "output type")
-    families = [family_named(text) for text in kinds.values]
-    known = [
-        f in _PREFERRED or fold(t) in _UNUSED for f, t in zip(families, kinds.values, strict=True)
-    ]
-    if not all(known):
-        row = kinds.first_row(~np.array(known))
-        text = kinds.values[kinds.codes[row]]
-        raise InputError(
-            f"{rows.place(row, kind)}: unknown output type {text!r}. "
-            f"The types are quantile, sample, pmf, {', '.join(_UNUSED)}."
-        )
-    wanted = [rows.options.family] if rows.options.family else _PREFERRED
-    family = next((f for f in wanted if f in families and f in _PREFERRED), None)
-    if family is None and len(rows):
-        raise InputError(
-            f"{rows.table.name}: has the output types {listing(kinds.values)}, but no "
-            f"{' or '.join(wanted)}. Check the keys `target` and `family`."
-        )
-    rows = rows.where(np.array([found == family for found in families], dtype=bool)[kinds.codes])
-    parsed = entry_rows(keys.parsed(rows), family or "quantiles", entry, rows.numbers(value))
     if not len(rows):
-        return parsed
-    levels = parsed.keys.get("quantile_level")
+        yield keys.parsed(rows)
+        return
+    if target is not None and {"wk", "week", "weekly"} & {
+        *fold(rows.texts(target).values[0]).split("_")
+    }:
+        keys.frequency = keys.frequency or "7D"
+
+    for name, own in _by_model(rows, keys.extra.get("model")):
+        output_type, own = _of_one_type(own, kind, keys, name)
+        parsed, family = keys.parsed(own), _FAMILY_OF[output_type]
+        _check_time_is_the_target_date(parsed, keys)
+        if name is not None:
+            parsed = replace(parsed, keys=parsed.keys | {"model": Labels.constant(name)})
+        if family == "point":
+            parsed = parsed.stating({"mu": own.numbers(value)}, own.options.family or family)
+        else:
+            parsed = entry_rows(parsed, family, entry, own.numbers(value))
+        yield _with_hub_layout(parsed, output_type, tasks)
+
+
+def model_in_path(path: str) -> str | None:
+    """A hub keeps a submission at `model-output/MODEL/ROUND-MODEL.csv`."""
+    file = PurePosixPath(path.replace("\\", "/"))
+    stem, folder = _EXTENSIONS.sub("", file.name), file.parent.name
+    if folder.startswith("model_id="):
+        return folder.removeprefix("model_id=")
+    if file.parent.parent.name == "model-output" or (folder and stem.endswith(f"-{folder}")):
+        return folder
+    named = _SUBMISSION_NAME.fullmatch(stem)
+    return named[1] if named else None
+
+
+def _by_model(rows: Rows, column: int | None) -> Iterator[tuple[str | None, Rows]]:
+    if column is None:
+        yield model_in_path(rows.table.path), rows
+        return
+    models = rows.names(column, "model")
+    for name in dict.fromkeys(models.values):
+        yield name, rows.where((models.values == name)[models.codes])
+
+
+def _of_one_type(rows: Rows, column: int, keys: KeyColumns, model: str | None) -> tuple[str, Rows]:
+    """The output type that the config asks for, or that the store has, or else the best one."""
+    given = rows.names(column, "output type")
+    spelled = {family: name for name, family in _FAMILY_OF.items() if family != "point"}
+    types = np.array([spelled.get(family_named(text) or "", fold(text)) for text in given.values])
+    if (unknown := ~np.isin(types, _OUTPUT_TYPES)).any():
+        row = given.first_row(unknown)
+        raise InputError(
+            f"{rows.place(row, column)}: unknown output type {given.values[given.codes[row]]!r}. "
+            f"The types are {', '.join(_OUTPUT_TYPES)}."
+        )
+    present = [name for name in _FAMILY_OF if name in types]
+    if asked := rows.options.family:
+        family = "point" if needs_only_a_mean(asked) else asked
+        present = [name for name in present if _FAMILY_OF[name] == family]
+    if not present:
+        raise InputError(
+            f"{rows.table.name}: has the output types {listing(given.values)}, but no "
+            f"{asked or ' or '.join(_FAMILY_OF)}. Check the keys `target` and `family`."
+        )
+    stored = keys.stored_family(rows, model)
+    chosen = next((name for name in present if _FAMILY_OF[name] == stored), present[0])
+    return chosen, rows.where((types == chosen)[given.codes])
+
+
+def _check_time_is_the_target_date(parsed: ParsedRows, keys: KeyColumns) -> None:
+    name = "" if keys.time is None else parsed.rows.table.header[keys.time]
+    if (
+        fold(name) in ROUND_DATES
+        and "horizon" in parsed.keys
+        and parsed.keys["horizon"].values.any()
+    ):
+        raise InputError(
+            f"{parsed.rows.table.name}: {name!r} is the date of the round, not the date that is "
+            "forecast. Take it out of `columns`, and the target date is worked out from `horizon`."
+        )
+
+
+def _with_hub_layout(parsed: ParsedRows, output_type: str, tasks: list[int]) -> ParsedRows:
+    rows, levels = parsed.rows, parsed.keys.get("quantile_level")
     source = replace(
         parsed.source,
         hub=[name for name in rows.table.header if name],
         constants={
             rows.table.header[column]: values[0]
-            for column in others
+            for column in tasks
             if len(values := sorted(set(rows.texts(column).values))) == 1
         },
-        output_type=parsed.family.removesuffix("s"),
+        output_type=output_type,
         hub_levels=[] if levels is None else np.unique(levels.values).tolist(),
     )
     return replace(parsed, source=source)
@@ -80,7 +158,7 @@ def of_target(rows: Rows, column: int | None) -> Rows:
             f"Choose one, as in `target: {targets.values[0]}`."
         )
     if not chosen.any():
-        raise InputError(
+        raise LacksTargetError(
             f"{rows.table.name}: has no target {wanted!r}.{suggest(wanted, names)} "
             f"Its targets are {listing(names, 10)}."
         )

@@ -15,6 +15,7 @@ from daskrecon.tables.layouts.entries import (
     levels_in_header,
     quantile_columns,
 )
+from daskrecon.tables.layouts.intervals import without_bare_points
 from daskrecon.tables.layouts.keyed import KeyColumns
 from daskrecon.tables.layouts.parsed_rows import ParsedRows
 from daskrecon.tables.vocabulary import fold
@@ -22,7 +23,7 @@ from daskrecon.tables.vocabulary import fold
 _NUMBERS = (*PARAMETERS, "p", "logits", "probability", "value")
 _POINT_NAMES = ("forecast", "prediction", "point", "point_forecast", "yhat", "median")
 # Columns that describe a forecast in some other tool, but that no family of ours reads.
-_MEANINGFUL = ("period", "df", "nu", "skew", "skewness", "shape", "zi", "zero_probability")
+_MEANINGFUL = ("df", "nu", "skew", "skewness", "shape", "zi", "zero_probability")
 
 
 class _ValueColumns:
@@ -110,8 +111,8 @@ class _ValueColumns:
         elif meaningful := [name for name in unused if fold(name) in _MEANINGFUL]:
             warn(
                 f"{table.name}: the column {listing(meaningful)} is not used. If it is a key, add "
-                "it to `dimensions`, or set `periods` for calendar periods. If it shapes the "
-                "distribution, give quantiles or samples instead."
+                "it to `dimensions`. If it shapes the distribution, give quantiles or "
+                "samples instead."
             )
 
 
@@ -122,11 +123,10 @@ def describes_a_family(keys: KeyColumns) -> bool:
 def long_forecasts(keys: KeyColumns) -> Iterator[ParsedRows]:
     columns, values = keys.columns, _ValueColumns(keys)
     named = columns.find("family")
-    taken = [*keys.positions, named, columns.find("actual")]
+    taken = [*keys.positions, columns.find("period"), named, columns.find("actual")]
     values.find_point_forecasts(taken)
     actual = values.actual()
     default = columns.options.family or (values.only_family() if named is None else "")
-    values.warn_of_unused(taken, as_points=default == "point" and not columns.options.family)
     numbers = [*dict.fromkeys(values.numbers.values()), *values.levels]
     rows = keys.load(
         numbers if actual is None else [*numbers, actual],
@@ -136,6 +136,10 @@ def long_forecasts(keys: KeyColumns) -> Iterator[ParsedRows]:
     if not parsed.rows:
         yield parsed
         return
+    as_points = default == "point" and not columns.options.family
+    values.warn_of_unused(taken, as_points)
+    if as_points and (stored := keys.stored_family(parsed.rows)) and needs_only_a_mean(stored):
+        default = stored
     if actual is not None:
         yield actuals_beside(parsed, actual)
     if named is None:
@@ -180,6 +184,8 @@ def _of_family(parsed: ParsedRows, family: str, values: _ValueColumns) -> Parsed
     parameters = {name: rows.numbers(numbers[name]) for name in names if name in numbers}
     if family == "nbinom":
         _fill_mean(parsed, parameters, numbers)
+    if spreads := [np.isnan(parameters[name]) for name in names[1:] if name in parameters]:
+        parameters["mu"] = without_bare_points(parsed, parameters["mu"], np.all(spreads, axis=0))
     return parsed.stating(parameters, family)
 
 
@@ -187,15 +193,10 @@ def _fill_mean(
     parsed: ParsedRows, parameters: dict[str, np.ndarray], numbers: dict[str, int]
 ) -> None:
     """A table of several families may have `mu` for some rows, and `p` for these."""
+    mean = parameters["mu"] = parameters.get("mu", np.full(len(parsed.rows), np.nan)).copy()
     for name in ("p", "logits"):
-        mean = parameters.get("mu", np.full(len(parsed.rows), np.nan)) if name in numbers else None
-        if (
-            mean is not None
-            and (wanted := np.isnan(mean) & parsed.rows.filled(numbers[name])).any()
-        ):
+        if name in numbers and (wanted := np.isnan(mean) & parsed.rows.filled(numbers[name])).any():
             with np.errstate(divide="ignore"):
                 size = parameters["size"] if "size" in parameters else 1 / parameters["alpha"]
-            mean = parameters["mu"] = mean.copy()
             rows = parsed.rows.where(wanted)
             mean[wanted] = nbinom.mean_from(rows, size[wanted], numbers[name], name == "logits")
-    parameters.setdefault("mu", np.full(len(parsed.rows), np.nan))

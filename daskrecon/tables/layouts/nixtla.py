@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import stdtrit
 
 from daskrecon.errors import InputError, listing, warn
 from daskrecon.tables.families import needs_only_a_mean
-from daskrecon.tables.layouts import nbinom
+from daskrecon.tables.layouts import intervals, nbinom
 from daskrecon.tables.layouts.entries import quantile_columns
 from daskrecon.tables.layouts.keyed import KeyColumns
 from daskrecon.tables.layouts.long import actuals_beside
@@ -22,27 +22,50 @@ from daskrecon.tables.vocabulary import fold
 _LEVEL = re.compile(r"(.+)[-_. ](lo[-_. ]|hi[-_. ]|ql|q-)(\d\d?(?:\.\d+)?)", re.IGNORECASE)
 _PART = re.compile(r"(.+?)[-_](median|total_count|logits|loc|scale|df)", re.IGNORECASE)
 _NOT_MODELS = ("index", "level_0", "h", "fold")
-_ROUNDING = 4 * float(np.finfo(np.float32).eps)  # of three values, each rounded and then printed
-_NORMAL_SHAPE = 0.01  # how far apart the sigmas that two intervals imply may be
+# We have no family for Student's t, so it is read as its quantiles at these levels.
+_STUDENT_LEVELS = np.concatenate([[0.001, 0.005], np.arange(1, 100) / 100, [0.995, 0.999]])
 
 
 @dataclass
 class _Model:
+    """The columns of one model."""
+
     name: str
-    levels: dict[int, float] = field(default_factory=dict)
+    levels: dict[int, float] = field(default_factory=dict)  # the quantile level of each column
     parts: dict[str, int] = field(default_factory=dict)  # "point", "median" or a parameter
 
     @property
-    def is_nbinom(self) -> bool:
-        return {"total_count", "logits"} <= self.parts.keys()
+    def parametric(self) -> str | None:
+        """The distribution whose parameters NeuralForecast wrote with `return_params=True`."""
+        if {"total_count", "logits"} <= self.parts.keys():
+            return "nbinom"
+        if "loc" not in self.parts:
+            return None
+        if "scale" not in self.parts:
+            return "poisson"
+        return "student_t" if "df" in self.parts else "gaussian"
+
+    @property
+    def has_spread(self) -> bool:
+        return bool(self.levels or self.parametric)
 
     @property
     def centre(self) -> int | None:
         return self.parts.get("point", self.parts.get("median"))
 
+    def can_give(self, family: str) -> bool:
+        if family == self.parametric:
+            return True
+        if family == "quantiles":
+            return bool(self.levels) or self.parametric == "student_t"
+        if family == "gaussian":
+            return self.centre is not None and bool(intervals.central_intervals(self.levels))
+        return needs_only_a_mean(family) and self.centre is not None
+
 
 def has_models(keys: KeyColumns) -> bool:
-    return any(model.levels or model.is_nbinom for model in _models(keys))
+    # A lone `store_loc` or `price_scale` is more likely a feature than a model's parameter.
+    return any(m.levels or (m.parametric and len(m.parts) > 1) for m in _models(keys))
 
 
 def has_their_keys(keys: KeyColumns) -> bool:
@@ -56,27 +79,36 @@ def nixtla_forecasts(keys: KeyColumns) -> Iterator[ParsedRows]:
     parsed, family = keys.parsed(rows), rows.options.family
     if actual is not None:
         yield actuals_beside(parsed, actual)
-    models = [m for m in models if m.levels or m.is_nbinom or _has_points(rows, m)]
-    if family is None and not any(m.levels or m.is_nbinom for m in models):
+    models = [model for model in models if model.has_spread or _has_points(rows, model)]
+    stored = {model.name: _stored_family(keys, rows, model) for model in models}
+    if (
+        family is None
+        and not any(stored.values())
+        and not any(_fills_a_spread(rows, m) for m in models)
+    ):
         family = "point"
-    usable = [m for m in models if m.levels or m.is_nbinom or needs_only_a_mean(family)]
+    usable = [m for m in models if m.has_spread or stored[m.name] or needs_only_a_mean(family)]
     bare = listing(model.name for model in models if model not in usable)
     if not usable:
         points = f", only the point forecasts of {bare}" if bare else ""
         raise InputError(
             f"{rows.table.name}: has no forecast distribution{points}. Forecast with intervals, "
-            "as in `level=[90]`, or set `family: poisson` if these are means of counts."
+            "as in `level=[90]`, or set `family: point`."
         )
     if bare:
-        warn(f"{rows.table.name}: there are no intervals for {bare}, so it is left out.")
+        warn(
+            f"{rows.table.name}: there are no intervals for {bare}, so it is left out. With "
+            "`family: point`, the point forecasts of every model are used."
+        )
     for model in usable:
-        yield _forecasts(parsed, model, family)
+        labelled = parsed.stating({}, model=Labels.constant(model.name))
+        yield _forecasts(labelled, model, family or stored[model.name])
 
 
 def nixtla_residuals(keys: KeyColumns, actual: int) -> Iterator[ParsedRows]:
     """From a frame of fitted values."""
     table = keys.columns.table
-    if keys.columns.named("cutoff") is not None:
+    if keys.columns.named("cutoff") is not None and keys.origin is None:
         raise InputError(
             f"{table.name}: has a column `cutoff`, so it holds the fits of many windows, some "
             "of which saw the times being forecast. Keep the first cutoff's rows without that "
@@ -97,7 +129,7 @@ def nixtla_residuals(keys: KeyColumns, actual: int) -> Iterator[ParsedRows]:
 def _models(keys: KeyColumns) -> list[_Model]:
     columns = keys.columns
     models: dict[str, _Model] = {}
-    for column in columns.rest([*keys.positions, columns.find("actual")]):
+    for column in columns.rest([*keys.positions, columns.find("actual"), columns.find("period")]):
         header = columns.table.header[column]
         match = _LEVEL.fullmatch(header) or _PART.fullmatch(header)
         name = match[1] if match else header
@@ -119,54 +151,90 @@ def _has_points(rows: Rows, model: _Model) -> bool:
     return model.centre is not None and rows.is_numeric(model.centre)
 
 
+def _fills_a_spread(rows: Rows, model: _Model) -> bool:
+    return bool(model.parametric) or any(rows.filled(column).any() for column in model.levels)
+
+
+def _stored_family(keys: KeyColumns, rows: Rows, model: _Model) -> str | None:
+    """The family that earlier runs gave this model, if tonight's columns can give it too."""
+    own = rows if model.centre is None else rows.where(rows.filled(model.centre))
+    family = keys.stored_family(own, model.name)
+    return family if family and model.can_give(family) else None
+
+
 def _forecasts(parsed: ParsedRows, model: _Model, family: str | None) -> ParsedRows:
-    rows, label = parsed.rows, Labels.constant(model.name)
-    if model.is_nbinom and family in (None, "nbinom"):
-        size = rows.numbers(model.parts["total_count"])
-        mu = nbinom.mean_from(rows, size, model.parts["logits"], is_logit=True)
-        return parsed.stating({"mu": mu, "size": size}, "nbinom", model=label)
-    if family and needs_only_a_mean(family) and model.centre is not None:
-        return parsed.stating({"mu": rows.numbers(model.centre)}, family, model=label)
-    if family in (None, "gaussian") and (gaussian := _gaussian(rows, model, forced=bool(family))):
-        return parsed.stating(gaussian, "gaussian", model=label)
-    if family not in (None, "quantiles") or not model.levels:
+    """With no `family`, the parameters decide it, or else the shape of the intervals."""
+    rows, asked = parsed.rows, parsed.rows.options.family
+    if family is not None and not model.can_give(family):
         raise InputError(
             f"{rows.table.name}: the columns of {model.name} do not give the family {family}. "
             "Remove the key `family`."
         )
-    median = model.parts.get("median", model.centre)
-    has_median = median is None or 0.5 in model.levels.values()
-    levels = model.levels if has_median else model.levels | {median: 0.5}
-    return quantile_columns(parsed, levels, model=label)  # type: ignore[arg-type]
+    if model.parametric and family in (None, model.parametric):
+        return _from_parameters(parsed, model)
+    if model.parametric == "student_t" and family == "quantiles" and not (asked and model.levels):
+        return _from_parameters(parsed, model)
+    if family and needs_only_a_mean(family) and model.centre is not None:
+        if not asked and _fills_a_spread(rows, model):
+            warn(
+                f"{rows.table.name}: the intervals of {model.name} are not used, since the store "
+                f"has it as the family {family}. To use them, give another output."
+            )
+        return parsed.stating({"mu": rows.numbers(model.centre)}, family)
+    if family != "quantiles" and (gaussian := _from_intervals(parsed, model, family)):
+        return gaussian
+    return _from_quantiles(parsed, model)
 
 
-def _gaussian(rows: Rows, model: _Model, forced: bool) -> dict[str, np.ndarray] | None:
-    """The mean and sigma, if every interval is symmetric about the point forecast."""
-    ends = sorted((level, column) for column, level in model.levels.items() if level != 0.5)
-    pairs = list(zip(ends, reversed(ends), strict=True))[: len(ends) // 2]
-    central = all(level > 0 and abs(level + other - 1) < 1e-12 for (level, _), (other, _) in pairs)
-    if model.centre is None or not pairs or len(ends) % 2 or not central:
+def _from_parameters(parsed: ParsedRows, model: _Model) -> ParsedRows:
+    rows, parts = parsed.rows, model.parts
+    if model.parametric == "nbinom":
+        size = rows.numbers(parts["total_count"])
+        mu = nbinom.mean_from(rows, size, parts["logits"], is_logit=True)
+        return parsed.stating({"mu": mu, "size": size}, "nbinom")
+    loc = rows.numbers(parts["loc"])
+    if model.parametric == "poisson":
+        return parsed.stating({"mu": loc}, "poisson")
+    scale = rows.numbers(parts["scale"])
+    if model.parametric == "gaussian":
+        loc = intervals.without_bare_points(parsed, loc, np.isnan(scale))
+        return parsed.stating({"mu": loc, "sigma": scale}, "gaussian")
+    df = rows.numbers(parts["df"])
+    if (bad := (df <= 0) | (scale < 0)).any():
+        raise InputError(
+            f"{rows.place(int(bad.argmax()))}: {model.name} is no Student's t. Its df must be "
+            "above 0, and its scale 0 or more."
+        )
+    loc = intervals.without_bare_points(parsed, loc, np.isnan(scale + df))
+    values = loc + scale * stdtrit(df, _STUDENT_LEVELS[:, None])
+    levels = Labels.across(_STUDENT_LEVELS.tolist())
+    return parsed.stating({"quantile_value": values}, "quantiles", quantile_level=levels)
+
+
+def _from_intervals(parsed: ParsedRows, model: _Model, family: str | None) -> ParsedRows | None:
+    """A Gaussian. None if no `family` demands one and some interval is not symmetric."""
+    rows, central = parsed.rows, intervals.central_intervals(model.levels)
+    if model.centre is None or not central:
         return None
-    mu, sigmas = rows.numbers(model.centre), []
-    with np.errstate(invalid="ignore", over="ignore"):
-        for (_, lower), (level, upper) in pairs:
-            low, high = rows.numbers(lower), rows.numbers(upper)
-            slack = _ROUNDING * np.maximum(np.abs(low), np.abs(high))
-            if not forced and (np.abs(low + high - 2 * mu) > slack).any():
-                return None
-            for row in np.flatnonzero(~(high >= low) & ~np.isnan(mu))[:1]:
-                raise InputError(
-                    f"{rows.place(row, upper)}: the interval runs from {low[row]:g} to "
-                    f"{high[row]:g}. Give both ends, in order, or empty the point forecast too."
-                )
-            z = ndtri(level)
-            sigmas.append((high - low) / (2 * z))
-            differs = np.abs(sigmas[-1] - sigmas[0]) > _NORMAL_SHAPE * sigmas[0] + slack / z
-            if not forced and differs.any():
-                forced = True
-                warn(
-                    f"{rows.table.name}: the intervals of {model.name} are symmetric, so it is "
-                    "read as Gaussian by the widest one, but the others do not have a Gaussian's "
-                    "widths. Set `family: quantiles` to use them all."
-                )
-    return {"mu": mu, "sigma": sigmas[0]}
+    mu = rows.numbers(model.centre)
+    fit = intervals.fit_gaussian(rows, mu, central)
+    if family is None and fit.lopsided.any():
+        return None
+    intervals.check_ends(rows, mu, central)
+    if not rows.options.family:
+        intervals.warn_of_fit(parsed, fit)
+    mu = intervals.without_bare_points(parsed, mu, np.isnan(fit.sigma))
+    return parsed.stating({"mu": mu, "sigma": fit.sigma}, "gaussian")
+
+
+def _from_quantiles(parsed: ParsedRows, model: _Model) -> ParsedRows:
+    """The point forecast serves as the median, if no column gives one."""
+    median = model.parts.get("median", model.centre)
+    if median is None or 0.5 in model.levels.values():
+        return quantile_columns(parsed, model.levels)
+    found = quantile_columns(parsed, model.levels | {median: 0.5})
+    values = found.values["quantile_value"]
+    values[-1] = intervals.without_bare_points(
+        parsed, values[-1], np.isnan(values[:-1]).all(axis=0)
+    )
+    return found

@@ -12,7 +12,7 @@ from daskrecon.tables.parsing.times import Times
 
 @dataclass(frozen=True)
 class ParsedRows:
-    """Keys and values broadcast against each other, and their last axis runs along the rows."""
+    """Some rows of one table. Keys and values broadcast together; the last axis is the rows."""
 
     rows: Rows
     keys: dict[str, Labels]  # by dimension; times are ticks of `clock`
@@ -23,6 +23,8 @@ class ParsedRows:
     from_cutoff: bool = False  # the origin is a Nixtla `cutoff`, so horizons are always counted
     by_position: bool = False  # the table has no time column, so its rows are the times 0, 1, ...
     may_repeat: bool = False  # rows may repeat a value, as each row of a forecast does its actual
+    has_temporal_ids: bool = False  # its periods or series are a column `temporal_id`
+    version: Labels | None = None  # when each value was published, if there are revisions
     source: SourceLayout = field(default_factory=SourceLayout)
 
     def stating(
@@ -41,6 +43,7 @@ class ParsedRows:
             rows=self.rows.where(kept),
             keys={dimension: labels.where(kept) for dimension, labels in self.keys.items()},
             origin=self.origin and self.origin.where(kept),
+            version=self.version and self.version.where(kept),
             values={name: values[..., kept] for name, values in self.values.items()},
         )
 

@@ -62,9 +62,9 @@ def wide_forecasts(tables: list[KeyColumns], options: TableOptions) -> Iterator[
             yield entry_rows(parsed, ENTRY_FAMILIES[name], column, parsed.values["value"])
         else:
             parsed = wide_values(keys, "value")
-            name = _parameter(keys.columns.table, options)
-            parameters.append(parsed.stating({name or "mu": parsed.values["value"]}))
-            untitled += [] if name else [parsed]
+            parameter = _parameter(keys.columns.table, options)
+            parameters.append(parsed.stating({parameter or "mu": parsed.values["value"]}))
+            untitled += [] if parameter else [parsed]
     if untitled and not needs_only_a_mean(options.family):
         _check_points_alone(untitled, parameters, options)
     if not parameters:

@@ -17,8 +17,8 @@ class Columns:
         for position, name in enumerate(table.header):
             self._by_name[fold(name)].append(position)
         self._by_name.pop("", None)
-        # What the config has given a meaning keeps it: a product's `size` is no parameter.
-        # Only the tables of actuals and residuals may share a column's name with the forecasts.
+        # A column that the config names has no other meaning: a key column `size` is no parameter.
+        # The exceptions are actuals and residuals, whose name may hold forecasts in another table.
         renamed = [v for k, v in options.columns.items() if k not in ("actual", "residual")]
         self._claimed = {fold(name) for name in (*renamed, *options.dimensions, *keys)}
 
@@ -34,7 +34,7 @@ class Columns:
         return found[0] if found else None
 
     def find(self, ours: str) -> int | None:
-        """By the config's name for it, by ours, or else by a usual one."""
+        """The column's position: by the config's name for it, by ours, or by a usual one."""
         if self._is_renamed(ours):
             return self.named(self.options.columns[ours])
         for tier in ((ours,), *COLUMNS.get(ours, ())):
@@ -47,6 +47,11 @@ class Columns:
             if present:
                 return self.named(present[0])
         return None
+
+    def first_of(self, names: Sequence[str]) -> int | None:
+        """The first of these columns that the table has, and the config gives no other meaning."""
+        present = (name for name in names if name in self._by_name and name not in self._claimed)
+        return next(map(self.named, present), None)
 
     def dimension(self, name: str) -> int | None:
         return self.named(self.options.columns[name] if self._is_renamed(name) else name)

@@ -31,6 +31,7 @@ _CLOCK = re.compile(
 )
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+_SERIAL_1970, _SERIAL_2100 = 25569, 73051
 _EPOCH = datetime(1970, 1, 1)
 
 
@@ -53,6 +54,13 @@ class Times(NamedTuple):
             return str(tick)
         text = str(pd.Timestamp(int(tick)))
         return f"{text} UTC" if self.zone else text.removesuffix(" 00:00:00")
+
+    def check_step(self, frequency: str | int, table: str) -> None:
+        if isinstance(frequency, str) != self.dated:
+            wanted = "a pandas offset such as D, W or MS" if self.dated else "a whole number"
+            raise InputError(
+                f"{table}: its times are {self.kind}, so `frequency` must be {wanted}."
+            )
 
 
 Place = Callable[[int], str]  # where a label stands
@@ -83,7 +91,8 @@ def in_zone(times: Times, place: Place, options: TableOptions) -> Times:
         return times
     local = pd.DatetimeIndex(times.ticks.view("datetime64[ns]"))
     zoned = local.tz_localize(options.timezone, ambiguous="NaT", nonexistent="NaT")
-    for index in np.flatnonzero(zoned.isna() & local.notna())[:1]:
+    if (unclear := zoned.isna() & local.notna()).any():
+        index = int(unclear.argmax())
         raise InputError(
             f"{place(index)}: {local[index]} comes twice or never in {options.timezone}, as the "
             "clocks change then. Write the times with their offset, as in 02:30+01:00."
@@ -92,6 +101,8 @@ def in_zone(times: Times, place: Place, options: TableOptions) -> Times:
 
 
 def _parse(texts: list[str], place: Place, decimal: str, options: TableOptions) -> Times:
+    if options.date_order and (dates := _numbered_dates(texts, decimal, options.date_order)):
+        return dates
     if all(map(_INTEGER.fullmatch, texts)):
         try:
             return Times(np.array([int(text) for text in texts], np.int64), False)
@@ -109,6 +120,25 @@ def _parse(texts: list[str], place: Place, decimal: str, options: TableOptions) 
     if 2 * whole.sum() >= whole.size and not reads_as_date(texts[odd := int(np.argmin(whole))]):
         raise _not_a_time(place(odd), texts[odd])
     return _dates(texts, place, options)
+
+
+def _numbered_dates(texts: list[str], decimal: str, order: str) -> Times | None:
+    """Dates written as a spreadsheet's serial numbers, such as 45719, or as digits: 20250303."""
+    numbers = parse_numbers(texts, decimal)
+    if are_serial_dates(numbers):
+        seconds = np.rint((numbers - _SERIAL_1970) * 86_400).astype(np.int64)
+        return Times(seconds * 10**9, True)
+    if not texts or not all(len(text) == 8 and text.isdecimal() for text in texts):
+        return None
+    pattern = "".join({"d": "%d", "m": "%m", "y": "%Y"}[part] for part in order)
+    dates = pd.to_datetime(texts, format=pattern, errors="coerce")
+    in_range = ((dates.year >= 1900) & (dates.year < 2200)).all()
+    return Times(dates.as_unit("ns").asi8, True) if in_range else None
+
+
+def are_serial_dates(numbers: np.ndarray) -> bool:
+    """Whether a spreadsheet would show all these numbers as dates from 1970 to 2099."""
+    return bool(numbers.size and ((numbers >= _SERIAL_1970) & (numbers < _SERIAL_2100)).all())
 
 
 def reads_as_date(text: str) -> bool:

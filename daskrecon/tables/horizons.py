@@ -1,0 +1,206 @@
+"""Counting each forecast's horizon from its origin, in steps that stay the same from run to run."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from daskrecon.errors import InputError, warn
+from daskrecon.frequency import (
+    Frequency,
+    are_whole_steps_apart,
+    infer,
+    is_same_step,
+    steps_between,
+)
+from daskrecon.source_layout import SourceLayout
+from daskrecon.tables.dimensions import extra_keys, labels_of
+from daskrecon.tables.layouts.parsed_rows import ParsedRows
+from daskrecon.tables.options import TableOptions
+from daskrecon.tables.parsing.labels import Labels, combined
+from daskrecon.tables.parsing.times import UNKNOWN, Times
+from daskrecon.tables.stored import StoredBase, StoredHorizons
+
+# How many of the store's last times are read: to check a stored step, and to find a lacking one.
+_TIMES_TO_CHECK, _TIMES_TO_INFER = 12, 250
+
+
+@dataclass(frozen=True)
+class _Windows:
+    """The distinct pairs of an origin and a time that was forecast from it."""
+
+    origins: np.ndarray
+    times: np.ndarray
+    clock: Times
+
+    def count(self, frequency: Frequency) -> np.ndarray:
+        return steps_between(self.origins, self.times, frequency, self.clock.zone)
+
+    def candidates(self) -> list[Frequency]:
+        """The step of the times and origins together, and that of the times alone.
+
+        They differ if origins lie between the steps, as when they say when a model was run.
+        """
+        groups = np.concatenate([self.origins, self.times]), self.times
+        found = (infer(ticks, self.clock.dated, self.clock.zone) for ticks in groups)
+        steps = [frequency for frequency in found if frequency is not None]
+        if not self.clock.dated and (gap := np.gcd.reduce(np.diff(self.times))):
+            steps.append(int(gap))  # two integer times are too few for `infer`
+        return steps
+
+
+def with_horizons(
+    forecasts: list[ParsedRows], options: TableOptions, stored: StoredBase
+) -> tuple[list[ParsedRows], SourceLayout]:
+    """The forecasts with a key `horizon` where they need one, and the step to remember."""
+    lacking = [f for f in forecasts if f.origin is not None and "horizon" not in f.keys]
+    if not lacking or not (
+        "horizon" in options.dimensions
+        or stored.has("horizon")
+        or any(parsed.from_cutoff for parsed in lacking)
+        or _windows_overlap(lacking)
+    ):
+        return forecasts, SourceLayout()
+    pairs = {id(parsed): _pairs(parsed) for parsed in lacking}
+    distinct = np.unique(np.hstack([values for _, values in pairs.values()]), axis=1)
+    windows = _Windows(distinct[0], distinct[1], lacking[0].clock)
+    cutoffs = [f.origin.values for f in lacking if f.from_cutoff and f.origin]
+    listed = np.unique(np.concatenate([stored.times, labels_of("time", forecasts), *cutoffs]))
+    frequency = _frequency(windows, listed, options.frequency, stored, lacking[0].rows.table.name)
+
+    def counted(parsed: ParsedRows) -> ParsedRows:
+        codes, (origins, times) = pairs[id(parsed)]
+        own = replace(windows, origins=origins, times=times)
+        steps = _by_position(own, listed) if frequency is None else own.count(frequency)
+        step_codes, horizons = pd.factorize(steps)
+        return replace(parsed, keys=parsed.keys | {"horizon": Labels(step_codes[codes], horizons)})
+
+    forecasts = [counted(parsed) if id(parsed) in pairs else parsed for parsed in forecasts]
+    # Forecasts for the origin itself show no step at all, and leave it to a later run.
+    irregular = frequency is None and bool(windows.candidates())
+    return forecasts, SourceLayout(frequency=frequency, irregular=irregular)
+
+
+def _pairs(parsed: ParsedRows) -> tuple[np.ndarray, list[np.ndarray]]:
+    assert parsed.origin is not None
+    if (unknown := parsed.origin.values == UNKNOWN).any():
+        raise InputError(
+            f"{parsed.rows.place(parsed.origin.first_row(unknown))}: the row has no origin to "
+            "count its horizon from. Fill it in."
+        )
+    return combined([parsed.origin, parsed.keys["time"]])
+
+
+def _by_position(windows: _Windows, listed: np.ndarray) -> np.ndarray:
+    """How many of the listed times lie after each origin, up to the time that is forecast."""
+    return listed.searchsorted(windows.times, "right") - listed.searchsorted(
+        windows.origins, "right"
+    )
+
+
+def _frequency(
+    windows: _Windows, listed: np.ndarray, given: Frequency | None, stored: StoredBase, name: str
+) -> Frequency | None:
+    """The step to count in. None means that the times are irregular, and count by position."""
+    clock, known = windows.clock, stored.layout.frequency
+    if stored.times.size and stored.has_integer_times == clock.dated:
+        stored, known = StoredBase(), None  # merging the two will refuse this, and say why
+    if given is None and known is None and stored.layout.irregular:
+        return None
+    past = stored.horizons(_TIMES_TO_INFER if known is None else _TIMES_TO_CHECK)
+    times = np.concatenate([past.times[-1:], windows.times])
+
+    def fits(frequency: Frequency) -> bool:
+        return are_whole_steps_apart(times, frequency, clock.zone)
+
+    if given is not None:
+        clock.check_step(given, name)
+        if not (known and is_same_step(given, known)) and _agreement(given, past, clock) <= 0.5:
+            raise InputError(
+                f"frequency: the store's horizons are counted in steps of {known or 'another size'}"
+                f", not {given}. Remove the key, or give the table a column `horizon`."
+            )
+        if not fits(given):
+            raise _off_the_steps(name, times, given, clock, "Correct `frequency`")
+        return given
+    if known is None and not past.times.size:
+        return _first_frequency(windows, listed, name)
+
+    both = _Windows(
+        np.append(past.origins, windows.origins), np.append(past.times, windows.times), clock
+    )
+    candidates = [] if known is None else [known]
+    if known == "D" and infer(listed[-_TIMES_TO_INFER:], True, clock.zone) == "B":
+        candidates.insert(0, "B")  # the first weekend shows that the days were business days
+    for frequency in (*candidates, *both.candidates()):
+        if fits(frequency) and (frequency == known or _agreement(frequency, past, clock) == 1):
+            return frequency
+    if known is None:
+        return None
+    raise _off_the_steps(name, times, known, clock, "The store counts in those. Correct the times")
+
+
+def _first_frequency(windows: _Windows, listed: np.ndarray, name: str) -> Frequency | None:
+    if not (candidates := windows.candidates()):
+        return None
+    frequency, steps = candidates[0], windows.count(candidates[0])
+    for longer in candidates[1:]:
+        horizons = np.unique(counts := windows.count(longer))
+        has_no_gap = np.array_equal(horizons, np.arange(1, horizons.size + 1))
+        if has_no_gap and np.ptp(counts) < np.ptp(steps):
+            frequency, steps = longer, counts
+    if _skips_times(windows, steps, _by_position(windows, listed)):
+        return None
+    if steps.size == 1 and steps[0] > 1:
+        warn(
+            f"{name}: has one origin and one time, which do not show the step between times. It "
+            f"is taken to be {frequency}, so the horizon is {steps[0]}. Set `frequency` to be sure."
+        )
+    return frequency
+
+
+def _skips_times(windows: _Windows, steps: np.ndarray, positions: np.ndarray) -> bool:
+    """Whether this is a backtest over times with holidays: its windows match only by position."""
+    origins = np.unique(windows.origins)
+    alike = origins.size * np.unique(positions).size == positions.size
+    if not alike or np.unique(steps).size <= np.unique(positions).size:
+        return False
+    return bool(np.isin(origins[1:], windows.times).all() or (steps == positions).mean() > 0.5)
+
+
+def _agreement(frequency: Frequency, past: StoredHorizons, clock: Times) -> float:
+    """The share of the stored horizons that this step would have given."""
+    if not past.times.size:
+        return 1.0
+    return float(
+        (_Windows(past.origins, past.times, clock).count(frequency) == past.horizons).mean()
+    )
+
+
+def _off_the_steps(
+    name: str, times: np.ndarray, frequency: Frequency, clock: Times, remedy: str
+) -> InputError:
+    first, *others = np.unique(times)
+    apart = (
+        t for t in others if not are_whole_steps_apart(np.array([first, t]), frequency, clock.zone)
+    )
+    named = " and ".join(map(clock.text, dict.fromkeys([first, next(apart, times.max())])))
+    return InputError(
+        f"{name}: steps of {frequency} do not fit the times {named}. {remedy}, or give the table "
+        "a column `horizon`."
+    )
+
+
+def _windows_overlap(group: list[ParsedRows]) -> bool:
+    """Whether one series is forecast for one time from two origins."""
+
+    def overlap(*dimensions: str) -> bool:
+        frames = [
+            pd.DataFrame(dict(enumerate(combined([f.origin, *(f.keys[d] for d in dimensions)])[1])))
+            for f in group
+            if f.origin
+        ]
+        return pd.concat(frames).drop_duplicates().drop(columns=0).duplicated().any()
+
+    shared = [d for d in extra_keys(group[0]) if all(d in parsed.keys for parsed in group)]
+    return overlap("time") and overlap("time", "series", *shared)

@@ -1,0 +1,75 @@
+"""What a store's earlier runs settled, so that tonight's few rows do not decide it again."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from daskrecon.source_layout import SourceLayout
+
+
+class StoredHorizons(NamedTuple):
+    """The origin, the time and the horizon of some stored reconciliations."""
+
+    origins: np.ndarray
+    times: np.ndarray
+    horizons: np.ndarray
+
+
+class StoredBase:
+    """A view of a store's base forecasts. With None, it stands for a new store."""
+
+    def __init__(self, base: xr.Dataset | None = None) -> None:
+        self._base = xr.Dataset() if base is None else base
+        self.layout = SourceLayout.of(self._base)
+
+    def has(self, dimension: str) -> bool:
+        return dimension in self._base.dims
+
+    @cached_property
+    def has_forecasts(self) -> bool:
+        return "family" in self._base.variables and bool((self._families != "").any())
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        """As int64 ticks."""
+        return _ticks(self._base["time"].values) if self.has("time") else np.empty(0, np.int64)
+
+    @property
+    def has_integer_times(self) -> bool:
+        return self.has("time") and self._base["time"].dtype.kind != "M"
+
+    @cached_property
+    def _families(self) -> xr.Variable:
+        family = self._base["family"]
+        return xr.Variable(family.dims, np.asarray(family.values).astype(object))
+
+    def family(self, model: str | None, series: np.ndarray) -> str | None:
+        """The one family that the store has for these series, or else for all of this model's."""
+        if not self.has_forecasts:
+            return None
+        families = self._families
+        if model is not None and self.has("model"):
+            models = [str(name) for name in self._base["model"].values]
+            if model not in models:
+                return None
+            families = families.isel(model=models.index(model), missing_dims="ignore")
+        own = pd.Index(self._base["series"].values.astype(object)).isin(series)
+        found = set(families.isel(series=own, missing_dims="ignore").values.ravel()) - {""}
+        found = found or set(families.values.ravel()) - {""}
+        return found.pop() if len(found) == 1 else None
+
+    def horizons(self, last: int) -> StoredHorizons:
+        """Of the reconciliations with an origin, among the last few times."""
+        if "origin" not in self._base or not self.has("horizon"):
+            return StoredHorizons(*np.empty((3, 0), np.int64))
+        recent = self._base["origin"].isel(time=slice(-last, None)).compute()
+        columns = [part.values for part in xr.broadcast(recent, recent["time"], self._base.horizon)]
+        known = ~pd.isna(columns[0])
+        return StoredHorizons(*(_ticks(column[known]) for column in columns))
+
+
+def _ticks(times: np.ndarray) -> np.ndarray:
+    return (times.astype("M8[ns]") if times.dtype.kind == "M" else times).astype(np.int64)

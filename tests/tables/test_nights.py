@@ -1,0 +1,109 @@
+"""What earlier nights settled is not guessed again from tonight's rows."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import norm
+
+from daskrecon import DaskreconWarning, InputError, read_forecasts
+from daskrecon.store.merging import merge
+from daskrecon.tables import read_base
+from daskrecon.tables.options import TableOptions
+
+
+def window(cutoff, times, low=8.0, high=12.0, model="M"):
+    columns = {model: 10.0, f"{model}-lo-90": low, f"{model}-hi-90": high}
+    return pd.DataFrame({"unique_id": "a", "ds": times, "cutoff": cutoff, **columns})
+
+
+def tonight(stored, frame, **options):
+    return read_base(frame, None, None, options=TableOptions(**options), stored=stored)
+
+
+def as_format_1(base):
+    return base.drop_attrs(deep=False)
+
+
+@pytest.mark.parametrize("age", [lambda base: base, as_format_1])
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.date_range("2025-03-01", periods=5, freq="D"),
+        pd.date_range("2025-02-27", periods=5, freq="B"),
+        pd.date_range("2024-12-31", periods=5, freq="ME"),
+        pd.date_range("2024-12-15", periods=5, freq=pd.DateOffset(months=1)),
+        pd.date_range("2024-10-01", periods=5, freq="QS"),
+        pd.date_range("2025-03-28", periods=5, freq="D", tz="Europe/Rome"),
+        pd.date_range("2025-03-01 22:00", periods=5, freq="h"),
+        pd.Index([10, 15, 20, 25, 30]),
+    ],
+)
+def test_a_resent_forecast_keeps_its_horizon(times, age):
+    stored = age(read_forecasts(window(times[0], times[1:4])))
+    assert stored.horizon.values.tolist() == [1, 2, 3]
+    assert tonight(stored, window(times[0], times[3:4])).horizon.item() == 3
+    assert tonight(stored, window(times[2], times[4:])).horizon.item() == 2
+
+
+def test_horizons_may_have_gaps():
+    days = pd.date_range("2025-03-01", periods=29)
+    assert read_forecasts(window(days[0], days[[1, 7, 28]])).horizon.values.tolist() == [1, 7, 28]
+    with pytest.warns(DaskreconWarning, match="Set `frequency`"):
+        assert read_forecasts(window(days[0], days[[3]])).horizon.item() == 3
+    assert read_forecasts(window(days[0], days[[3]]), frequency="B").horizon.item() == 2
+
+
+def test_an_origin_between_the_steps_counts_from_the_next():
+    months = pd.date_range("2025-02-01", periods=3, freq="MS")
+    base = read_forecasts(window(pd.Timestamp("2025-01-31"), months))
+    assert base.horizon.values.tolist() == [1, 2, 3]
+
+
+def test_the_first_weekend_shows_that_days_are_business_days():
+    days = pd.bdate_range("2025-03-04", periods=7)
+    stored = read_forecasts(window(days[0], days[1:2]))
+    for night in range(1, 6):
+        stored = merge(stored, tonight(stored, window(days[night], days[[night + 1]]))).compute()
+    assert stored.horizon.values.tolist() == [1]
+
+
+@pytest.mark.parametrize("age", [lambda base: base, as_format_1])
+def test_a_backtest_with_holidays_counts_the_days_that_it_has(age):
+    days = pd.bdate_range("2025-04-14", periods=12).drop("2025-04-18")
+    stored = age(read_forecasts([window(days[i], days[i + 1 : i + 3]) for i in range(7)]))
+    assert stored.horizon.values.tolist() == [1, 2]
+    assert tonight(stored, window(days[2], days[[4]])).horizon.item() == 2
+
+
+def test_a_step_that_does_not_fit_is_refused_with_a_remedy_that_works():
+    weeks = pd.date_range("2025-03-01", periods=4, freq="7D")
+    stored = read_forecasts(window(weeks[0], weeks[1:]))
+    odd = window(weeks[3], [weeks[3] + pd.Timedelta(days=2)])
+    with pytest.raises(InputError, match=r"2025-03-22 and 2025-03-24.*column `horizon`"):
+        tonight(stored, odd)
+    assert merge(stored, tonight(stored, odd.assign(horizon=1))).mu.count() == 4
+    with pytest.raises(InputError, match="counted in steps of W-SAT, not D"):
+        tonight(stored, odd, frequency="D")
+    with pytest.raises(InputError, match="must be a pandas offset"):
+        tonight(None, odd, frequency=7)
+
+
+def test_the_dimensions_stay():
+    both = [window(1, [2, 3]), window(2, [3, 4]), window(1, [2], model="N")]
+    stored = read_forecasts([frame.rename(columns={"cutoff": "origin"}) for frame in both])
+    new = tonight(stored, window(3, [4]).rename(columns={"cutoff": "origin"}))
+    assert new.mu.dims == stored.mu.dims == ("time", "horizon", "model", "series")
+
+
+def test_the_family_stays():
+    gaussian, skewed = window(1, [2]), window(2, [3], high=16.0)
+    with pytest.warns(DaskreconWarning, match="series 'a'.* not symmetric"):
+        new = tonight(as_format_1(read_forecasts(gaussian)), skewed)
+    assert new.sigma.item() == pytest.approx(4 / norm.ppf(0.95))
+    assert tonight(read_forecasts(skewed), gaussian).family.item() == "quantiles"
+    with pytest.warns(DaskreconWarning, match="intervals of M are not used"):
+        new = tonight(read_forecasts(gaussian.iloc[:, :4]), skewed)
+    assert new.family.item() == "point"
+    with pytest.warns(DaskreconWarning, match="counts as missing"):
+        new = tonight(read_forecasts(gaussian), window(2, [3], np.nan, np.nan))
+    assert new.family.item() == "gaussian" and new.mu.isnull().all()
