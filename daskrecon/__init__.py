@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from daskrecon.errors import DaskreconWarning, InputError, JobError
     from daskrecon.hierarchy import Hierarchy
     from daskrecon.job.run import run
+    from daskrecon.report.export import to_frame
     from daskrecon.tables import read_forecasts
 
 # Imported on first use, so that the command line starts without NumPy, Numba or Dask.
@@ -24,6 +25,7 @@ _HOMES = {
     "reconcile": "api",
     "run": "job.run",
     "sample": "api",
+    "to_frame": "report.export",
 }
 
 __all__ = [
@@ -37,6 +39,7 @@ __all__ = [
     "reconcile",
     "run",
     "sample",
+    "to_frame",
 ]
 
 

@@ -22,6 +22,7 @@ from daskrecon.flags import count_flags
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.inputs.block import Block
 from daskrecon.inputs.dataset import Inputs
+from daskrecon.inputs.provenance import remember_base
 from daskrecon.inputs.summary import summarise_input
 from daskrecon.limits import MAX_RETURNED_CELLS
 from daskrecon.options import parse
@@ -50,11 +51,11 @@ def reconcile(
     if any(variable.chunks for variable in inputs.base.data_vars.values()):
         from daskrecon.engine.lazy import reconcile_lazily
 
-        return reconcile_lazily(inputs)
+        return remember_base(reconcile_lazily(inputs), inputs.base)
     block, resolved = _prepare(inputs)
     result = reconcile_block(block, resolved).assign_coords(result_coords(inputs).coords)
     _warn_of_flags(result["status"], resolved)
-    return result
+    return remember_base(result, inputs.base)
 
 
 def sample(

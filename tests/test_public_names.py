@@ -21,6 +21,7 @@ SIGNATURES = {
     "run": "(config, *, client=None, output=None, overwrite=False)",
     "sample": "(base, hierarchy, *, method='importance', samples=1000, past_errors=False, "
     "**settings)",
+    "to_frame": "(result, layout='forecasts', *, method=None, origin=None)",
     "Hierarchy.aggregate": "(self, bottom_values)",
     "Hierarchy.from_constraints": "(matrix, columns=None)",
     "Hierarchy.from_edges": "(edges)",
@@ -42,7 +43,7 @@ COMMANDS = {
     "demo": "--output --workers",
     "events": "prices --groups --output --window --percentile --set",
     "explain": "store --time --output --series --method --horizon --where --storage-option",
-    "export": f"store file {FILTERS}",
+    "export": f"store file --layout --origin {FILTERS}",
     "prepare": "config --set --workers --scheduler --output --overwrite",
     "report": f"store --output {FILTERS}",
     "run": "config --set --workers --scheduler --output --overwrite --dry-run --strict",
@@ -67,6 +68,7 @@ METHOD_OPTIONS = {
     "exact": "covariance scale",
     "gaussian": "covariance scale",
     "importance": "covariance scale",
+    "mcmc": "covariance scale draws",
     "top_down": "covariance scale",
     "projection": "weights dependence draws keep",
 }

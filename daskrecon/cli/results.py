@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from daskrecon.errors import InputError
+from daskrecon.report.layouts import LAYOUTS
 
 if TYPE_CHECKING:
     from daskrecon.report.analysis.results import Filters
@@ -72,12 +73,21 @@ def summary(store: str, form: str, by: tuple[str, ...], **filters: Any) -> None:
 @click.command()
 @click.argument("store")
 @click.argument("file")
+@click.option(
+    "--layout",
+    type=click.Choice(LAYOUTS),
+    default="results",
+    show_default=True,
+    help="Every variable; only the forecasts, with their origins and keys; or as Nixtla's "
+    "libraries or a forecast hub take them.",
+)
+@click.option("--origin", metavar="T", help="Only the forecasts that were made at this time.")
 @_filter_options()
-def export(store: str, file: str, **filters: Any) -> None:
-    """Write the results in long form to a .csv, .csv.gz or .parquet FILE."""
+def export(store: str, file: str, layout: str, origin: str | None, **filters: Any) -> None:
+    """Write the results as a table to a .csv, .csv.gz or .parquet FILE."""
     from daskrecon.report.export import export as write
 
-    rows = write(store, file, _filters(**filters))
+    rows = write(store, file, _filters(**filters), layout, origin)
     click.echo(f"Wrote {rows:,} rows to {file}", err=True)
 
 

@@ -41,7 +41,9 @@ def run(
     run_job(loaded, client, overwrite)
     from daskrecon.store.reading import open_dataset
 
-    return open_dataset(open_folder(str(loaded.output), loaded.storage_options), chunks={})
+    result = open_dataset(open_folder(str(loaded.output), loaded.storage_options), chunks={})
+    result.encoding["storage_options"] = loaded.storage_options  # for to_frame to find the origins
+    return result
 
 
 def run_job(

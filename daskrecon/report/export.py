@@ -1,67 +1,124 @@
-"""The command `export`: a row for each reconciler, time, extra label and series."""
+"""Results as a table: the command `export`, and `to_frame`."""
 
-import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from importlib import import_module
+from itertools import chain
+from typing import Any
 
-import numpy as np
+import pandas as pd
 import pyarrow as pa
-import xarray as xr
 
-from daskrecon.errors import InputError, without_secrets
-from daskrecon.report.analysis.results import Filters, ResultView, Source, open_results
-from daskrecon.report.times import shown_times
-from daskrecon.schema import RESULT_VARIABLES
+from daskrecon.errors import InputError, suggest, without_secrets
+from daskrecon.report.analysis.results import Filters, Source, open_results
+from daskrecon.report.layouts import LAYOUTS
+from daskrecon.report.layouts.labels import with_pandas_types
+from daskrecon.report.layouts.request import Request
 from daskrecon.tables.writing import existing_columns, write_table
 
 BATCH_ROWS = 100_000
 
 
-def export(source: Source, path: str | os.PathLike[str], filters: Filters | None = None) -> int:
+def to_frame(
+    result: Source,
+    layout: str = "forecasts",
+    *,
+    method: str | Sequence[str] | None = None,
+    origin: object = None,
+) -> pd.DataFrame:
+    """The results as a pandas frame, with the keys and key types that the input had.
+
+    Args:
+        result: a result store's path, or a Dataset from `reconcile`, `run` or `open_zarr`.
+            Narrow a Dataset with `sel` to get a part of it.
+        layout: `forecasts` (the default) has a row for each reconciler and forecast, with its
+            mean and quantiles. `nixtla` has the columns `MODEL/label`, `MODEL/label-lo-90` and
+            so on. `hub` is a hub's model-output table. `results` has every variable and score.
+        method: the label or labels to keep. The default, None, keeps base and every method.
+            A hub's table takes one method.
+        origin: keep only the forecasts that were made at this time. The default, None, keeps all.
+
+    Returns:
+        The frame. Except in `results`, a forecast that has no result has no row.
+
+    Raises:
+        InputError: the layout or a label is unknown, or the results cannot fill that layout.
+
+    >>> import pandas as pd, daskrecon as dr
+    >>> table = pd.DataFrame({"time": 1, "series": ["all", "a", "b"], "mu": [30, 10, 14]})
+    >>> base = dr.read_forecasts(table.assign(sigma=1.0))
+    >>> hierarchy = dr.Hierarchy.from_edges([("all", "a"), ("all", "b")])
+    >>> result = dr.reconcile(base, hierarchy, methods=["gaussian"])
+    >>> dr.to_frame(result, method="gaussian")[["series", "mean", "q0.95"]].round(2)
+      series  mean  q0.95
+    0    all  28.0  29.34
+    1      a  12.0  13.34
+    2      b  16.0  17.34
+    """
+    labels = (
+        {} if method is None else {"reconciler": [method] if isinstance(method, str) else method}
+    )
+    request = _request(result, Filters(labels=labels), layout, origin)
+    module = _layout(layout)
+    frame = pa.concat_tables(module.tables(request)).to_pandas()
+    dtypes = request.labels.source.dtypes if layout != "results" else {}
+    named = {column: dtypes[name] for name, column in module.their_columns(request).items()}
+    return with_pandas_types(frame, named)
+
+
+def export(
+    source: Source,
+    path: str | os.PathLike[str],
+    filters: Filters | None = None,
+    layout: str = "results",
+    origin: str | None = None,
+) -> int:
     """Write the results as CSV or Parquet, and return the number of rows."""
-    results = open_results(source, filters)
-    existing = existing_columns(path)
-    if existing is not None and not {"reconciler", "forecast_mean"} <= set(existing):
+    tables = _layout(layout).tables(_request(source, filters or Filters(), layout, origin))
+    first, written = next(tables), 0
+    _refuse_to_replace(path, first.column_names)
+
+    def batches() -> Iterator[pa.Table]:
+        nonlocal written
+        for table in chain([first], tables):
+            written += table.num_rows
+            for start in range(0, table.num_rows, BATCH_ROWS):
+                yield table.slice(start, BATCH_ROWS)
+
+    write_table(path, batches())
+    return written
+
+
+def _layout(name: str) -> Any:
+    if name not in LAYOUTS:
         raise InputError(
-            f"{without_secrets(os.fspath(path))}: exists, and is not an earlier export. "
-            "Give another name, or remove it."
+            f"unknown layout {name!r}.{suggest(name, LAYOUTS)} "
+            f"The layouts are {', '.join(LAYOUTS)}."
         )
+    return import_module(f"daskrecon.report.layouts.{name}")
+
+
+def _request(source: Source, filters: Filters, layout: str, origin: object) -> Request:
+    if origin is not None and layout == "results":
+        raise InputError("--origin: the layout results has no origins. Choose another layout.")
+    results = open_results(source, filters, compared=False)
     results.warn_if_incomplete()
-    # The results always hold base, for the skills' sake. Its rows are written only if wanted.
-    asked = filters.labels.get("reconciler") if filters else None
-    first = 1 if asked and "base" not in asked else 0
-    write_table(path, _batches(results, slice(first, None)))
-    return results.dataset["forecast_mean"][first:].size
+    # Filters always keep base, which skills need. Its rows are written only if they were asked for.
+    asked = filters.labels.get("reconciler")
+    labels = [str(label) for label in results.dataset["reconciler"].values]
+    request = Request(results, [label for label in labels if not asked or label in asked])
+    return request if origin is None else request.from_origin(str(origin))
 
 
-def _batches(results: ResultView, reconcilers: slice) -> Iterator[pa.Table]:
-    dims = ("time", *results.extra, "reconciler", "series")
-    for _, block in results.blocks(RESULT_VARIABLES):
-        table = _long_form(block.isel(reconciler=reconcilers), dims)
-        for start in range(0, table.num_rows, BATCH_ROWS):
-            yield table.slice(start, BATCH_ROWS)
-
-
-def _long_form(block: xr.Dataset, dims: tuple[str, ...]) -> pa.Table:
-    sizes = {dim: block.sizes[dim] for dim in dims}
-    positions = np.unravel_index(np.arange(math.prod(sizes.values())), tuple(sizes.values()))
-    columns = {}
-    for dim, position in zip(dims, positions, strict=True):
-        labels = shown_times(block["time"]) if dim == "time" else block[dim].values.tolist()
-        columns[dim] = pa.array(labels).take(position)
-    columns["level"] = pa.array(block["level"].values[positions[-1]])
-
-    def flat(variable: xr.Variable) -> np.ndarray:
-        return variable.set_dims(sizes).values.ravel()
-
-    for name, declared in RESULT_VARIABLES.items():
-        variable = block.variables[name]
-        if declared.flags:
-            columns[name] = pa.array([flag.name for flag in declared.flags]).take(flat(variable))
-        elif variable.dims[-1] in sizes:
-            columns[name] = pa.array(flat(variable), from_pandas=True)
-        else:
-            for index, label in enumerate(block[variable.dims[-1]].values):
-                values = flat(variable[..., index])
-                columns[f"{name}_{label:.15g}"] = pa.array(values, from_pandas=True)
-    return pa.table(columns)
+def _refuse_to_replace(path: str | os.PathLike[str], columns: Sequence[str]) -> None:
+    """Only an earlier export may be replaced. A hub's file cannot be told from a submission."""
+    existing = existing_columns(path)
+    if existing is None:
+        return
+    long = "reconciler" in existing and {"forecast_mean", "mean"} & set(existing)
+    wide = "unique_id" in existing and any("/" in name and name in existing for name in columns)
+    if not (long or wide):
+        raise InputError(
+            f"{without_secrets(os.fspath(path))}: exists, and is not an earlier export that may "
+            "be replaced. Give another name, or remove it."
+        )

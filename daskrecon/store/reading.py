@@ -111,8 +111,8 @@ class ResultStore:
         names = {"uppers": series[:n_uppers], "bottoms": series[n_uppers:]}
         return Hierarchy._from_state(state | names)
 
-    def inputs(self) -> Inputs:
-        """The base forecasts behind the results."""
+    def inputs(self, settings: Settings | None = None) -> Inputs:
+        """The base forecasts behind the results, with the store's settings or with these."""
         from daskrecon.inputs.dataset import Inputs
 
         if journal.is_pending(self.root.folder):
@@ -124,7 +124,8 @@ class ResultStore:
         if address:
             outside = open_base_store(open_folder(address, self._storage_options), self.hierarchy)
         base = whole_base(outside, self.base)
-        return Inputs(base, self.hierarchy, self.settings, address or self.path, self.past_errors)
+        settings = settings or self.settings
+        return Inputs(base, self.hierarchy, settings, address or self.path, self.past_errors)
 
     def _group(self, name: str) -> xr.Dataset | None:
         return open_dataset(self.root.folder, name) if name in self.root.nodes else None

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from itertools import product
@@ -12,9 +13,11 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.errors import InputError, listing, suggest, warn
+from daskrecon.inputs.provenance import GIVEN
 from daskrecon.methods.advice import about_flag
 from daskrecon.report.times import positions_of, time_span
 from daskrecon.schema import RESULT_VARIABLES
+from daskrecon.scores.measures import MEASURES
 from daskrecon.summaries import pooled
 from daskrecon.summaries.totals import SUMMED_VARIABLES
 
@@ -62,6 +65,30 @@ class ResultView:
         names = [self.method_names.get(label, label) for label in labels]
         return about_flag(flag, names, self.usable_methods)
 
+    @cached_property
+    def source_store(self) -> Any:
+        """The store that the results are from, even if they were given as a Dataset. Or None."""
+        encoding = self.dataset.encoding
+        if self.store is None and "source" in encoding:
+            from daskrecon.store.reading import open_result
+
+            with suppress(InputError):  # it may be the user's own copy
+                return open_result(encoding["source"], encoding.get("storage_options"))
+        return self.store
+
+    @cached_property
+    def given(self) -> xr.Dataset:
+        """The base dataset's labels, origins and attributes, as far as they are still known."""
+        if GIVEN in self.dataset.encoding:
+            return self.dataset.encoding[GIVEN]
+        if (store := self.source_store) is None:
+            return xr.Dataset(attrs=self.dataset.attrs)
+        return store.inputs().base if store.root.attrs["base_store"] else store.base
+
+    @cached_property
+    def has_actuals(self) -> bool:
+        return any(block["actual"].notnull().any() for _, block in self.blocks(["actual"]))
+
     @property
     def complete(self) -> bool:
         return self.store is None or self.store.complete
@@ -88,7 +115,7 @@ class ResultView:
                 raise self.no_such_dimension(dim, "--where")
             wanted = _matches(self.dataset[dim], typed)
             if dim == "reconciler":
-                wanted[0] = True
+                wanted |= self.dataset[dim].values == "base"
             along = "series" if dim == "level" else dim
             picks[along] = wanted & picks.get(along, True)
             if not picks[along].any():
@@ -119,19 +146,24 @@ class ResultView:
         blocks = self.blocks(SUMMED_VARIABLES)
         return reduce(pooled.merge, (pooled.pooled_sums(block, at, keep) for at, block in blocks))
 
-    def blocks(self, names: Collection[str]) -> Iterator[tuple[int, xr.Dataset]]:
-        """These variables in blocks of bounded size, each with the position of its first time."""
+    def blocks(
+        self, names: Collection[str], whole: str = "", copies: int = 1
+    ) -> Iterator[tuple[int, xr.Dataset]]:
+        """These variables in blocks of bounded size, each with the position of its first time.
+
+        The dimension `whole` is never split. Blocks leave room for that many `copies` of them.
+        """
         dataset = self.dataset[list(names)]
-        steps = self._block_shape(names)
+        steps = self._block_shape(names, whole, copies)
         for corner in product(*(range(0, self.dataset.sizes[d], n) for d, n in steps.items())):
             region = {d: slice(at, at + steps[d]) for d, at in zip(steps, corner, strict=True)}
             yield corner[0], dataset.isel(region, missing_dims="ignore").compute()
 
-    def _block_shape(self, names: Collection[str]) -> dict[str, int]:
+    def _block_shape(self, names: Collection[str], whole: str, copies: int) -> dict[str, int]:
         """Whole chunks of the store where they fit, so that each is decompressed once."""
-        sizes = {dim: self.dataset.sizes[dim] for dim in ("time", *self.extra)}
+        sizes = {dim: self.dataset.sizes[dim] for dim in ("time", *self.extra) if dim != whole}
         each = 8 * sum(self.dataset[name].size for name in names) / math.prod(sizes.values())
-        room = max(int(BLOCK_BYTES / each), 1)
+        room = max(int(BLOCK_BYTES / each / copies), 1)
         chunks = self.store.chunks if self.store else {}
         steps = {dim: min(chunks.get(dim, 1), size) for dim, size in sizes.items()}
         for dim in steps:
@@ -142,9 +174,12 @@ class ResultView:
         return steps
 
 
-def open_results(source: Source, filters: Filters | None = None) -> ResultView:
+def open_results(
+    source: Source, filters: Filters | None = None, compared: bool = True
+) -> ResultView:
+    """`compared` says that methods will be compared with base, so a Dataset must hold both."""
     if isinstance(source, xr.Dataset):
-        results = ResultView(_in_schema_order(source))
+        results = ResultView(_in_schema_order(source, compared))
     else:
         from daskrecon.store.reading import open_result
 
@@ -153,26 +188,35 @@ def open_results(source: Source, filters: Filters | None = None) -> ResultView:
     return results.filtered(filters) if filters else results
 
 
-def _in_schema_order(result: xr.Dataset) -> xr.Dataset:
+def _in_schema_order(result: xr.Dataset, compared: bool) -> xr.Dataset:
     """Undo what a user's `sel` or `transpose` did to the layout."""
+    # A store lacks the measures that are newer than its last run, and they read as unknown.
     missing = [name for name in RESULT_VARIABLES if name not in result]
-    if missing:
+    if "crps" in missing or any(name.removesuffix("_skill") not in MEASURES for name in missing):
         raise InputError(
             f"this Dataset lacks {listing(missing)}. Give what reconcile or run returned, "
             "or the path of a result store."
         )
     labels = [str(label) for label in np.atleast_1d(result["reconciler"].values)]
-    if "base" not in labels or len(labels) < 2:
+    if compared and ("base" not in labels or len(labels) < 2):
         raise InputError("keep 'base' and at least one method along `reconciler`.")
-    extra = tuple(str(dim) for dim in result["status"].dims if dim not in ("reconciler", "time"))
+    own = {"level", *(dim for variable in RESULT_VARIABLES.values() for dim in variable.dims)}
+    picked = [name for name, coord in result.coords.items() if not coord.dims and name not in own]
+    result = result.expand_dims(picked)
+    extra = tuple(sorted(str(dim) for dim in result["status"].dims if dim not in own))
     variables = {}
     for name, variable in RESULT_VARIABLES.items():
+        if name in missing:
+            continue
         array, dims = result[name], variable.dims_with(extra)
         lost = [dim for dim in dims if dim not in array.dims and dim not in extra]
         level = array.coords.get("level")
         array = array.expand_dims(lost).transpose(*dims, missing_dims="ignore")
         variables[name] = array if level is None else array.drop_vars("level")
     ordered = xr.Dataset(variables, {"level": ("series", np.atleast_1d(result["level"].values))})
+    for name in missing:
+        dims = RESULT_VARIABLES[name].dims_with(extra)
+        ordered[name] = dims, np.broadcast_to(np.nan, [ordered.sizes[dim] for dim in dims])
     ordered.attrs, ordered.encoding = result.attrs, result.encoding
     if 0 in ordered.sizes.values():
         raise InputError("this Dataset is empty. Select at least one time and one series.")

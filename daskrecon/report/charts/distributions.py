@@ -6,7 +6,6 @@ A store keeps no distributions, so this reconciles the one time again from its b
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from matplotlib import ticker
 from matplotlib.axes import Axes
@@ -15,13 +14,12 @@ from matplotlib.lines import Line2D
 from scipy import ndimage
 
 from daskrecon.engine.reconciliation import draws_of_block, pmfs_of_block, reconcile_block
-from daskrecon.engine.resolved_settings import ResolvedSettings, decide
+from daskrecon.engine.resolved_settings import ResolvedSettings
 from daskrecon.errors import InputError
 from daskrecon.flags import Status
 from daskrecon.inputs.block import Block
-from daskrecon.inputs.dataset import Inputs
-from daskrecon.inputs.summary import summarise_input
 from daskrecon.methods.bottom_up import BottomUp
+from daskrecon.report.analysis.recomputing import check_unchanged, read_again
 from daskrecon.report.analysis.selected_forecast import SelectedForecast
 from daskrecon.report.charts import style
 from daskrecon.report.charts.style import INK, MUTED, plain
@@ -53,11 +51,7 @@ def chart(selected: SelectedForecast) -> Figure:
     again = _one(reconcile_block(block, resolved), selected)
     stored = selected.values["forecast_mean"]
     fresh = again["forecast_mean"].sel(reconciler=stored["reconciler"].values)
-    if not np.allclose(fresh.values, stored.values, rtol=1e-6, atol=1e-9, equal_nan=True):
-        raise InputError(
-            f"{selected.title}: the base forecasts no longer give the stored results. "
-            "Run the job again before drawing them."
-        )
+    check_unchanged(selected.store, stored, fresh)
     curves = _curves(block, resolved, again.isel(series=shown), shown, selected)
     colours = style.colours(again["reconciler"].values)
     with style.styled():
@@ -80,22 +74,12 @@ def chart(selected: SelectedForecast) -> Figure:
 
 
 def _block_of(selected: SelectedForecast) -> tuple[Block, ResolvedSettings]:
-    stored = selected.store.inputs()
     labels = set(selected.values["reconciler"].values)
-    methods = [method for method in stored.settings.methods if method.label in labels]
+    methods = [method for method in selected.store.settings.methods if method.label in labels]
     if not any(method.keeps_bottoms for method in methods):
         label = "bottom_up*" if "bottom_up" in labels else "bottom_up"
         methods.insert(0, BottomUp(name="bottom_up", label=label))
-    settings = stored.settings.model_copy(update={"methods": tuple(methods)})
-    inputs = Inputs(stored.base, stored.hierarchy, settings, stored.source, stored.past_errors)
-    region = {}
-    for dim in inputs.sizes:
-        (at,) = pd.Index(inputs.base[dim].values).get_indexer(selected.values[dim].values[None])
-        if at < 0:
-            raise InputError(f"{selected.title} is no longer among the base forecasts.")
-        region[dim] = slice(at, at + 1)
-    block = inputs.read(region)
-    return block, decide(inputs, summarise_input(block), selected.store.counts)
+    return read_again(selected.store, selected.values, {"methods": tuple(methods)})
 
 
 def _one(labelled: Any, selected: SelectedForecast) -> Any:

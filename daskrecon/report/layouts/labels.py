@@ -1,0 +1,141 @@
+"""The label columns of exported rows, with the names and types that the input had."""
+
+import math
+from collections.abc import Hashable, Mapping
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import xarray as xr
+
+from daskrecon import frequency
+from daskrecon.errors import InputError
+from daskrecon.hierarchy.keys import TOP
+from daskrecon.report.analysis.results import ResultView
+from daskrecon.report.times import shown_times
+from daskrecon.source_layout import SourceLayout
+
+Columns = dict[str, pa.Array]
+
+
+class RowLabels:
+    """Labels the rows of any block of the results. Rows run over time, extra labels and series."""
+
+    def __init__(self, results: ResultView, across: str = "") -> None:
+        """The dimension `across` is left out, for a layout that makes columns of it."""
+        self.results = results
+        self.dims = tuple(dim for dim in ("time", *results.extra, "series") if dim != across)
+        self._given = results.given
+        self.source = SourceLayout.of(self._given)
+
+    def of(self, block: xr.Dataset) -> Columns:
+        """`origin`, `time`, the extra dimensions and `series`. An unknown origin is null."""
+        time, origins = block["time"], self.origins(block)
+        for dim in set(origins.dims) - set(self.dims):
+            origins = _shared_origins(origins, dim)
+        stamps = xr.DataArray(origins.values.ravel(), attrs=time.attrs)
+        origin = pa.array(shown_times(stamps), from_pandas=True)
+        columns = {"origin": (origins.dims, origin.cast(pa.array(shown_times(time)).type))}
+        for dim in self.dims:
+            labels = shown_times(time) if dim == "time" else block[dim].values.tolist()
+            columns[dim] = (dim,), pa.array(labels)
+        dtypes = {"origin": self.source.dtypes.get("time"), **self.source.dtypes}
+        return {
+            name: self._spread(block, dims, typed(labels, dtypes.get(name)))
+            for name, (dims, labels) in columns.items()
+        }
+
+    def keys(self, block: xr.Dataset) -> Columns:
+        """The hierarchy's key columns. A key that is summed over reads as it did in the input."""
+        source, names = self.source, block["series"].values.tolist()
+        keys = source.keys_of(names)
+        if source.keyed and keys and not source.aggregated:
+            # A top series with a name of its own, such as US, had that name in its first key.
+            for at, (name, *row) in enumerate(zip(names, *keys.values(), strict=True)):
+                if name != TOP and not any(row):
+                    keys[source.key_columns[0]][at] = name
+        columns = {}
+        for column, values in keys.items():
+            labels = pa.array([key or source.aggregated or None for key in values], pa.string())
+            columns[column] = self._spread(
+                block, ("series",), typed(labels, source.dtypes.get(column))
+            )
+        return columns
+
+    def flat(self, block: xr.Dataset, variable: xr.Variable) -> np.ndarray:
+        """A value for each row."""
+        return variable.set_dims({dim: block.sizes[dim] for dim in self.dims}).values.ravel()
+
+    @property
+    def has_origins(self) -> bool:
+        return "origin" in self._given or self._step is not None
+
+    def _spread(self, block: xr.Dataset, dims: tuple, labels: pa.Array) -> pa.Array:
+        shape = [block.sizes[dim] for dim in dims]
+        places = xr.Variable(dims, np.arange(math.prod(shape)).reshape(shape))
+        return labels.take(self.flat(block, places))
+
+    def origins(self, block: xr.Dataset) -> xr.DataArray:
+        """Those that the input gave, or else each time less its horizon."""
+        time = block["time"]
+        if "origin" in self._given:
+            given = self._given["origin"]
+            return given.reindex({dim: block[dim].values for dim in given.dims}).compute()
+        if self._step is None:
+            return xr.DataArray(np.array("NaT", time.dtype) if time.dtype.kind == "M" else np.nan)
+        steps, zone = -block["horizon"].values, time.attrs.get("timezone")
+        origins = frequency.shift(time.values[:, None], steps, self._step, zone)
+        return xr.DataArray(origins, dims=("time", "horizon"))
+
+    @cached_property
+    def _step(self) -> frequency.Frequency | None:
+        """The step that horizons are counted in, if there are horizons and it can be told."""
+        dataset = self.results.dataset
+        if "horizon" not in dataset.dims or dataset["horizon"].dtype.kind not in "iu":
+            return None
+        time = (self._given if "time" in self._given else dataset)["time"]
+        dated = time.dtype.kind == "M"
+        ticks = time.values.astype("M8[ns]").view(np.int64) if dated else time.values
+        return self.source.frequency or frequency.infer(ticks, dated, time.attrs.get("timezone"))
+
+
+def _shared_origins(origins: xr.DataArray, dim: Hashable) -> xr.DataArray:
+    latest = origins.max([dim])
+    if (origins < latest).any():
+        raise InputError(
+            f"the forecasts of one time have a different origin for each {dim}, so they cannot "
+            f"share a row. Choose one with --where {dim}=NAME, or use the layout forecasts."
+        )
+    return latest
+
+
+def typed(labels: pa.Array, dtype: str | None) -> pa.Array:
+    """The labels in a pandas type. They stay as they are if it cannot hold them all."""
+    if dtype is None:
+        return labels
+    if dtype == "category":
+        return labels if pa.types.is_temporal(labels.type) else labels.dictionary_encode()
+    with suppress(pa.ArrowException, TypeError):
+        if dtype == "date":
+            return labels.cast(pa.date32())
+        wanted = pd.api.types.pandas_dtype(dtype)
+        if wanted.kind in "iuf":
+            return labels.cast(pa.from_numpy_dtype(getattr(wanted, "numpy_dtype", wanted)))
+        if wanted.kind == "M" and pa.types.is_timestamp(labels.type):
+            kind = pa.array(pd.Series([], dtype=wanted)).type
+            return (labels if kind.tz else pc.local_timestamp(labels)).cast(kind)
+    return labels
+
+
+def with_pandas_types(frame: pd.DataFrame, dtypes: Mapping[str, str]) -> pd.DataFrame:
+    """Restore the types that Arrow does not tell apart, such as object, Int64 and periods."""
+    for name in frame.columns.intersection(list(dtypes)):
+        column, dtype = frame[name], dtypes[name]
+        with suppress(TypeError, ValueError):
+            if column.dtype.kind == "M" and dtype in ("object", "category"):
+                column = column.astype(str)  # the dates were given as text
+            frame[name] = column if dtype == "date" else column.astype(dtype)
+    return frame
