@@ -9,6 +9,7 @@ from daskrecon.distributions.random import child_key
 from daskrecon.flags import Status
 from daskrecon.methods.method import CovarianceMethod, WarmUp
 from daskrecon.methods.mint.conditioning import Conditioned, Constraints
+from daskrecon.methods.mint.covariance import Covariance
 from daskrecon.methods.protocol import Batch, MethodContext
 from daskrecon.scores.energy import draw_batches, record_bottom_draws
 from daskrecon.scores.marginals import record_gaussians
@@ -59,9 +60,13 @@ class Gaussian(CovarianceMethod):
                 record_bottom_draws(record.joint, row, first, np.ascontiguousarray(draws))
 
 
-def projection_weights(method: CovarianceMethod, n_bottoms: np.ndarray) -> np.ndarray | None:
-    """The diagonal that K comes from, if not from Σ, given the bottoms in each series."""
-    return {"ols": np.ones(n_bottoms.size), "structural": n_bottoms}.get(method.covariance or "")
+def projection_weights(
+    choice: str | None, n_bottoms: np.ndarray, held: np.ndarray
+) -> Covariance | None:
+    """What K comes from, if `choice` of covariance is not Σ. The `held` series are not to move."""
+    if choice not in ("ols", "structural"):
+        return None
+    return Covariance.independent(np.where(held, 0.0, 1.0 if choice == "ols" else n_bottoms))
 
 
 def condition_rows(
@@ -69,7 +74,7 @@ def condition_rows(
 ) -> Iterator[tuple[int, Conditioned, float]]:
     """Each row with its reconciled Gaussian, and the residual times behind that."""
     sums, (mean, variance) = Constraints(batch.nesting.matrix), batch.moments
-    weights = projection_weights(method, batch.nesting.sizes)
     for row in batch.rows:
+        weights = projection_weights(method.covariance, batch.nesting.sizes, batch.pinned[row])
         covariance, n_residuals = batch.covariance_source(row).covariance(method, variance[row])
         yield row, Conditioned(sums, mean[row], covariance, weights), n_residuals

@@ -1,8 +1,6 @@
 """Conditioning a Gaussian on C y = 0, with C = [I, −A]: the mean ŷ − K C ŷ, K = Σ Cᵀ (C Σ Cᵀ)⁺.
 
-No series × series matrix is formed. `targets` holds, for each series, the combination whose
-variance is wanted. For an upper that is either itself or the sum of its bottoms: they are
-equal afterwards, and the one with less variance beforehand loses fewer digits.
+No series × series matrix is formed.
 """
 
 from functools import cached_property
@@ -15,7 +13,8 @@ from daskrecon.distributions.gaussian import LOG_ROOT_TWO_PI
 from daskrecon.distributions.random import Key
 from daskrecon.distributions.ziggurat import fill_normal
 from daskrecon.methods.mint.covariance import Covariance
-from daskrecon.methods.mint.sparse import Projection, SparseGain
+from daskrecon.methods.mint.ldl import Pattern
+from daskrecon.methods.mint.sparse import SparseGain, column_chunks
 
 MOST_DENSE_UPPERS = 400
 ADDS_UP = 1e-6  # the gap that a mean may keep, in standard deviations of the gap
@@ -26,16 +25,16 @@ _CHUNK_CELLS = 2**22
 
 
 class Gain(Protocol):
-    spread: np.ndarray  # the standard deviation of each gap
+    log_det: float  # of C Σ Cᵀ, and NaN if that is singular
 
-    def shift(self, gaps: np.ndarray) -> np.ndarray:
-        """K · gaps, for gaps of upper × column."""
+    def move(self, values: np.ndarray) -> None:
+        """Subtract K C · values from `values`, which is series × column in C order."""
 
     def variance(self) -> np.ndarray:
         """Each series' variance afterwards."""
 
-    def log_density(self, gaps: np.ndarray) -> float:
-        """Of the gaps beforehand, or NaN if they have none."""
+    def distance(self, mean: np.ndarray) -> float:
+        """δᵀ (C Σ Cᵀ)⁺ δ, for δ = C · mean."""
 
 
 class Constraints:
@@ -51,6 +50,11 @@ class Constraints:
         if self.n_uppers * self.n_series <= _DENSE_CELLS:
             self.sums, self.itself = self.sums.toarray(), self.itself.toarray()
         self.gaps = self.itself - self.sums
+        self.magnitudes, self.squares = abs(self.gaps), self.gaps**2
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        return Pattern(sparse.csr_array(self.gaps))
 
     def aggregate(self, values: np.ndarray) -> np.ndarray:
         """Overwrite the uppers along the first axis with the sums of the bottoms."""
@@ -59,69 +63,114 @@ class Constraints:
 
 
 class Conditioned:
-    """The reconciled Gaussian. An upper whose mean is NaN adds no constraint."""
+    """The reconciled Gaussian. An upper whose mean is NaN adds no constraint.
+
+    With `weights`, K comes from that matrix W in place of Σ, and the covariance is M Σ Mᵀ with
+    M = I − K C. W is either diagonal, as Σ then is, or Σ with some series' rows and columns at 0.
+    """
 
     def __init__(
         self,
         sums: Constraints,
         mean: np.ndarray,
         covariance: Covariance,
-        weights: np.ndarray | None,
+        weights: Covariance | None = None,
     ) -> None:
         present = ~np.isnan(mean)
         self.sums, self.prior = sums, covariance.only(present)
         self.base_mean = np.where(present, mean, 0.0)
-        informed = present[: sums.n_uppers]
-        self.constraints = sums.gaps if informed.all() else sums.gaps[np.flatnonzero(informed)]
+        self.informed = present[: sums.n_uppers]
+        self.projected = weights is not None and bool(self.informed.any())
+        self.weights = weights.only(present) if weights and self.projected else self.prior
+        self.held = present & (self.weights.variance == 0)  # the series that cannot move
 
-        prior, uppers = self.prior, slice(sums.n_uppers)
-        of_sums = sums.sums**2 @ prior.own + (prior.loadings(sums.sums) ** 2).sum(axis=1)
-        direct = (informed & (prior.variance[uppers] <= of_sums))[:, None]
-        targets = sums.itself * direct + sums.sums * ~direct
         self.gain: Gain
-        if not informed.any():
-            self.gain = DenseGain(self.constraints, targets, prior)
-        elif weights is not None:
-            self.gain = Projection(self.constraints, targets, prior, weights)
-        elif informed.sum() > MOST_DENSE_UPPERS:
-            self.gain = SparseGain(self.constraints, targets, prior)
+        diagonal_projection = self.projected and not self.weights.factors.size
+        if diagonal_projection or self.informed.sum() > MOST_DENSE_UPPERS:
+            self.gain = SparseGain(sums.pattern, self.weights, ~self.informed)
         else:
-            self.gain = DenseGain(self.constraints, targets, prior)
+            self.gain = DenseGain(sums, self.informed, self.weights)
 
-        moved = self._move(self.base_mean[:, None])[:, 0]
-        size = abs(self.constraints) @ np.abs(self.base_mean)
-        allowed = ADDS_UP * self.gain.spread + _ROUNDING * size
-        self.adds_up = bool((np.abs(self.constraints @ moved) <= allowed).all())
-        pinned = (informed & (prior.variance[uppers] == 0)) & (weights is None)
+        moved = self._moved(self.base_mean[:, None].copy())[:, 0]
+        self.adds_up = self.closes_gaps(moved)
         self.mean = sums.aggregate(moved)
-        self.mean[uppers][pinned] = mean[uppers][pinned]  # to the last bit
+        self.mean[self.held] = mean[self.held]  # to the last bit
 
-    def _move(self, values: np.ndarray) -> np.ndarray:
-        return values - self.gain.shift(self.constraints @ values)
+    def closes_gaps(self, values: np.ndarray) -> bool:
+        """Whether the uppers that have a forecast are the sums of the bottoms, up to rounding."""
+        sums = self.sums
+        size = sums.magnitudes @ np.abs(self.base_mean)
+        allowed = _ROUNDING * (size.max() if self.projected else size)
+        allowed += ADDS_UP * np.sqrt(sums.squares @ self.prior.variance)
+        return bool((np.abs(sums.gaps @ values) <= allowed)[self.informed].all())
+
+    def _moved(self, values: np.ndarray) -> np.ndarray:
+        self.gain.move(values)
+        return values
 
     @cached_property
     def variance(self) -> np.ndarray:
-        return np.maximum(self.gain.variance(), 0.0)
+        if not self.projected:
+            variance = self.gain.variance()
+        elif self.weights.factors.size:
+            variance = self.gain.variance() + self._spread_of_held()
+        else:
+            assert isinstance(self.gain, SparseGain)
+            variance = self.gain.variance_of_independent(self.prior.variance)
+        return np.where(self.held, self.prior.variance, np.maximum(variance, 0.0))
+
+    def _spread_of_held(self) -> np.ndarray:
+        """The diagonal of M (Σ − W) Mᵀ, where W is Σ without the held series."""
+        prior, n_series = self.prior, self.sums.n_series
+
+        def squares(columns: np.ndarray) -> np.ndarray:
+            moved = self.sums.aggregate(self._moved(np.ascontiguousarray(columns)))
+            return np.einsum("ij,ij->i", moved, moved)
+
+        spread = np.zeros(n_series)
+        for part in column_chunks(n_series, prior.factors.shape[1]):
+            spread += squares(prior.scale[:, None] * prior.factors[:, part])
+            spread -= squares(self.weights.scale[:, None] * prior.factors[:, part])
+        held = np.flatnonzero(self.held & (prior.own > 0))
+        for part in column_chunks(n_series, held.size):
+            columns = np.zeros((n_series, held[part].size))
+            columns[held[part], np.arange(held[part].size)] = np.sqrt(prior.own[held[part]])
+            spread += squares(columns)
+        return spread
+
+    @property
+    def distance(self) -> float:
+        """δᵀ (C Σ Cᵀ)⁺ δ, for the gaps δ = C ŷ."""
+        return self.gain.distance(self.base_mean)
 
     @property
     def log_coherence(self) -> float:
-        return self.gain.log_density(self.constraints @ self.base_mean)
+        """The log density of the gaps at 0. NaN if they have none, and for a projection."""
+        if self.projected:
+            return np.nan
+        return -(self.distance + self.gain.log_det) / 2 - self.informed.sum() * LOG_ROOT_TWO_PI
 
     def draw(self, key: Key, size: int) -> np.ndarray:
         """Bottom × draw: draws from the base forecasts, each moved as the mean was."""
-        prior, bottoms = self.prior, slice(self.sums.n_uppers, None)
+        draws = self.errors(key, size)[self.sums.n_uppers :]
+        draws += self.mean[self.sums.n_uppers :, None]
+        return draws
+
+    def errors(self, key: Key, size: int) -> np.ndarray:
+        """Series × draw, less the mean. Of the uppers, only those with a forecast are valid."""
+        prior = self.prior
         noise = np.empty((self.sums.n_series + prior.factors.shape[1], size))
         fill_normal(key, 0.0, 1.0, noise.reshape(-1))
         draws, common = noise[: self.sums.n_series], noise[self.sums.n_series :]
         draws *= np.sqrt(prior.own)[:, None]
         if common.size:
-            draws += prior.scale[:, None] * (prior.factors @ common)
-        return self._move(draws)[bottoms] + self.mean[bottoms, None]
+            draws += prior.common(common)
+        return self._moved(draws)
 
     def covariance(self) -> np.ndarray:
         prior = self.prior
         root = np.hstack([np.diag(np.sqrt(prior.own)), prior.scale[:, None] * prior.factors])
-        moved = self.sums.aggregate(self._move(root))
+        moved = self.sums.aggregate(self._moved(root))
         return moved @ moved.T
 
 
@@ -141,26 +190,26 @@ def whiten(covariance: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.nda
 class DenseGain:
     """For few uppers: C Σ Cᵀ is inverted whole, singular or not."""
 
-    def __init__(self, constraints: Any, targets: Any, prior: Covariance) -> None:
-        self.targets, self.prior = targets, prior
+    def __init__(self, sums: Constraints, informed: np.ndarray, prior: Covariance) -> None:
+        constraints = sums.gaps if informed.all() else sums.gaps[np.flatnonzero(informed)]
+        self.sums, self.informed, self.constraints, self.prior = sums, informed, constraints, prior
         self.crossed = (constraints * prior.own).T  # D Cᵀ
         self.loadings = prior.loadings(constraints)
         own = constraints @ self.crossed
         gram = (own.toarray() if sparse.issparse(own) else own) + self.loadings @ self.loadings.T
         # Residuals that add up cancel in a gap's variance, so its terms set the scale.
-        size = abs(constraints) @ prior.variance
-        self.spread = np.sqrt(np.maximum(size, gram.diagonal()))
-        self.whitener, _, self.log_det = whiten(gram, self.spread**2)
+        size = (sums.squares @ prior.variance)[informed]
+        self.whitener, _, self.log_det = whiten(gram, np.maximum(size, gram.diagonal()))
 
-    def shift(self, gaps: np.ndarray) -> np.ndarray:
-        solved = self.whitener @ (self.whitener.T @ gaps)
+    def move(self, values: np.ndarray) -> None:
+        solved = self.whitener @ (self.whitener.T @ (self.constraints @ values))
         shift = self.crossed @ solved
         if self.loadings.size:
-            shift += self.prior.scale[:, None] * (self.prior.factors @ (self.loadings.T @ solved))
-        return shift
+            shift += self.prior.common(self.loadings.T @ solved)
+        values -= shift
 
     def variance(self) -> np.ndarray:
-        prior, n_uppers = self.prior, self.targets.shape[0]
+        prior, sums, n_uppers = self.prior, self.sums, self.sums.n_uppers
         common = self.loadings.T @ self.whitener
         variance = prior.variance.copy()
         crossed = self.crossed.tocsr() if sparse.issparse(self.crossed) else self.crossed
@@ -170,12 +219,18 @@ class DenseGain:
             told = crossed[part] @ self.whitener
             told += prior.scale[part, None] * (prior.factors[part] @ common)
             variance[part] -= np.einsum("ij,ij->i", told, told)
-        loadings = prior.loadings(self.targets)
-        told = (self.targets @ crossed) @ self.whitener + loadings @ common
-        before = self.targets**2 @ prior.own + np.einsum("ij,ij->i", loadings, loadings)
+
+        # An upper equals the sum of its bottoms afterwards. Whichever of the two had less variance
+        # beforehand loses fewer digits.
+        of_sums = sums.sums**2 @ prior.own + (prior.loadings(sums.sums) ** 2).sum(axis=1)
+        direct = (self.informed & (prior.variance[:n_uppers] <= of_sums))[:, None]
+        targets = sums.itself * direct + sums.sums * ~direct
+        loadings = prior.loadings(targets)
+        told = (targets @ crossed) @ self.whitener + loadings @ common
+        before = targets**2 @ prior.own + np.einsum("ij,ij->i", loadings, loadings)
         variance[:n_uppers] = before - np.einsum("ij,ij->i", told, told)
         return variance
 
-    def log_density(self, gaps: np.ndarray) -> float:
-        distance = self.whitener.T @ gaps
-        return float(-(distance @ distance + self.log_det) / 2 - gaps.size * LOG_ROOT_TWO_PI)
+    def distance(self, mean: np.ndarray) -> float:
+        whitened = self.whitener.T @ (self.constraints @ mean)
+        return float(whitened @ whitened)

@@ -28,6 +28,10 @@ class Covariance(NamedTuple):
         """matrix · L, for a dense or a sparse matrix."""
         return (matrix * self.scale) @ self.factors
 
+    def common(self, columns: np.ndarray) -> np.ndarray:
+        """L · columns."""
+        return self.scale[:, None] * (self.factors @ columns)
+
     def dense(self) -> np.ndarray:
         loadings = self.scale[:, None] * self.factors
         return np.diag(self.own) + loadings @ loadings.T

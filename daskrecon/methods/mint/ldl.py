@@ -1,10 +1,11 @@
 """Solving C W Cᵀ λ = gaps for a diagonal W and many right-hand sides, by sparse L D Lᵀ.
 
-The factor has the same pattern whatever the weights. SuperLU finds it once, and each set of
-weights then only fills in the numbers. SuperLU's own solves take one column at a time, and
-it cannot factorise a singular matrix.
+The factor has the same pattern whatever the weights. It is found once, and each set of weights
+then only fills in the numbers. SuperLU gives only the order of the rows: its own solves take one
+column at a time, and it cannot factorise a singular matrix.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import sparse
 from daskrecon.runtime.jit import kernel
 
 _REDUNDANT = 1e-12  # a pivot this small, relative to its diagonal entry, counts as 0
+_CROWDED = 10  # times the median number of links, from which a row is eliminated last
 
 
 def sparse_lu(matrix: sparse.sparray) -> Any:
@@ -79,16 +81,12 @@ class Pattern:
     """The constraints C, with their rows put in an order that keeps L sparse."""
 
     def __init__(self, constraints: sparse.csr_array) -> None:
-        size = constraints.shape[0]
-        self.order, lower = np.arange(size), sparse.csr_array((size, size))
-        if size > 1:
-            # With no positive entry off the diagonal, nothing in the factor can cancel.
-            linked = abs(constraints) @ abs(constraints).T
-            linked.data[:] = -1.0
-            factor = sparse_lu(linked + sparse.diags_array(np.diff(linked.indptr) + 1e-6))
-            self.order = np.argsort(factor.perm_c)
-            lower = sparse.csr_array(sparse.tril(factor.L, -1))
-            lower.sort_indices()
+        size, nonzero = constraints.shape[0], constraints.astype(bool)
+        linked = sparse.csr_array(nonzero @ nonzero.T)
+        self.order = _fill_reducing_order(linked)
+        pointer, columns = _lower_pattern(Rows.of(linked[self.order][:, self.order]))
+        lower = sparse.csr_array((np.ones(columns.size), columns, pointer), (size, size))
+        lower.sort_indices()
         self.constraints = constraints[self.order]
         self.by_row, self.by_series = Rows.of(self.constraints), Rows.of(self.constraints.T.tocsr())
         self._lower = Rows.of(lower)
@@ -96,10 +94,50 @@ class Pattern:
         self._upper = Rows.of(lower.T.tocsr()[::-1], np.arange(size)[::-1])
         self._entry_in_lower = self._upper.weight.astype(np.int64) - 1
 
+    @cached_property
+    def squares(self) -> sparse.csr_array:
+        return self.constraints.power(2)
+
     def factorise(self, weights: np.ndarray) -> Factor:
         entries, inverse_pivots = _refactorise(self.by_row, self.by_series, self._lower, weights)
         backward = self._upper._replace(weight=-entries[self._entry_in_lower])
         return Factor(self._lower._replace(weight=-entries), inverse_pivots, backward)
+
+
+def _fill_reducing_order(linked: sparse.csr_array) -> np.ndarray:
+    """Minimum degree. It takes quadratic time on rows with many links, so those just go last."""
+    links = np.diff(linked.indptr)
+    if links.size < 2:
+        return np.arange(links.size)
+    is_crowded = links > _CROWDED * max(np.median(links), 10)
+    rest, crowded = np.flatnonzero(~is_crowded), np.flatnonzero(is_crowded)
+    dominant = sparse.diags_array(links[rest] + 2.0) - linked[rest][:, rest].astype(np.float64)
+    first = rest[np.argsort(sparse_lu(dominant).perm_c)]
+    return np.append(first, crowded[np.argsort(links[crowded], kind="stable")])
+
+
+@kernel
+def _lower_pattern(linked: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's columns in L: those on the way up the elimination tree from its links."""
+    size = linked.target.size
+    pointer, columns = np.zeros(size + 1, np.int64), np.empty(0, np.int64)
+    parent, reached_from = np.empty(size, np.int64), np.empty(size, np.int64)
+    for counted in range(2):  # once to count the entries, and once to fill them in
+        columns, n_entries = np.empty(pointer[size], np.int64), 0
+        for row in range(size):
+            parent[row], reached_from[row] = -1, row
+            for link in range(linked.pointer[row], linked.pointer[row + 1]):
+                column = linked.column[link]
+                while column < row and reached_from[column] != row:
+                    reached_from[column] = row
+                    if counted:
+                        columns[n_entries] = column
+                    n_entries += 1
+                    if parent[column] < 0:
+                        parent[column] = row
+                    column = parent[column]
+            pointer[row + 1] = n_entries
+    return pointer, columns
 
 
 @kernel
@@ -108,7 +146,8 @@ def _refactorise(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The entries of L below its diagonal, and 1/D, which is 0 for a redundant constraint."""
     size = by_row.target.size
-    entries, inverse_pivots, work = np.zeros(lower.column.size), np.zeros(size), np.zeros(size)
+    entries = np.zeros(lower.column.size, weights.dtype)
+    inverse_pivots, work = np.zeros(size, weights.dtype), np.zeros(size, weights.dtype)
     for row in range(size):
         for term in range(by_row.pointer[row], by_row.pointer[row + 1]):
             series = by_row.column[term]
@@ -120,11 +159,12 @@ def _refactorise(
         for entry in range(lower.pointer[row], lower.pointer[row + 1]):
             column = lower.column[entry]
             value = work[column]
-            for earlier in range(lower.pointer[column], lower.pointer[column + 1]):
-                value -= entries[earlier] * work[lower.column[earlier]]
+            start, stop = np.uint64(lower.pointer[column]), np.uint64(lower.pointer[column + 1])
+            for earlier in range(start, stop):
+                value -= entries[earlier] * work[np.uint64(lower.column[earlier])]
             work[column], entries[entry] = value, value * inverse_pivots[column]
             pivot -= value * entries[entry]
-        if pivot > _REDUNDANT * work[row]:
+        if pivot.real > _REDUNDANT * work[row].real:
             inverse_pivots[row] = 1 / pivot
         work[row] = 0.0
         for entry in range(lower.pointer[row], lower.pointer[row + 1]):

@@ -1,157 +1,130 @@
-"""Gains for many uppers, from a sparse factorisation of C D Cᵀ with D diagonal."""
+"""The gain for many uppers, from a sparse factorisation of C D Cᵀ with D diagonal."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
 
-from daskrecon.distributions.gaussian import LOG_ROOT_TWO_PI
 from daskrecon.methods.mint.covariance import Covariance
-from daskrecon.runtime.jit import kernel
+from daskrecon.methods.mint.ldl import Pattern, combine, sparse_lu
+from daskrecon.methods.mint.selected_inverse import conditioned_variances
 
 _RIDGE = 1e-12  # a variance this small, relative to its terms, counts as 0
+_UNINFORMED = 1e30  # the variance of an upper with no forecast, relative to its bottoms' sum
 _CHUNK_CELLS = 2**22
-
-
-def _factorise(matrix: sparse.sparray) -> Any:
-    from scipy.sparse.linalg import splu
-
-    # Positive definite, so it needs no pivoting, and a tree's ordering leaves no fill.
-    options = {"SymmetricMode": True}
-    return splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-
-
-def _with_bottoms(targets: Any) -> sparse.csr_array:
-    n_uppers, n_series = targets.shape
-    bottoms = sparse.eye_array(n_series - n_uppers, n_series, k=n_uppers)
-    return sparse.vstack([sparse.csr_array(targets), bottoms], format="csr")
-
-
-def _diagonal(left: Any, middle: Callable[[np.ndarray], np.ndarray], right: Any) -> np.ndarray:
-    """The diagonal of left · M · rightᵀ, where `middle` multiplies by M."""
-    rows, columns, size = left.tocsr(), right.tocsc(), left.shape[1]
-    by_row = rows.indptr.astype(np.int64), rows.indices.astype(np.int64), rows.data
-    by_column = columns.indptr.astype(np.int64), columns.indices.astype(np.int64), columns.data
-    result = np.zeros(left.shape[0])
-    step = max(_CHUNK_CELLS // size, 1)
-    for first in range(0, size, step):
-        solved = middle(np.eye(size, min(step, size - first), -first, order="F"))
-        _add_columns(by_row, np.ascontiguousarray(solved.T), first, by_column, result)
-    return result
-
-
-@kernel
-def _add_columns(
-    left: tuple[np.ndarray, np.ndarray, np.ndarray],
-    middle: np.ndarray,
-    first: int,
-    right: tuple[np.ndarray, np.ndarray, np.ndarray],
-    result: np.ndarray,
-) -> None:
-    (row_pointer, columns, left_values), (column_pointer, rows, right_values) = left, right
-    for offset in range(middle.shape[0]):
-        for entry in range(column_pointer[first + offset], column_pointer[first + offset + 1]):
-            row, product = rows[entry], 0.0
-            for other in range(row_pointer[row], row_pointer[row + 1]):
-                product += left_values[other] * middle[offset, columns[other]]
-            result[row] += product * right_values[entry]
 
 
 def redundant_rows(gram: sparse.sparray, size: np.ndarray) -> np.ndarray:
     """The rows that others add up to. Their pivots are all ridge, and so grow with it."""
-    small, large = (_factorise(gram + sparse.diags_array(size * _RIDGE * k)) for k in (1, 10))
+    small, large = (sparse_lu(gram + sparse.diags_array(size * _RIDGE * k)) for k in (1, 10))
     return (large.U.diagonal() > 3 * small.U.diagonal())[small.perm_c]
+
+
+def column_chunks(n_rows: int, n_columns: int) -> Iterator[slice]:
+    """The columns of a tall matrix, as many at a time as are cheap to hold."""
+    step = max(_CHUNK_CELLS // n_rows, 1)
+    return (slice(start, min(start + step, n_columns)) for start in range(0, n_columns, step))
 
 
 class SparseGain:
     """With y = ŷ + L f + ε: condition the few common factors f, then ε given them (Woodbury).
 
-    Where C D Cᵀ is singular, ε cannot close every gap, and what is left binds f exactly.
+    Where C D Cᵀ is singular, ε cannot close every gap, and what is left binds f exactly. The
+    `uninformed` rows of C are those of uppers with no forecast. They stay in the factorisation,
+    with a variance so large that they move nothing, and so get their own variances from it.
     """
 
-    def __init__(self, constraints: Any, targets: Any, prior: Covariance) -> None:
-        constraints = sparse.csr_array(constraints)
-        self.targets, self.prior = _with_bottoms(targets), prior
-        self.crossed = (constraints * prior.own).T.tocsr()
-        self.loadings = prior.loadings(constraints)
-        size = abs(constraints) @ prior.variance
-        self.spread, size = np.sqrt(size), np.where(size > 0, size, 1.0)
-        gram = constraints @ self.crossed
-        self.redundant = redundant_rows(gram, size)
-        self.own = _factorise(gram + sparse.diags_array(self.redundant * size))  # a g-inverse
-        self.unit = np.sqrt(size)[self.redundant, None]
+    def __init__(
+        self, pattern: Pattern, prior: Covariance, uninformed: np.ndarray | None = None
+    ) -> None:
+        self.pattern, self.prior, self.own = pattern, prior, prior.own.copy()
+        size = pattern.squares @ prior.variance
+        size = np.where(size > 0, size, 1.0)
+        self.informed = np.ones(size.size, bool)
+        if uninformed is not None:
+            self.informed = ~uninformed[pattern.order]
+            self.own[pattern.order[~self.informed]] = _UNINFORMED * size[~self.informed]
+        self.factor = pattern.factorise(self.own)
+        self.redundant = self.factor.inverse_pivots == 0
+        self.unit = 1 / np.sqrt(size)[self.redundant, None]
+        terms = pattern.by_series
+        self.spread = terms._replace(weight=-terms.weight * self.own.repeat(np.diff(terms.pointer)))
 
-        self.solved = self.own.solve(self.loadings) if self.loadings.size else self.loadings
+        self.loadings = prior.loadings(pattern.constraints)
+        self.solved = self._solve(self.loadings)
         values, vectors = np.linalg.eigh(self.loadings.T @ self.solved)
         values = 1 + np.maximum(values, 0.0)
         self.root = vectors / np.sqrt(values)
-        log_det = np.log(self.own.U.diagonal()).sum() + np.log(values).sum()
-        self.log_det = np.nan if self.redundant.any() else log_det
+        self.log_det = np.nan
+        if not self.redundant.any():
+            pivots = -np.log(self.factor.inverse_pivots[self.informed]).sum()
+            self.log_det = float(pivots + np.log(values).sum())
 
-        bound = self._left_open(self.solved) @ self.root
+        bound = self._left_open(self.loadings) @ self.root
         left, singular, right = np.linalg.svd(bound, full_matrices=False)
         kept = singular > np.sqrt(_RIDGE)
         directions = self.root @ right[kept].T
         self.closing = directions / singular[kept], left[:, kept].T
         self.root_after = self.root - directions @ right[kept]  # of the factors' covariance
 
-    def _left_open(self, solved: np.ndarray) -> np.ndarray:
-        """The part of some gaps that ε cannot close, from their solution."""
-        return solved[self.redundant] * self.unit
+    def _solve(self, gaps: np.ndarray) -> np.ndarray:
+        solved = gaps.copy()
+        self.factor.solve(solved)
+        return solved
+
+    def _left_open(self, gaps: np.ndarray) -> np.ndarray:
+        """The part of some gaps that ε cannot close."""
+        if self.redundant.any():
+            gaps = gaps.copy()
+            combine(self.factor.forward, gaps, gaps, True)
+        return gaps[self.redundant] * self.unit
 
     def _factors(self, gaps: np.ndarray) -> np.ndarray:
         factors = self.root @ (self.root.T @ (self.solved.T @ gaps))
         if self.redundant.any():
-            left_open = self._left_open(self.own.solve(gaps - self.loadings @ factors))
+            left_open = self._left_open(gaps - self.loadings @ factors)
             factors += self.closing[0] @ (self.closing[1] @ left_open)
         return factors
 
-    def shift(self, gaps: np.ndarray) -> np.ndarray:
-        factors = self._factors(gaps)
-        own = self.crossed @ self.own.solve(gaps - self.loadings @ factors)
-        return own + self.prior.scale[:, None] * (self.prior.factors @ factors)
+    def _gaps(self, values: np.ndarray) -> np.ndarray:
+        gaps = np.empty((self.informed.size, values.shape[1]))
+        combine(self.pattern.by_row, values, gaps, False)
+        return gaps
+
+    def move(self, values: np.ndarray) -> None:
+        gaps = self._gaps(values)
+        if self.root.size:
+            factors = self._factors(gaps)
+            gaps -= self.loadings @ factors
+            values -= self.prior.common(factors)
+        self.factor.solve(gaps)
+        combine(self.spread, gaps, values, True)
 
     def variance(self) -> np.ndarray:
-        crossed = (self.targets @ self.crossed).tocsr()
-        variance = self.targets @ self.prior.own - _diagonal(crossed, self.own.solve, crossed)
-        step = _CHUNK_CELLS // max(self.root.shape[0], 1)
-        for start in range(0, variance.size if self.root.size else 0, step):
-            part = slice(start, start + step)
-            moved = self.prior.loadings(self.targets[part]) - crossed[part] @ self.solved
-            variance[part] += ((moved @ self.root_after) ** 2).sum(axis=1)
+        variance = conditioned_variances(self.pattern, self.factor, self.own)
+        n_uppers = self.informed.size
+        for part in column_chunks(variance.size, len(self.root)):
+            moved = self.prior.common(self.root_after[:, part])
+            combine(self.spread, self.solved @ self.root_after[:, part], moved, True)
+            # An upper is taken as the sum of its bottoms, which is safe however wide it was.
+            moved[:n_uppers] = 0.0
+            moved[self.pattern.order] = -self._gaps(moved)
+            variance += np.einsum("ij,ij->i", moved, moved)
         return variance
 
-    def log_density(self, gaps: np.ndarray) -> float:
-        left = gaps - self.loadings @ self._factors(gaps[:, None])[:, 0]
-        return float(
-            -(gaps @ self.own.solve(left) + self.log_det) / 2 - gaps.size * LOG_ROOT_TWO_PI
-        )
+    def distance(self, mean: np.ndarray) -> float:
+        gaps = self._gaps(mean[:, None].copy())
+        return float(np.vdot(gaps, self._solve(gaps - self.loadings @ self._factors(gaps))))
 
+    def variance_of_independent(self, variance: np.ndarray) -> np.ndarray:
+        """What becomes of independent values of this variance under `move`, for a diagonal prior.
 
-class Projection:
-    """K from the diagonal `weights` in place of Σ. The forecasts' variances pass through it."""
-
-    def __init__(
-        self, constraints: Any, targets: Any, prior: Covariance, weights: np.ndarray
-    ) -> None:
-        self.constraints = sparse.csr_array(constraints)
-        self.targets, self.own = _with_bottoms(targets), prior.variance
-        self.crossed = (self.constraints * weights).T.tocsr()
-        self.gram = _factorise(self.constraints @ self.crossed)
-        self.spread = np.sqrt(abs(self.constraints) @ self.own)
-
-    def shift(self, gaps: np.ndarray) -> np.ndarray:
-        return self.crossed @ self.gram.solve(gaps)
-
-    def variance(self) -> np.ndarray:
-        solve, scaled = self.gram.solve, (self.constraints * self.own).T
-        moved, gaps = self.targets @ self.crossed, self.constraints @ scaled
-        return (
-            self.targets @ self.own
-            - 2 * _diagonal(moved, solve, self.targets @ scaled)
-            + _diagonal(moved, lambda columns: solve(gaps @ solve(columns)), moved)
-        )
-
-    def log_density(self, gaps: np.ndarray) -> float:
-        return np.nan
+        That is M diag(variance) Mᵀ, the derivative of the conditioned covariance as the prior
+        moves in that direction. A small imaginary step gives it with no loss of digits.
+        """
+        if not variance.any():
+            return variance.copy()
+        step = 1e-10 * self.own[self.own > 0].min(initial=1.0) / variance.max()
+        weights = self.own + 1j * step * variance
+        factor = self.pattern.factorise(weights)
+        return conditioned_variances(self.pattern, factor, weights).imag / step

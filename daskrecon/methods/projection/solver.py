@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
 
 from daskrecon.methods.mint.covariance import Covariance
 from daskrecon.methods.mint.ldl import Pattern, Rows, combine
@@ -41,10 +40,11 @@ class Solver:
         constraints = self.pattern.constraints
         if not (weights.factors.size and constraints.shape[0]):
             return self.diagonal(weights.variance)
-        uppers = sparse.eye_array(self.n_uppers, weights.own.size, format="csr")
-        gain = SparseGain(constraints, uppers, weights)
+        gain = SparseGain(self.pattern, weights)
 
         def project(values: np.ndarray) -> None:
-            values[self.n_uppers :] -= gain.shift(constraints @ values)[self.n_uppers :]
+            uppers = values[: self.n_uppers].copy()
+            gain.move(values)
+            values[: self.n_uppers] = uppers
 
         return project

@@ -141,7 +141,7 @@ class _LinearSteps:
                 values[:] = at_normal_scores(forecast, values / np.sqrt(variance))
                 values -= self.own_mean[series]
                 values *= np.sqrt(variance / self.own_variance[series])
-        errors -= found.gain.shift(found.constraints @ errors)
+        found.gain.move(errors)
         return (errors + found.mean[:, None])[self.leaves]
 
     def _shared_out(self, totals: np.ndarray, draws: np.ndarray) -> np.ndarray:

@@ -74,7 +74,8 @@ class Frontier:
         self, batch: Batch, method: CovarianceMethod, mean: np.ndarray, covariance: Covariance
     ) -> Conditioned:
         sizes = batch.nesting.sizes[np.concatenate([self.above, self.leaves])]
-        found = Conditioned(self.sums, mean, covariance, projection_weights(method, sizes))
+        weights = projection_weights(method.covariance, sizes, covariance.variance == 0)
+        found = Conditioned(self.sums, mean, covariance, weights)
         if not found.adds_up:
             raise Incompatible
         return found
