@@ -7,6 +7,7 @@ import numpy as np
 
 from daskrecon.inputs.activity import has_forecast
 from daskrecon.inputs.block import Block
+from daskrecon.inputs.hidden_totals import REMEDY, find_hidden_total
 from daskrecon.inputs.wide_uppers import WideUppers, find_wide_uppers
 
 _SAME_ACTUAL = 1e-6  # relative; sums of float32 values differ by less
@@ -38,6 +39,10 @@ class InputWarnings:
     forecast_gaps: Finding = Finding()
     actual_gaps: Finding = Finding()
     wide_uppers: WideUppers = field(default_factory=WideUppers)  # worded by methods.advice
+    hidden_total: Finding = Finding()  # counts the rows of each block that seems to have one
+    # Numbers of reconciliations:
+    with_values: int = 0  # with any forecast or actual
+    complete: int = 0  # with a forecast for every bottom
     # Numbers of actuals:
     actuals: int = 0
     zeros: int = 0
@@ -60,6 +65,8 @@ class InputWarnings:
                 f"{self.inactive.times:,} forecast(s) are for a series that is inactive at their "
                 f"time, as at {self.inactive.first}. They are left out."
             )
+        if 2 * self.hidden_total.times > self.with_values:
+            yield f"{self.hidden_total.first}, so it may be their total. {REMEDY}"
         if self.incoherent_actuals.times:
             yield (
                 f"{self.incoherent_actuals.times:,} upper actual(s) differ from the sum of their "
@@ -82,12 +89,19 @@ class InputWarnings:
 def find_input_warnings(block: Block, mean: np.ndarray, variance: np.ndarray) -> InputWarnings:
     """`mean` and `variance` are those of the forecasts, by row and series."""
     forecast, has_actual = has_forecast(block.given, block.actual.shape), ~np.isnan(block.actual)
+    with_values, total = (
+        int((forecast | has_actual).any(axis=1).sum()),
+        find_hidden_total(block, mean),
+    )
     return InputWarnings(
         _crossing(block),
         _incoherent_actuals(block),
         forecast_gaps=_gaps(block, forecast),
         actual_gaps=_gaps(block, has_actual),
         wide_uppers=find_wide_uppers(block, mean, variance),
+        hidden_total=Finding(with_values, total) if total else Finding(),
+        with_values=with_values,
+        complete=int(forecast[:, len(block.hierarchy.uppers) :].all(axis=1).sum()),
         actuals=int(has_actual.sum()),
         zeros=int((block.actual == 0).sum()),
         ones=int((block.actual == 1).sum()),

@@ -234,7 +234,9 @@ def _families(old: xr.Dataset, new: xr.Dataset, axes: Mapping[str, _Axis]) -> xr
         for place in map(tuple, np.argwhere((merged != names) & (merged != "") & (names != ""))):
             raise InputError(
                 f"its series {axes['series'].labels[place[-1]]!r} has the family {merged[place]}, "
-                f"but the new forecasts are {names[place]}, and a family cannot vary by time"
+                f"but the new forecasts are {names[place]}, and a family cannot vary by time. To "
+                f"keep the history, give them as {merged[place]}, with `family: {merged[place]}` "
+                "and that family's columns"
             )
         merged = np.where(names == "", merged, names)
     return xr.Variable(dims, merged)
