@@ -66,6 +66,11 @@ def tree_of_sum(bottoms: list[int]) -> Tree:
     return Forest({NONE: bottoms}, [NONE]).tree()
 
 
+def _hash_weights(size: int) -> np.ndarray:
+    """Fixed random numbers, whose weighted sums tell rows of a matrix apart."""
+    return np.random.default_rng(0).random(size)
+
+
 class Nesting:
     """What the methods need to know of a hierarchy's shape, each part worked out once."""
 
@@ -119,13 +124,26 @@ class Nesting:
     @cached_property
     def overlap(self) -> tuple[str, str] | None:
         """Two uppers that share some bottoms while neither holds the other, if there are any."""
-        if len(self.forests) == 1:
-            return None
-        upper = next(iter(self.forests[1].children))
+        # If all are nested, each upper's bottoms agree on which is the next larger above them.
         size = np.diff(self.matrix.indptr)
-        shared = (self.matrix @ self.matrix[[upper]].T).toarray().ravel()
+        smallest_first = np.lexsort((-self.hierarchy.level[: self.n_uppers], size))
+        above = self.matrix[smallest_first].tocsc()
+        following = np.append(above.indices[1:], NONE)
+        following[above.indptr[1:][np.diff(above.indptr) > 0] - 1] = NONE
+        one_of_them = np.empty(self.n_uppers, np.int64)
+        one_of_them[above.indices] = following
+        split = above.indices[following != one_of_them[above.indices]]
+        if not split.size:
+            return None
+        upper, members = smallest_first[split.min()], self.matrix.astype(bool).astype(np.int64)
+        shared = (members @ members[[upper]].T).toarray().ravel()
         other = np.flatnonzero((shared > 0) & (shared < np.minimum(size, size[upper])))[0]
-        return self.hierarchy.uppers[other], self.hierarchy.uppers[upper]
+        return self.hierarchy.uppers[upper], self.hierarchy.uppers[other]
+
+    @cached_property
+    def n_atoms(self) -> int:
+        """The length of `atoms`, from a hash of each bottom's uppers, which is far quicker."""
+        return np.unique(_hash_weights(self.n_uppers) @ self.matrix).size
 
     @cached_property
     def atoms(self) -> list[tuple[list[int], tuple[int, ...]]]:
@@ -145,7 +163,10 @@ class Nesting:
         """Pairs of series that are the same sum."""
         first: dict[bytes, int] = {}
         pairs = []
-        for upper in range(self.n_uppers):
+        hashes = self.matrix @ _hash_weights(self.n_bottoms)
+        _, group, members = np.unique(hashes, return_inverse=True, return_counts=True)
+        possible = (members[group] > 1) | (np.diff(self.matrix.indptr) == 1)
+        for upper in np.flatnonzero(possible).tolist():
             bottoms = self.bottoms_of(upper)
             weights = self.matrix.data[self.matrix.indptr[upper] : self.matrix.indptr[upper + 1]]
             twin = first.setdefault(bottoms.tobytes() + weights.tobytes(), upper)

@@ -1,7 +1,6 @@
 """The closed form for Gaussians, which is MinT. Other families enter by mean and variance."""
 
 from collections.abc import Iterator
-from itertools import pairwise
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from daskrecon.methods.method import CovarianceMethod, WarmUp
 from daskrecon.methods.mint.conditioning import Conditioned, Constraints
 from daskrecon.methods.mint.covariance import Covariance
 from daskrecon.methods.protocol import Batch, MethodContext
-from daskrecon.scores.energy import draw_batches, record_bottom_draws
+from daskrecon.scores.energy import needed_batches, record_bottom_draws
 from daskrecon.scores.marginals import record_gaussians
 from daskrecon.scores.record import LOG_COHERENCE, N_RESIDUALS, STATUS, Record
 
@@ -55,7 +54,7 @@ class Gaussian(CovarianceMethod):
                 continue
             diagnostics[LOG_COHERENCE] = found.log_coherence
             record_gaussians(record.marginals, row, found.mean, found.variance)
-            for first, stop in pairwise(draw_batches(record.joint, row)):
+            for first, stop in needed_batches(record.joint, row):
                 draws = found.draw(child_key(keys[row], first), stop - first)
                 record_bottom_draws(record.joint, row, first, np.ascontiguousarray(draws))
 

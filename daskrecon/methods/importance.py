@@ -64,7 +64,7 @@ class Importance(CovarianceMethod):
                 "continuous, so their sum is never a count. Give the upper a continuous forecast "
                 "(`counts: false` does so for samples and quantiles)."
             )
-        context.refuse_many_samples(self, 2 * (nesting.n_uppers + len(nesting.atoms)))
+        context.refuse_many_samples(self, 2 * (nesting.n_uppers + nesting.n_atoms))
 
     def seconds(self, context: MethodContext) -> float:
         nesting, samples = context.nesting, context.settings.samples
@@ -72,7 +72,7 @@ class Importance(CovarianceMethod):
         if nesting.n_uppers == 1 and nesting.n_bottoms <= vectors.MOST_BOTTOMS and not continuous:
             distinct = np.log(np.maximum(context.span[1:] / 40, 2)).sum()
             return 1e-8 * nesting.n_bottoms * min(samples, 0.2 * np.exp(distinct))
-        sums = nesting.n_uppers + len(nesting.atoms) + 2 * continuous
+        sums = nesting.n_uppers + nesting.n_atoms + 2 * continuous
         return 1e-3 + 2e-8 * samples * sums + 2e-7 * context.usual_span
 
     def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from daskrecon.distributions.forecasts import Forecasts, fill_draws, pick
+from daskrecon.distributions.forecasts import Forecasts, fill_draws, is_count, pick
 from daskrecon.distributions.random import Key, child_key, fill_uniform, substream
 from daskrecon.methods.protocol import Batch
 from daskrecon.runtime.jit import kernel
@@ -10,6 +10,8 @@ from daskrecon.scores.energy import (
     EnergyAccumulator,
     Tally,
     finish_tally,
+    may_stop_early,
+    needed_batches,
     start_tally,
     tally_series,
 )
@@ -21,6 +23,15 @@ def run(batch: Batch, keys: np.ndarray, record: Record) -> None:
     forecasts, joint = batch.forecasts, record.joint
     record_forecasts(record.marginals, forecasts, np.arange(keys.size), 0)
     rows = batch.rows[joint.wanted[batch.rows]]
+    # Tabulating a count again for each small batch would cost more than it saves.
+    tabulated = is_count(forecasts.kind).any()
+    if batch.joint_draws is None and may_stop_early(joint) and not tabulated:
+        for row in rows:
+            for first, stop in needed_batches(joint, row):
+                tally = start_tally(joint, row, first, stop - first)
+                _draw_series(tally, forecasts, child_key(keys[row], first), batch.nesting.n_series)
+                finish_tally(joint, tally)
+        return
     if batch.joint_draws is None:
         _draw_rows(joint, forecasts, keys, rows)
         return

@@ -5,6 +5,8 @@ distances add up over series, so a method may hand its draws over a series at a 
 """
 
 import math
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,11 @@ from daskrecon.runtime.jit import kernel, vector_kernel
 
 _BATCH_CELLS = 2**22
 _LEAST_BATCH = 128
+# With very many series the distances hardly vary from draw to draw, so few draws are enough.
+_VERY_MANY_SERIES = 100_000
+_SMALL_BATCH = 16
+_FEWEST_BATCHES = 8
+_SPREAD_OF_A_DRAW = 0.25  # relative to the score; with few series it is about 1
 
 
 class EnergyAccumulator(NamedTuple):
@@ -86,6 +93,34 @@ def draw_batches(joint: EnergyAccumulator, row: int) -> np.ndarray:
     for batch in range(1, edges.size):
         edges[batch] = joint.n_draws * batch // batches
     return edges
+
+
+def may_stop_early(joint: EnergyAccumulator) -> bool:
+    """Whether `needed_batches` may end before all the draws are made."""
+    enough = joint.n_draws >= 2 * _SMALL_BATCH * _FEWEST_BATCHES
+    return enough and joint.actual.shape[1] > _VERY_MANY_SERIES and not joint.kept.size
+
+
+def needed_batches(joint: EnergyAccumulator, row: int) -> Iterator[tuple[int, int]]:
+    """The first draw of each batch and its end. The caller records one before it takes the next.
+
+    With very many series, it stops once the score's standard error is under 0.25 / √n_draws of
+    the score. That is more precise than all the draws would make it for a small hierarchy.
+    """
+    if not (may_stop_early(joint) and joint.wanted[row]):
+        yield from pairwise(draw_batches(joint, row).tolist())
+        return
+    n_batches, energy = joint.n_draws // _SMALL_BATCH, joint.energy[row]
+    running = [np.zeros(energy.size)]
+    for first, stop in pairwise(joint.n_draws * k // n_batches for k in range(n_batches + 1)):
+        yield first, stop
+        running.append(energy.copy())
+        if len(running) > _FEWEST_BATCHES:
+            parts = np.diff(running, axis=0)
+            error = parts.std(axis=0, ddof=1) * math.sqrt(len(parts))
+            if (error <= _SPREAD_OF_A_DRAW / math.sqrt(joint.n_draws) * energy).all():
+                energy *= joint.n_draws / stop
+                return
 
 
 @kernel

@@ -10,7 +10,7 @@ from daskrecon.methods.mint.ldl import Pattern, combine, sparse_lu
 from daskrecon.methods.mint.selected_inverse import conditioned_variances
 
 _RIDGE = 1e-12  # a variance this small, relative to its terms, counts as 0
-_UNINFORMED = 1e30  # the variance of an upper with no forecast, relative to its bottoms' sum
+UNINFORMED = 1e30  # the variance of an upper with no forecast, relative to its bottoms' sum
 _CHUNK_CELLS = 2**22
 
 
@@ -43,7 +43,7 @@ class SparseGain:
         self.informed = np.ones(size.size, bool)
         if uninformed is not None:
             self.informed = ~uninformed[pattern.order]
-            self.own[pattern.order[~self.informed]] = _UNINFORMED * size[~self.informed]
+            self.own[pattern.order[~self.informed]] = UNINFORMED * size[~self.informed]
         self.factor = pattern.factorise(self.own)
         self.redundant = self.factor.inverse_pivots == 0
         self.unit = 1 / np.sqrt(size)[self.redundant, None]
