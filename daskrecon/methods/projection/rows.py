@@ -19,7 +19,7 @@ from daskrecon.methods.projection.repair import restore
 from daskrecon.methods.projection.sampler import Draw, Incompatible, Sampler
 from daskrecon.methods.projection.solver import Project
 from daskrecon.methods.projection.structure import Base, Structure
-from daskrecon.methods.projection.weights import diagonal_weights
+from daskrecon.methods.projection.weights import diagonal_weights, learned_weights
 from daskrecon.methods.protocol import Batch
 from daskrecon.methods.unreconciled import choose
 from daskrecon.scores.marginals import MEAN, record_forecast
@@ -29,23 +29,24 @@ if TYPE_CHECKING:
     from daskrecon.methods.projection import Projection
 
 _SHRUNK = Gaussian(name="gaussian", label="gaussian", covariance="shrink")
-_ENOUGH_HISTORY = 0.9  # of the bottoms' summed σ must have errors, for `auto` to draw from them
 
 
 def reconcile_rows(method: Projection, batch: Batch, keys: np.ndarray, record: Record) -> None:
-    structure, history = Structure(batch.nesting), None
-    kept = kept_mask(method.keep, batch.nesting.hierarchy)
+    structure, kept = Structure(batch.nesting), kept_mask(method.keep, batch.nesting.hierarchy)
+    histories: dict[int, History] = {}
     for row in batch.rows.tolist():
-        source = batch.covariance_source(row)
+        source, history = batch.covariance_source(row), None
         if method.uses_residuals and source.residuals is not None:
-            if history is None or history.source is not source:
-                history = History(source, kept.size)
+            if id(source) not in histories:
+                if source.fewest_times:  # a window of past errors, which no later row goes back to
+                    histories.clear()
+                histories[id(source)] = History(source, kept.size)
+            history = histories[id(source)]
             record.diagnostics[row, N_RESIDUALS] = history.n_times
-        usable = history if history and history.usable else None
+            history = history if history.usable else None
+        base = _base(structure, batch, row, kept)
         try:
-            _reconcile(
-                method, batch, row, _base(structure, batch, row, kept), usable, keys[row], record
-            )
+            _reconcile(method, batch, row, base, history, keys[row], record)
         except Incompatible:
             record.diagnostics[row, STATUS] = Status.incompatible
             record.joint.energy[row] = record.joint.kept[row] = np.nan
@@ -100,8 +101,7 @@ def _scores(method: Projection, base: Base, history: History | None) -> dependen
         return dependence.implied(base)
     if method.dependence == "errors":
         return dependence.from_errors(base, history)
-    bottoms = slice(base.structure.n_uppers, None)
-    if base.sigma[bottoms] @ history.known[bottoms] < _ENOUGH_HISTORY * base.sigma[bottoms].sum():
+    if not history.is_informative(base):
         return dependence.implied(base)
     return dependence.half_and_half(dependence.implied(base), dependence.from_errors(base, history))
 
@@ -153,6 +153,8 @@ def _projection(method: Projection, base: Base, history: History | None) -> Proj
         if history is None:
             return solver.diagonal(variance)
         return solver.low_rank(history.source.covariance(_SHRUNK, variance)[0])
+    if name == "auto" and history and history.is_informative(base):
+        return solver.diagonal(learned_weights(base, history.lean(base)))
     return solver.diagonal(diagonal_weights(name, base))
 
 

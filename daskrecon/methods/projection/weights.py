@@ -25,3 +25,18 @@ def diagonal_weights(name: str, base: Base) -> np.ndarray:
 def _positive(sigma: np.ndarray) -> np.ndarray:
     """A series that must move although it has no spread counts as the surest of the others."""
     return np.where(sigma > 0, sigma, sigma[sigma > 0].min() if sigma.any() else 1.0)
+
+
+def learned_weights(base: Base, lean: float) -> np.ndarray:
+    """A geometric blend that runs from `ols` at −1, through `balanced` at 0, to `variance` at 1.
+
+    No dependence can make a sum's σ exceed the sum of its bottoms'. An upper that is wider still
+    is less sure than they are, so outside `variance` it gives way by the square of the excess.
+    """
+    far = diagonal_weights("variance" if lean > 0 else "ols", base)
+    weights = diagonal_weights("balanced", base) ** (1 - abs(lean)) * far ** abs(lean)
+    if not base.structure.has_bottoms:
+        return weights
+    widest = base.structure.summed(base.sigma)
+    excess = np.divide(base.sigma, widest, out=np.ones(widest.size), where=widest > 0)
+    return weights * np.maximum(excess, 1.0) ** (2 * (1 - max(lean, 0.0)))
