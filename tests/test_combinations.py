@@ -12,7 +12,7 @@ from scipy import stats
 import daskrecon as dr
 from tests.builders import TREE
 
-METHODS = ["bottom_up", "importance", "exact", "top_down", "gaussian", "mcmc"]
+METHODS = ["bottom_up", "importance", "exact", "top_down", "gaussian", "mcmc", "proportions"]
 FAMILIES = {
     "count": ["nbinom", "poisson", "pmf", "samples", "quantiles", "bernoulli"],
     "Gaussian": ["gaussian"],

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import lru_cache, partial
 from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 
@@ -23,10 +24,12 @@ FEWEST_PAST_ERRORS = 20
 
 _TABLE_ENTRIES = 2**23  # tabulated at a time
 
+T = TypeVar("T")
+
 
 def batches(block: Block, counts: Mapping[str, bool]) -> Iterator[tuple[slice, Batch]]:
     hierarchy, settings = block.hierarchy, block.settings
-    is_count = _is_count(block, counts)
+    is_count, past = _is_count(block, counts), block.past_actuals
     nesting, covariance_source = Nesting(hierarchy), _covariance_source(block, is_count)
     for rows, given, forecasts in _built(block.given, block.n_rows, is_count):
         joint = partial(_joint_draws, given, hierarchy, is_count) if settings.joint else None
@@ -42,6 +45,7 @@ def batches(block: Block, counts: Mapping[str, bool]) -> Iterator[tuple[slice, B
                 settings.nonnegative,
                 _points(given, forecasts),
                 joint_uppers=joint and partial(_joint_uppers, given, hierarchy, is_count),
+                past_actuals=past and partial(_of_later_row, past.at, rows.start),
             ),
         )
 
@@ -65,10 +69,8 @@ def _points(given: Mapping[str, Cells], forecasts: Forecasts) -> np.ndarray:
     return points
 
 
-def _of_later_row(
-    covariance_source: Callable[[int], CovarianceSource], first: int, row: int
-) -> CovarianceSource:
-    return covariance_source(first + row)
+def _of_later_row(of_row: Callable[[int], T], first: int, row: int) -> T:
+    return of_row(first + row)
 
 
 def _built(

@@ -149,10 +149,11 @@ def _run(
     with one_blas_thread():
         for rows, batch in batches(block, resolved.counts):
             parts = [record.of_rows(rows) for record in records]
-            for part in parts:
-                part.diagnostics[batch.rows, STATUS] = Status.ok
+            parts[0].diagnostics[batch.rows, STATUS] = Status.ok
             unreconciled.run(batch, keys[0][rows], parts[0])
             for method, key, part in zip(settings.methods, keys[1:], parts[1:], strict=True):
+                own = method.rows(batch)  # the base forecasts are there for whatever can use them
+                part.diagnostics[own, STATUS] = parts[0].diagnostics[own, STATUS] = Status.ok
                 method.run(batch, key[rows], part)
     return records
 

@@ -104,6 +104,7 @@ def _contexts(
             inputs.source,
             inputs.has_residuals,
             "covariance" in inputs.base,
+            "actual" in inputs.base,
             all_series=names,
         )
         yield time, context
@@ -148,11 +149,13 @@ def _check_presence(inputs: Inputs, found: InputSummary) -> None:
             )
         lacking &= found.active
     absent = [names[n_uppers + i] for i in np.flatnonzero(lacking[n_uppers:])]
-    if absent and inputs.settings.absent == "missing":
+    needed = [method.needs_bottom_forecasts for method in inputs.settings.methods] or [True]
+    if absent and inputs.settings.absent == "missing" and any(needed):
         raise InputError(
             f"{inputs.source}: there is no forecast at all for the bottom series "
             f"{listing(absent)}. Add its forecasts, or take it out of the hierarchy. If it does "
-            "not exist yet, set `absent: inactive`."
+            "not exist yet, set `absent: inactive`. Only proportions with `shares: history` or "
+            "`mean_share` needs no forecasts of the bottoms."
         )
     if empty := [names[upper] for upper in np.flatnonzero(inputs.has_family & lacking)]:
         warn(f"{listing(empty)} has a family, but no forecast of that family at any time.")

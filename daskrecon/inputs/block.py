@@ -11,6 +11,7 @@ import numpy as np
 from daskrecon.distributions.families.family import Cells
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.inputs.activity import Activity, find_activity, select_cells, varies
+from daskrecon.inputs.past_actuals import PastActuals
 from daskrecon.settings import Settings
 
 
@@ -64,6 +65,7 @@ class Block:
     residuals: Shared | None = None
     covariance: Shared | None = None
     history: ErrorHistory | None = None
+    past_actuals: PastActuals | None = None
     rows: np.ndarray | None = None  # if it has only some of the labels' rows, which those are
 
     @property
@@ -89,6 +91,7 @@ class Block:
             residuals=self.residuals and self.residuals.select(rows, series, square=False),
             covariance=self.covariance and self.covariance.select(rows, series, square=True),
             history=self.history and self.history.select(rows, series),
+            past_actuals=self.past_actuals and self.past_actuals.select(rows, series),
             rows=rows,
         )
 
@@ -134,6 +137,7 @@ class Block:
             yield from _cell_arrays(history.given)
             for array in (history.actual, history.usable, history.start, history.stop):
                 yield "history", array
+        yield from (("past_actuals", array) for array in self.past_actuals or ())
 
 
 def label_text(label: object) -> str:

@@ -16,6 +16,7 @@ from daskrecon.hierarchy import Hierarchy
 from daskrecon.inputs.activity import active_cells, find_activity, on_clock
 from daskrecon.inputs.block import Block, ErrorHistory, Shared
 from daskrecon.inputs.layout import conform
+from daskrecon.inputs.past_actuals import PastActuals
 from daskrecon.schema import extra_dims
 from daskrecon.settings import Settings
 
@@ -55,8 +56,17 @@ class Inputs:
         self._names = pd.Index(self.sorted.series, dtype=object)
         self._columns = self._positions("series")
         self._uses_residuals = any(method.uses_residuals for method in settings.methods)
+        learners = [method.label for method in settings.methods if method.uses_past_actuals]
+        self._uses_past_actuals = bool(learners)
         if past_errors:
-            self._check_origins()
+            self._check_origins("past_errors", "Give them, or residuals.")
+        if learners:
+            self._check_origins(learners[0], "Give those of the times before the forecasts.")
+
+    @property
+    def looks_back(self) -> bool:
+        """Whether a region is read with some of the times before it."""
+        return self.past_errors or self._uses_past_actuals
 
     @property
     def has_residuals(self) -> bool:
@@ -108,6 +118,7 @@ class Inputs:
             self._shared("residual", "residual_time", region) if static else None,
             self._shared("covariance", "other_series", region) if wants_given else None,
             self._history(region) if self._uses_residuals and self.past_errors else None,
+            self._past_actuals(region) if self._uses_past_actuals else None,
         )
 
     def _load(self, variable: xr.Variable, region: Region, *own: str) -> np.ndarray:
@@ -218,12 +229,12 @@ class Inputs:
         full = [part.stop - part.start for part in region.values()]
         return Shared(values, np.broadcast_to(of_row, full).ravel(), series)
 
-    def _check_origins(self) -> None:
+    def _check_origins(self, user: str, remedy: str) -> None:
         if "actual" not in self.base:
-            raise InputError(f"{self.source}: past_errors needs actuals. Give them, or residuals.")
+            raise InputError(f"{self.source}: {user} needs actuals. {remedy}")
         if "origin" not in self.base and not self.horizon_is_steps:
             raise InputError(
-                f"{self.source}: past_errors needs to know when each forecast was made, and a "
+                f"{self.source}: {user} needs to know when each forecast was made, and a "
                 "horizon that is not a whole number from 1 up does not say. Add `origin`."
             )
 
@@ -241,6 +252,21 @@ class Inputs:
             origin: Any = self._load(self.base["origin"].variable, region)
             known = np.where(pd.isna(origin), known, times.searchsorted(origin, side="right"))
         return np.clip(known, 0, own)
+
+    def _past_actuals(self, region: Region) -> PastActuals:
+        known, dims = self._known_times(region), self.base["actual"].dims
+        last = max(int(known.max()), 1)
+        # Rows share a history if they differ only in labels that the actuals do not have.
+        own = {dim: region[dim] if dim in dims else slice(0, 1) for dim in self.extra}
+        actual = self._by_series("actual", {"time": slice(0, last), **own})
+        _, actual = find_activity(
+            self.sorted, self.settings, self.base["time"].values[:last], {}, actual
+        )
+        shape = [part.stop - part.start for part in own.values()]
+        full = [part.stop - part.start for part in region.values()]
+        of_row = np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), full).ravel()
+        histories = actual.reshape(last, -1, len(self._names)).swapaxes(0, 1)
+        return PastActuals.known(histories, of_row, known)
 
     def _history(self, region: Region) -> ErrorHistory:
         """Read back from the origins, further each time, until every window is full."""

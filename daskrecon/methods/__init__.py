@@ -14,6 +14,7 @@ METHODS = {
     "exact": "Exact",
     "mcmc": "Mcmc",
     "top_down": "TopDown",
+    "proportions": "Proportions",
     "gaussian": "Gaussian",
     "projection": "Projection",
 }

@@ -16,9 +16,15 @@ if TYPE_CHECKING:
 def usable_methods(context: MethodContext) -> tuple[str, ...]:
     """The names of the methods that accept this job with their default options."""
     usable = []
+    unforecast = (context.families[:, context.nesting.n_uppers :] == "").all(axis=0).any()
     for name in METHODS:
+        method = parse_method(name)
+        if method.needs_bottom_forecasts and unforecast and context.settings.absent == "missing":
+            continue
+        if method.uses_past_actuals and not context.has_actuals:
+            continue
         try:
-            parse_method(name).check_job(context)
+            method.check_job(context)
         except InputError:
             continue
         usable.append(name)

@@ -82,6 +82,19 @@ class Method(Options):
     def uses_given_covariance(self) -> bool:
         return False
 
+    @property
+    def uses_past_actuals(self) -> bool:
+        """Whether it calls `Batch.past_actuals`."""
+        return False
+
+    @property
+    def needs_bottom_forecasts(self) -> bool:
+        return True
+
+    def rows(self, batch: Batch) -> np.ndarray:
+        """The rows that have every forecast it needs. The rest are `missing_forecast`."""
+        return batch.rows
+
     def assumes_independence(self, context: MethodContext) -> bool:
         """Whether it conditions on the uppers as if the bottoms' errors were independent."""
         return False

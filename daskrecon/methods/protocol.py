@@ -32,6 +32,8 @@ class Batch:
     points: np.ndarray | bool = False  # row × series: whether it was given as a point forecast
     # Beside `joint_draws`: upper × draw, and NaN for an upper that is not given as such draws.
     joint_uppers: Callable[[int], np.ndarray] | None = None
+    # A row's time × series, oldest first, up to the last actual that was known at its origin.
+    past_actuals: Callable[[int], np.ndarray] | None = None
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -70,6 +72,7 @@ class MethodContext:
     source: str  # the forecasts' file or store, for messages
     has_residuals: bool  # or past errors
     has_given_covariance: bool
+    has_actuals: bool
     all_series: Sequence[str] = ()  # with those that are inactive in this structure
 
     def name(self, series: int) -> str:
