@@ -1,4 +1,4 @@
-"""From facts to the arrays of a base dataset, with nothing said twice."""
+"""Placing parsed rows in the arrays of a base dataset. A value that is given twice is refused."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -22,7 +22,7 @@ from daskrecon.tables.provenance import record_provenance
 Axes = dict[str, np.ndarray]
 
 _BYTES_PER_CELL = 9  # a float64, and a flag that says whether it was given
-_SAME_ACTUAL = 1e-6  # relative: a forecast table may hold it as float32
+_SAME_ACTUAL = 1e-6  # relative tolerance, since a table of forecasts may hold them as float32
 
 
 def assemble(
@@ -69,7 +69,7 @@ def time_coordinate(name: str, ticks: np.ndarray, clock: Times) -> tuple:
 
 
 def fill(name: str, group: list[ParsedRows], axes: Axes) -> tuple[tuple[str, ...], np.ndarray]:
-    """One variable, over the dimensions that its facts have."""
+    """The dimensions and values of one variable. It has only the dimensions that its rows have."""
     keys = group[0].keys.keys() - ({"series"} if "pmf_entry" in group[0].keys else set())
     dims = tuple(dim for dim in axes if dim in keys)
     shape = _checked_shape(name, dims, axes, group)
@@ -110,7 +110,7 @@ def _checked_shape(
 
 
 def _places(parsed: ParsedRows, dims: Sequence[str], axes: Axes) -> np.ndarray:
-    """Each fact's index in the flattened array."""
+    """Each value's index in the flattened array."""
     places = np.zeros(np.broadcast_shapes(*(parsed.keys[d].codes.shape for d in dims)), np.int64)
     stride = 1
     for dim in reversed(dims):
@@ -139,7 +139,7 @@ def _duplicate(group: list[ParsedRows], dims: Sequence[str], axes: Axes) -> Inpu
         positions = [first.rows.position(rows[0]), second.rows.position(rows[1])]
         unread = [c for c, name in enumerate(table.header) if name and not second.rows.has(c)]
         cells = cells_at(table, positions, unread) if unread else []
-        for name in [table.header[c] for c in unread if cells[0][c] != cells[1][c]][:1]:
+        if name := next((table.header[c] for c in unread if cells[0][c] != cells[1][c]), None):
             remedy += f" They differ in {name!r}: if that is a key, set `dimensions: [{name}]`."
         if second.keys["series"].codes.ndim > 1:
             remedy += " The table is read as wide, since it has no column `series`."
@@ -151,7 +151,8 @@ def _duplicate(group: list[ParsedRows], dims: Sequence[str], axes: Axes) -> Inpu
 
 def _check_agreement(name: str, parsed: ParsedRows, given: np.ndarray, kept: np.ndarray) -> None:
     given = np.broadcast_to(given, kept.shape)
-    for index in np.flatnonzero((given != kept) & ~np.isnan(given))[:1]:
+    if (differs := (given != kept) & ~np.isnan(given)).any():
+        index = int(differs.argmax())
         raise InputError(
             f"{parsed.rows.place(parsed.row(index))}: the {name} for {parsed.describe(index)} is "
             f"{given.flat[index]:.15g}, but another row has {kept.flat[index]:.15g}. Make them "
@@ -160,7 +161,7 @@ def _check_agreement(name: str, parsed: ParsedRows, given: np.ndarray, kept: np.
 
 
 def _actuals(group: list[ParsedRows], axes: Axes) -> tuple[tuple[str, ...], np.ndarray]:
-    """A table of actuals is likely the later word, so it wins over those beside forecasts."""
+    """A table of actuals overrides those beside the forecasts, as it is likely more recent."""
     parts = [
         [parsed for parsed in group if parsed.may_repeat == beside] for beside in (False, True)
     ]
@@ -193,7 +194,8 @@ def _origins(
     for _, places, ticks in stated():
         origins[places[ticks != UNKNOWN]] = ticks[ticks != UNKNOWN]
     for parsed, places, ticks in stated():
-        for row in np.flatnonzero((origins[places] != ticks) & (ticks != UNKNOWN))[:1]:
+        if (differs := (origins[places] != ticks) & (ticks != UNKNOWN)).any():
+            row = int(differs.argmax())
             raise InputError(
                 f"{parsed.rows.place(row)}: the origin is {clock.text(ticks[row])}, but another "
                 f"row for the same time has {clock.text(origins[places[row]])}. Forecasts that are "
@@ -216,7 +218,8 @@ def _families(forecasts: list[ParsedRows], axes: Axes) -> tuple[tuple[str, ...],
             parsed = replace(parsed, keys={"series": Labels(np.arange(series.size), series)})
         places, code = _places(parsed, dims, axes), names.index(parsed.family)
         earlier = np.broadcast_to(flat[places], parsed.shape)
-        for index in np.flatnonzero((earlier != 0) & (earlier != code))[:1]:
+        if (differs := (earlier != 0) & (earlier != code)).any():
+            index = int(differs.argmax())
             raise InputError(
                 f"{parsed.rows.place(parsed.row(index))}: the forecast for "
                 f"{parsed.describe(index)} is {parsed.family}, but another row gives that series "
@@ -235,7 +238,7 @@ def _families(forecasts: list[ParsedRows], axes: Axes) -> tuple[tuple[str, ...],
 def _with_pmf_entries(
     forecasts: list[ParsedRows], axes: Axes
 ) -> tuple[list[ParsedRows], dict[str, tuple]]:
-    """Key pmfs by the (series, count) pairs that occur, so that one long tail pads no other."""
+    """Index pmfs by the (series, count) pairs that occur, so a long tail widens only its series."""
     series, span = pd.Index(axes["series"], dtype=object), 2**32
     keyed = []
     for parsed in forecasts:

@@ -42,7 +42,7 @@ def common_clock(group: list[ParsedRows]) -> Times:
 
 
 def check_row_counts(group: list[ParsedRows]) -> None:
-    """A table with no times is matched by position, which is safe only if nothing is offset."""
+    """A table with no times is matched by position, so all tables must have the same rows."""
     counted = next((parsed for parsed in group if parsed.by_position), None)
     if counted is None:
         return

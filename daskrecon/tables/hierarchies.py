@@ -29,7 +29,21 @@ _TIMES = {"time", "ds", "target_end_date"}
 def read_hierarchy(
     source: Any, options: TableOptions | None = None, storage_options: StorageOptions = None
 ) -> Hierarchy:
-    """`source` is a `HierarchySource`, or a path or frame of edges or of a matrix."""
+    """Read a hierarchy from a table.
+
+    Args:
+        source: the path, URL or frame of a table of edges or of a matrix. Or a `HierarchySource`,
+            which is the config's key `hierarchy` and also covers keys, constraints and spans.
+        options: the config's keys for tables, such as `columns` and `sheets`. Default: none set.
+        storage_options: passed to fsspec for URLs. Default: none.
+
+    Returns:
+        The hierarchy, with weights and dates if the table has them.
+
+    >>> import pandas as pd
+    >>> read_hierarchy(pd.DataFrame({"parent": ["T", "T"], "child": ["a", "b"]})).series
+    ('T', 'a', 'b')
+    """
     options = options or TableOptions()
     if isinstance(source, HierarchySource):
         if source.temporal is not None:
@@ -56,6 +70,20 @@ def read_hierarchy(
 def read_edges(
     source: Any, options: TableOptions | None = None, storage_options: StorageOptions = None
 ) -> list[tuple[str, str]]:
+    """Read the columns `parent` and `child` of a table, without building a hierarchy.
+
+    Args:
+        source: the table's path or URL, or a frame.
+        options: the config's keys for tables, such as `columns` and `sheets`. Default: none set.
+        storage_options: passed to fsspec for URLs. Default: none.
+
+    Returns:
+        The (parent, child) pairs, in the table's order.
+
+    >>> import pandas as pd
+    >>> read_edges(pd.DataFrame({"parent": ["T", "T"], "child": ["a", "b"]}))
+    [('T', 'a'), ('T', 'b')]
+    """
     options = options or TableOptions()
     return _edges(Columns(_one_table(source, options, storage_options), options), None, {})[0]
 
@@ -140,7 +168,7 @@ def _blaming(name: str) -> Iterator[None]:
 def _one_table(
     source: Any, options: TableOptions, storage_options: StorageOptions, keys: Any = ()
 ) -> Table:
-    # Known names are how a header is told from a title above it.
+    # The header is found by the names that are known, so make the key columns known.
     options = options.model_copy(update={"dimensions": (*options.dimensions, *keys)})
     tables = list(open_tables(source, "hierarchy", options, storage_options))
     if len(tables) != 1:

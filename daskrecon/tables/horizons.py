@@ -61,6 +61,8 @@ def with_horizons(
         or _windows_overlap(lacking)
     ):
         return forecasts, SourceLayout()
+    if stored.has_forecasts or getattr(options, "absent", None) == "inactive":
+        _warn_if_origins_differ(lacking)  # a first run is otherwise refused for having no result
     pairs = {id(parsed): _pairs(parsed) for parsed in lacking}
     distinct = np.unique(np.hstack([values for _, values in pairs.values()]), axis=1)
     windows = _Windows(distinct[0], distinct[1], lacking[0].clock)
@@ -79,6 +81,20 @@ def with_horizons(
     # Forecasts for the origin itself show no step at all, and leave it to a later run.
     irregular = frequency is None and bool(windows.candidates())
     return forecasts, SourceLayout(frequency=frequency, irregular=irregular)
+
+
+def _warn_if_origins_differ(group: list[ParsedRows]) -> None:
+    """Warn if each series is forecast from a single origin, but not all from the same one."""
+    pairs = [combined([f.keys["series"], f.origin])[1] for f in group if f.origin]
+    rows = pd.concat(pd.DataFrame({"series": s, "origin": o}) for s, o in pairs).drop_duplicates()
+    if rows["series"].is_unique and rows["origin"].nunique() > 1:
+        (early, first), (late, last) = rows.sort_values(["origin", "series"]).values[[0, -1]]
+        clock = group[0].clock
+        warn(
+            f"{group[0].rows.table.name}: {early!r} is forecast from {clock.text(first)}, but "
+            f"{late!r} from {clock.text(last)}. Only forecasts from the same origin are reconciled "
+            "together, so forecast all series from one."
+        )
 
 
 def _pairs(parsed: ParsedRows) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -44,7 +44,8 @@ def _read(columns: Columns, label: int | None) -> tuple[sparse.coo_array, list[s
         values = _values(table, piece, bottoms, decimal, position)
         empty = np.isnan(values)
         used = ~empty.all(axis=1)  # the others are empty rows, or notes
-        for row, column in np.argwhere(empty & used[:, None])[: 0 if gap else 1]:
+        if gap is None and (gaps := np.argwhere(empty & used[:, None])).size:
+            row, column = gaps[0]
             gap = table.place(position + row, bottoms[column])
         has_zeros = has_zeros or bool((values == 0).any())
         blocks.append(sparse.coo_array(np.where(empty, 0.0, values)[used]))
@@ -59,7 +60,7 @@ def _read(columns: Columns, label: int | None) -> tuple[sparse.coo_array, list[s
 
 
 def _row_names(columns: Columns) -> int:
-    """The column that is called as series are, or else the one just before the numbers."""
+    """The column of row names: `series` or `unique_id`, or else the one before the numbers."""
     for name in (columns.options.columns.get("series", "series"), "unique_id"):
         if (position := columns.named(name)) is not None:
             return position
@@ -88,7 +89,8 @@ def _values(
 ) -> np.ndarray:
     values = []
     for column, (numbers, bad) in numbers_in(piece, bottoms, decimal).items():
-        for row in bad[:1]:
+        if bad.size:
+            row = bad[0]
             text = as_text(piece[column][row].as_py())
             raise not_a_number(table.place(position + row, column), text, decimal)
         values.append(numbers)

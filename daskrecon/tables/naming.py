@@ -32,7 +32,7 @@ class Naming:
             for level in [columns, *self.scheme.levels]
             for row in rows
         }
-        # Of two that share a name, the one on a level comes last, and so is the one remembered.
+        # If two sets of keys give one name, the set that is on a level sorts last and so wins.
         on_a_level = {frozenset(level) for level in [columns, *self.scheme.levels]}
 
         def order(keys: Keys) -> tuple[bool, Keys]:
@@ -50,7 +50,7 @@ class Naming:
         )
         keys = [*map(scheme.cleaned, zip(*values, strict=True))]
         names = Labels(codes, as_array([*map(scheme.name, keys)]))
-        # The keys are checked, not the name: a city with its state left out could pass for a state.
+        # Check the keys, not the name: a city whose state is left out may be named like a state.
         unknown = np.array([key not in self.known for key in keys], dtype=bool)
         if self.bottoms is not None and unknown.any():
             row = names.first_row(unknown)

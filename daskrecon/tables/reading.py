@@ -45,15 +45,35 @@ def read_forecasts(
     """Read tables into a base dataset, as `reconcile` takes it.
 
     Args:
-        forecasts, actuals, residuals: each a path, URL or glob of CSV, Parquet or Excel files,
-            a pandas, polars or Arrow frame, or a list of these. Wide forecasts may be given
-            by parameter, as in `{"mu": means, "sigma": spreads}`.
-        levels, qualified: as for `Hierarchy.from_keys`, if key columns stand in for `series`.
-        storage_options: passed to fsspec for URLs.
-        **options: the config's keys for tables, such as `columns`, `dimensions` and `family`.
+        forecasts: a path, URL or glob of CSV, Parquet or Excel files, a pandas, polars or Arrow
+            frame, or a list of these. Wide forecasts may be given by parameter, as in
+            `{"mu": means, "sigma": spreads}`.
+        actuals: the observed values, in any of those forms. Default: none, or those that stand
+            beside the forecasts.
+        residuals: actual minus fitted values, or a frame of fitted values. Default: none.
+        levels: the levels of `Hierarchy.from_keys`, if key columns stand in for `series`.
+            Default: none.
+        qualified: whether such series are named `state=NY`. The default, False, gives `NY`.
+        total: the name of the top series among them. Default: `total`.
+        aggregated: key values that mean "summed over", beside an empty key, `__total` and
+            `<aggregated>`. Default: none.
+        storage_options: passed to fsspec for URLs. Default: none.
+        **options: the config's keys for tables: `columns`, `dimensions`, `family`, `frequency`,
+            `periods`, `week_start`, `nbinom_convention`, `target`, `sheets`, `wide`,
+            `date_order`, `timezone`, `decimal` and `encoding`. By default, none is set.
+
+    Returns:
+        A dataset over time, any extra dimensions and series. It has each family's variables, such
+        as `mu` and `sigma`, a coordinate `family`, and any `actual`, `origin` and `residual`.
 
     Raises:
         InputError: naming the file, the row, the cause and the remedy.
+
+    >>> import pandas as pd
+    >>> frame = pd.DataFrame({"day": "2025-03-03", "series": ["a", "b"], "mu": [4, 6], "sd": 1})
+    >>> base = read_forecasts(frame, columns={"time": "day"})
+    >>> base.family.values.tolist(), base.mu.values.tolist()
+    (['gaussian', 'gaussian'], [[4.0, 6.0]])
     """
     if isinstance(residuals, str) and residuals == "past_errors":
         raise InputError("residuals: in Python, pass `past_errors=True` to `reconcile`.")
@@ -72,7 +92,26 @@ def read_base(
     storage_options: StorageOptions = None,
     stored: xr.Dataset | None = None,
 ) -> xr.Dataset:
-    """Read a job's tables, to be merged into the `stored` base. Any of the three may be None."""
+    """Read the tables of one run of a job.
+
+    Args:
+        forecasts, actuals, residuals: as for `read_forecasts`. Any of them may be None, as when
+            only late actuals arrive.
+        options: the config's keys for tables.
+        hierarchy_source: the config's `hierarchy`. If it has key columns, they may stand in for
+            `series`. Default: none.
+        storage_options: passed to fsspec for URLs. Default: none.
+        stored: the base dataset of earlier runs, whose families, dimensions and frequency then
+            hold for these tables too. The default, None, is a first run.
+
+    Returns:
+        A base dataset with only what these tables give.
+
+    >>> import pandas as pd
+    >>> late = pd.DataFrame({"time": [7], "series": ["a"], "actual": [3]})
+    >>> read_base(None, late, None, options=TableOptions()).actual.item()
+    3.0
+    """
     earlier = StoredBase(stored)
     if earlier.has_integer_times:  # `date_order` must not turn tonight's integers into dates
         options = options.model_copy(update={"date_order": None})
@@ -89,7 +128,22 @@ def read_values(
     options: TableOptions | None = None,
     storage_options: StorageOptions = None,
 ) -> xr.DataArray:
-    """One number for each time and series, from a long table's `column` or from a wide table."""
+    """Read one number for each time and series, such as prices.
+
+    Args:
+        source: a long table, or one with a column for each series, in any form that
+            `read_forecasts` takes.
+        column: the long table's column of numbers. Default: `value`, or its only other column.
+        options: the config's keys for tables. Default: none set.
+        storage_options: passed to fsspec for URLs. Default: none.
+
+    Returns:
+        An array of time × series, with NaN where the table has no number.
+
+    >>> import pandas as pd
+    >>> read_values(pd.DataFrame({"time": [1, 2], "a": [5, 6]})).sel(series="a").values.tolist()
+    [5.0, 6.0]
+    """
     options = options or TableOptions()
     tables = open_tables(source, "actuals", options, storage_options)
     [group] = _with_rows(parse_values(tables, column, options, Naming()))
@@ -151,6 +205,7 @@ def _read(
 
 
 def _spans_folders(source: Any) -> bool:
+    """Whether a glob has a wildcard in place of its files' folder."""
     paths = source if isinstance(source, list | tuple) else [source]
     folders = (PurePath(path).parent.name for path in paths if isinstance(path, str | os.PathLike))
     return any(glob.has_magic(folder) for folder in folders)
@@ -166,7 +221,7 @@ def _source_layout(forecasts: list[ParsedRows], naming: Naming) -> SourceLayout:
 
 
 def _with_rows(*groups: Iterable[ParsedRows]) -> list[list[ParsedRows]]:
-    """A table with only a header is no fault, so long as there is something else to read."""
+    """Drop tables that have only a header, with a warning. It is an error if no other is left."""
     listed = [list(group) for group in groups]
     empty = {
         parsed.rows.table.name: None for group in listed for parsed in group if not parsed.rows

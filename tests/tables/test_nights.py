@@ -107,3 +107,9 @@ def test_the_family_stays():
     with pytest.warns(DaskreconWarning, match="counts as missing"):
         new = tonight(read_forecasts(gaussian), window(2, [3], np.nan, np.nan))
     assert new.family.item() == "gaussian" and new.mu.isnull().all()
+
+
+def test_series_with_different_origins_are_named():
+    frames = [window(2, [3, 4]), window(3, [4]).assign(unique_id="b")]
+    with pytest.warns(DaskreconWarning, match="'a' is forecast from 2, but 'b' from 3"):
+        tonight(read_forecasts(window(1, [2, 3])), frames)

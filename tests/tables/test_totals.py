@@ -37,6 +37,8 @@ def test_total_names_the_top(write):
 def test_an_unused_column_of_edges_is_named(write):
     with pytest.warns(DaskreconWarning, match="does not use 'share'"):
         read_hierarchy(write("parent,child,share\nT,a,0.5\nT,b,0.5"))
+    with pytest.warns(DaskreconWarning, match="does not use 'share'"):
+        Hierarchy.from_edges(pd.DataFrame({"parent": "T", "child": ["a", "b"], "share": 0.5}))
 
 
 @pytest.mark.parametrize("make", [pd.DataFrame, pl.DataFrame, pa.table])

@@ -1,4 +1,4 @@
-"""CSV and its relatives. Arrow parses each block that is regular, and Python any other."""
+"""CSV and its relatives. Arrow parses regular blocks of lines, and Python's csv the others."""
 
 import csv
 import io
@@ -24,7 +24,7 @@ from daskrecon.tables.parsing.numbers import MISSING
 from daskrecon.tables.vocabulary import fold
 
 _DELIMITERS = "\t;,|"  # in order of preference: a comma may be a decimal mark
-_GUARDED = re.compile(f"'+{FORMULA_START}")  # as `write_table` keeps it from running
+_GUARDED = re.compile(f"'+{FORMULA_START}")  # a formula that `write_table` made harmless
 _PADDING = re.compile(rb"  |^ | \r?$", re.MULTILINE)
 _ENCODED_TEXT = pa.dictionary(pa.int32(), pa.string())
 _ARROW_BLOCK_BYTES = 2**22
@@ -112,7 +112,7 @@ class DelimitedTable(Table):
     def _parse_regular(
         self, block: bytes, attempts: list[dict[int, pa.DataType]], decimal: str
     ) -> pa.Table | None:
-        """None unless each line is one row with all of its cells."""
+        """Parse with Arrow. None unless each line is one row with all of its cells."""
         if b'"' in block and f'{self._delimiter} "'.encode() in block:
             return None  # Arrow would keep these quotes as part of the cell
         if self._delimiter == " " and _PADDING.search(block):
@@ -226,7 +226,7 @@ def _has_row_names(rows: list[list[str]]) -> bool:
 
 
 def _fit(rows: list[list[str]], options: TableOptions) -> tuple[int, bool]:
-    """How well a delimiter did: the names that we know, and whether it gives even rows."""
+    """How well a delimiter fits: the number of known column names, and whether rows are even."""
     header_row, known = find_header(rows, options)
     widths = [len(row) for row in rows[header_row:] if row]
     return known, bool(widths) and 1 < widths[0] == median_high(widths)

@@ -32,7 +32,7 @@ class Table(ABC):
     def pieces(
         self, labels: Sequence[int], numbers: Sequence[int], decimal: str | None
     ) -> Iterator[Piece]:
-        """Every row once, in order. `numbers` may come as text, and must if `decimal` is None."""
+        """These columns in pieces, in order of rows. With no `decimal`, `numbers` stay text."""
 
     def dtype(self, column: int) -> str | None:
         """The column's type as pandas names it, if the format has types."""

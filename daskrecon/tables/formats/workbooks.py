@@ -58,7 +58,7 @@ class Workbook:
         self.sheets: list[str] = self._book.sheet_names
 
     def holds_a_table(self, sheet: str) -> bool:
-        """Rather than nothing, or lines of text such as a cover sheet has."""
+        """False for an empty sheet, and for lines of text such as a cover sheet has."""
         filled = ([cell for cell in row if cell != ""] for row in self._cells(sheet))
         return any(len(cells) > 1 or float in map(type, cells) for cells in filled)
 
@@ -101,14 +101,14 @@ class Workbook:
         }
 
     def _scan(self, xml: IO[bytes], sheet: str) -> dict[tuple[int, int], str]:
-        """The cells that calamine would pass off as empty: errors, and formulas with no result.
+        """The cells that calamine wrongly reads as empty: errors, and formulas with no result.
 
         It also allocates the whole rectangle up to the farthest cell, so that is checked first.
         """
         unread, height, width, rest = {}, 0, 0, b""
         while chunk := xml.read(2**22):
             text = rest + chunk
-            rest = text[-20_000:]  # so that no cell is missed at the cut
+            rest = text[-20_000:]  # overlap the pieces, so that no cell is split between two
             if cells := _CELL.findall(text):
                 height = max(height, int(cells[-1][1]))
                 width = max(width, *map(_column_number, {letters for letters, _ in cells}))
@@ -153,6 +153,6 @@ def _numbers(cells: list[Any]) -> pa.ChunkedArray:
 
 
 def without_decimal_mark(number: float) -> str:
-    """1.25 as 125e-2, which reads the same whatever mark the text cells beside it use."""
+    """Write 1.25 as 125e-2, which reads the same with either decimal mark."""
     sign, digits, exponent = Decimal(repr(number)).as_tuple()
     return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"

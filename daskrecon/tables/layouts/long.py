@@ -166,7 +166,7 @@ def long_forecasts(keys: KeyColumns) -> Iterator[ParsedRows]:
 
 
 def actuals_beside(parsed: ParsedRows, column: int) -> ParsedRows:
-    """What was observed is the same for every horizon and model that forecast it."""
+    """The actuals in a table of forecasts. They are the same for every horizon and model."""
     actuals = parsed.without("horizon", "model").stating({"actual": parsed.rows.numbers(column)})
     return replace(actuals, origin=None, may_repeat=True)
 
@@ -192,7 +192,7 @@ def _of_family(parsed: ParsedRows, family: str, values: _ValueColumns) -> Parsed
 def _fill_mean(
     parsed: ParsedRows, parameters: dict[str, np.ndarray], numbers: dict[str, int]
 ) -> None:
-    """A table of several families may have `mu` for some rows, and `p` for these."""
+    """Work out a negative binomial's `mu` from `p` or `logits`, in the rows that lack it."""
     mean = parameters["mu"] = parameters.get("mu", np.full(len(parsed.rows), np.nan)).copy()
     for name in ("p", "logits"):
         if name in numbers and (wanted := np.isnan(mean) & parsed.rows.filled(numbers[name])).any():

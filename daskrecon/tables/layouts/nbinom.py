@@ -24,7 +24,8 @@ def mean_from(rows: Rows, size: np.ndarray, column: int, is_logit: bool) -> np.n
             odds = (1 - given) / given if counts_failures else given / (1 - given)
             bad = (given < 0) | (given > 1)
         mean = size * odds
-    for row in np.flatnonzero(bad | ~np.isfinite(mean) & ~np.isnan(given))[:1]:
+    if (bad := bad | ~np.isfinite(mean) & ~np.isnan(given)).any():
+        row = int(bad.argmax())
         raise InputError(
             f"{rows.place(row, column)}: {given[row]:g} with a size of {size[row]:g} is no "
             f"negative binomial in the convention of {convention}. Check both, and "

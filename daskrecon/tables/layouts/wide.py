@@ -41,7 +41,7 @@ def wide_values(keys: KeyColumns, variable: str, labels: Sequence[int] = ()) -> 
     rows = _without_strays(keys.load(series, labels), keys.time, series)
     parsed = keys.parsed(rows)
     if text := [column for column in series if not rows.is_numeric(column)]:
-        # Names of series come with times that repeat. Remarks do not.
+        # If times repeat, the text probably names series in a long table. If not, it is remarks.
         if text == series or keys.time is None or parsed.keys["time"].values.size < len(rows):
             why = f", and {table.column_name(text[0])} is not a series' column of numbers"
             raise columns.missing("series", why)
@@ -97,10 +97,10 @@ def _without_strays(rows: Rows, time: int | None, series: list[int]) -> Rows:
         return rows.without_strays(kept=np.array(is_time, dtype=bool)[texts.codes])
     filled = np.any([rows.filled(column) for column in series], axis=0)
     inside = np.maximum.accumulate(filled) & np.maximum.accumulate(filled[::-1])[::-1]
-    for row in np.flatnonzero(inside & ~filled)[:1]:
+    if (gaps := inside & ~filled).any():
         raise InputError(
-            f"{rows.place(row)}: is empty, and with no column `time` that could be a missing "
-            "time or only a gap in the layout. Add a column `time`, or remove the row."
+            f"{rows.place(int(gaps.argmax()))}: is empty, and with no column `time` that could be "
+            "a missing time or only a gap in the layout. Add a column `time`, or remove the row."
         )
     return rows.where(filled)
 

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-FORMULA_START = r"[=+\-@\t\r]"  # what a spreadsheet would run
+FORMULA_START = r"[=+\-@\t\r]"  # a spreadsheet runs a cell that starts so as a formula
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 
 
 class Labels(NamedTuple):
-    """Row i has `values[codes[i]]`. Every value is used, and a value may come twice."""
+    """Row i has the label `values[codes[i]]`. Every value is used, but two may be equal."""
 
     codes: np.ndarray
     values: np.ndarray
@@ -71,7 +71,7 @@ def as_text(cell: Any) -> str:
 
 
 def integers_if_plain(texts: np.ndarray) -> np.ndarray:
-    """Labels as int64 if that loses nothing, as it would of `01`."""
+    """The labels as int64 if all are plain integers. With one such as `01`, they stay text."""
     if texts.dtype == object and all(map(_PLAIN_INTEGER.fullmatch, texts)):
         return texts.astype(np.int64)
     return texts

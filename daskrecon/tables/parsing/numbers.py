@@ -53,7 +53,7 @@ def to_numbers(column: pa.ChunkedArray, decimal: str) -> Parsed:
 
 
 def parse_numbers(texts: Iterable[str], decimal: str) -> np.ndarray:
-    """NaN for what is not a number."""
+    """The texts as numbers, with NaN for each that is not one."""
     return to_numbers(pa.chunked_array([list(texts)], pa.string()), decimal)[0]
 
 
@@ -72,7 +72,7 @@ def numbers_in(piece: Piece, columns: Sequence[int], decimal: str) -> dict[int, 
 
 
 def find_decimal(table: Table, pieces: Iterator[Piece]) -> str | None:
-    """The decimal mark, from the first cells that can have only one. 1,234 can have either."""
+    """The decimal mark, from the first cells that show it. A cell such as 1,234 does not."""
     doubt, position = None, 0
     for piece in pieces:
         columns, cells = _joined_text(piece, list(piece))
@@ -84,7 +84,8 @@ def find_decimal(table: Table, pieces: Iterator[Piece]) -> str | None:
         point, comma = (_flags(pc.match_substring_regex(numbers, p)) for p in _PATTERNS.values())
         if (point != comma).any():
             return "." if point.sum() >= comma.sum() else ","
-        for index in np.flatnonzero(point)[: 0 if doubt else 1]:
+        if doubt is None and point.any():
+            index = int(point.argmax())
             column, row = divmod(np.flatnonzero(marked)[index], length)
             doubt = table.place(position + row, columns[column]), numbers[index].as_py()
         position += length

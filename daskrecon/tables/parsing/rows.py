@@ -34,11 +34,13 @@ class _Encoded:
 @dataclass(frozen=True)
 class _Numeric:
     values: np.ndarray
-    bad: np.ndarray  # rows that hold something else: a fault only if they are used
+    bad: np.ndarray  # rows whose cell is no number; that is an error only if they are used
 
 
 @dataclass(frozen=True)
 class Rows:
+    """Some columns of a table, for all its rows or for a selection of them."""
+
     table: Table
     options: TableOptions
     decimal: str
@@ -70,7 +72,7 @@ class Rows:
         return Labels(codes, self._labels[column].texts[used])
 
     def names(self, column: int, what: str) -> Labels:
-        """Labels that every row must have."""
+        """The column's labels. An empty cell is refused, and `what` names it in the message."""
         labels = self.texts(column)
         if (empty := labels.values == "").any():
             raise self._lacks(labels.first_row(empty), column, what)
@@ -80,7 +82,7 @@ class Rows:
         labels = self.names(column, what)
         texts = [re.sub(r"\s*%$", "e-2", text) for text in labels.values]
         numbers = parse_numbers(texts, self.decimal)
-        # A level such as 0.025 is no other number under the other mark. A typed cell has a point.
+        # A level such as 0.025 is taken with either decimal mark, as it has only one reading.
         other = parse_numbers(texts, "." if self.decimal == "," else ",")
         numbers = np.where(np.isnan(numbers) & (np.abs(other) < 1), other, numbers)
         if (bad := np.isnan(numbers)).any():
@@ -90,13 +92,14 @@ class Rows:
 
     def numbers(self, column: int) -> np.ndarray:
         numeric = self._numbers[column]
-        for position in self._bad(column)[:1]:
+        if (bad := self._bad(column)).size:
+            position = bad[0]
             text = cells_at(self.table, [position], [column])[0][column]
             raise not_a_number(self.table.place(position, column), text, self.decimal)
         return self._select(numeric.values)
 
     def is_numeric(self, column: int) -> bool:
-        """Whether it has a number anywhere, or nothing at all."""
+        """Whether the column holds at least one number, or is empty."""
         values = self._select(self._numbers[column].values)
         return not self._bad(column).size or not np.isnan(values).all()
 
@@ -140,7 +143,8 @@ class Rows:
             cells += self.filled(column)
         lone = (cells == 1) & ~np.asarray(kept)
         for column, numeric in self._numbers.items() if lone.any() else ():
-            for row in np.flatnonzero(lone & ~np.isnan(self._select(numeric.values)))[:1]:
+            if (stray := lone & ~np.isnan(self._select(numeric.values))).any():
+                row = int(stray.argmax())
                 warn(
                     f"{self.place(row, column)}: a number stands alone in its row, and is left out."
                 )
@@ -175,7 +179,8 @@ def load(
     numeric_labels: Sequence[int] = (),
 ) -> Rows:
     """Read these columns. `numeric_labels` are those of `labels` that may hold numbers."""
-    # Labels come second: a hub's level stays 0.1 in a file whose values are written as 29.512.
+    # The values decide the decimal mark before the labels do, since a spreadsheet may have
+    # rewritten the values with commas and left levels such as 0.1 as text.
     decimal = decimal_of(table, options, numbers, numeric_labels)
     encoded: dict[int, list[pa.Array]] = {column: [] for column in labels}
     values: dict[int, list[np.ndarray]] = {column: [np.empty(0)] for column in numbers}
@@ -201,7 +206,7 @@ def load(
 
 
 def decimal_of(table: Table, options: TableOptions, *groups: Sequence[int]) -> str:
-    """The first group of columns that has any mark decides."""
+    """The table's decimal mark, from the first group of columns that shows one."""
     decimal = table.decimal or options.decimal
     for columns in groups:
         if columns and not decimal:
@@ -243,7 +248,7 @@ def cells_at(
 
 
 def _encode(chunk: pa.Array) -> pa.DictionaryArray:
-    """With one index type, no null and no label that is unused, as a categorical may have."""
+    """Encode the cells afresh, as a categorical may have unused labels or another index type."""
     if pa.types.is_dictionary(chunk.type):
         values = chunk.dictionary
         values = values.cast(pa.string()) if is_text(values.type) else values

@@ -63,11 +63,11 @@ class Times(NamedTuple):
             )
 
 
-Place = Callable[[int], str]  # where a label stands
+Place = Callable[[int], str]  # gives the file and row of the label with this index, for messages
 
 
 def parse_times(texts: Sequence[str], place: Place, decimal: str, options: TableOptions) -> Times:
-    """One table's distinct times, all at once: one 31/01/2024 settles every 01/02/2024."""
+    """Parse a table's distinct times together, so that 31/01/2024 shows how to read 01/02/2024."""
     given = [index for index, text in enumerate(texts) if text not in (*MISSING, "NaT")]
     found = _parse([texts[i] for i in given], lambda i: place(given[i]), decimal, options)
     ticks = np.full(len(texts), UNKNOWN)
@@ -86,7 +86,7 @@ def typed_times(values: pa.Array, place: Place, options: TableOptions) -> Times:
 
 
 def in_zone(times: Times, place: Place, options: TableOptions) -> Times:
-    """Give times with no zone the config's."""
+    """Put times that have no zone into the config's `timezone`, if it has one."""
     if not times.dated or times.zone or not options.timezone:
         return times
     local = pd.DatetimeIndex(times.ticks.view("datetime64[ns]"))
@@ -180,7 +180,7 @@ def _split_clock(text: str) -> tuple[str, re.Match[str] | None]:
 
 
 def _days(text: str) -> dict[str, date]:
-    """The date under each order of day, month and year in which it is one."""
+    """The dates that the text could mean, by the order of day, month and year."""
     text = _WEEKDAY.sub("", text.lower())
     tokens = re.findall(r"[0-9]+|[^\W\d_]+|[^\s.,/-]", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
     shape = "".join(map(_kind_of, tokens))
