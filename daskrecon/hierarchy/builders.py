@@ -13,7 +13,6 @@ from scipy import sparse
 
 from daskrecon.errors import InputError, listing, suggest, warn
 from daskrecon.hierarchy.keys import Keys, KeyScheme
-from daskrecon.hierarchy.validity import VALIDITY_COLUMNS
 from daskrecon.hierarchy.weights import Terms, edge_weight, weighted_sums
 from daskrecon.limits import MAX_SERIES, MAX_VALUE
 
@@ -55,8 +54,10 @@ def from_edges(edges: Any) -> Parts:
 def edge_rows(frame: Any) -> list[tuple[Any, ...]]:
     """(parent, child) pairs, or triples if the frame has weights."""
     weight = [name for name in _headers(frame) if str(name).strip().casefold() == "weight"]
-    used = ("parent", "child", *weight, *VALIDITY_COLUMNS)
-    unused = [name for name in _headers(frame) if name not in used]
+    used = ("parent", "child", "weight", "valid_from", "valid_to")
+    unused = [
+        n for n in _headers(frame) if re.sub(r"[\s-]+", "_", str(n).strip().lower()) not in used
+    ]
     if unused and {"parent", "child"} <= set(_headers(frame)):
         warn(
             f"the hierarchy does not use {listing(unused)}. If one holds weights, name it `weight`."
