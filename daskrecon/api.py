@@ -42,7 +42,8 @@ def reconcile(
         hierarchy: which series are the sums of which.
         past_errors: take residuals from the errors that were known at each forecast's origin.
         **settings: the config keys `methods`, `samples`, `seed`, `coverages`, `quantiles`,
-            `energy_betas`, `energy_samples`, `error_window`, `counts` and `joint`.
+            `energy_betas`, `energy_samples`, `error_window`, `counts`, `joint`, `nonnegative`
+            and `absent`.
 
     Returns:
         The variables of a result store.

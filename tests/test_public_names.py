@@ -23,6 +23,7 @@ SIGNATURES = {
     "**settings)",
     "to_frame": "(result, layout='forecasts', *, method=None, origin=None)",
     "Hierarchy.aggregate": "(self, bottom_values)",
+    "Hierarchy.at": "(self, time)",
     "Hierarchy.from_constraints": "(matrix, columns=None)",
     "Hierarchy.from_edges": "(edges)",
     "Hierarchy.from_keys": "(keys, levels, qualified=False, *, total=None, aggregated=())",
@@ -55,7 +56,7 @@ CONFIG_KEYS = {
     "Config": "forecasts actuals residuals hierarchy output model chunk cluster storage_options "
     "methods samples seed coverages quantiles energy_betas energy_samples error_window counts "
     "joint dimensions columns family nbinom_convention target sheets wide date_order timezone "
-    "decimal encoding frequency periods week_start nonnegative",
+    "decimal encoding frequency periods week_start nonnegative absent",
     "ClusterConfig": "kind workers address scheduler_file tls timeout options",
     "HierarchySource": "path keys constraints levels qualified total aggregated temporal spans",
     "Method": "name label",

@@ -13,6 +13,7 @@ import xarray as xr
 from daskrecon.distributions.families import FAMILIES
 from daskrecon.engine.reconciliation import reconcile_block, result_coords
 from daskrecon.engine.resolved_settings import ResolvedSettings, decide, resolve_settings
+from daskrecon.inputs.activity import varies
 from daskrecon.inputs.dataset import Inputs, Region
 from daskrecon.inputs.summary import InputSummary, summarise_input
 from daskrecon.schema import RESULT_VARIABLES
@@ -31,7 +32,8 @@ def reconcile_lazily(inputs: Inputs) -> xr.Dataset:
     values_decide = any(
         FAMILIES[name].counts is None for name in set(inputs.families.values.flat) - {""}
     )
-    if values_decide:  # whether they are counts takes one pass over the whole base
+    # It takes one pass over the whole base to find which are counts, and which structures occur.
+    if values_decide or varies(inputs.hierarchy, inputs.settings):
         found = reduce(
             InputSummary.merge, dask.compute(*(dask.delayed(_summarise)(*p) for p in pieces))
         )

@@ -27,9 +27,11 @@ class DatedHierarchy(Hierarchy):
     """
 
     _has_dates = True
-    _arbitrary_bottoms = False
 
-    def __init__(self, timeline: Timeline, series: Sequence[str]) -> None:
+    def __init__(
+        self, timeline: Timeline, series: Sequence[str], arbitrary_bottoms: bool = False
+    ) -> None:
+        self._arbitrary_bottoms = arbitrary_bottoms
         self._timeline, self.series = timeline, tuple(series)
         # For each of the timeline's names, its position in `series`.
         self._place = np.array(sorted(range(len(series)), key=self.series.__getitem__), np.int64)
@@ -94,6 +96,7 @@ class DatedHierarchy(Hierarchy):
 
     def _structure_at(self, tick: int) -> Structure | None:
         parts, series = self._timeline.at(tick)
+        parts = parts._replace(arbitrary_bottoms=self._arbitrary_bottoms)
         return Structure(Hierarchy(parts), self._place[series]) if parts.uppers else None
 
     def _digests(self, times: np.ndarray) -> np.ndarray:
@@ -103,7 +106,8 @@ class DatedHierarchy(Hierarchy):
         return self._timeline
 
     def _sorted(self) -> "DatedHierarchy":
-        return DatedHierarchy(self._timeline, sorted(self.uppers) + sorted(self.bottoms))
+        series = sorted(self.uppers) + sorted(self.bottoms)
+        return DatedHierarchy(self._timeline, series, self._arbitrary_bottoms)
 
     def __eq__(self, other: object) -> bool:
         """The same sums of the same series at every time."""

@@ -175,7 +175,7 @@ class Hierarchy:
         return Timeline.constant(self._parts, clock)
 
     def _digests(self, times: np.ndarray) -> np.ndarray:
-        """A hash of the active series and their sums at each time."""
+        """A hash of the active series, their levels and their sums at each time."""
         return np.full(times.size, self._digest)
 
     @cached_property

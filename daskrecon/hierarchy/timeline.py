@@ -124,12 +124,15 @@ class Timeline:
 
     @cached_property
     def digests(self) -> np.ndarray:
-        """A hash of each epoch's series and sums. Its facts' hashes add, so all take one pass."""
+        """A hash of each epoch: the sum of its facts' hashes, so that all take one pass.
+
+        Levels count, since options such as `keep` and the order of equal sums go by them.
+        """
         hashes = (hashlib.blake2b(name.encode(), digest_size=8).digest() for name in self.names)
         named = np.frombuffer(b"".join(hashes), "<u8")
         changes = np.zeros(self.starts.size + 1, np.uint64)
         for facts, second, value in (
-            (self.roles, self.roles.second.astype(np.uint64), np.zeros(1, np.uint64)),
+            (self.roles, self.roles.second.astype(np.uint64), self.roles.value.astype(np.uint64)),
             (self.terms, named[self.terms.second], self.terms.value.view(np.uint64)),
         ):
             own = _mixed(_mixed(_mixed(value) ^ second) ^ named[facts.first])

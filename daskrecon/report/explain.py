@@ -112,7 +112,8 @@ def _variance_story(selected: SelectedForecast, label: str) -> str:
     fell, rose = variance_moves(base, own)
     if fell.any() and fell[base > 0].all():
         return "Every variance fell."
-    text = f"The variance fell for {fell.sum():,} of {base.size:,} series"
+    n_series = selected.uppers.size + selected.bottoms.size
+    text = f"The variance fell for {fell.sum():,} of {n_series:,} series"
     if not rose.any():
         return f"{text}, and rose for none."
     risen = np.flatnonzero(rose)

@@ -14,6 +14,7 @@ from daskrecon.cluster import map_tasks
 from daskrecon.errors import listing, warn
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.job.model.history import read_history
+from daskrecon.job.model.launches import fitted_together, forecast_young_series
 from daskrecon.models import backtest
 from daskrecon.models.fitting import FEWEST_NONZERO, Fit, fit, forecast
 from daskrecon.models.options import ModelOptions
@@ -55,15 +56,16 @@ def forecast_from_model(
     *,
     client: Callable[[], "Client"],
     previous: xr.Dataset | None,
+    absent: str = "missing",
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """Return one-step forecasts as a base dataset, and the fits behind them.
 
     `previous` is the fits of an earlier call. It saves work, and never changes the answer.
     `client` is called only if a fit is due.
     """
-    history = read_history(actuals, hierarchy, options)
+    history = read_history(actuals, hierarchy, options, absent)
     periods = backtest.periods(len(history.counts), options)
-    groups = backtest.groups(hierarchy, options)
+    groups = fitted_together(history.lifetimes, options)
     table = _FitTable.empty(len(periods), len(hierarchy.series), max(map(len, groups)))
     earlier = None if previous is None else _FitTable.of(previous, hierarchy)
 
@@ -102,6 +104,11 @@ def forecast_from_model(
         )
 
     mu, alpha, exploded = _forecast_all(history.counts, periods, groups, table, options)
+    if history.varies:
+        wanted, first = np.zeros(mu.shape, bool), periods[0].forecast.start
+        wanted[first : len(history.times)] = history.lifetimes.active[first:]
+        forecast_young_series(mu, alpha, history.counts, wanted, hierarchy.series)
+        mu[~wanted], alpha[~wanted], exploded[~wanted] = np.nan, np.nan, False
     fits = table.to_dataset(hierarchy, groups, periods, history.times)
     shown = slice(periods[0].forecast.start, len(history.times))
     attrs = {"long_name": COORDINATES["time"]}
@@ -134,12 +141,13 @@ class _FitTable:
 
     @classmethod
     def of(cls, fits: xr.Dataset, hierarchy: Hierarchy) -> "_FitTable | None":
-        """None if the fits are of other series, or were stored before a variable was added."""
-        place = {name: i for i, name in enumerate(fits["series"].values.tolist())}
-        if place.keys() != set(hierarchy.series) or not set(_VARIABLES) <= set(fits):
+        """None if the fits were stored before a variable was added. A new series has none."""
+        if not set(_VARIABLES) <= set(fits):
             return None
-        order = [place[name] for name in hierarchy.series]
-        return cls({name: fits[name].values[:, order] for name in _VARIABLES})
+        blanks = {name: blank for name, (_, blank, _) in _VARIABLES.items()}
+        fits = fits[list(_VARIABLES)].reset_coords(drop=True)
+        fits = fits.reindex(series=np.array(hierarchy.series, object), fill_value=blanks)
+        return cls({name: fits[name].values for name in _VARIABLES})
 
     def holds(self, task: _Task) -> bool:
         known = self._arrays["fingerprint"]

@@ -10,6 +10,9 @@ from pandas.tseries.frequencies import to_offset
 
 from daskrecon.errors import InputError, listing, suggest, warn
 from daskrecon.hierarchy import Hierarchy
+from daskrecon.hierarchy.dated import DatedHierarchy
+from daskrecon.inputs.activity import on_clock
+from daskrecon.job.model.launches import Lifetimes, find_lifetimes
 from daskrecon.limits import MAX_COUNT_MEAN
 from daskrecon.models import backtest
 from daskrecon.models.options import FEWEST_OBSERVATIONS, ModelOptions
@@ -20,6 +23,8 @@ class CountHistory:
     actuals: xr.DataArray  # as given, at the times at which anything was observed
     counts: np.ndarray  # the same, with each missing upper the sum of its bottoms
     times: np.ndarray  # those times, and then the next one if it is known
+    lifetimes: Lifetimes
+    varies: bool  # whether series may come and go
 
     def with_forecasts(self, mu: np.ndarray, alpha: np.ndarray) -> xr.Dataset:
         """The base dataset, given parameters at each observation and the step after."""
@@ -44,7 +49,7 @@ class CountHistory:
 
 
 def read_history(
-    actuals: xr.DataArray, hierarchy: Hierarchy, options: ModelOptions
+    actuals: xr.DataArray, hierarchy: Hierarchy, options: ModelOptions, absent: str = "missing"
 ) -> CountHistory:
     extra = [dim for dim in actuals.dims if dim not in ("time", "series")]
     if extra:
@@ -65,23 +70,25 @@ def read_history(
     actuals = actuals.copy(data=_without_rounding_noise(actuals.values))
     given = actuals.values
     _check_counts(actuals)
-    sums = hierarchy.aggregate(given[:, len(hierarchy.uppers) :])
-    counts = np.where(np.isnan(given), sums, given)
-    _check_length(counts, hierarchy, options)
+    hierarchy, times = on_clock(hierarchy, actuals["time"]), actuals["time"].values
+    varies = isinstance(hierarchy, DatedHierarchy) or absent == "inactive"
+    _check_length(given, hierarchy, options, varies)
 
-    times = actuals["time"].values
     following = _next_time(times, actuals["time"].attrs.get("timezone"), options.frequency)
     if following is not None:
-        return CountHistory(actuals, counts, np.append(times, following))
-    cause = (
-        "the actuals' times are not regular, so the step after the last one has no date and is "
-        "not forecast. To have it, set model.frequency: a pandas offset such as B for business "
-        "days, or the step of integer times."
-    )
-    if options.first_origin == len(times):
-        raise InputError(f"model.first_origin leaves no observation to forecast, and {cause}")
-    warn(cause)
-    return CountHistory(actuals, counts, times)
+        times = np.append(times, following)
+    else:
+        cause = (
+            "the actuals' times are not regular, so the step after the last one has no date and is "
+            "not forecast. To have it, set model.frequency: a pandas offset such as B for business "
+            "days, or the step of integer times."
+        )
+        if options.first_origin == len(times):
+            raise InputError(f"model.first_origin leaves no observation to forecast, and {cause}")
+        warn(cause)
+    lifetimes = find_lifetimes(hierarchy, times, given, from_first_count=absent == "inactive")
+    counts = np.where(np.isnan(given), lifetimes.sums[: len(given)], given)
+    return CountHistory(actuals, counts, times, lifetimes, varies)
 
 
 def _without_rounding_noise(values: np.ndarray) -> np.ndarray:
@@ -103,14 +110,19 @@ def _check_counts(actuals: xr.DataArray) -> None:
         )
 
 
-def _check_length(counts: np.ndarray, hierarchy: Hierarchy, options: ModelOptions) -> None:
+def _check_length(
+    counts: np.ndarray, hierarchy: Hierarchy, options: ModelOptions, varies: bool
+) -> None:
     if (options.first_origin or 0) > len(counts):
         raise InputError(
             f"model.first_origin is {options.first_origin:,}, but the actuals have only "
             f"{len(counts):,} times. It is the number of observations in the first fit: "
             "lower it, or give a longer history."
         )
-    observed = np.isfinite(counts[:, len(hierarchy.uppers) :])
+    if varies and len(counts) >= FEWEST_OBSERVATIONS:
+        return  # a series may be too young for a fit
+    bottoms = set(hierarchy.bottoms)
+    observed = np.isfinite(counts[:, [name in bottoms for name in hierarchy.series]])
     absent = [hierarchy.bottoms[i] for i in np.flatnonzero(~observed.any(axis=0))]
     if absent and len(counts):
         raise InputError(

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskrecon.errors import InputError, warn
+from daskrecon.errors import InputError, listing, warn
 from daskrecon.flags import Status
+from daskrecon.hierarchy.structure import Structure
+from daskrecon.inputs.activity import only_bottoms, present_bottoms
 from daskrecon.methods.method import Method
 from daskrecon.report.analysis.results import Filters, ResultView, Source, open_results
 from daskrecon.report.times import positions_of, time_labels, time_span
@@ -21,6 +23,8 @@ class SelectedForecast:
     extra: tuple[str, ...]
     series: list[int]  # positions of the series to show, the most telling first
     bottom_up_mean: np.ndarray
+    uppers: np.ndarray  # positions of those that are active
+    bottoms: np.ndarray
 
     @property
     def store(self) -> Any:
@@ -58,11 +62,30 @@ def open_selected(source: Source, time: str, filters: Filters) -> SelectedForeca
         shown = joined([f"--where {dim}={printable(values[dim].values)}" for dim in open_dims])
         warn(f"this time has {status.size:,} reconciliations. Showing the one at {shown}.")
 
-    hierarchy = results.store.hierarchy
-    bottom_up = hierarchy.aggregate(values["forecast_mean"].values[0, len(hierarchy.uppers) :])
+    hierarchy, means = results.store.hierarchy, values["forecast_mean"].values[0]
+    uppers, bottoms, bottom_up = np.zeros(0, int), np.zeros(0, int), np.full(means.size, np.nan)
+    if structure := _structure_of(results.store, values):
+        uppers, bottoms = np.split(structure.series, [len(structure.hierarchy.uppers)])
+        bottom_up[structure.series] = structure.hierarchy.aggregate(means[bottoms])
     series = [hierarchy.series.index(name) for name in dict.fromkeys(named)]
-    series = series or _most_telling(values, len(hierarchy.uppers))
-    return SelectedForecast(results, values, results.extra, series, bottom_up)
+    if inactive := sorted(set(series) - {*uppers.tolist(), *bottoms.tolist()}):
+        names = listing(hierarchy.series[at] for at in inactive)
+        raise InputError(f"--series: {names} is inactive at this time, so it has no forecast.")
+    series = series or _most_telling(values, np.sort(uppers), np.sort(bottoms))
+    if not series:
+        raise InputError(f"--time: no sum of the hierarchy is valid at {time!r}.")
+    return SelectedForecast(results, values, results.extra, series, bottom_up, uppers, bottoms)
+
+
+def _structure_of(store: Any, values: xr.Dataset) -> Structure | None:
+    """The series that are active in this reconciliation, and their sums."""
+    for _, structure in store.hierarchy._structures(values["time"].values[None]):
+        if store.settings.absent == "missing":
+            return structure
+        bottoms = structure.series[len(structure.hierarchy.uppers) :]
+        forecast = ~np.isnan(values["forecast_mean"].values[:1, bottoms])
+        return only_bottoms(structure, present_bottoms(forecast)[0])
+    return None
 
 
 def _position(text: str, time: xr.DataArray) -> int:
@@ -77,10 +100,10 @@ def _position(text: str, time: xr.DataArray) -> int:
     )
 
 
-def _most_telling(values: xr.Dataset, n_uppers: int) -> list[int]:
+def _most_telling(values: xr.Dataset, uppers: np.ndarray, bottoms: np.ndarray) -> list[int]:
     """The uppers from the top down, then the bottoms: if many, those that moved furthest first."""
     means = values["forecast_mean"].values
-    uppers = np.argsort(values["level"].values[:n_uppers], kind="stable")
-    moved = np.nan_to_num(np.abs(means - means[0])).max(axis=0)[n_uppers:]
-    bottoms = np.argsort(-moved, kind="stable") if moved.size > 8 else np.arange(moved.size)
-    return [*uppers.tolist(), *(n_uppers + bottoms).tolist()]
+    uppers = uppers[np.argsort(values["level"].values[uppers], kind="stable")]
+    moved = np.nan_to_num(np.abs(means - means[0])).max(axis=0)[bottoms]
+    bottoms = bottoms[np.argsort(-moved, kind="stable")] if moved.size > 8 else bottoms
+    return [*uppers.tolist(), *bottoms.tolist()]

@@ -57,7 +57,7 @@ def chart(selected: SelectedForecast) -> Figure:
     with style.styled():
         grid = style.lead_panels(len(shown))
         for axes, at, own in zip(grid, shown, curves, strict=True):
-            if at >= len(resolved.hierarchy.uppers):  # a bottom's own forecast is base
+            if at in selected.bottoms:  # a bottom's own forecast is base
                 for method in resolved.settings.methods:
                     if method.keeps_bottoms:
                         own.pop(method.label, None)
