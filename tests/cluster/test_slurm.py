@@ -9,6 +9,7 @@ import socket
 import tempfile
 from pathlib import Path
 
+import dask_jobqueue  # noqa: F401  (its first import writes to the home directory)
 import pytest
 
 from daskrecon.cluster import ClusterConfig, connect, map_tasks
@@ -143,8 +144,9 @@ def test_jobs_that_cannot_work_are_reported_before_the_timeout(slurm, tmp_path, 
 
 
 @opt_in("slurm")
-def test_jobs_that_wait_too_long_are_cancelled(slurm, tmp_path):
-    held = config(tmp_path, job_extra_directives=["--hold"]).model_copy(update={"timeout": 15})
+def test_an_array_that_waits_too_long_is_cancelled(slurm, tmp_path):
+    held = config(tmp_path, job_extra_directives=["--hold", "--array=0-3"])
+    held = held.model_copy(update={"timeout": 15})
     with pytest.raises(JobError, match="No workers joined"), connect(held):
         pass
     assert not queue()
