@@ -18,7 +18,7 @@ class _Handler(SimpleHTTPRequestHandler):
         return self.send_error(self.server.missing)
 
     def do_HEAD(self):
-        self.send_error(405)
+        self.send_error(self.server.status or 405)
 
     def do_GET(self):
         server, path = self.server, Path(self.translate_path(self.path))

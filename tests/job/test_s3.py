@@ -3,12 +3,14 @@
 import json
 import logging
 import re
+import threading
 
 import fsspec
 import pytest
-from moto.server import ThreadedMotoServer
+from moto.server import DomainDispatcherApplication, ThreadedMotoServer
 
 import daskrecon as dr
+from daskrecon.job.reduction import Reduction
 from daskrecon.store import lock
 from daskrecon.store.folder import open_folder
 from daskrecon.store.reading import open_result
@@ -87,6 +89,36 @@ def test_a_base_store_in_and_overwriting(job, undisturbed, options, bucket):
     assert_same_store(f"{bucket}/out.zarr", undisturbed, storage_options=options)
     with pytest.raises(dr.InputError, match="is not a daskrecon result store"):
         job.run(overwrite=True, output=bucket, forecasts=FORECASTS)
+
+
+def test_storage_that_falls_silent_stops_the_run(job, undisturbed, options, bucket, monkeypatch):
+    answering, said = threading.Event(), []
+    answer, add = DomainDispatcherApplication.__call__, Reduction.add
+
+    def held(*arguments):
+        answering.wait()
+        return answer(*arguments)
+
+    def add_and_cut_the_link(*arguments):
+        patch.setattr(DomainDispatcherApplication, "__call__", held)
+        add(*arguments)
+
+    job.set(output=f"{bucket}/out.zarr", storage_options={"s3": options})
+    with monkeypatch.context() as patch:
+        for name, seconds in {"RENEW": 0.1, "POLL": 0.1, "SLOW": 0.5, "OUTAGE": 3}.items():
+            patch.setattr(lock, f"{name}_SECONDS", seconds)
+        patch.setattr(lock.log, "warning", said.append)
+        patch.setattr(Reduction, "add", add_and_cut_the_link)
+        try:
+            with pytest.raises(dr.JobError, match=r"could not be written for 3 s \(no answer\)"):
+                job.run()
+        finally:
+            answering.set()
+    assert "The run stops if this lasts 3 s" in said[-1]
+    job.run()
+    assert_same_store(f"{bucket}/out.zarr", undisturbed, storage_options=options)
+    flags = [f"--storage-option=s3.{key}={value}" for key, value in options.items()]
+    assert cli("summary", f"{bucket}/out.zarr", *flags).exit_code == 0
 
 
 def test_a_bucket_that_does_not_exist(job, options):
