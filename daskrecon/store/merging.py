@@ -26,13 +26,18 @@ def has_forecasts(base: xr.Dataset) -> bool:
     return any(name in base for name in FORECAST_VARIABLES)
 
 
-def merge(old: xr.Dataset, new: xr.Dataset) -> xr.Dataset:
-    """What `new` gives replaces what `old` has under the same labels. A gap replaces nothing."""
+def merge(old: xr.Dataset, new: xr.Dataset, reconciliations: bool = False) -> xr.Dataset:
+    """What `new` gives replaces what `old` has under the same labels. A gap replaces nothing.
+
+    With `reconciliations`, any new forecast replaces all the old ones of its reconciliation.
+    """
     check_same_times(old, new)
     if has_forecasts(old):
         _check_dimensions(old, new)
     axes = {str(dim): _Axis.of(old, new, str(dim)) for dim in {**old.sizes, **new.sizes}}
-    revised = _where_forecast(new) if has_forecasts(old) and has_forecasts(new) else None
+    revised = where_forecast(new) if has_forecasts(old) and has_forecasts(new) else None
+    if revised is not None and reconciliations:
+        revised = revised.reduce(np.fmax.reduce, "series")
     variables = {}
     for name, declared in BASE_VARIABLES.items():
         sides = [
@@ -172,7 +177,7 @@ class _Merged(BackendArray):
         return np.where(kept, old, new).squeeze(dropped)
 
 
-def _where_forecast(base: xr.Dataset) -> xr.Variable:
+def where_forecast(base: xr.Dataset) -> xr.Variable:
     """1 for each time, extra label and series that has a forecast, else NaN."""
     sizes = {dim: base.sizes[dim] for dim in ("time", *extra_dims(base), "series")}
     given = np.zeros(tuple(sizes.values()), bool)
@@ -192,7 +197,7 @@ def _where_forecast(base: xr.Dataset) -> xr.Variable:
 
 def _replaced(revised: xr.Variable, axes: Mapping[str, _Axis], by_entry: bool) -> _Side:
     side = _Side.of(revised, axes, 1)
-    if not by_entry:
+    if not by_entry or "series" not in revised.dims:
         return side
     places = dict(side.places)
     series = axes["series"].labels.get_indexer(axes["pmf_entry"].labels.get_level_values(0))
