@@ -70,6 +70,7 @@ METHOD_OPTIONS = {
     "gaussian": "covariance scale",
     "importance": "covariance scale",
     "mcmc": "covariance scale draws",
+    "proportions": "shares level",
     "top_down": "covariance scale",
     "projection": "weights dependence draws keep",
 }

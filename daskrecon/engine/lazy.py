@@ -71,7 +71,7 @@ def _parts(inputs: Inputs, dim: str) -> list[slice]:
 def _piece(inputs: Inputs, region: Region) -> tuple[xr.Dataset, Region]:
     """The part of the base that a task needs, and the task's own place in that."""
     time = region["time"]
-    first = 0 if inputs.past_errors else time.start
+    first = 0 if inputs.looks_back else time.start
     part = inputs.base.isel({**region, "time": slice(first, time.stop)})
     return part, {"time": slice(time.start - first, None)}
 
