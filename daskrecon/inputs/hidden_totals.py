@@ -20,6 +20,7 @@ _ACTUAL_TOLERANCE = 0.02
 # Forecasts add up less well. With few siblings, though, one often nears their sum by chance.
 _TOLERANCE_PER_SIBLING, _FORECAST_TOLERANCE = 0.025, 0.15
 _MOST_ROWS, _ENOUGH_ROWS = 0.8, 10
+_SMALL = 10
 
 
 def about_names(bottoms: Sequence[str]) -> str | None:
@@ -91,6 +92,9 @@ def _compare(
     bottoms, own, candidate = values[:, n_uppers:], values[:, :n_uppers], values[:, largest]
     sums = hierarchy.aggregate(bottoms)[:, :n_uppers]
     compared = ~np.isnan(sums) & (hierarchy._count_members(bottoms > 0)[:, :n_uppers] >= 3)
+    # Small whole numbers often add up by chance, as 1 + 2 = 3 does, so the upper must agree.
+    small = (candidate < _SMALL) & (candidate == np.rint(candidate))
+    compared &= ~small | (np.abs(own - candidate) <= tolerance * candidate)
     matching = np.abs(sums - 2 * candidate) <= tolerance * candidate
     contradicting = np.abs(own - sums) < np.abs(own - candidate)
     return np.array([(compared & rows).sum(axis=0) for rows in (True, matching, contradicting)])

@@ -124,3 +124,13 @@ def test_date_order_says_that_numbers_are_dates(write, written, order, expected)
 def test_spaces_may_separate_the_cells(write, table):
     expected = read_forecasts(write("time,series,mu\n1,New York,1.5\n1,b,2", "commas.csv"))
     assert_same(read_forecasts(write(table.encode())), expected)
+
+
+def test_sktimes_point_forecasts():
+    rows = [("__total", pd.Period("2025-03")), ("a", pd.Period("2025-03"))]
+    frame = pd.DataFrame(
+        {"sales": [3.0, 2.0]}, pd.MultiIndex.from_tuples(rows, names=["shop", None])
+    )
+    base = read_forecasts(frame, levels=[[], ["shop"]])
+    assert base.mu.squeeze().to_series().to_dict() == {"a": 2, "total": 3}
+    assert "actual" not in base
