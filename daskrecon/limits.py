@@ -1,6 +1,7 @@
 """Limits on values, set far above real use. Past them we refuse before any work starts."""
 
 PMF_TOLERANCE = 1e-4  # how far from 1 a pmf may sum, as rounded files do; it is then rescaled
+FEWEST_POINT_ERRORS = 2  # residuals or past errors, to give a point forecast a spread
 MAX_VALUE = 1e100  # of any parameter or actual, so that squares stay finite
 MAX_COUNT_MEAN = 1e12  # float64 still holds every whole number in sums of these
 MAX_PMF_COUNT = 20_000_000  # largest count in a pmf

@@ -24,16 +24,17 @@ _TAIL_KNOTS = np.linspace(1, 0, 33)[:-1] ** 2  # closest where the tail has most
 _LEAST_MEAN = 1e-30  # in standard deviations: under this, a mean counts as certain
 
 
-def floor_at_zero(forecasts: Forecasts) -> Forecasts:
-    """max(0, X) for every forecast X. Counts, and whatever lies far above 0, stay as they are."""
+def floor_at_zero(forecasts: Forecasts, first_series: int = 0) -> Forecasts:
+    """max(0, X) for the series from `first_series` on. What lies far above 0 stays as it is."""
     kind, a, b, start, stop, values = forecasts
-    normal = kind == GAUSSIAN
+    chosen = np.arange(kind.shape[1]) >= first_series
+    normal = chosen & (kind == GAUSSIAN)
     zero = normal & (a <= -floored.FAR * b)
     cut = normal & ~zero & (a < floored.FAR * b)
     forecasts = forecasts._replace(
         kind=np.where(cut, FLOORED, kind), a=np.where(zero, 0.0, a), b=np.where(zero, 0.0, b)
     )
-    curves = np.argwhere(kind == CURVE)
+    curves = np.argwhere(chosen & (kind == CURVE))
     cells = tuple(curves.T)
     reaches_zero = values[(start[cells] + stop[cells]) // 2] < _DEEPEST * a[cells]
     changes = {

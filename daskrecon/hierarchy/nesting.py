@@ -90,8 +90,16 @@ class Nesting:
         return self.hierarchy._count_members(np.ones(self.n_bottoms))
 
     def sums_of_counts(self, is_count: np.ndarray) -> np.ndarray:
-        """Along the last axis, whether every bottom in each series is a count."""
-        return self.hierarchy._count_members(~is_count[..., self.n_uppers :]) == 0
+        """Along the last axis, whether each series is a plain sum of counts."""
+        return (self.hierarchy._count_members(~is_count[..., self.n_uppers :]) == 0) & self.plain
+
+    @cached_property
+    def plain(self) -> np.ndarray:
+        """Whether each series is a sum with no weights, as every bottom is."""
+        plain = np.ones(self.n_series, bool)
+        weighted = np.flatnonzero(self.matrix.data != 1)
+        plain[self.matrix.indptr.searchsorted(weighted, side="right") - 1] = False
+        return plain
 
     @cached_property
     def forests(self) -> list[Forest]:
@@ -147,13 +155,14 @@ class Nesting:
 
     @cached_property
     def atoms(self) -> list[tuple[list[int], tuple[int, ...]]]:
-        """Bottoms that lie under just the same uppers, with those uppers."""
+        """Bottoms that lie under just the same uppers by the same weights, with those uppers."""
         by_bottom = self.matrix.tocsc()
-        groups: dict[tuple[int, ...], list[int]] = {}
-        uppers = by_bottom.indices.tolist()
+        groups: dict[tuple[tuple[int, ...], bytes], list[int]] = {}
+        uppers, weights = by_bottom.indices.tolist(), by_bottom.data
         for bottom, (start, stop) in enumerate(pairwise(by_bottom.indptr.tolist()), self.n_uppers):
-            groups.setdefault(tuple(uppers[start:stop]), []).append(bottom)
-        return [(bottoms, uppers) for uppers, bottoms in groups.items()]
+            key = tuple(uppers[start:stop]), weights[start:stop].tobytes()
+            groups.setdefault(key, []).append(bottom)
+        return [(bottoms, uppers) for (uppers, _), bottoms in groups.items()]
 
     @cached_property
     def atom_trees(self) -> list[Tree]:

@@ -13,7 +13,7 @@ from daskrecon.inputs.block import Block
 from daskrecon.inputs.input_warnings import Finding, InputWarnings, find_input_warnings
 from daskrecon.inputs.parts import Structures, parts_of
 from daskrecon.inputs.wide_uppers import WideUppers
-from daskrecon.limits import MAX_VALUE
+from daskrecon.limits import FEWEST_POINT_ERRORS, MAX_VALUE
 from daskrecon.methods.mint.covariance import standardise
 
 
@@ -42,6 +42,8 @@ class InputSummary:
     mean: np.ndarray
     reach: np.ndarray  # mean + 10 standard deviations, also of the sum of its bottoms
     span: np.ndarray  # the counts that it is spread over
+    bare: np.ndarray  # it is a point, and the table of residuals has too few of its own
+    pinned: np.ndarray  # it is a Gaussian of sigma 0 over bottoms that are not all certain
     workload: Workload
     input_warnings: InputWarnings
     active: np.ndarray  # in some reconciliation that has forecasts
@@ -59,7 +61,7 @@ class InputSummary:
     @classmethod
     def of_nothing(cls, n_series: int) -> "InputSummary":
         no, zero = np.zeros(n_series, bool), np.zeros(n_series)
-        return cls(no, no, no, zero, zero, zero, Workload(), InputWarnings(), no)
+        return cls(no, no, no, zero, zero, zero, no, no, Workload(), InputWarnings(), no)
 
     def placed(self, series: np.ndarray, n_series: int) -> "InputSummary":
         """The summary of some series, at their positions among all."""
@@ -135,10 +137,31 @@ def _summarise(block: Block) -> InputSummary:
         mean,
         reach,
         span,
+        _bare_points(block),
+        _pinned(block, sum_variance),
         workload,
         input_warnings,
         np.full(n_series, bool(block.given)),
     )
+
+
+def _bare_points(block: Block) -> np.ndarray:
+    n_series = len(block.hierarchy.series)
+    bare = np.zeros(n_series, bool)
+    if "point" in block.given and block.residuals is not None:
+        values, of_row, columns = block.residuals
+        enough = np.zeros((len(values), n_series), bool)
+        enough[:, columns] = (~np.isnan(values)).sum(axis=1) >= FEWEST_POINT_ERRORS
+        rows, series = np.divmod(block.given["point"].index, n_series)
+        bare[series[~enough[of_row[rows], series]]] = True
+    return bare
+
+
+def _pinned(block: Block, sum_variance: np.ndarray) -> np.ndarray:
+    pinned = np.zeros(sum_variance.shape, bool)
+    if cells := block.given.get("gaussian"):
+        pinned.flat[cells.index] = cells.scalars["sigma"] == 0
+    return (pinned & (sum_variance > 0)).any(axis=0)
 
 
 def _refusal(block: Block, cell: int, message: str) -> InputError:

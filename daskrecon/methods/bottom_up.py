@@ -36,6 +36,8 @@ class BottomUp(IndependentMethod):
         WarmUp("gaussian", "gaussian"),
         WarmUp("quantiles", "quantiles"),
     )
+    takes_nonnegative = True
+    takes_weights = True
 
     @property
     def takes_bare_points(self) -> bool:
@@ -51,6 +53,7 @@ class BottomUp(IndependentMethod):
         return 1e-7 * context.usual_span
 
     def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:
+        batch = batch.floored
         nesting, forecasts, rows, marginals = (
             batch.nesting,
             batch.forecasts,
@@ -65,7 +68,8 @@ class BottomUp(IndependentMethod):
             return
 
         kind = forecasts.kind[rows, n_uppers:]
-        counts, gaussians = is_count(kind).all(axis=1), (kind == GAUSSIAN).all(axis=1)
+        counts = is_count(kind).all(axis=1) & nesting.plain.all()
+        gaussians = (kind == GAUSSIAN).all(axis=1)
         mean = nesting.hierarchy.aggregate(batch.moments[0][rows, n_uppers:])
         variance = nesting.hierarchy._sum_variances(batch.moments[1][rows, n_uppers:])
         for tree in nesting.trees if counts.any() else ():
@@ -79,9 +83,12 @@ class BottomUp(IndependentMethod):
 
 
 def _samples(context: MethodContext) -> bool:
+    """Whether some sums may have no closed form."""
     bottoms = slice(context.nesting.n_uppers, None)
-    counts = context.counts[:, bottoms].all(axis=1)
-    gaussians = (context.families[:, bottoms] == "gaussian").all(axis=1)
+    counts = context.counts[:, bottoms].all(axis=1) & context.nesting.plain.all()
+    families = context.families[:, bottoms]
+    normal = (families == "gaussian") & (not context.settings.nonnegative)
+    gaussians = (normal | (families == "point") & (not context.has_residuals)).all(axis=1)
     return not (counts | gaussians).all() and not context.settings.joint
 
 
@@ -97,16 +104,17 @@ def _sum_counts(
 
 
 def _sum_samples(batch: Batch, row: int, key: Key, marginals: Marginals) -> None:
-    """Continuous bottoms that are not all Gaussian have no closed form for their sum."""
-    nesting = batch.nesting
+    """For the sums that have no closed form: all but those of Gaussians, or of plain counts."""
+    nesting, by_bottom = batch.nesting, batch.nesting.matrix.tocsc()
     sums, draws = np.zeros((nesting.n_uppers, batch.samples)), np.empty(batch.samples)
     for bottoms, uppers in nesting.atoms:
         subtotal = np.zeros(batch.samples)
         for bottom in bottoms:
             fill_draws(pick(batch.forecasts, row, bottom), child_key(key, bottom), draws)
             subtotal += draws
-        for upper in uppers:
-            sums[upper] += subtotal
+        first = by_bottom.indptr[bottoms[0] - nesting.n_uppers]
+        for upper, weight in zip(uppers, by_bottom.data[first:], strict=False):
+            sums[upper] += weight * subtotal
     _record_sums(batch, row, sums, marginals)
 
 

@@ -4,18 +4,29 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from daskrecon.distributions.random import child_key
+from daskrecon.distributions.random import Key, child_key
 from daskrecon.flags import Status
+from daskrecon.methods.keep import Keep, check_keep, kept_mask
 from daskrecon.methods.method import CovarianceMethod, WarmUp
 from daskrecon.methods.mint.conditioning import Conditioned, Constraints
 from daskrecon.methods.mint.covariance import Covariance
+from daskrecon.methods.mint.nonnegative import NonNegative
 from daskrecon.methods.protocol import Batch, MethodContext
+from daskrecon.methods.unreconciled import record_forecasts
 from daskrecon.scores.energy import needed_batches, record_bottom_draws
-from daskrecon.scores.marginals import record_gaussians
+from daskrecon.scores.marginals import MEAN, record_gaussians
 from daskrecon.scores.record import LOG_COHERENCE, N_RESIDUALS, STATUS, Record
 
 
 class Gaussian(CovarianceMethod):
+    """The mean is M ŷ and the covariance M Σ Mᵀ, with M = I − W Cᵀ (C W Cᵀ)⁺ C and C = [I, −A].
+
+    W is Σ, which gives MinT (Wickramasuriya, Athanasopoulos and Hyndman 2019), or else the weights
+    of `ols` or `structural`. A kept series has 0 in its row and column of W.
+    """
+
+    keep: Keep = None
+
     why_too_narrow = (
         "Its covariance understates how far the errors move together, the uppers' with their "
         "bottoms' included. `n_residuals` shows how many errors it learnt from."
@@ -28,6 +39,7 @@ class Gaussian(CovarianceMethod):
         WarmUp("gaussian", "gaussian", {"covariance": "ols"}),
     )
 
+    takes_nonnegative = True
     takes_weights = True
 
     @property
@@ -41,22 +53,36 @@ class Gaussian(CovarianceMethod):
     def check(self, context: MethodContext) -> None:
         self.check_covariance(context)
         context.refuse_joint(self)
+        check_keep(self.keep, context, self.label)
 
     def seconds(self, context: MethodContext) -> float:
         return 5e-4 + 3e-6 * context.nesting.n_series
 
     def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:
         for row, found, n_residuals in condition_rows(batch, self):
-            diagnostics = record.diagnostics[row]
-            diagnostics[N_RESIDUALS] = n_residuals
-            if not found.adds_up:
-                diagnostics[STATUS] = Status.incompatible
-                continue
-            diagnostics[LOG_COHERENCE] = found.log_coherence
-            record_gaussians(record.marginals, row, found.mean, found.variance)
-            for first, stop in needed_batches(record.joint, row):
-                draws = found.draw(child_key(keys[row], first), stop - first)
-                record_bottom_draws(record.joint, row, first, np.ascontiguousarray(draws))
+            record.diagnostics[row, N_RESIDUALS] = n_residuals
+            floored = NonNegative(found) if batch.nonnegative and found.adds_up else None
+            record_conditioned(found, row, keys[row], record, floored)
+
+
+def record_conditioned(
+    found: Conditioned, row: int, key: Key, record: Record, floored: NonNegative | None = None
+) -> None:
+    """Record the reconciled Gaussian, or what a floor at 0 has made of it."""
+    result = floored or found
+    if not result.adds_up:
+        record.diagnostics[row, STATUS] = Status.incompatible
+        return
+    record.diagnostics[row, LOG_COHERENCE] = found.log_coherence
+    if floored:
+        marginals = record.of_rows(slice(row, row + 1)).marginals
+        record_forecasts(marginals, floored.marginals, np.zeros(1, np.int64), 0)
+        marginals.summary[0, :, MEAN] = floored.mean  # so that they add up to the last bit
+    else:
+        record_gaussians(record.marginals, row, found.mean, found.variance)
+    for first, stop in needed_batches(record.joint, row):
+        draws = result.draw(child_key(key, first), stop - first)
+        record_bottom_draws(record.joint, row, first, np.ascontiguousarray(draws))
 
 
 def projection_weights(
@@ -68,12 +94,21 @@ def projection_weights(
     return Covariance.independent(np.where(held, 0.0, 1.0 if choice == "ols" else n_bottoms))
 
 
-def condition_rows(
-    batch: Batch, method: CovarianceMethod
-) -> Iterator[tuple[int, Conditioned, float]]:
+def condition_rows(batch: Batch, method: Gaussian) -> Iterator[tuple[int, Conditioned, float]]:
     """Each row with its reconciled Gaussian, and the residual times behind that."""
-    sums, (mean, variance) = Constraints(batch.nesting.matrix), batch.moments
+    nesting, (means, variances) = batch.nesting, batch.moments
+    sums, kept = Constraints(nesting.matrix), kept_mask(method.keep, nesting.hierarchy)
+    bare = np.broadcast_to(batch.bare, means.shape)
     for row in batch.rows:
-        weights = projection_weights(method.covariance, batch.nesting.sizes, batch.pinned[row])
-        covariance, n_residuals = batch.covariance_source(row).covariance(method, variance[row])
-        yield row, Conditioned(sums, mean[row], covariance, weights), n_residuals
+        held = kept | batch.pinned[row]
+        mean = np.where(held, batch.floored.moments[0][row], means[row])
+        source = batch.covariance_source(row)
+        covariance, n_residuals = source.covariance(method, variances[row], held=held)
+        weights = projection_weights(method.covariance, nesting.sizes, held)
+        if weights is None and (bare[row] & ~held & (covariance.variance == 0)).any():
+            # A point with no errors yet would count as pinned, so take weights that need no σ.
+            weights = projection_weights("structural", nesting.sizes, held)
+            covariance, n_residuals = Covariance.independent(covariance.variance), 0
+        elif weights is None and kept.any():
+            weights = covariance.only(~kept)
+        yield row, Conditioned(sums, mean, covariance, weights), n_residuals

@@ -106,15 +106,20 @@ class Method(Options):
                 f"{self.name} cannot promise what `nonnegative: true` asks for. "
                 "Leave `nonnegative` out, or change the method."
             )
+        if context.settings.nonnegative and (upper := context.first_weighted_upper(negative=True)):
+            raise InputError(
+                f"{self.name} cannot promise that {upper!r} is never negative, since it has a "
+                "negative weight. Leave `nonnegative` out."
+            )
         if not self.takes_weights and (upper := context.first_weighted_upper()):
             raise InputError(
                 f"{self.name} needs plain sums, but {upper!r} has weights other than 1."
             )
         if not self.takes_bare_points and (series := context.first_bare_point()):
             raise InputError(
-                f"{self.label} needs each forecast's spread, but {series!r} is a point forecast. "
-                "Give residuals or `residuals: past_errors`. The method gaussian needs no spread "
-                "with `covariance: ols`."
+                f"{self.label} needs each forecast's spread, but {series!r} is a point forecast "
+                "with no residuals. Give residuals or `residuals: past_errors`. The method "
+                "gaussian needs no spread with `covariance: ols`."
             )
         self.check(context)
 

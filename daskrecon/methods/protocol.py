@@ -1,13 +1,14 @@
 """What a method is given. Series go by index: the uppers, then the bottoms, each by name."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from daskrecon.distributions.forecasts import GAUSSIAN, MISSING, Forecasts, moments
+from daskrecon.distributions.nonnegative import floor_at_zero
 from daskrecon.errors import InputError
 from daskrecon.hierarchy.nesting import Nesting
 from daskrecon.limits import MAX_EXACT_COUNT, MAX_PARTICLE_CELLS
@@ -32,6 +33,7 @@ class Batch:
     points: np.ndarray | bool = False  # row × series: whether it was given as a point forecast
     # Beside `joint_draws`: upper × draw, and NaN for an upper that is not given as such draws.
     joint_uppers: Callable[[int], np.ndarray] | None = None
+    bare: np.ndarray | bool = False  # row × series: the points that have no errors for a spread
     # A row's time × series, oldest first, up to the last actual that was known at its origin.
     past_actuals: Callable[[int], np.ndarray] | None = None
 
@@ -49,6 +51,19 @@ class Batch:
     @cached_property
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         return moments(self.forecasts)
+
+    @cached_property
+    def floored(self) -> "Batch":
+        """With `nonnegative`, the batch of max(0, X). Uppers weight sums as they did."""
+        if not self.nonnegative:
+            return self
+        draws = self.joint_draws
+        return replace(
+            self,
+            forecasts=floor_at_zero(self.forecasts),
+            smooth=lambda: floor_at_zero(self.weighing, self.nesting.n_uppers),
+            joint_draws=draws and (lambda row: np.maximum(draws(row), 0.0)),
+        )
 
     @cached_property
     def pinned(self) -> np.ndarray:
@@ -74,6 +89,8 @@ class MethodContext:
     has_given_covariance: bool
     has_actuals: bool
     all_series: Sequence[str] = ()  # with those that are inactive in this structure
+    bare: np.ndarray | bool = False  # whether it is a point that the residuals leave out
+    pinned: np.ndarray | bool = False  # whether it is ever certain over uncertain bottoms
 
     def name(self, series: int) -> str:
         return self.nesting.hierarchy.series[series]
@@ -88,17 +105,19 @@ class MethodContext:
             return f"the bottom {self.name(series)!r} is continuous ({self.families[mix, series]})"
         return None
 
-    def first_weighted_upper(self) -> str | None:
+    def first_weighted_upper(self, negative: bool = False) -> str | None:
+        """An upper with a weight other than 1 or, if asked, with one below 0."""
         matrix = self.nesting.matrix
-        weighted = np.flatnonzero(matrix.data != 1)
+        weighted = np.flatnonzero(matrix.data < 0 if negative else matrix.data != 1)
         if not weighted.size:
             return None
         return self.name(int(matrix.indptr.searchsorted(weighted[0], side="right")) - 1)
 
     def first_bare_point(self) -> str | None:
-        """A series with point forecasts, if the job has no errors to give them a spread."""
-        points = np.flatnonzero((self.families == "point").any(axis=0))
-        return self.name(points[0]) if points.size and not self.has_residuals else None
+        """A series with point forecasts and no residuals to give them a spread, if any."""
+        lacks_errors = self.bare if self.has_residuals else True
+        points = np.flatnonzero((self.families == "point").any(axis=0) & lacks_errors)
+        return self.name(points[0]) if points.size else None
 
     def refuse_overlap(self, method: Method) -> None:
         if overlap := self.nesting.overlap:

@@ -20,6 +20,7 @@ from daskrecon.scores.record import Record
 
 
 def run(batch: Batch, keys: np.ndarray, record: Record) -> None:
+    batch = batch.floored
     forecasts, joint = batch.forecasts, record.joint
     record_forecasts(record.marginals, forecasts, np.arange(keys.size), 0)
     rows = batch.rows[joint.wanted[batch.rows]]

@@ -36,6 +36,14 @@ class Covariance(NamedTuple):
         loadings = self.scale[:, None] * self.factors
         return np.diag(self.own) + loadings @ loadings.T
 
+    def within(self, series: np.ndarray, variance: np.ndarray) -> "Covariance":
+        """At the places `series` among more, which are independent and have this variance."""
+        factors = np.zeros((variance.size, self.factors.shape[1]))
+        whole = Covariance(variance.copy(), np.zeros(variance.size), factors, variance.copy())
+        for field, values in zip(whole, self, strict=True):
+            field[series] = values
+        return whole
+
     def only(self, kept: np.ndarray) -> "Covariance":
         """With no variance where `kept` is false."""
         own, scale, variance = (
