@@ -22,31 +22,50 @@ from daskrecon.flags import count_flags
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.inputs.block import Block
 from daskrecon.inputs.dataset import Inputs
+from daskrecon.inputs.periods import open_inputs
 from daskrecon.inputs.provenance import remember_base
 from daskrecon.inputs.summary import summarise_input
 from daskrecon.limits import MAX_RETURNED_CELLS
 from daskrecon.options import parse
+from daskrecon.periods.layout import has_periods, no_hierarchy
 from daskrecon.settings import Settings
 
 _LEAST_PARTICLES = 100_000
 
 
 def reconcile(
-    base: xr.Dataset, hierarchy: Hierarchy, *, past_errors: bool = False, **settings: Any
+    base: xr.Dataset,
+    hierarchy: Hierarchy | None = None,
+    *,
+    past_errors: bool = False,
+    **settings: Any,
 ) -> xr.Dataset:
     """Reconcile and score every forecast in `base`, with the same numbers as a job gives.
 
     Args:
         base: forecasts, from `read_forecasts` or in the layout of a base store. If it is backed
             by Dask, so is the result, and a bad value is reported when its chunk is computed.
-        hierarchy: which series are the sums of which.
-        past_errors: take residuals from the errors that were known at each forecast's origin.
-        **settings: the config keys `methods`, `samples`, `seed`, `coverages`, `quantiles`,
-            `energy_betas`, `energy_samples`, `error_window`, `counts`, `joint`, `nonnegative`
-            and `absent`.
+        hierarchy: which series are the sums of which. The default, None, suits only a base that
+            was read with `periods`. Each series is then reconciled over its periods alone.
+        past_errors: whether to take residuals from the errors that were known at each forecast's
+            origin. The default is False.
+        **settings: config keys, with the config's defaults: `methods`, `samples`, `seed`,
+            `coverages`, `quantiles`, `energy_betas`, `energy_samples`, `error_window`, `counts`,
+            `joint`, `nonnegative`, `absent`, `season`, `periods` and `week_start`.
 
     Returns:
-        The variables of a result store.
+        The variables of a result store, such as `forecast_mean`, `forecast_quantile` and `crps`.
+        Along `reconciler` it has the base forecasts, and then each method.
+
+    Raises:
+        InputError: the input or a setting is bad, or a method cannot work on this input.
+
+    >>> import daskrecon as dr, pandas as pd
+    >>> rows = {"time": 1, "series": ["all", "a", "b"], "mu": [33.0, 10.0, 20.0], "sigma": 2.0}
+    >>> shops = dr.Hierarchy.from_edges([("all", "a"), ("all", "b")])
+    >>> result = dr.reconcile(dr.read_forecasts(pd.DataFrame(rows)), shops, methods=["gaussian"])
+    >>> result["forecast_mean"].sel(reconciler="gaussian", time=1).round(6).values
+    array([32., 11., 21.])
     """
     inputs = _inputs("reconcile", base, hierarchy, past_errors, settings)
     if any(variable.chunks for variable in inputs.base.data_vars.values()):
@@ -61,18 +80,32 @@ def reconcile(
 
 def sample(
     base: xr.Dataset,
-    hierarchy: Hierarchy,
+    hierarchy: Hierarchy | None = None,
     *,
     method: str | Mapping[str, Any] = "importance",
     samples: int = 1000,
     past_errors: bool = False,
     **settings: Any,
 ) -> xr.DataArray:
-    """Draw `samples` joint values, which add up, from each reconciled distribution.
+    """Draw joint values, which add up, from each reconciled distribution.
 
-    `method` is a name, or a mapping with options as in a config. `importance` picks the draws
-    from at least 100,000 particles. The result has the dimensions (time, ..., series, sample),
-    and a coordinate `status`. It is NaN where a reconciliation failed.
+    Args:
+        base, hierarchy, past_errors: as for `reconcile`.
+        method: a name, or a mapping with options as in a config. The default, `importance`, picks
+            the draws from at least 100,000 weighted ones.
+        samples: the number of draws, 1,000 by default.
+        **settings: as for `reconcile`, such as `seed` and `nonnegative`.
+
+    Returns:
+        The draws over (time, ..., series, sample), with a coordinate `status`. They are NaN where
+        a reconciliation failed.
+
+    >>> import daskrecon as dr, pandas as pd
+    >>> rows = pd.DataFrame({"time": 1, "series": ["all", "a", "b"], "mu": [6.0, 0.5, 0.8]})
+    >>> shops = dr.Hierarchy.from_edges([("all", "a"), ("all", "b")])
+    >>> draws = dr.sample(dr.read_forecasts(rows, family="poisson"), shops, samples=500)
+    >>> bool((draws.sel(series="all") == draws.sel(series=["a", "b"]).sum("series")).all())
+    True
     """
     if isinstance(samples, bool) or not isinstance(samples, int | np.integer) or samples < 1:
         raise InputError(f"sample: samples must be a whole number from 1 up, not {samples!r}.")
@@ -83,17 +116,31 @@ def sample(
 
 def probabilities(
     base: xr.Dataset,
-    hierarchy: Hierarchy,
+    hierarchy: Hierarchy | None = None,
     *,
     max_count: int,
     method: str | Mapping[str, Any] = "exact",
     past_errors: bool = False,
     **settings: Any,
 ) -> xr.DataArray:
-    """The reconciled probability of each count from 0 to `max_count`.
+    """The reconciled probability of each count.
 
-    The result has the dimensions (time, ..., series, count), and a coordinate `status`.
-    It is NaN for a continuous series, and where a reconciliation failed.
+    Args:
+        base, hierarchy, past_errors: as for `reconcile`.
+        max_count: the largest count to give the probability of. It has no default.
+        method: a name, or a mapping with options as in a config. The default is `exact`.
+        **settings: as for `reconcile`.
+
+    Returns:
+        The probabilities over (time, ..., series, count), with a coordinate `status`. They are NaN
+        for a continuous series, and where a reconciliation failed.
+
+    >>> import daskrecon as dr, pandas as pd
+    >>> rows = pd.DataFrame({"time": 1, "series": ["all", "a", "b"], "mu": [6.0, 0.5, 0.8]})
+    >>> shops = dr.Hierarchy.from_edges([("all", "a"), ("all", "b")])
+    >>> pmf = dr.probabilities(dr.read_forecasts(rows, family="poisson"), shops, max_count=3)
+    >>> pmf.sel(series="all", time=1).round(3).values
+    array([0.022, 0.169, 0.33 , 0.286])
     """
     if isinstance(max_count, bool) or not isinstance(max_count, int | np.integer) or max_count < 0:
         raise InputError(f"probabilities: max_count must be a count, not {max_count!r}.")
@@ -106,7 +153,7 @@ def probabilities(
 
 def covariance(
     base: xr.Dataset,
-    hierarchy: Hierarchy,
+    hierarchy: Hierarchy | None = None,
     *,
     method: str | Mapping[str, Any] = "gaussian",
     past_errors: bool = False,
@@ -114,24 +161,48 @@ def covariance(
 ) -> xr.DataArray:
     """The reconciled covariance Σ − K C Σ of the method `gaussian`.
 
-    Give its options as in a config: `method={"name": "gaussian", "covariance": "ols"}`. The
-    result has the dimensions (time, ..., series, other_series), and a coordinate `status`.
+    Here C = [I, −A] states the sums, and K = Σ Cᵀ (C Σ Cᵀ)⁺. This is MinT (Wickramasuriya,
+    Athanasopoulos and Hyndman 2019).
+
+    Args:
+        base, hierarchy, past_errors: as for `reconcile`.
+        method: `gaussian`, the default, or a mapping with its options as in a config, such as
+            `{"name": "gaussian", "covariance": "ols"}`.
+        **settings: as for `reconcile`.
+
+    Returns:
+        The covariances over (time, ..., series, other_series), with a coordinate `status`.
+
+    >>> import daskrecon as dr, pandas as pd
+    >>> rows = {"time": 1, "series": ["all", "a", "b"], "mu": [33.0, 10.0, 20.0], "sigma": 3.0}
+    >>> shops = dr.Hierarchy.from_edges([("all", "a"), ("all", "b")])
+    >>> dr.covariance(dr.read_forecasts(pd.DataFrame(rows)), shops).sel(time=1).round(6).values
+    array([[ 6.,  3.,  3.],
+           [ 3.,  6., -3.],
+           [ 3., -3.,  6.]])
     """
     inputs = _inputs("covariance", base, hierarchy, past_errors, settings | {"methods": [method]})
     if [chosen.name for chosen in inputs.settings.methods] != ["gaussian"]:
         raise InputError("covariance: only gaussian has one in closed form. Use sample for others.")
-    return _of_one_method(inputs, covariances_of_block, len(hierarchy.series)).rename("covariance")
+    n_series = len(inputs.hierarchy.series)
+    return _of_one_method(inputs, covariances_of_block, n_series).rename("covariance")
 
 
 def _inputs(
-    caller: str, base: xr.Dataset, hierarchy: Hierarchy, past_errors: bool, settings: dict[str, Any]
+    caller: str,
+    base: xr.Dataset,
+    hierarchy: Hierarchy | None,
+    past_errors: bool,
+    settings: dict[str, Any],
 ) -> Inputs:
+    if hierarchy is None and isinstance(base, xr.Dataset) and has_periods(base):
+        hierarchy = no_hierarchy()
     if not isinstance(hierarchy, Hierarchy):
         raise InputError(
             f"{caller}: give a Hierarchy, not a {type(hierarchy).__name__}. "
             "Build one with Hierarchy.from_edges, from_matrix, from_keys or temporal."
         )
-    return Inputs(base, hierarchy, parse(Settings, settings, caller), "base", past_errors)
+    return open_inputs(base, hierarchy, parse(Settings, settings, caller), past_errors=past_errors)
 
 
 def _prepare(inputs: Inputs) -> tuple[Block, ResolvedSettings]:

@@ -13,7 +13,8 @@ from pydantic import (
 
 from daskrecon.methods import parse_method
 from daskrecon.methods.method import Method
-from daskrecon.options import Options, Whole
+from daskrecon.options import Whole
+from daskrecon.period_options import PeriodOptions
 
 
 def _as_tuple(given: Any) -> Any:
@@ -34,7 +35,7 @@ Betas = Annotated[tuple[Annotated[float, Field(gt=0, le=2)], ...], *_Numbers]
 _AnyMethod = Annotated[SerializeAsAny[Method], BeforeValidator(parse_method)]
 
 
-class Settings(Options):
+class Settings(PeriodOptions):
     methods: tuple[_AnyMethod, ...] = Field(default=("importance",), validate_default=True)  # type: ignore[assignment]
     samples: Whole = Field(default=100_000, ge=2, le=10_000_000)
     seed: Whole = Field(default=0, ge=0, lt=2**63)

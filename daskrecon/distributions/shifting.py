@@ -23,7 +23,8 @@ def shifted(forecasts: Forecasts, observed: np.ndarray) -> Forecasts:
     kind, moved = forecasts.kind, observed != 0
     located = moved & ((kind == GAUSSIAN) | (kind == TABLE))
     changes = {}
-    for cell in map(tuple, np.argwhere(moved & ((kind == NBINOM) | (kind == CURVE))).tolist()):
+    for row, series in np.argwhere(moved & ((kind == NBINOM) | (kind == CURVE))).tolist():
+        cell = row, series
         a, b = forecasts.a[cell], forecasts.b[cell]
         if kind[cell] == NBINOM:
             changes[cell] = _shifted_nbinom(a, b, observed[cell])

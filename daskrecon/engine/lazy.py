@@ -15,6 +15,7 @@ from daskrecon.engine.reconciliation import reconcile_block, result_coords
 from daskrecon.engine.resolved_settings import ResolvedSettings, decide, resolve_settings
 from daskrecon.inputs.activity import varies
 from daskrecon.inputs.dataset import Inputs, Region
+from daskrecon.inputs.periods import open_inputs
 from daskrecon.inputs.summary import InputSummary, summarise_input
 from daskrecon.schema import RESULT_VARIABLES
 
@@ -26,7 +27,7 @@ def reconcile_lazily(inputs: Inputs) -> xr.Dataset:
     regions = [dict(zip(parts, slices, strict=True)) for slices in product(*parts.values())]
     names = "hierarchy", "settings", "past_errors", "horizon_is_steps"
     shared = {name: getattr(inputs, name) for name in names}
-    to_inputs = dask.delayed(partial(Inputs, **shared), traverse=False)
+    to_inputs = dask.delayed(partial(open_inputs, **shared), traverse=False)
     pieces = [(to_inputs, *_piece(inputs, region)) for region in regions]
 
     values_decide = any(

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.engine.batches import batches, row_keys, with_errors
+from daskrecon.engine.observed import add_observed, without_observed
 from daskrecon.engine.resolved_settings import ResolvedSettings, decide
 from daskrecon.engine.warmup import warmup_inputs
 from daskrecon.flags import Status
@@ -17,7 +18,10 @@ from daskrecon.inputs.parts import parts_of
 from daskrecon.inputs.summary import summarise_input
 from daskrecon.methods import unreconciled
 from daskrecon.methods.advice import about_flag
+from daskrecon.methods.bottom_up import BottomUp
 from daskrecon.methods.gaussian import Gaussian, condition_rows
+from daskrecon.periods.results import period_coords
+from daskrecon.periods.structure import PeriodHierarchy
 from daskrecon.runtime.blas import one_blas_thread
 from daskrecon.schema import COORDINATES, RESULT_VARIABLES
 from daskrecon.scores.record import STATUS, Record, new_record
@@ -25,6 +29,7 @@ from daskrecon.scores.results import quantile_levels, score
 from daskrecon.settings import Settings
 
 _ONLY_ACTUALS = "a time with only actuals"
+_UNCHANGED = BottomUp(name="bottom_up", label="bottom_up")  # for forecasts that are in no sum
 _SERIES_DIMS = ("series", "other_series")
 
 Arrays = dict[str, np.ndarray]
@@ -39,7 +44,7 @@ def reconcile_block(block: Block, resolved: ResolvedSettings) -> xr.Dataset:
     def scored(part: Block) -> Arrays:
         filled = actual if part.rows is None else filled_actuals(part.hierarchy, part.actual)
         records = _run(part, resolved, filled, draws=settings.energy_samples if sampled else 0)
-        return score(records, filled, part.hierarchy, settings)
+        return score(records, filled, part.hierarchy, settings, part.observed)
 
     own_dims = {name: v.dims[3:] for name, v in RESULT_VARIABLES.items() if name != "actual"}
     sizes = {name: coord.size for name, coord in coords.items()}
@@ -89,6 +94,8 @@ def covariances_of_block(block: Block, resolved: ResolvedSettings) -> xr.DataArr
         values = np.full((1, *part.actual.shape, part.actual.shape[1]), np.nan)
         status = np.full((1, part.n_rows), Status.missing_forecast)
         for rows, batch in batches(part, resolved.counts):
+            if part.observed is not None:
+                batch = without_observed(batch, part.observed[rows], part, rows.start)
             for row, found, _ in condition_rows(batch, method):
                 status[0, rows.start + row] = Status.ok if found.adds_up else Status.incompatible
                 if found.adds_up:
@@ -141,20 +148,28 @@ def _run(
     settings = resolved.settings
     betas = [beta for beta in settings.energy_betas if beta != 2]
     levels, matrix = quantile_levels(settings), block.hierarchy.matrix
+    observed = block.observed if block.observed is not None and block.observed.any() else None
+    remaining = actual if observed is None else actual - observed
     records = [
-        new_record(actual, levels, betas, matrix, draws, keep_draws, counts)
-        for _ in settings.reconcilers
+        new_record(own, levels, betas, matrix, draws, keep_draws, counts)
+        for own in (actual, *(remaining for _ in settings.methods))
     ]
     keys = [row_keys(block, name) for name in ("base", *(m.name for m in settings.methods))]
+    methods = settings.methods if block.hierarchy.uppers else [_UNCHANGED] * len(settings.methods)
     with one_blas_thread():
         for rows, batch in batches(block, resolved.counts):
             parts = [record.of_rows(rows) for record in records]
             parts[0].diagnostics[batch.rows, STATUS] = Status.ok
             unreconciled.run(batch, keys[0][rows], parts[0])
-            for method, key, part in zip(settings.methods, keys[1:], parts[1:], strict=True):
+            if observed is not None:
+                batch = without_observed(batch, observed[rows], block, rows.start)
+            for method, key, part in zip(methods, keys[1:], parts[1:], strict=True):
                 own = method.rows(batch)  # the base forecasts are there for whatever can use them
                 part.diagnostics[own, STATUS] = parts[0].diagnostics[own, STATUS] = Status.ok
                 method.run(batch, key[rows], part)
+    if observed is not None:
+        for record in records[1:]:
+            add_observed(record, observed)
     return records
 
 
@@ -213,12 +228,15 @@ def _coords(
         "coverage": np.array(settings.coverages),
         "beta": np.array(settings.energy_betas),
     }
-    return {
+    coords = {
         name: xr.Variable(
             "series" if name == "level" else name, array, {"long_name": COORDINATES.get(name, name)}
         )
         for name, array in values.items()
     }
+    if isinstance(hierarchy, PeriodHierarchy):
+        coords |= period_coords(hierarchy, labels["time"])
+    return coords
 
 
 def flag_advice(

@@ -18,6 +18,7 @@ from daskrecon.inputs.summary import InputSummary
 from daskrecon.limits import MAX_SPAN, MAX_TABLE_ENTRIES
 from daskrecon.methods import METHODS, advice
 from daskrecon.methods.protocol import MethodContext
+from daskrecon.periods.layout import split_name
 from daskrecon.settings import Settings
 
 
@@ -38,7 +39,7 @@ def resolve_settings(
     _check_presence(inputs, found)
     resolved = decide(inputs, found, counts)
     _warn_of_unused_covariance(inputs)
-    for message in found.input_warnings.warnings():
+    for message in (*inputs.warnings(), *found.input_warnings.warnings()):
         warn(message)
     usable, twins, context = tuple(METHODS), None, None
     for _, context in _contexts(inputs, found, resolved.counts, found.structures.by_dates()):
@@ -84,6 +85,8 @@ def _contexts(
         all_counts |= (all_families == name) & own
 
     for time, (hierarchy, series) in _occurring(inputs, structures):
+        if not hierarchy.uppers:
+            continue  # there is nothing to reconcile, so no method runs
         nesting, families, is_count = (
             Nesting(hierarchy),
             all_families[:, series],
@@ -104,7 +107,7 @@ def _contexts(
             inputs.source,
             inputs.has_residuals,
             "covariance" in inputs.base,
-            "actual" in inputs.base,
+            inputs.has_actuals,
             all_series=names,
         )
         yield time, context
@@ -205,6 +208,8 @@ def _check_spans(context: MethodContext) -> None:
 def _about_twins(context: MethodContext) -> str | None:
     named = (context.families != "").any(axis=0)
     twins = [pair for pair in context.nesting.twins() if named[list(pair)].all()]
+    if context.settings.periods:  # the last month of a quarter is all that is left of it
+        twins = [p for p in twins if len({split_name(context.name(one))[1] for one in p}) == 1]
     if not twins:
         return None
     others = f" (and so are {len(twins) - 1:,} more pairs)" if twins[1:] else ""

@@ -26,7 +26,7 @@ class DatedHierarchy(Hierarchy):
     `uppers` holds those that are an upper at any time, and `level` is each one's latest.
     """
 
-    _has_dates = True
+    _has_dates = _varies = True
 
     def __init__(
         self, timeline: Timeline, series: Sequence[str], arbitrary_bottoms: bool = False

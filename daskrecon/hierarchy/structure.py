@@ -41,8 +41,9 @@ class Hierarchy:
 
     # Whether it came with the columns valid_from or valid_to, and so states its own history.
     _has_dates = False
+    _varies = False  # whether its series or sums depend on the time
 
-    def __init__(self, _parts: Parts) -> None:
+    def __init__(self, _parts: Parts, _needs_uppers: bool = True) -> None:
         self.uppers: tuple[str, ...] = tuple(_parts.uppers)
         self.bottoms: tuple[str, ...] = tuple(_parts.bottoms)
         self.series: tuple[str, ...] = self.uppers + self.bottoms
@@ -50,7 +51,7 @@ class Hierarchy:
         self.matrix: sparse.csr_array = sparse.csr_array(_parts.matrix, dtype=np.float64)
         self.matrix.sort_indices()
         self._arbitrary_bottoms = _parts.arbitrary_bottoms
-        if not self.uppers:
+        if _needs_uppers and not self.uppers:
             raise InputError("the hierarchy has no upper series, so there is nothing to add up.")
 
     @classmethod
@@ -227,7 +228,7 @@ class Hierarchy:
             matrix=self.matrix[uppers][:, bottoms],
             level=self.level[np.concatenate([uppers, bottoms + len(self.uppers)])],
         )
-        return Hierarchy(parts)
+        return Hierarchy(parts, _needs_uppers=False)
 
     @property
     def _parts(self) -> Parts:

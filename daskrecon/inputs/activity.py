@@ -27,7 +27,7 @@ class Activity(NamedTuple):
 
 def varies(hierarchy: Hierarchy, settings: Settings) -> bool:
     """Whether reconciliations may differ in their series or their sums."""
-    return isinstance(hierarchy, DatedHierarchy) or settings.absent == "inactive"
+    return hierarchy._varies or settings.absent == "inactive"
 
 
 def find_activity(

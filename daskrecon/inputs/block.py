@@ -67,6 +67,8 @@ class Block:
     history: ErrorHistory | None = None
     past_actuals: PastActuals | None = None
     rows: np.ndarray | None = None  # if it has only some of the labels' rows, which those are
+    # With `periods`, row × series: the part of each upper that is past, so that u = A b + observed.
+    observed: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -93,6 +95,7 @@ class Block:
             history=self.history and self.history.select(rows, series),
             past_actuals=self.past_actuals and self.past_actuals.select(rows, series),
             rows=rows,
+            observed=None if self.observed is None else self.observed[np.ix_(rows, series)],
         )
 
     def place(self, row: int, series: int | None = None) -> str:
@@ -131,6 +134,8 @@ class Block:
         yield from self.labels.items()
         yield from _cell_arrays(self.given)
         yield "actual", self.actual
+        if self.observed is not None:
+            yield "observed", self.observed
         for name, shared in (("residual", self.residuals), ("covariance", self.covariance)):
             yield from ((name, array) for array in shared or ())
         if history := self.history:

@@ -1,7 +1,7 @@
 """Reading a region of a base dataset into a block. Only that region is ever loaded."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -69,6 +69,10 @@ class Inputs:
         return self.past_errors or self._uses_past_actuals
 
     @property
+    def has_actuals(self) -> bool:
+        return "actual" in self.base
+
+    @property
     def has_residuals(self) -> bool:
         return self.past_errors or "residual" in self.base
 
@@ -103,9 +107,7 @@ class Inputs:
         return (self.families.values.reshape(-1, len(self._names)) != "").any(axis=0)
 
     def read(self, region: Region) -> Block:
-        region = {
-            dim: slice(*region.get(dim, slice(None)).indices(n)) for dim, n in self.sizes.items()
-        }
+        region = self._whole(region)
         wants_given = any(method.uses_given_covariance for method in self.settings.methods)
         static = self._uses_residuals and not self.past_errors
         return Block(
@@ -120,6 +122,20 @@ class Inputs:
             self._history(region) if self._uses_residuals and self.past_errors else None,
             self._past_actuals(region) if self._uses_past_actuals else None,
         )
+
+    def warnings(self) -> Iterator[str]:
+        """What the layout alone gives reason to warn of."""
+        return iter(())
+
+    def _whole(self, region: Region) -> Region:
+        """With a start and a stop along every dimension."""
+        return {d: slice(*region.get(d, slice(None)).indices(n)) for d, n in self.sizes.items()}
+
+    def _n_rows(self, region: Region) -> int:
+        return math.prod(part.stop - part.start for part in region.values())
+
+    def _actuals(self, region: Region, given: dict[str, Cells]) -> np.ndarray:
+        return self._by_series("actual", region)
 
     def _load(self, variable: xr.Variable, region: Region, *own: str) -> np.ndarray:
         """Row × the variable's own dimensions, broadcast over what it lacks."""
@@ -147,8 +163,7 @@ class Inputs:
             given = self._shared("covariance", "other_series", region)
             assert given is not None
             return np.sqrt(np.maximum(given.values.diagonal(axis1=1, axis2=2), 0.0))[given.of_row]
-        n_rows = math.prod(part.stop - part.start for part in region.values())
-        return np.full((n_rows, len(self._names)), np.nan)
+        return np.full((self._n_rows(region), len(self._names)), np.nan)
 
     def _cells(self, region: Region) -> dict[str, Cells]:
         given, loaded = {}, {}
@@ -230,7 +245,7 @@ class Inputs:
         return Shared(values, np.broadcast_to(of_row, full).ravel(), series)
 
     def _check_origins(self, user: str, remedy: str) -> None:
-        if "actual" not in self.base:
+        if not self.has_actuals:
             raise InputError(f"{self.source}: {user} needs actuals. {remedy}")
         if "origin" not in self.base and not self.horizon_is_steps:
             raise InputError(
@@ -276,7 +291,8 @@ class Inputs:
         while True:
             first = max(int(known.min()) - reach, 0)
             earlier = {**region, "time": slice(first, last)}
-            given, actual = self._cells(earlier), self._by_series("actual", earlier)
+            given = self._cells(earlier)
+            actual = self._actuals(earlier, given)
             times = self.base["time"].values[first:last]
             active, actual = find_activity(self.sorted, self.settings, times, given, actual)
             given, observed = active_cells(given, active), ~np.isnan(actual).ravel()

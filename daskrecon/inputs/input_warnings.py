@@ -121,6 +121,8 @@ def _crossing(block: Block) -> Finding:
 def _incoherent_actuals(block: Block) -> Finding:
     bottoms = block.actual[:, len(block.hierarchy.uppers) :]
     sums, size = block.hierarchy.aggregate(bottoms), block.hierarchy._sum_magnitudes(bottoms)
+    if block.observed is not None:
+        sums, size = sums + block.observed, size + np.abs(block.observed)
     return Finding.of(block, np.flatnonzero(np.abs(block.actual - sums) > _SAME_ACTUAL * size))
 
 

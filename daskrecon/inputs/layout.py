@@ -14,6 +14,7 @@ from daskrecon.schema import BASE_VARIABLES, EXTRA, extra_dims, free_name
 from daskrecon.source_layout import merged_attrs
 
 _OWN_DIMS = {dim for variable in BASE_VARIABLES.values() for dim in variable.dims} - {EXTRA}
+_DATED = ("origin", "period_time")
 _MAY_LACK = {"time", "series", EXTRA}
 
 
@@ -64,7 +65,7 @@ def _check_variables(base: xr.Dataset) -> None:
     for name, variable in BASE_VARIABLES.items():
         if name not in base.variables:
             continue
-        dims, kinds = set(map(str, base[name].dims)), "fiubM" if name == "origin" else "fiub"
+        dims, kinds = set(map(str, base[name].dims)), "fiubM" if name in _DATED else "fiub"
         needed = set(variable.dims) - _MAY_LACK
         needed |= {"series"} if name in ("actual", "residual", "covariance") else set()
         wrong, lacking = dims & _OWN_DIMS - set(variable.dims), needed - dims
@@ -196,8 +197,10 @@ def _entry_labels(base: xr.Dataset, hierarchy: Hierarchy, family: xr.Variable) -
         forecast = names[np.broadcast_to(has_forecast.values, names.shape)]
         if not set(forecast) <= set(coords["other_series"]) <= set(names):
             raise InputError("other_series must hold the same names as series.")
-    for dim in {"sample", "residual_time"} & set(base.indexes):
+    for dim in {"sample", "residual_time", "actual_time"} & set(base.indexes):
         coords[dim] = _distinct(np.asarray(base[dim].values), dim)
+    for dim in {"period_step", "actual_series"} & set(base.indexes):
+        coords[dim] = _distinct(_texts(np.asarray(base[dim].values)), dim)
     return coords
 
 

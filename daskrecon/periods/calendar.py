@@ -4,7 +4,6 @@ A moment is a tick: nanoseconds since 1970, in UTC if there is a time zone. Peri
 numbered in a row, so the month after number 660 is number 661.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -80,20 +79,6 @@ class Calendar:
         """The number of horizon 1. The finest period that holds an origin counts as observed."""
         unobserved = self.number(self.finest, origins) + 1
         return self.number(period, self.start(self.finest, unobserved))
-
-    def spans(self, steps: list[Step], origin: int) -> tuple[np.ndarray, np.ndarray]:
-        """For each step, the number of its first finest period, and of the one after its last."""
-        first, stop = np.zeros((2, len(steps)), np.int64)
-        for period in self.periods:
-            own = [place for place, step in enumerate(steps) if step.period == period]
-            horizons = np.array([steps[place].horizon for place in own], np.int64)
-            numbers = self.first_ahead(period, origin) + horizons - 1
-            first[own], stop[own] = self.first_finest(period, [numbers, numbers + 1])
-        return first, stop
-
-    def in_order(self, steps: Iterable[Step]) -> list[Step]:
-        """The coarsest period first, and each by horizon."""
-        return sorted(set(steps), key=lambda s: (-self.periods.index(s.period), s.horizon))
 
     def describe(self, period: str, number: int) -> str:
         """As in "the month 2025-03", for a message."""

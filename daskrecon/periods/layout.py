@@ -5,14 +5,22 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import sparse
 
 from daskrecon.errors import InputError, listing, suggest
 from daskrecon.hierarchy import Hierarchy
+from daskrecon.hierarchy.builders import Parts
 from daskrecon.schema import BASE_VARIABLES, extra_dims
 
 SERIES_NAME = "series_name"  # the user's series, since `series` also tells the steps apart
 ALONE = ""  # the name of the one series in a reconciliation without a hierarchy
 _JOINT = " | "
+
+
+def no_hierarchy() -> Hierarchy:
+    """One series and no sum, which stands for each series that is reconciled alone."""
+    parts = Parts([], [ALONE], sparse.csr_array((0, 1)), np.zeros(1, np.int64))
+    return Hierarchy(parts, _needs_uppers=False)
 
 
 def joined_names(series: Iterable[str], steps: Iterable[object]) -> np.ndarray:
@@ -31,7 +39,7 @@ def has_periods(base: xr.Dataset) -> bool:
     return "period_time" in base.variables or "period_actual" in base.variables
 
 
-def flattened(base: xr.Dataset, hierarchy: Hierarchy | None) -> xr.Dataset:
+def flattened(base: xr.Dataset, hierarchy: Hierarchy) -> xr.Dataset:
     """With a hierarchy, every series at every step becomes one label of `series`.
 
     Without one, `series` holds only the steps, and the user's series become an extra dimension,
@@ -40,7 +48,7 @@ def flattened(base: xr.Dataset, hierarchy: Hierarchy | None) -> xr.Dataset:
     stepped = [name for name, array in base.data_vars.items() if "period_step" in array.dims]
     if stepped == ["period_time"] or SERIES_NAME in base.dims:
         return base
-    if hierarchy is None:
+    if hierarchy.series == (ALONE,):
         base = _each_alone(base)
     else:
         _check_names(base, hierarchy)

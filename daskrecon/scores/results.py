@@ -26,14 +26,25 @@ def quantile_levels(settings: "Settings") -> np.ndarray:
 
 
 def score(
-    records: Sequence[Record], actual: np.ndarray, hierarchy: Hierarchy, settings: "Settings"
+    records: Sequence[Record],
+    actual: np.ndarray,
+    hierarchy: Hierarchy,
+    settings: "Settings",
+    observed: np.ndarray | None = None,
 ) -> dict[str, np.ndarray]:
-    """The result's variables by name, from one record for each reconciler. Base comes first."""
+    """The result's variables by name, from one record for each reconciler. Base comes first.
+
+    `observed` is the part of each upper that is already past, which its bottoms do not hold.
+    """
     summary = np.stack([record.marginals.summary for record in records])
     levels, n_uppers = quantile_levels(settings), len(hierarchy.uppers)
 
     def quantiles(wanted: Sequence[float] | np.ndarray) -> np.ndarray:
         return summary[..., QUANTILES + levels.searchsorted(wanted)]
+
+    def summed(values: np.ndarray) -> np.ndarray:
+        sums = hierarchy.aggregate(values[..., n_uppers:])
+        return sums if observed is None else sums + observed
 
     mean, median = summary[..., MEAN], quantiles([0.5])[..., 0]
     lower, upper = map(quantiles, _interval_ends(settings))
@@ -41,7 +52,7 @@ def score(
         actual=actual,
         mean=mean,
         median=median,
-        summed_medians=hierarchy.aggregate(median[..., n_uppers:]),
+        summed_medians=summed(median),
         quantile_levels=np.array(settings.quantiles),
         quantiles=quantiles(settings.quantiles),
         coverages=np.array(settings.coverages),
@@ -56,7 +67,7 @@ def score(
     measured = {name: measure.compute(predictions) for name, measure in MEASURES.items()}
 
     effect = np.zeros(mean.shape, np.int8)
-    bottom_up = hierarchy.aggregate(mean[0, :, n_uppers:])[:, :n_uppers]
+    bottom_up = summed(mean[0])[:, :n_uppers]
     effect[1:, :, :n_uppers] = rules.effect(
         mean[0, :, :n_uppers], bottom_up, mean[1:, :, :n_uppers]
     )

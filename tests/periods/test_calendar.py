@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from daskrecon.period_options import PERIODS, WEEKDAYS
-from daskrecon.periods.calendar import Calendar, Step
+from daskrecon.periods.calendar import Calendar
 
 
 def tick(moment, zone=None):
@@ -67,13 +67,3 @@ def test_a_moment_lies_in_the_period_of_its_local_date(moment, zone, week_start)
 @given(st.dates(date(1960, 1, 1), date(2100, 1, 1)))
 def test_years_of_weeks_are_those_of_iso_8601(day):
     assert 1970 + Calendar(("week", "year")).number("year", tick(day)) == day.isocalendar().year
-
-
-@pytest.mark.parametrize("origin", ["2025-03-01", "2025-03-31"])
-def test_steps_count_from_the_first_period_that_is_not_over(origin):
-    calendar = Calendar(("month", "quarter", "year"))
-    steps = [Step("month", 1), Step("quarter", 1), Step("year", 1), Step("year", 2)]
-    january = calendar.number("month", tick("2025-01-01"))
-    first, stop = calendar.spans(steps, tick(origin))
-    assert (first - january).tolist() == [3, 3, 0, 12]
-    assert (stop - january).tolist() == [4, 6, 12, 24]

@@ -1,0 +1,118 @@
+"""Reading a base dataset of calendar periods, in which each origin is one reconciliation."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskrecon.distributions.families.family import Cells
+from daskrecon.errors import InputError, counted
+from daskrecon.hierarchy import Hierarchy
+from daskrecon.inputs.activity import active_cells, has_forecast, on_clock
+from daskrecon.inputs.block import Block
+from daskrecon.inputs.dataset import Inputs, Region
+from daskrecon.inputs.past_actuals import PastActuals
+from daskrecon.periods.actuals import earlier_cycles, step_actuals
+from daskrecon.periods.calendar import Calendar
+from daskrecon.periods.layout import flattened, has_periods
+from daskrecon.periods.schedule import Schedule
+from daskrecon.periods.structure import PeriodHierarchy
+from daskrecon.settings import Settings
+from daskrecon.source_layout import SourceLayout
+
+
+def open_inputs(
+    base: xr.Dataset, hierarchy: Hierarchy, settings: Settings, source: str = "base", **rest: Any
+) -> Inputs:
+    """The `Inputs` that suit this base. `rest` holds the other arguments of that class."""
+    if isinstance(base, xr.Dataset) and has_periods(base):
+        return PeriodInputs(base, hierarchy, settings, source, **rest)
+    if settings.periods:
+        raise InputError(
+            f"{source}: its forecasts are not by period. Make them from tables with the same "
+            "`periods`, by read_forecasts or daskrecon prepare."
+        )
+    return Inputs(base, hierarchy, settings, source, **rest)
+
+
+class PeriodInputs(Inputs):
+    """Its hierarchy has the user's series at every step, and its actuals are summed when read."""
+
+    hierarchy: PeriodHierarchy
+    sorted: PeriodHierarchy
+
+    def __init__(
+        self, base: xr.Dataset, hierarchy: Hierarchy, settings: Settings, source: str, **rest: Any
+    ) -> None:
+        if not isinstance(hierarchy, PeriodHierarchy):
+            calendar = _calendar(base, settings, source)
+            settings = settings.model_copy(
+                update={"periods": calendar.periods, "week_start": calendar.week_start}
+            )
+            base = flattened(base, hierarchy)
+            schedule = Schedule.of(calendar, base["period_time"].sortby("time"))
+            hierarchy = PeriodHierarchy(on_clock(hierarchy, base["time"]), schedule)
+        super().__init__(base, hierarchy, settings, source, **rest)
+
+    @property
+    def has_actuals(self) -> bool:
+        return "period_actual" in self.base
+
+    def warnings(self) -> Iterator[str]:
+        schedule = self.hierarchy.schedule
+        left_out = np.argwhere(schedule.is_forecast & ~schedule.is_active)
+        if left_out.size:
+            finest = schedule.calendar.finest
+            yield (
+                f"the forecasts for {counted(len(left_out), 'period')} are left out, such as "
+                f"{schedule.describe(*left_out[0])}, since not every {finest} in them is observed "
+                f"or forecast from that origin."
+            )
+
+    def read(self, region: Region) -> Block:
+        block = super().read(region)
+        actual, observed = self._step_actuals(self._whole(region), block.given)
+        return replace(block, actual=actual, observed=observed)
+
+    def _actuals(self, region: Region, given: dict[str, Cells]) -> np.ndarray:
+        return self._step_actuals(region, given)[0]
+
+    def _step_actuals(
+        self, region: Region, given: dict[str, Cells]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        forecast = has_forecast(given, (self._n_rows(region), len(self._names)))
+        inactive = self.settings.absent == "inactive"
+        return step_actuals(self.base, self.sorted, region, forecast, inactive)
+
+    def _cells(self, region: Region) -> dict[str, Cells]:
+        schedule, n_names = self.sorted.schedule, len(self.sorted.names)
+        by_step = schedule.is_active[schedule.rows(self.base["time"].values[region["time"]])]
+        each = self._n_rows(region) // len(by_step)
+        active = by_step[:, self.sorted.cells // n_names].repeat(each, axis=0)
+        return active_cells(super()._cells(region), active)
+
+    def _past_actuals(self, region: Region) -> PastActuals:
+        cycles = earlier_cycles(self.base, self.sorted, region)
+        n_rows, n_cycles, _ = cycles.shape
+        return PastActuals.known(cycles, np.arange(n_rows), np.full(n_rows, n_cycles))
+
+    def _known_times(self, region: Region) -> np.ndarray:
+        """An earlier origin's errors count once all of its periods have been observed."""
+        schedule = self.sorted.schedule
+        over = schedule.origins_over()[schedule.rows(self.base["time"].values)]
+        return self._load(xr.Variable("time", over), region)
+
+
+def _calendar(base: xr.Dataset, settings: Settings, source: str) -> Calendar:
+    layout = SourceLayout.of(base)
+    read = tuple(layout.periods) or settings.periods, layout.week_start or settings.week_start
+    if not read[0]:
+        raise InputError(f"{source}: its forecasts are by period. Name the periods with `periods`.")
+    if settings.periods and (settings.periods, settings.week_start) != read:
+        raise InputError(
+            f"{source}: its forecasts were read with `periods: [{', '.join(read[0])}]` and "
+            f"`week_start: {read[1]}`. Give the same here."
+        )
+    return Calendar(*read, base["time"].attrs.get("timezone"))
