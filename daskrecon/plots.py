@@ -11,13 +11,14 @@ from matplotlib.figure import Figure
 
 from daskrecon.report.analysis.results import Filters, ResultView, Source, open_results
 from daskrecon.report.analysis.statistics import Statistics
-from daskrecon.report.charts import bands, score_charts
+from daskrecon.report.charts import bands, pit, score_charts
 
 __all__ = [
     "calibration",
     "distributions",
     "effect_shares",
     "forecast_bands",
+    "pit_histogram",
     "skill_boxes",
     "skill_over_time",
 ]
@@ -36,6 +37,11 @@ def skill_over_time(result: Source, score: str = "crps") -> Figure:
 def calibration(result: Source) -> Figure:
     """Nominal against observed coverage of the prediction intervals."""
     return score_charts.calibration(_opened(result)[1])
+
+
+def pit_histogram(result: Source) -> Figure:
+    """Where the actuals fell in their forecast distributions."""
+    return pit.pit_histogram(*_opened(result))
 
 
 def effect_shares(result: Source) -> Figure:

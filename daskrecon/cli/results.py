@@ -62,12 +62,19 @@ def _filters(
     multiple=True,
     help="Break the scores down by series, level, horizon or another dimension. May be repeated.",
 )
+@click.option(
+    "--weights",
+    metavar="TABLE",
+    help="Weights for the averages of scaled scores, in the columns `series` and `weight`.",
+)
 @_filter_options()
-def summary(store: str, form: str, by: tuple[str, ...], **filters: Any) -> None:
+def summary(
+    store: str, form: str, by: tuple[str, ...], weights: str | None, **filters: Any
+) -> None:
     """Print the score tables, and which method to use."""
     from daskrecon.report.summary import print_summary
 
-    print_summary(store, _filters(**filters), by, form)
+    print_summary(store, _filters(**filters), by, form, weights)
 
 
 @click.command()

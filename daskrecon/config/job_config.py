@@ -11,7 +11,7 @@ from daskrecon.cluster import ClusterConfig
 from daskrecon.config.keys import ConfigKeys, read_keys
 from daskrecon.errors import without_secrets
 from daskrecon.models.options import ModelOptions
-from daskrecon.options import parse
+from daskrecon.options import Whole, parse
 from daskrecon.settings import Settings
 from daskrecon.store.folder import absolute
 from daskrecon.tables.options import HierarchySource, Name, TableOptions
@@ -38,6 +38,7 @@ class Config(Settings, TableOptions):
     output: Name | None = None
     model: ModelOptions | None = None
     chunk: int | Literal["auto"] = "auto"
+    season: Whole = Field(default=1, ge=1, le=1_000_000)  # only summaries read it, so it may change
     cluster: ClusterConfig = Field(default_factory=lambda: ClusterConfig.model_validate({}))
     storage_options: dict[str, Any] = Field(default_factory=dict, repr=False)
 

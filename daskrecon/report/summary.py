@@ -12,21 +12,30 @@ from daskrecon.report.analysis.overview import Overview, describe, gaps, overvie
 from daskrecon.report.analysis.results import Filters, ResultView, Source, open_results
 from daskrecon.report.analysis.statistics import COLUMNS, Statistics
 from daskrecon.report.render import terminal
+from daskrecon.report.render.scaled_tables import scaled_by_level, scaled_tables
 from daskrecon.report.render.score_tables import ScoreTables, TextTable, groups_of, usual_groups
 from daskrecon.report.wording import printable
 from daskrecon.summaries import pooled
 
 
 def print_summary(
-    source: Source, filters: Filters | None = None, by: Sequence[str] = (), form: str = "table"
+    source: Source,
+    filters: Filters | None = None,
+    by: Sequence[str] = (),
+    form: str = "table",
+    weights: str | None = None,
 ) -> None:
+    """Print the scores as `table`, `csv` or `json`, broken down by the dimensions in `by`.
+
+    `weights` is the path of a table that weights the series in the averages of scaled scores.
+    """
     results = open_results(source, filters)
     for dim in by:
         if dim not in ("series", "level", *results.extra):
             raise results.no_such_dimension(dim, "--by")
     by = [dim for dim in dict.fromkeys(by) if dim != "model"]
     results.warn_if_incomplete()
-    found = overviews(results)
+    found = overviews(results, _read_weights(weights))
     if form == "table":
         named = filters is not None and "series" in filters.labels
         _print_tables(results, found, by, named)
@@ -36,6 +45,14 @@ def print_summary(
     for overview in found:
         for caution in overview.verdict.cautions:
             warn(caution if len(found) == 1 else f"model {printable(overview.model)}, {caution}")
+
+
+def _read_weights(path: str | None) -> dict[str, float] | None:
+    if path is None:
+        return None
+    from daskrecon.tables.series_weights import read_series_weights
+
+    return read_series_weights(path)
 
 
 def _grouped(overview: Overview, by: Sequence[str]) -> pd.DataFrame:
@@ -80,6 +97,10 @@ def _tables(overview: Overview, by: Sequence[str], named: bool) -> Iterator[Text
         yield tables.skill_of_means()
         yield tables.mean_skill()
     yield tables.mean_crps()
+    if by or named:
+        yield from scaled_tables(overview, by or ["series"], name if by else printable)
+    else:
+        yield from scaled_by_level(overview)
     yield from tables.intervals()
     if by:
         return
@@ -96,12 +117,12 @@ def _long_table(found: list[Overview], by: Sequence[str]) -> pd.DataFrame:
     frames = []
     for overview in found:
         own = overview.statistics
-        usual = () if by else (own.overall, own.levels, own.horizons, own.series)
-        for frame in usual or [_grouped(overview, by)]:
-            if frame is not None:
-                frame = frame if overview.model is None else frame.assign(model=overview.model)
-                whole = [*frame.select_dtypes("integer"), "n", "n_paired"]
-                frames.append(frame.astype(dict.fromkeys(whole, "Int64")))
+        usual = [[], ["level"], *[["horizon"]] * (own.horizons is not None), ["series"]]
+        for dims in [by] if by else usual:
+            frame = pd.concat([_grouped(overview, dims), overview.scaled.by(dims)])
+            frame = frame if overview.model is None else frame.assign(model=overview.model)
+            whole = [*frame.select_dtypes("integer"), "n", "n_paired"]
+            frames.append(frame.astype(dict.fromkeys(whole, "Int64")))
     rows = pd.concat(frames, ignore_index=True)
     labels = [name for name in rows if name not in COLUMNS]
     return rows[[*sorted(labels, key=lambda name: name != "model"), *COLUMNS]]

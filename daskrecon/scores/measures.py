@@ -85,11 +85,13 @@ def interval_score(forecast: Predictions) -> np.ndarray:
 
 @measure("squared error of the mean", score="squared error")
 def squared_error(forecast: Predictions) -> np.ndarray:
+    """(y − mean)². The mean is the point forecast that minimises it (Gneiting, 2011)."""
     return (forecast.actual - forecast.mean) ** 2
 
 
 @measure("absolute error of the median", score="absolute error")
 def absolute_error(forecast: Predictions) -> np.ndarray:
+    """|y − median|. The median is the point forecast that minimises it (Gneiting, 2011)."""
     return np.abs(forecast.actual - forecast.median)
 
 
@@ -97,6 +99,28 @@ def absolute_error(forecast: Predictions) -> np.ndarray:
 def crps(forecast: Predictions) -> np.ndarray:
     """∫ (F(x) − [x ≥ y])² dx (Matheson and Winkler, 1976)."""
     return forecast.crps
+
+
+@measure("twice the mean pinball loss over the quantiles", score="quantile score")
+def quantile_score(forecast: Predictions) -> np.ndarray:
+    """The mean of 2 ([y < q] − p)(q − y) over the quantiles q and their levels p.
+
+    With a hub's levels it is the weighted interval score (Bracher, Ray, Gneiting and Reich, 2021).
+    """
+    excess = forecast.quantiles - forecast.actual[..., None]
+    return 2 * (((excess > 0) - forecast.quantile_levels) * excess).mean(axis=-1)
+
+
+@measure("probability integral transform of the actual", averaged=False)
+def pit(forecast: Predictions) -> np.ndarray:
+    """F(y), or the mean of F(y − 1) and F(y) for counts (Czado, Gneiting and Held, 2009)."""
+    return forecast.pit
+
+
+@measure("probability that the forecast gave to exactly the actual", averaged=False)
+def actual_probability(forecast: Predictions) -> np.ndarray:
+    """P(X = y), which is 0 for a continuous forecast."""
+    return forecast.actual_probability
 
 
 @measure("width of the central prediction interval", ("series", "coverage"))

@@ -18,7 +18,13 @@ N, TOTAL, N_PAIRED, PAIRED, PAIRED_BASE, SKILL = range(len(PARTS))
 
 MEASURES = tuple(name for name, measure in measures.MEASURES.items() if measure.averaged)
 FLAGS = {"effect": tuple(Effect)[1:], "status": tuple(Status)}
-SUMMED_VARIABLES = (*MEASURES, *(f"{score}_skill" for score in SCORES), *FLAGS, "forecast_variance")
+SUMMED_VARIABLES = (
+    *MEASURES,
+    *(f"{score}_skill" for score in SCORES),
+    *FLAGS,
+    "forecast_variance",
+    "actual",
+)
 
 _ROUNDING = 1e-9  # relative: a variance that stays as it was in theory has not fallen
 
@@ -35,6 +41,9 @@ def partial_sums(block: xr.Dataset) -> xr.Dataset:
         name: (tuple(dim for dim in dims if dim != "time"), values.squeeze(dims.index("time")))
         for name, dims, values in sums_between(block, np.zeros(1, np.int64))
     }
+    scored = block.variables["squared_error"].notnull()
+    size = (scored * abs(block.variables["actual"])).sum("time")
+    variables["absolute_actual"] = tuple(map(str, size.dims)), size.values
     used = {dim for dims, _ in variables.values() for dim in dims}
     labels = {
         name: xr.Variable(coord.dims, coord.values, coord.attrs)
@@ -74,6 +83,10 @@ def finish(sums: xr.Dataset) -> xr.Dataset:
         for name in ("squared_error", "every_variance_fell", "effect_count", "status_count")
     )
     put("n_scored", "squared_error", scored[N], "number of times with a forecast and an actual")
+    size = sums.variables["absolute_actual"].values
+    put("absolute_actual", "crps", ratio(size, scored[N]), "mean over the scored times: |actual|")
+    scaled_crps = ratio(sums.variables["crps"].values[TOTAL], size)
+    put("scaled_crps", "crps", scaled_crps, "summed CRPS over summed |actual|")
     put(
         "every_variance_fell",
         "every_variance_fell",
@@ -126,6 +139,8 @@ def sums_between(block: xr.Dataset, starts: np.ndarray) -> Iterator[MeasureSums]
         yield MeasureSums(name, (PART, *dims(name)), _parts(variables[name].values, skills, starts))
     fell = _every_variance_fell(variables["forecast_variance"].values)
     yield MeasureSums("every_variance_fell", (PART, *dims("status")), _parts(fell, None, starts))
+    forecasts = _span_sums(~np.isnan(variables["forecast_variance"].values), starts)
+    yield MeasureSums("forecast_count", dims("forecast_variance"), forecasts)
     for name, flags in FLAGS.items():
         codes = variables[name].values
         counts = [_span_sums(codes == flag.value, starts) for flag in flags]

@@ -1,10 +1,12 @@
 """What a summary and a report both start from: the statistics and the verdict, for each model."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from daskrecon.errors import counted
 from daskrecon.report.analysis.results import Filters, ResultView
+from daskrecon.report.analysis.scaled import ScaledScores, naive_errors, series_weights
 from daskrecon.report.analysis.statistics import Statistics
 from daskrecon.report.analysis.verdict import Verdict, judge
 from daskrecon.report.times import time_span
@@ -18,10 +20,15 @@ class Overview:
     results: ResultView
     statistics: Statistics
     verdict: Verdict
+    scaled: ScaledScores
 
 
-def overviews(results: ResultView) -> list[Overview]:
-    """Models are rival base forecasts, so their scores are never pooled."""
+def overviews(results: ResultView, weights: Mapping[str, float] | None = None) -> list[Overview]:
+    """Models are rival base forecasts, so their scores are never pooled.
+
+    `weights` gives each series its weight in the averages of the scaled scores.
+    """
+    naive, weighted = naive_errors(results), series_weights(results, weights)
     models = results.dataset["model"].values.tolist() if "model" in results.extra else [None]
     past_errors = bool(results.store) and results.store.past_errors
     found = []
@@ -32,7 +39,7 @@ def overviews(results: ResultView) -> list[Overview]:
             sums = sums.sel(model=[model])
         statistics = Statistics(sums, all_series="series" not in results.narrowed)
         verdict = judge(statistics, results.method_names, past_errors, results.usable_methods)
-        found.append(Overview(model, own, statistics, verdict))
+        found.append(Overview(model, own, statistics, verdict, ScaledScores(own, naive, weighted)))
     return found
 
 
@@ -60,8 +67,8 @@ def gaps(statistics: Statistics) -> str | None:
         if counts[flag]
     ]
     # Counted among the methods, since base may lack an upper's forecast.
-    with_result = statistics.status_counts[["ok", "low_ess"]].to_numpy().sum(axis=1)
+    forecasts = statistics.summed("forecast_count", ["reconciler"])
     scored = statistics.summed("squared_error", ["reconciler", PART])[:, N]
-    if unobserved := (with_result * statistics.sums.sizes["series"] - scored)[1:].max(initial=0):
+    if unobserved := (forecasts - scored)[1:].max(initial=0):
         parts.append(f"{counted(unobserved, 'series forecast')} with no actual")
     return f"Not scored: {joined(parts)}." if parts else None

@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from daskrecon import frequency
 from daskrecon.errors import InputError, listing, suggest, warn
 from daskrecon.inputs.provenance import GIVEN
 from daskrecon.methods.advice import about_flag
 from daskrecon.report.times import positions_of, time_span
 from daskrecon.schema import RESULT_VARIABLES
 from daskrecon.scores.measures import MEASURES
+from daskrecon.source_layout import SourceLayout
 from daskrecon.summaries import pooled
 from daskrecon.summaries.totals import SUMMED_VARIABLES
 
@@ -38,6 +40,11 @@ class ResultView:
     dataset: xr.Dataset  # lazy; its first reconciler is base
     store: Any = None  # what open_result gave, unless the results are a user's Dataset
     narrowed: frozenset[str] = frozenset()  # the dimensions that filters have cut
+    before_filters: "ResultView | None" = None
+
+    @property
+    def unfiltered(self) -> "ResultView":
+        return self.before_filters or self
 
     @property
     def extra(self) -> tuple[str, ...]:
@@ -86,6 +93,27 @@ class ResultView:
         return store.inputs().base if store.root.attrs["base_store"] else store.base
 
     @cached_property
+    def step(self) -> frequency.Frequency | None:
+        """The step between times, as the input stated it or as the times show it."""
+        # A user's base store is slow to open and may be gone, and it has the results' times.
+        outside = self.store and self.store.root.attrs["base_store"]
+        given = self.unfiltered.dataset if outside else self.given
+        time = (given if "time" in given else self.unfiltered.dataset)["time"]
+        stated = SourceLayout.of(given).frequency or self._config.get("frequency")
+        dated = time.dtype.kind == "M"
+        ticks = time.values.astype("M8[ns]").view(np.int64) if dated else time.values
+        return stated or frequency.infer(ticks, dated, time.attrs.get("timezone"))
+
+    @property
+    def season(self) -> int:
+        """The lag of the naive forecast that scales MASE and RMSSE."""
+        return self._config.get("season", 1)
+
+    @property
+    def _config(self) -> Mapping[str, Any]:
+        return (self.store.root.attrs if self.store else self.dataset.attrs).get("config", {})
+
+    @cached_property
     def has_actuals(self) -> bool:
         return any(block["actual"].notnull().any() for _, block in self.blocks(["actual"]))
 
@@ -122,7 +150,9 @@ class ResultView:
                 raise InputError("none of those series is at that level. Drop one of the filters.")
         dataset = self.dataset.isel(picks)
         cut = {dim for dim in picks if dataset.sizes[dim] < self.dataset.sizes[dim]}
-        return replace(self, dataset=dataset, narrowed=self.narrowed | cut)
+        return replace(
+            self, dataset=dataset, narrowed=self.narrowed | cut, before_filters=self.unfiltered
+        )
 
     def no_such_dimension(self, dim: str, option: str) -> InputError:
         known = ("series", "level", *self.extra)
@@ -153,17 +183,23 @@ class ResultView:
 
         The dimension `whole` is never split. Blocks leave room for that many `copies` of them.
         """
-        dataset = self.dataset[list(names)]
-        steps = self._block_shape(names, whole, copies)
+        dims = [dim for dim in ("time", *self.extra) if dim != whole]
+        for region, block in self.pieces(self.dataset[list(names)], dims, copies):
+            yield region["time"].start, block
+
+    def pieces(
+        self, dataset: xr.Dataset, dims: Sequence[str], copies: int = 1
+    ) -> Iterator[tuple[dict[str, slice], xr.Dataset]]:
+        """Load any dataset that has these results' labels, split along `dims`."""
+        steps = self._block_shape(dims, copies * 8 * sum(v.size for v in dataset.values()))
         for corner in product(*(range(0, self.dataset.sizes[d], n) for d, n in steps.items())):
             region = {d: slice(at, at + steps[d]) for d, at in zip(steps, corner, strict=True)}
-            yield corner[0], dataset.isel(region, missing_dims="ignore").compute()
+            yield region, dataset.isel(region, missing_dims="ignore").compute()
 
-    def _block_shape(self, names: Collection[str], whole: str, copies: int) -> dict[str, int]:
+    def _block_shape(self, dims: Sequence[str], n_bytes: int) -> dict[str, int]:
         """Whole chunks of the store where they fit, so that each is decompressed once."""
-        sizes = {dim: self.dataset.sizes[dim] for dim in ("time", *self.extra) if dim != whole}
-        each = 8 * sum(self.dataset[name].size for name in names) / math.prod(sizes.values())
-        room = max(int(BLOCK_BYTES / each / copies), 1)
+        sizes = {dim: self.dataset.sizes[dim] for dim in dims}
+        room = max(BLOCK_BYTES * math.prod(sizes.values()) // n_bytes, 1)
         chunks = self.store.chunks if self.store else {}
         steps = {dim: min(chunks.get(dim, 1), size) for dim, size in sizes.items()}
         for dim in steps:

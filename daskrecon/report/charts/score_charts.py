@@ -31,7 +31,7 @@ class _Grouping(NamedTuple):
     of_series: np.ndarray
 
 
-def _grouping(statistics: Statistics) -> _Grouping:
+def grouping(statistics: Statistics) -> _Grouping:
     sums = statistics.sums
     if sums.sizes["series"] <= _FEW_SERIES:
         names = list(sums["series"].values)
@@ -56,7 +56,7 @@ def _score_of(results: ResultView, score: str) -> tuple[str, int | None]:
 
 def skill_boxes(results: ResultView, statistics: Statistics, score: str = "crps") -> Figure:
     words, coverage = _score_of(results, score)
-    groups = _grouping(statistics)
+    groups = grouping(statistics)
     counts = _skill_histograms(results, f"{score}_skill", coverage, groups)
     colours = style.colours(results.methods)
     with style.styled():
@@ -105,7 +105,7 @@ def _draw_boxes(axes: Axes, boxes: list[dict], at: np.ndarray, height: float, co
 
 def skill_over_time(results: ResultView, statistics: Statistics, score: str = "crps") -> Figure:
     words, coverage = _score_of(results, score)
-    groups, sums = _grouping(statistics), statistics.sums
+    groups, sums = grouping(statistics), statistics.sums
     dims = [PART, groups.dim, "reconciler", "time", *([] if coverage is None else ["coverage"])]
     parts = statistics.summed(groups.prefix + score, dims)
     parts = parts if coverage is None else parts[..., coverage]
@@ -130,7 +130,7 @@ def skill_over_time(results: ResultView, statistics: Statistics, score: str = "c
 
 
 def calibration(statistics: Statistics) -> Figure:
-    groups, sums = _grouping(statistics), statistics.sums
+    groups, sums = grouping(statistics), statistics.sums
     dims = [PART, "reconciler", groups.dim, "coverage"]
     parts = statistics.summed(f"{groups.prefix}covered", dims)
     order = np.argsort(sums["coverage"].values)

@@ -41,7 +41,7 @@ def tables(request: Request) -> Iterator[pa.Table]:
         found |= {name: pa.repeat(text, rows.size) for name, text in source.constants.items()}
         found = {fold(name): column for name, column in found.items()} | {
             fold("output_type"): pa.repeat(source.output_type, rows.size),
-            fold("output_type_id"): pa.array(entries).take(at),
+            fold("output_type_id"): pa.array(entries, from_pandas=True).take(at),
             fold("value"): pa.array(values[rows, at]),
         }
         unknown = [name for name in header if fold(name) not in found]
@@ -81,6 +81,8 @@ def _entries(request: Request) -> int:
     source, sizes = request.labels.source, request.results.given.sizes
     if source.output_type == "quantile":
         return len(source.hub_levels)
+    if source.output_type in ("mean", "median"):
+        return 1
     if source.output_type == "sample":
         return sizes.get("sample", 1)
     given = request.results.given
@@ -90,8 +92,10 @@ def _entries(request: Request) -> int:
 def _output(request: Request, block: xr.Dataset, label: str) -> tuple[np.ndarray, np.ndarray]:
     """Each `output_type_id`, and the values as row × id."""
     source, n = request.labels.source, _entries(request)
-    if source.output_type == "quantile":
-        entries = np.array(source.hub_levels)
+    if source.output_type == "mean":
+        entries, values = np.full(1, np.nan), block["forecast_mean"].sel(reconciler=label)
+    elif source.output_type in ("quantile", "median"):
+        entries = np.array(source.hub_levels or [0.5])
         if np.isin(entries, block["quantile_level"].values).all():
             values = block["forecast_quantile"].sel(reconciler=label, quantile_level=entries)
         else:
@@ -106,6 +110,8 @@ def _output(request: Request, block: xr.Dataset, label: str) -> tuple[np.ndarray
                 f"layout hub: the forecasts of {label} do not all lie on the hub's counts, 0 to "
                 f"{n - 1:,}, so their pmfs would not sum to 1. Choose a method that keeps to them."
             )
+    if source.output_type == "median":
+        entries = np.full(1, np.nan)
     return entries, values.transpose(*request.labels.dims, ...).values.reshape(-1, n)
 
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -90,16 +89,13 @@ class RowLabels:
         origins = frequency.shift(time.values[:, None], steps, self._step, zone)
         return xr.DataArray(origins, dims=("time", "horizon"))
 
-    @cached_property
+    @property
     def _step(self) -> frequency.Frequency | None:
         """The step that horizons are counted in, if there are horizons and it can be told."""
         dataset = self.results.dataset
         if "horizon" not in dataset.dims or dataset["horizon"].dtype.kind not in "iu":
             return None
-        time = (self._given if "time" in self._given else dataset)["time"]
-        dated = time.dtype.kind == "M"
-        ticks = time.values.astype("M8[ns]").view(np.int64) if dated else time.values
-        return self.source.frequency or frequency.infer(ticks, dated, time.attrs.get("timezone"))
+        return self.results.step
 
 
 def _shared_origins(origins: xr.DataArray, dim: Hashable) -> xr.DataArray:

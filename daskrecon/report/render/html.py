@@ -16,8 +16,9 @@ from daskrecon.report.analysis.overview import Overview, describe, gaps, overvie
 from daskrecon.report.analysis.results import Filters, ResultView, Source, open_results
 from daskrecon.report.analysis.statistics import main_coverage, rows_of
 from daskrecon.report.analysis.verdict import covers_too_little
-from daskrecon.report.charts import bands, score_charts, style
+from daskrecon.report.charts import bands, pit, score_charts, style
 from daskrecon.report.render.output import checked_output, write_whole
+from daskrecon.report.render.scaled_tables import scaled_by_level
 from daskrecon.report.render.score_tables import (
     Cell,
     ScoreTables,
@@ -158,6 +159,7 @@ def _sections(overview: Overview, tables: ScoreTables) -> dict[str, list[TextTab
             tables.skill_of_means(),
             tables.mean_skill(),
             tables.mean_crps(),
+            *scaled_by_level(overview),
             *tables.horizons(),
             *tables.extremes(verdict.method),
             *tables.energy(),
@@ -166,6 +168,7 @@ def _sections(overview: Overview, tables: ScoreTables) -> dict[str, list[TextTab
         note = "How often the prediction intervals held the actual, against what they claim."
         sections["Calibration"] = [
             _chart("Nominal against observed coverage", note, score_charts.calibration(statistics)),
+            *_pit_charts(overview),
             *list(tables.intervals())[-2 * _MOST_COVERAGE_TABLES :],
         ]
     history, labels = bands.one_history(results, _BAND_TIMES)
@@ -199,6 +202,17 @@ def _skill_charts(overview: Overview) -> list[TextTable | Chart]:
         over_time = score_charts.skill_over_time(results, statistics)
         charts.append(_chart("Skill over time", note, over_time))
     return charts
+
+
+def _pit_charts(overview: Overview) -> list[Chart]:
+    store = overview.results.store
+    if store and "pit" in store.root.lacking:
+        return []
+    note = (
+        "Where each actual fell in its forecast distribution. Flat is calibrated. A U means that "
+        "the forecasts are too narrow, a hump too wide, and a rise to the right too low."
+    )
+    return [_chart("PIT histogram", note, pit.pit_histogram(overview.results, overview.statistics))]
 
 
 def _chart(title: str, note: str, figure: Figure) -> Chart:
