@@ -43,6 +43,7 @@ def test_neuralforecasts_parameters_are_used():
     frame = frame.assign(**{"N-loc": 100.0, "N-scale": 10.0})
     normal = read_forecasts(frame)
     assert (normal.family.item(), normal.mu.item(), normal.sigma.item()) == ("gaussian", 100, 10)
+    assert_same(read_forecasts(frame.rename(columns=lambda c: c.replace("-", "."))), normal)
     student = read_forecasts(frame.assign(**{"N-df": 4.0})).quantile_value.squeeze()
     assert_allclose(t.cdf(student, 4, 100, 10), student.quantile_level)
 

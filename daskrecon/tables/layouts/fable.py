@@ -52,7 +52,8 @@ def fable_forecasts(keys: KeyColumns, distribution: int) -> Iterator[ParsedRows]
         )
     mu, variance = _normal_parameters(rows, distribution)
     # R rounds the numbers in a distribution's text, but writes `.mean` in full.
-    mu = mu if mean is None else np.where(np.isnan(variance), np.nan, rows.numbers(mean))
+    if mean is not None:
+        mu = np.where(np.isnan(mu + rows.numbers(mean)), mu, rows.numbers(mean))
     yield parsed.stating({"mu": mu, "sigma": np.sqrt(variance)}, "gaussian")
 
 

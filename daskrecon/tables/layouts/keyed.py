@@ -144,6 +144,8 @@ class KeyColumns:
         origin = Labels(codes, clock.ticks)
         if not len(rows):
             return origin, codes, clock
+        if not clock.dated:
+            _warn_of_serial_dates(rows, self.origin, clock.ticks)
         frequency = self.frequency or (None if clock.dated else 1)
         if frequency is None:
             raise InputError(
@@ -183,7 +185,8 @@ class KeyColumns:
 
 
 def _warn_of_serial_dates(rows: Rows, column: int, ticks: np.ndarray) -> None:
-    if are_serial_dates(ticks) and "date" in fold(rows.table.header[column]):
+    name = fold(rows.table.header[column])
+    if are_serial_dates(ticks) and ("date" in name or name == "ds"):
         warn(
             f"{rows.place(0, column)}: these times are read as plain integers. If they are a "
             "spreadsheet's numbers for dates, set `date_order: ymd` to read them as dates."

@@ -21,7 +21,7 @@ from daskrecon.tables.layouts.parsed_rows import ParsedRows
 from daskrecon.tables.vocabulary import fold
 
 _NUMBERS = (*PARAMETERS, "p", "logits", "probability", "value")
-_POINT_NAMES = ("forecast", "prediction", "point", "point_forecast", "yhat", "median")
+_POINT_NAMES = ("forecast", "prediction", "point", "point_forecast", "yhat", "median", ".mean")
 # Columns that describe a forecast in some other tool, but that no family of ours reads.
 _MEANINGFUL = ("df", "nu", "skew", "skewness", "shape", "zi", "zero_probability")
 

@@ -20,7 +20,7 @@ from daskrecon.tables.parsing.rows import Rows
 from daskrecon.tables.vocabulary import fold
 
 _LEVEL = re.compile(r"(.+)[-_. ](lo[-_. ]|hi[-_. ]|ql|q-)(\d\d?(?:\.\d+)?)", re.IGNORECASE)
-_PART = re.compile(r"(.+?)[-_](median|total_count|logits|loc|scale|df)", re.IGNORECASE)
+_PART = re.compile(r"(.+?)[-_. ](median|total[_ ]count|logits|loc|scale|df)", re.IGNORECASE)
 _NOT_MODELS = ("index", "level_0", "h", "fold")
 # We have no family for Student's t, so it is read as its quantiles at these levels.
 _STUDENT_LEVELS = np.concatenate([[0.001, 0.005], np.arange(1, 100) / 100, [0.995, 0.999]])
@@ -136,7 +136,7 @@ def _models(keys: KeyColumns) -> list[_Model]:
         model = models.setdefault(fold(name), _Model(name))
         if match and match.re is _LEVEL:
             model.levels[column] = _level(match[2].lower()[:2], Decimal(match[3]))
-        elif model.parts.setdefault(match[2].lower() if match else "point", column) != column:
+        elif model.parts.setdefault(fold(match[2]) if match else "point", column) != column:
             raise InputError(f"{columns.table.name}: has two columns {header!r}. Remove one.")
     return [model for name, model in models.items() if name not in _NOT_MODELS]
 
