@@ -14,6 +14,7 @@ from daskrecon.distributions.families.family import Cells
 from daskrecon.distributions.families.samples import nearest_count
 from daskrecon.distributions.forecasts import Forecasts, moments
 from daskrecon.distributions.random import substreams
+from daskrecon.engine.points import ENTRIES_EACH, spread_points
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.hierarchy.nesting import Nesting
 from daskrecon.inputs.block import Block, ErrorHistory
@@ -33,17 +34,23 @@ def batches(block: Block, counts: Mapping[str, bool]) -> Iterator[tuple[slice, B
     nesting, covariance_source = Nesting(hierarchy), _covariance_source(block, is_count)
     for rows, given, forecasts in _built(block.given, block.n_rows, is_count):
         joint = partial(_joint_draws, given, hierarchy, is_count) if settings.joint else None
+        source = partial(_of_later_row, covariance_source, rows.start)
+        normal, points = forecasts, _points(given, forecasts)
+        bare = points
+        if points.any():
+            forecasts, normal, bare = spread_points(forecasts, points, source)
         yield (
             rows,
             Batch(
                 nesting,
                 forecasts,
-                partial(families.smooth_uppers, forecasts, given, hierarchy),
+                partial(_weighing, forecasts, normal, given, hierarchy),
                 settings.samples,
-                partial(_of_later_row, covariance_source, rows.start),
+                source,
                 joint,
                 settings.nonnegative,
-                _points(given, forecasts),
+                points,
+                bare=bare,
                 joint_uppers=joint and partial(_joint_uppers, given, hierarchy, is_count),
                 past_actuals=past and partial(_of_later_row, past.at, rows.start),
             ),
@@ -60,6 +67,17 @@ def with_errors(block: Block, counts: Mapping[str, bool]) -> Block:
 
 def _is_count(block: Block, counts: Mapping[str, bool]) -> np.ndarray:
     return np.array([counts.get(name, False) for name in block.hierarchy.series])
+
+
+def _weighing(
+    forecasts: Forecasts, normal: Forecasts, given: Mapping[str, Cells], hierarchy: Hierarchy
+) -> Forecasts:
+    """An upper that is a point weights a sum by its `normal` form, whose density is nowhere 0."""
+    if normal is not forecasts:
+        is_upper = np.arange(len(hierarchy.series)) < len(hierarchy.uppers)
+        fields = (np.where(is_upper, *pair) for pair in zip(normal[:-1], forecasts, strict=False))
+        forecasts = Forecasts._make([*fields, forecasts.values])
+    return families.smooth_uppers(forecasts, given, hierarchy)
 
 
 def _points(given: Mapping[str, Cells], forecasts: Forecasts) -> np.ndarray:
@@ -84,6 +102,8 @@ def _built(
             tabulated = family.counts or is_count[cells.index % n_series]
             span = np.where(tabulated, family.extent(cells).span, 4 * cells.lengths)
             entries += np.bincount(cells.index // n_series, span, n_rows)
+        elif name == "point":
+            entries += ENTRIES_EACH * np.bincount(cells.index // n_series, minlength=n_rows)
     stretch = (np.cumsum(entries) - entries) // _TABLE_ENTRIES
     edges = np.flatnonzero(np.diff(stretch, prepend=-1, append=-1)).tolist()
     for start, stop in pairwise(edges):

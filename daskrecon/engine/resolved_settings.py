@@ -109,6 +109,8 @@ def _contexts(
             "covariance" in inputs.base,
             inputs.has_actuals,
             all_series=names,
+            bare=found.bare[series],
+            pinned=found.pinned[series],
         )
         yield time, context
 

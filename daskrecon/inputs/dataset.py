@@ -55,7 +55,8 @@ class Inputs:
         self.sorted = self.hierarchy._sorted()
         self._names = pd.Index(self.sorted.series, dtype=object)
         self._columns = self._positions("series")
-        self._uses_residuals = any(method.uses_residuals for method in settings.methods)
+        has_points = bool((self.base["family"].values == "point").any())
+        self._uses_residuals = has_points or any(m.uses_residuals for m in settings.methods)
         learners = [method.label for method in settings.methods if method.uses_past_actuals]
         self._uses_past_actuals = bool(learners)
         if past_errors:
