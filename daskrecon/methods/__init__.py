@@ -17,6 +17,7 @@ METHODS = {
     "proportions": "Proportions",
     "gaussian": "Gaussian",
     "projection": "Projection",
+    "student_t": "StudentT",
 }
 
 
