@@ -10,9 +10,11 @@ from daskrecon.errors import InputError, listing, warn
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.hierarchy.nesting import Nesting
 from daskrecon.hierarchy.structure import Structure
+from daskrecon.inputs import hidden_totals
 from daskrecon.inputs.activity import varies
 from daskrecon.inputs.block import label_text
 from daskrecon.inputs.dataset import Inputs
+from daskrecon.inputs.no_result import no_result
 from daskrecon.inputs.parts import Structures
 from daskrecon.inputs.summary import InputSummary
 from daskrecon.limits import MAX_SPAN, MAX_TABLE_ENTRIES
@@ -20,6 +22,7 @@ from daskrecon.methods import METHODS, advice
 from daskrecon.methods.protocol import MethodContext
 from daskrecon.periods.layout import split_name
 from daskrecon.settings import Settings
+from daskrecon.source_layout import SourceLayout
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,19 @@ def resolve_settings(
 ) -> ResolvedSettings:
     """From the summary of the whole base. `counts` is what an earlier run decided."""
     _check_presence(inputs, found)
-    resolved = decide(inputs, found, counts)
+    _check_shared_samples(inputs)
+    seen = found.input_warnings
+    if counts is None and seen.forecast_gaps.times and not seen.complete:
+        raise no_result(inputs)
+    no_longer = _about_former_counts(inputs, found, counts or {})
+    try:
+        resolved = decide(inputs, found, counts)
+    except InputError as error:
+        raise InputError(f"{error} {no_longer}") if no_longer else error from None
+    if no_longer:
+        warn(f"{no_longer} Until then it is continuous, and all results are computed again.")
+    if named_total := hidden_totals.about_names(inputs.sorted):
+        warn(named_total)
     _warn_of_unused_covariance(inputs)
     for message in (*inputs.warnings(), *found.input_warnings.warnings()):
         warn(message)
@@ -169,16 +184,31 @@ def _check_presence(inputs: Inputs, found: InputSummary) -> None:
 def _decide_counts(
     inputs: Inputs, found: InputSummary, earlier: Mapping[str, bool]
 ) -> dict[str, bool]:
+    """Samples or quantiles are counts if `counts` says so, or else if all so far were whole."""
     counts, forced = dict(earlier), inputs.settings.counts
     for series in np.flatnonzero(found.has_values):
-        name, whole = inputs.sorted.series[series], not found.not_counts[series]
-        if forced is None and earlier.get(name) and not whole:
-            raise InputError(
-                f"{inputs.source}: {name!r} was taken as counts, but now has a value that is "
-                "negative or not whole. Correct it, or start again with `counts` set."
-            )
-        counts.setdefault(name, whole if forced is None else forced)
-    return counts
+        name = inputs.sorted.series[series]
+        counts[name] = earlier.get(name, True) and not found.not_counts[series]
+    return counts if forced is None else dict.fromkeys(counts, forced)
+
+
+def _about_former_counts(inputs: Inputs, found: InputSummary, earlier: Mapping[str, bool]) -> str:
+    counts = _decide_counts(inputs, found, earlier)
+    changed = [name for name, was in earlier.items() if was and not counts[name]]
+    if not changed or inputs.settings.counts is not None:
+        return ""
+    return (
+        f"{listing(changed)} was taken as counts, but now has a value that is negative or not "
+        "whole. If it is a count, set `counts: true` to round it; the store keeps its history."
+    )
+
+
+def _check_shared_samples(inputs: Inputs) -> None:
+    if inputs.settings.joint and SourceLayout.of(inputs.base).unshared_samples:
+        raise InputError(
+            f"{inputs.source}: no two series share a `sample` in the tables, so these are not "
+            "joint draws. Leave `joint` out."
+        )
 
 
 def _check_joint(context: MethodContext) -> None:

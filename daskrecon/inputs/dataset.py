@@ -19,6 +19,7 @@ from daskrecon.inputs.layout import conform
 from daskrecon.inputs.past_actuals import PastActuals
 from daskrecon.schema import extra_dims
 from daskrecon.settings import Settings
+from daskrecon.source_layout import SourceLayout
 
 Region = Mapping[str, slice]
 
@@ -266,7 +267,10 @@ class Inputs:
             known = own + 1 - self._load(self._steps_back(), region)
         if "origin" in self.base:
             origin: Any = self._load(self.base["origin"].variable, region)
-            known = np.where(pd.isna(origin), known, times.searchsorted(origin, side="right"))
+            # A hub dates a round by a time that is still to be observed.
+            unobserved = SourceLayout.of(self.base).origin_unobserved
+            observed = times.searchsorted(origin, side="left" if unobserved else "right")
+            known = np.where(pd.isna(origin), known, observed)
         return np.clip(known, 0, own)
 
     def _past_actuals(self, region: Region) -> PastActuals:

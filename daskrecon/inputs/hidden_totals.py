@@ -1,7 +1,6 @@
 """Bottoms that may really be totals, which would count everything below them twice."""
 
 import re
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -23,8 +22,10 @@ _MOST_ROWS, _ENOUGH_ROWS = 0.8, 10
 _SMALL = 10
 
 
-def about_names(bottoms: Sequence[str]) -> str | None:
-    named = [name for name in bottoms if _NAMES.search(name)]
+def about_names(hierarchy: Hierarchy) -> str | None:
+    if hierarchy._arbitrary_bottoms:
+        return None  # constraints may well make a total one of the free series
+    named = [name for name in hierarchy.bottoms if _NAMES.search(name)]
     return f"the bottom series {listing(named)} is named like a total. {REMEDY}" if named else None
 
 
