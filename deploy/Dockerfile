@@ -2,7 +2,7 @@
 #   docker build -f deploy/Dockerfile -t daskrecon:0.1.0 .
 ARG PYTHON=3.11
 
-# Compiled kernels are kept by CPU model. Naming a baseline makes them valid on every node.
+# Compiled code is cached for one CPU model. Naming a baseline makes it valid on every node.
 FROM python:${PYTHON}-slim AS base-amd64
 ENV NUMBA_CPU_NAME=x86-64-v3 NUMBA_CPU_FEATURES=""
 
@@ -17,7 +17,7 @@ RUN python -m venv /opt/daskrecon \
     && /opt/daskrecon/bin/pip install --no-cache-dir "/opt/source[${EXTRAS}]"
 
 ENV PATH=/opt/daskrecon/bin:${PATH} NUMBA_CACHE_DIR=/opt/kernels
-# Kernels are read only from a writable folder, and the image may run under any user id.
+# The image may run under any user id, and with a read-only root file system.
 RUN daskrecon compile && chmod -R a+rwX /opt/kernels
 
 ENV USER=daskrecon HOME=/tmp

@@ -8,6 +8,7 @@ from contextlib import suppress
 
 from daskrecon.cluster import remote
 from daskrecon.engine.reconciliation import compile_kernels
+from daskrecon.errors import InputError
 from daskrecon.methods import METHODS
 from daskrecon.runtime import kernel_cache
 from daskrecon.settings import Settings
@@ -30,6 +31,10 @@ def ensure_compiled(settings: Settings) -> None:
 def compile_everything() -> None:
     from daskrecon.models import recursion
 
+    if kernel_cache.writable_folder() is None:
+        raise InputError(
+            "there is no writable folder to keep compiled kernels in. Set NUMBA_CACHE_DIR to one."
+        )
     compile_kernels()
     recursion.compile_kernels()
     _write(_markers(METHODS))

@@ -13,7 +13,7 @@ spec:
   startingDeadlineSeconds: 21600
   jobTemplate:
     spec:
-      backoffLimit: 3  # each retry resumes
+      backoffLimit: 6  # each retry resumes; their pauses add up to about ten minutes
       podFailurePolicy:
         rules:
           - action: FailJob  # bad input, or flags under --strict: a retry would not help
@@ -33,6 +33,7 @@ spec:
               args: [daskrecon, run, /etc/daskrecon/job.yaml]
               securityContext:
                 allowPrivilegeEscalation: false
+                readOnlyRootFilesystem: true
                 capabilities: {drop: [ALL]}
               resources:
                 requests: {cpu: "2", memory: 4Gi}
@@ -40,6 +41,8 @@ spec:
               volumeMounts:
                 - {name: data, mountPath: /data}
                 - {name: config, mountPath: /etc/daskrecon}
+                - {name: tmp, mountPath: /tmp}
           volumes:
             - {name: data, persistentVolumeClaim: {claimName: daskrecon-data}}
             - {name: config, configMap: {name: daskrecon-nightly}}
+            - {name: tmp, emptyDir: {}}

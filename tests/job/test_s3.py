@@ -103,7 +103,7 @@ def test_storage_that_falls_silent_stops_the_run(job, undisturbed, options, buck
         patch.setattr(DomainDispatcherApplication, "__call__", held)
         add(*arguments)
 
-    job.set(output=f"{bucket}/out.zarr", storage_options={"s3": options})
+    job.set(output=f"{bucket}/out.zarr", storage_options={"s3": options}, chunk=7)
     with monkeypatch.context() as patch:
         for name, seconds in {"RENEW": 0.1, "POLL": 0.1, "SLOW": 0.5, "OUTAGE": 3}.items():
             patch.setattr(lock, f"{name}_SECONDS", seconds)

@@ -121,3 +121,9 @@ def test_kernels_run_with_a_warning_if_numba_moves_an_internal(cache, monkeypatc
         if internal == "types.unliteral":  # Numba itself needs it to compile
             patch.undo()
         assert entry(1) == 2
+
+
+def test_compiling_with_nowhere_to_keep_the_result_is_refused(cache, monkeypatch):
+    monkeypatch.setattr(kernel_cache, "_is_writable", lambda _: False)
+    with pytest.raises(daskrecon.InputError, match="NUMBA_CACHE_DIR"):
+        kernels.compile_everything()
