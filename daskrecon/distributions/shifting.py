@@ -37,6 +37,21 @@ def shifted(forecasts: Forecasts, observed: np.ndarray) -> Forecasts:
     return replace(forecasts._replace(a=forecasts.a - np.where(located, observed, 0.0)), changes)
 
 
+def counts_from_zero(forecasts: Forecasts) -> Forecasts:
+    """max(0, X) for each table that a shift has moved below 0."""
+    changes = {}
+    for row, series in np.argwhere((forecasts.kind == TABLE) & (forecasts.a < 0)).tolist():
+        cell = row, series
+        pmf, decay = (
+            forecasts.values[forecasts.start[cell] : forecasts.stop[cell]],
+            forecasts.b[cell],
+        )
+        up_to_zero, above = np.split(pmf, [1 - int(forecasts.a[cell])])
+        values = np.append(up_to_zero.sum(), above)
+        changes[cell] = Forecast(TABLE, 0.0, decay if above.size else 0.0, values)
+    return replace(forecasts, changes)
+
+
 def _shifted_nbinom(mu: float, alpha: float, observed: float) -> Forecast:
     """As a table that reaches far into both tails, where conditioning may find its answer."""
     near = nbinom.bounds(mu, alpha, _NEAR_TAIL)[1]

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from daskrecon.distributions.forecasts import is_count
-from daskrecon.distributions.shifting import shifted
+from daskrecon.distributions.shifting import counts_from_zero, shifted
 from daskrecon.errors import InputError
 from daskrecon.inputs.block import Block
 from daskrecon.methods.protocol import Batch
@@ -37,6 +37,11 @@ def without_observed(batch: Batch, observed: np.ndarray, block: Block, first_row
         smooth=lambda: shifted(batch.weighing, observed),
         joint_uppers=draws and (lambda row: draws(row) - observed[row, uppers, None]),
     )
+
+
+def without_negative_counts(batch: Batch) -> Batch:
+    """A count that is kept cannot end below what is observed, so that mass moves up to it."""
+    return replace(batch, forecasts=counts_from_zero(batch.forecasts))
 
 
 def add_observed(record: Record, observed: np.ndarray) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.engine.batches import batches, row_keys, with_errors
-from daskrecon.engine.observed import add_observed, without_observed
+from daskrecon.engine.observed import add_observed, without_negative_counts, without_observed
 from daskrecon.engine.resolved_settings import ResolvedSettings, decide
 from daskrecon.engine.warmup import warmup_inputs
 from daskrecon.flags import Status
@@ -166,7 +166,8 @@ def _run(
             for method, key, part in zip(methods, keys[1:], parts[1:], strict=True):
                 own = method.rows(batch)  # the base forecasts are there for whatever can use them
                 part.diagnostics[own, STATUS] = parts[0].diagnostics[own, STATUS] = Status.ok
-                method.run(batch, key[rows], part)
+                floored = observed is not None and method.draws_kept_counts
+                method.run(without_negative_counts(batch) if floored else batch, key[rows], part)
     if observed is not None:
         for record in records[1:]:
             add_observed(record, observed)

@@ -71,6 +71,11 @@ class Inputs:
         return self.past_errors or self._uses_past_actuals
 
     @property
+    def given_hierarchy(self) -> Hierarchy:
+        """The user's own, which is what a store keeps."""
+        return self.hierarchy
+
+    @property
     def has_actuals(self) -> bool:
         return "actual" in self.base
 

@@ -57,6 +57,10 @@ class PeriodInputs(Inputs):
         super().__init__(base, hierarchy, settings, source, **rest)
 
     @property
+    def given_hierarchy(self) -> Hierarchy:
+        return self.hierarchy.across
+
+    @property
     def has_actuals(self) -> bool:
         return "period_actual" in self.base
 

@@ -88,6 +88,11 @@ class Method(Options):
         return False
 
     @property
+    def draws_kept_counts(self) -> bool:
+        """Whether it holds some uppers to their base forecasts, and shares their counts out."""
+        return False
+
+    @property
     def needs_bottom_forecasts(self) -> bool:
         return True
 

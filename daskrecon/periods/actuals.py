@@ -59,7 +59,7 @@ def earlier_cycles(
         lengths = (schedule.stop - schedule.first)[row, schedule.is_active[row]]
         cycle, numbers = int(lengths.max(initial=1)), schedule.numbers(row, horizons)
         shift = cycle * max(math.ceil(horizons.max(initial=1) / cycle), 1)
-        n_cycles = max(int(numbers.max(initial=oldest) - oldest) // shift, 1)
+        n_cycles = max(int(schedule.numbers(row, np.array(1)) - oldest) // shift, 1)
         windows = numbers - shift * np.arange(n_cycles, 0, -1)[:, None]
         history = _history(base, hierarchy, region, windows.T.ravel())
         n_extra = history.shape[1]

@@ -54,6 +54,10 @@ class Projection(Method):
     def uses_residuals(self) -> bool:
         return self.weights in ("auto", "shrink") or self.dependence in ("auto", "errors")
 
+    @property
+    def draws_kept_counts(self) -> bool:
+        return self.keep is not None
+
     def check(self, context: MethodContext) -> None:
         check_keep(self.keep, context, self.label)
         for option, value in (("weights", "shrink"), ("dependence", "errors")):

@@ -47,6 +47,10 @@ class Proportions(Method):
         return self.shares != "forecast"
 
     @property
+    def draws_kept_counts(self) -> bool:
+        return True
+
+    @property
     def needs_bottom_forecasts(self) -> bool:
         return self.shares == "forecast"
 
