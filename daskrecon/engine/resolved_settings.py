@@ -51,7 +51,7 @@ def resolve_settings(
         raise InputError(f"{error} {no_longer}") if no_longer else error from None
     if no_longer:
         warn(f"{no_longer} Until then it is continuous, and all results are computed again.")
-    if named_total := hidden_totals.about_names(inputs.given_hierarchy._sorted()):
+    if named_total := hidden_totals.about_names(inputs.given_hierarchy):
         warn(named_total)
     _warn_of_unused_covariance(inputs)
     for message in (*inputs.warnings(), *found.input_warnings.warnings()):
