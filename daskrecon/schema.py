@@ -13,7 +13,7 @@ from daskrecon.distributions.families import PARAMETERS
 from daskrecon.flags import Effect, Status
 from daskrecon.scores.measures import MEASURES
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 EXTRA = "..."  # stands for the user's extra dimensions, such as horizon or store
 
 

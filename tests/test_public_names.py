@@ -49,6 +49,7 @@ COMMANDS = {
     "report": f"store --output {FILTERS}",
     "run": "config --set --workers --scheduler --output --overwrite --dry-run --strict",
     "status": "store --json --storage-option",
+    "verify": "store --repair --drop-lost --storage-option",
     "summary": f"store --format --by {FILTERS}",
 }
 

@@ -16,6 +16,7 @@ from daskrecon.errors import JobError, extent
 if TYPE_CHECKING:
     from daskrecon.config.job_config import Config
 
+EXIT_DAMAGED = 1
 EXIT_FLAGGED = 3
 
 
@@ -152,10 +153,30 @@ def status(store: str, as_json: bool) -> None:
     _print_lines(lines)
 
 
+@click.command()
+@click.argument("store")
+@click.option("--repair", is_flag=True, help="Mark damaged results to be redone by the next run.")
+@click.option(
+    "--drop-lost",
+    is_flag=True,
+    help="Also give up lost forecasts and actuals, and the results that came from them.",
+)
+def verify(store: str, repair: bool, drop_lost: bool) -> None:
+    """Read every chunk of a result store. Exit 1, naming the times, if any is damaged."""
+    from daskrecon.job import verification
+    from daskrecon.store.folder import open_folder
+
+    with stopping_cleanly():
+        sound, lines = verification.verify(open_folder(store), repair, drop_lost)
+    click.echo("\n".join(lines))
+    if not sound:
+        raise click.exceptions.Exit(EXIT_DAMAGED)
+
+
 def _print_lines(lines: Mapping[str, str | None]) -> None:
     for name, text in lines.items():
         if text:
             click.echo(f"{name + ':':<13}{text}")
 
 
-COMMANDS: list[click.Command] = [run, prepare, status]
+COMMANDS: list[click.Command] = [run, prepare, status, verify]

@@ -14,20 +14,43 @@ from daskrecon.models.options import ModelOptions
 from daskrecon.options import parse
 from daskrecon.settings import Settings
 from daskrecon.store.merging import check_same_times
-from daskrecon.store.reading import ResultStore
+from daskrecon.store.reading import ResultStore, result_holding
 
 
 def bound_settings(settings: Settings, past_errors: bool) -> dict[str, Any]:
     """The settings that change a result's numbers. Defaults are left out, so more can be added."""
     unused = set() if past_errors else {"error_window"}
-    return settings.model_dump(mode="json", exclude_defaults=True, exclude=unused)
+    bound = settings.model_dump(mode="json", exclude_defaults=True, exclude=unused)
+    return bound | {"methods": _by_label(settings)}
+
+
+def _by_label(settings: Settings) -> dict[str, Any]:
+    """The order of the methods changes no number."""
+    return {m.label: m.model_dump(mode="json", exclude_defaults=True) for m in settings.methods}
+
+
+def outside_store(config: Config, stored: ResultStore | None) -> str | None:
+    """The base store that the forecasts stay in, if they are not to be copied into the result.
+
+    The base of another result store is copied, so that the new store can take tables later. Only
+    a store that an earlier release made from one goes on reading it.
+    """
+    address = config.base_store
+    if address and not (stored and stored.root.attrs["base_store"]):
+        return None if result_holding(address, config.storage_options) else address
+    return address
 
 
 def check_config(stored: ResultStore, config: Config, hierarchy: Hierarchy) -> None:
     # Parsing gives its default to every option that is newer than the store.
     model = stored.config["model"] and parse(ModelOptions, stored.config["model"], stored.path)
-    before = _bound(stored.settings, stored.past_errors, model, stored.root.attrs["base_store"])
-    now = _bound(config.settings, config.past_errors, config.model, config.base_store)
+    address = stored.root.attrs["base_store"]
+    if address and config.tables("forecasts") and result_holding(address, config.storage_options):
+        address = None  # this run copies it, and merges the tables into the copy
+    before = _bound(stored.settings, stored.past_errors, model, address)
+    now = _bound(config.settings, config.past_errors, config.model, outside_store(config, stored))
+    if _by_label(stored.settings).items() <= _by_label(config.settings).items():
+        now["methods"] = before["methods"]  # methods may be added, at any place in the list
     if not (config.forecasts or config.model or stored.config["model"]):  # only actuals tonight
         now["the source of forecasts"] = before["the source of forecasts"]
     differences = [
@@ -35,9 +58,11 @@ def check_config(stored: ResultStore, config: Config, hierarchy: Hierarchy) -> N
         for key in now
         if key in before and before[key] != now[key]
     ]
-    differences += _hierarchy_differences(stored.hierarchy, hierarchy)
-    if differences:
-        raise cannot_update(stored, differences)
+    of_hierarchy = list(_hierarchy_differences(stored.hierarchy, hierarchy))
+    if differences or of_hierarchy:
+        same_source = before["the source of forecasts"] == now["the source of forecasts"]
+        remedy = _rerun(stored) if same_source and not of_hierarchy else ""
+        raise cannot_update(stored, differences + of_hierarchy, remedy)
 
 
 def check_labels(stored: ResultStore, inputs: Inputs) -> None:
@@ -58,14 +83,22 @@ def check_labels(stored: ResultStore, inputs: Inputs) -> None:
             raise cannot_update(stored, [difference])
 
 
-def cannot_update(stored: ResultStore, differences: list[str]) -> InputError:
-    keeping = ""
-    if "base" in stored.root.nodes and not stored.root.attrs["base_store"]:
-        keeping = f" With another output, `forecasts: {stored.path}/base` reruns what it holds."
+def cannot_update(stored: ResultStore, differences: list[str], remedy: str = "") -> InputError:
     return InputError(
         f"{stored.path}: cannot take this run: {'; '.join(differences)}. Undo the change, give "
         "another output, or give --overwrite to drop all that the store holds and start again."
-        f"{keeping}"
+        f"{remedy}"
+    )
+
+
+def _rerun(stored: ResultStore) -> str:
+    """How to take the store's history over to one with other settings."""
+    if "base" not in stored.root.nodes:
+        return ""
+    key = "actuals" if stored.root.attrs["base_store"] or stored.config["model"] else "forecasts"
+    return (
+        f" To keep the history under the new settings, run once with `{key}: {stored.path}/base` "
+        "and another output. That store then takes the following nights' tables."
     )
 
 

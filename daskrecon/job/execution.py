@@ -19,12 +19,15 @@ from daskrecon.job.kernels import ensure_compiled
 from daskrecon.job.output import Output
 from daskrecon.job.plan import Plan, check_base_visible, make_plan
 from daskrecon.job.progress import progress
+from daskrecon.job.reader import Reader
 from daskrecon.job.reduction import Reduction
 from daskrecon.job.sources import gather
-from daskrecon.job.tasks import Reader, Work, finish_block
+from daskrecon.job.tasks import Work, finish_block
 from daskrecon.store import journal, writing
 from daskrecon.store.arrays import Group
+from daskrecon.store.blocks import Marker
 from daskrecon.store.grid import Index
+from daskrecon.store.ledger import Ledger
 from daskrecon.store.lock import Lock, holder
 from daskrecon.store.reading import ResultStore
 from daskrecon.store.root import Root
@@ -63,21 +66,21 @@ def execute(config: Config, client: Connect, overwrite: bool) -> dict[str, Any]:
         if old is None:
             root = writing.create(lock, contents)
         else:
-            root = writing.update(lock, old, contents, plan.stale, reopen=plan.has_work)
-        computed = 0
+            root = writing.update(lock, old, contents, plan.ledger, plan.clearing, plan.has_work)
+        computed, ledger = 0, plan.ledger
         if plan.has_work:
             work = _work(plan, root, labels, lock)
             done = plan.done
             del plan, contents  # the tables are stored, and need no memory from here on
-            root, computed = _compute(client(), work, done, root)
+            root, ledger, computed = _compute(client(), work, done, ledger, root)
         status = read_status(root)
         status["locked_by"] = None
 
     kept = status["blocks_total"] - computed
     log.info(f"{root.folder} is complete: {computed:,} block(s) computed, {kept:,} kept")
-    # A model has no forecast for the times of its first fit, and that is no fault.
-    expected = {"missing_forecast": 0} if config.model and not first_gap else {}
-    flags = status["status"] | expected
+    # A time and horizon that nobody forecast is no fault.
+    empty = sum(marker.empty for marker in ledger.markers.values()) * len(config.reconcilers)
+    flags = status["status"] | {"missing_forecast": status["status"]["missing_forecast"] - empty}
     if advice := flag_advice(flags, len(config.reconcilers), resolved, first_gap):
         warn(advice)
     return status
@@ -110,43 +113,46 @@ def _plan(config: Config, old: Root | None, client: Connect) -> Plan:
 def _contents(plan: Plan, labels: xr.Dataset) -> writing.Contents:
     sources, inputs, chunks = plan.sources, plan.inputs, plan.grid.chunks
     groups = [writing.hierarchy_group(inputs.hierarchy)]
-    if sources.own is not None:
-        groups.append(Group("base", sources.own, chunks))
     if sources.fits is not None:
         groups.append(Group("model", sources.fits, {}))
-    address = sources.config.base_store
+    address = sources.base_store
     attrs = {
         "config": sources.config.public(),
         "counts": plan.resolved.counts,
         "usable_methods": list(plan.resolved.usable_methods),
         "base_store": address and without_secrets(address),
     }
-    top = Group("", writing.result_template(labels, inputs.extra, inputs.actual_dims), chunks)
-    return writing.Contents("result", attrs, top, groups)
+    template = writing.result_template(labels, inputs.extra, inputs.actual_dims)
+    top = writing.results_group(template, chunks, plan.stored.root if plan.stored else None)
+    return writing.Contents("result", attrs, top, groups, plan.base_update)
 
 
 def _work(plan: Plan, root: Root, labels: xr.Dataset, lock: Lock) -> Work:
     """Workers read the tables from the store, where they now are."""
     sources = replace(plan.sources, own=ResultStore(root).base)
     reader = Reader.of(sources.inputs(), dict(plan.grid.chunks))
-    return Work(reader, plan.resolved, root.blocks, labels, lock, sources.outside is not None)
+    may_change, is_update = sources.outside is not None, plan.stored is not None
+    return Work(reader, plan.resolved, root.blocks, labels, lock, may_change, is_update)
 
 
-def _compute(client: "Client", work: Work, done: set[Index], root: Root) -> tuple[Root, int]:
+def _compute(
+    client: "Client", work: Work, done: dict[Index, Marker], ledger: Ledger, root: Root
+) -> tuple[Root, Ledger, int]:
     grid, computed = work.reader.grid, 0
     if len(done) < len(grid):
-        rest = ", and summarising all" if done else ""
-        log.info(f"Computing {len(grid) - len(done):,} of {len(grid):,} block(s){rest}")
-    reduction = Reduction(grid, work.labels, work.lock)
+        log.info(f"Computing {len(grid) - len(done):,} of {len(grid):,} block(s)")
+    reduction = Reduction(grid, work.labels, work.lock, done)
     results = map_tasks(
         client,
         partial(finish_block, work),
-        ((index, index not in done) for index in grid),
+        ((index, index not in done) for index in reduction.needed_blocks()),
         describe=lambda item: work.reader.describe(item[0]),
     )
-    with closing(results), progress("Reconciling", len(grid)) as advance:
-        for (index, _), sums in results:
-            reduction.add(index, sums)
-            computed += sums.computed
-            advance()
-    return writing.publish(work.lock, root.completed(reduction.finish())), computed
+    with closing(results), progress("Reconciling", len(grid) - len(done)) as advance:
+        for (index, due), finished in results:
+            reduction.add(index, finished.sums, finished.marker)
+            computed += finished.computed
+            if due:
+                advance()
+    ledger = ledger.with_markers(reduction.markers)
+    return writing.complete(work.lock, root, reduction.finish(), ledger), ledger, computed

@@ -11,6 +11,7 @@ from daskrecon.job.plan import make_plan
 from daskrecon.job.sources import gather
 from daskrecon.store import writing
 from daskrecon.store.arrays import Group
+from daskrecon.store.base_update import BaseUpdate
 from daskrecon.tables import read_hierarchy
 
 if TYPE_CHECKING:
@@ -28,5 +29,7 @@ def prepare(config: Config, client: Callable[[], "Client"], overwrite: bool) -> 
         fits = plan.sources.fits
         groups = [] if fits is None else [Group("model", fits, {})]
         top = Group("", plan.inputs.base, plan.grid.chunks)
-        writing.create(output.lock(), writing.Contents("base", {}, top, groups))
+        writing.create(
+            output.lock(), writing.Contents("base", {}, top, groups, BaseUpdate.whole(top))
+        )
     log.info(f"{output.folder} holds the base forecasts: {plan.describe()['size']}")

@@ -1,26 +1,33 @@
 """Gathering a run's base forecasts: tonight's tables, the stored ones, a base store or a model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import pandas as pd
 import xarray as xr
 
 from daskrecon.config.job_config import TABLES, Config
 from daskrecon.errors import InputError, without_secrets
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.inputs.dataset import Inputs
-from daskrecon.job.compatibility import cannot_update
+from daskrecon.job.compatibility import cannot_update, outside_store
 from daskrecon.store.folder import open_folder
 from daskrecon.store.merging import has_forecasts, merge
-from daskrecon.store.reading import ResultStore, open_base_store, whole_base
+from daskrecon.store.reading import (
+    ResultStore,
+    base_of_result,
+    open_base_store,
+    result_holding,
+    whole_base,
+)
 
 if TYPE_CHECKING:
     from distributed import Client
 
     from daskrecon.tables.provenance import Provenance
 
-LOADED_BYTES = 50_000_000  # a smaller base is merged once, not for each block that is read
+OBSERVED = ("actual", "residual")  # what a store holds of its own beside a base store or a model
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,8 @@ class Sources:
     own: xr.Dataset | None  # what the result store is to hold itself
     fits: xr.Dataset | None
     provenance: "Provenance | None" = None  # of this run's tables
+    base_store: str | None = None  # the address of `outside`
+    times: pd.Index | None = None  # at which `own` may differ from the stored one; None for any
 
     @property
     def name(self) -> str:
@@ -49,23 +58,52 @@ class Sources:
 def gather(
     config: Config, hierarchy: Hierarchy, stored: ResultStore | None, client: Callable[[], "Client"]
 ) -> Sources:
-    own, outside, fits = _read_tables(config, stored), None, None
-    provenance = None if own is None else own.encoding.get("provenance")
-    if stored and stored.base is not None:
-        own = _merged(stored, own, config)
-    if config.base_store:
-        outside = open_base_store(open_folder(config.base_store, config.storage_options), hierarchy)
+    address, outside, fits = outside_store(config, stored), None, None
+    new = _read_tables(config, stored)
+    provenance = None if new is None else new.encoding.get("provenance")
+    for copied in _copied(config, stored, address):
+        new = whole_base(copied, new)
+    own = _merged(stored, new, config) if stored and stored.base is not None else new
+    if address:
+        outside = open_base_store(open_folder(address, config.storage_options), hierarchy)
     elif config.model:
         own, fits = _forecast(config, hierarchy, own, stored, client)
     elif own is None or not has_forecasts(own):
-        if stored and (address := stored.root.attrs["base_store"]):
-            raise InputError(f"forecasts: this key is required. The last run's were {address}.")
+        if stored and (last := stored.root.attrs["base_store"]):
+            raise InputError(f"forecasts: this key is required. The last run's were {last}.")
         raise InputError("forecasts: this key is required for a new store. Or give `model`.")
-    return Sources(config, hierarchy, outside, own, fits, provenance)
+    times = pd.Index([]) if new is None else new.indexes.get("time", pd.Index([]))
+    times = None if config.model else times
+    return Sources(config, hierarchy, outside, own, fits, provenance, address, times)
+
+
+def _copied(
+    config: Config, stored: ResultStore | None, address: str | None
+) -> Iterator[xr.Dataset]:
+    """What this run takes over from the group `base` of other result stores."""
+    options, last = config.storage_options, stored and stored.root.attrs["base_store"]
+    forecasts = config.base_store or (last if config.tables("forecasts") else None)
+    if forecasts and not address and (result := result_holding(forecasts, options)):
+        base = base_of_result(result)
+        if last and stored and stored.base is not None:  # its own actuals were laid over these
+            base = whole_base(base, stored.base)
+        yield base
+    for path in config.actuals:
+        if result := result_holding(path, options):
+            base = base_of_result(result)
+            yield _observed(base).drop_vars("family", errors="ignore").assign_coords(family="")
+
+
+def _observed(base: xr.Dataset) -> xr.Dataset:
+    return base[[name for name in OBSERVED if name in base]]
 
 
 def _read_tables(config: Config, stored: ResultStore | None) -> xr.Dataset | None:
-    tables = [config.tables(role) or None for role in TABLES]
+    tables = [
+        [path for path in config.tables(role) if not result_holding(path, config.storage_options)]
+        or None
+        for role in TABLES
+    ]
     if not any(tables):
         return None
     from daskrecon.tables import read_base
@@ -80,15 +118,16 @@ def _read_tables(config: Config, stored: ResultStore | None) -> xr.Dataset | Non
 
 
 def _merged(stored: ResultStore, new: xr.Dataset | None, config: Config) -> xr.Dataset:
-    base = stored.base
-    assert base is not None
-    if config.model:  # it makes its forecasts anew
-        base = base[[name for name in ("actual", "residual") if name in base]]
+    assert stored.stored_base is not None
+    base = stored.stored_base.dataset
+    kept = _observed(base) if config.model else base  # a model makes its forecasts anew
     try:
-        merged = base if new is None else merge(base, new)
+        merged = kept if new is None else merge(kept, new)
     except InputError as error:
         raise cannot_update(stored, [str(error)]) from None
-    return merged.compute() if merged.nbytes < LOADED_BYTES else merged
+    remade = [str(name) for name in base.data_vars if name not in kept]
+    stored.stored_base.heal(new, remade, lambda: stored.dataset)
+    return merged
 
 
 def _forecast(

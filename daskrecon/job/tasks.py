@@ -1,100 +1,24 @@
-"""What is done to one block: checking it, and making it done. Workers run these."""
+"""Making one block done, and summing its results. Workers run this."""
 
-import hashlib
-import json
-from dataclasses import dataclass
-from enum import Enum
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
+import pandas as pd
 import xarray as xr
 
 from daskrecon.engine.reconciliation import reconcile_block
 from daskrecon.engine.resolved_settings import ResolvedSettings
 from daskrecon.errors import InputError, JobError
 from daskrecon.inputs.block import Block
-from daskrecon.inputs.dataset import Inputs
-from daskrecon.inputs.summary import InputSummary, summarise_input
-from daskrecon.job.compatibility import bound_settings
+from daskrecon.inputs.summary import summarise_input
+from daskrecon.job.reader import Reader, only_methods
+from daskrecon.job.sums import Sums, sums_key
 from daskrecon.schema import RESULT_VARIABLES
-from daskrecon.store.blocks import Blocks, Marker, read_marker
-from daskrecon.store.folder import Folder
-from daskrecon.store.grid import Grid, Index
+from daskrecon.store.blocks import Blocks, Marker, Written
+from daskrecon.store.grid import Index
 from daskrecon.store.lock import Lock
-from daskrecon.summaries import totals
-from daskrecon.summaries.pooled import pooled_sums
-
-
-class State(Enum):
-    done = "done"
-    new = "new"  # nothing is written
-    grown = "grown"  # what is written is still right, but labels or variables were added
-    stale = "stale"  # its inputs have changed, or it was left half written
-
-
-class BlockSums(NamedTuple):
-    totals: xr.Dataset
-    pooled: xr.Dataset
-    computed: bool
-
-
-@dataclass(frozen=True)
-class Reader:
-    """The base forecasts, a block at a time."""
-
-    inputs: Inputs
-    grid: Grid
-    salt: str  # a hash of all else that a block's numbers depend on
-
-    @classmethod
-    def of(cls, inputs: Inputs, chunks: dict[str, int]) -> "Reader":
-        bound = [bound_settings(inputs.settings, inputs.past_errors), inputs.actual_dims]
-        salt = hashlib.sha256(json.dumps(bound, sort_keys=True).encode()).hexdigest()
-        return cls(inputs, Grid(inputs.sizes, chunks), salt)
-
-    def read(self, index: Index, shape: tuple[int, ...] | None = None) -> Block:
-        """With `shape`, only the part that the block had when it was smaller."""
-        region = self.grid.region(index)
-        for (dim, part), size in zip(region.items(), shape or (), strict=False):
-            region[dim] = slice(part.start, min(part.start + size, part.stop))
-        return self.inputs.read(region)
-
-    def fingerprint(self, block: Block) -> str:
-        return hashlib.sha256((self.salt + block.fingerprint()).encode()).hexdigest()
-
-    def describe(self, index: Index) -> str:
-        spans = []
-        for dim, part in self.grid.region(index).items():
-            ends = self.inputs.base[dim].values[[part.start, part.stop - 1]]
-            ends = np.datetime_as_string(ends, unit="auto") if ends.dtype.kind == "M" else ends
-            spans.append(f"{dim} {' to '.join(dict.fromkeys(map(str, ends)))}")
-        return f"the block of {', '.join(spans)}"
-
-
-def check_block(reader: Reader, output: Folder | None, index: Index) -> tuple[InputSummary, State]:
-    """Refuse bad values, and compare the block with its marker. Nothing is written."""
-    try:
-        block = reader.read(index)
-    except (RuntimeError, ValueError) as error:  # as Zarr's codecs raise
-        raise InputError(
-            f"{reader.inputs.source}: {reader.describe(index)} cannot be read: {error}. "
-            "If the store is damaged, write it again."
-        ) from None
-    found = summarise_input(block)
-    marker = read_marker(output, index) if output else None
-    return found, _state(reader, index, block, marker)
-
-
-def _state(reader: Reader, index: Index, block: Block, marker: Marker | None) -> State:
-    if marker is None:
-        return State.new
-    if marker.shape == block.shape:
-        if marker.fingerprint != reader.fingerprint(block):
-            return State.stale
-        return State.done if RESULT_VARIABLES.keys() <= {*marker.variables} else State.grown
-    if marker.shape and marker.fingerprint == reader.fingerprint(reader.read(index, marker.shape)):
-        return State.grown
-    return State.stale
+from daskrecon.summaries.totals import SUMMED_VARIABLES
 
 
 @dataclass(frozen=True)
@@ -105,27 +29,87 @@ class Work:
     labels: xr.Dataset
     lock: Lock
     may_change: bool  # the base store is someone else's, who may write to it at any time
+    is_update: bool  # earlier runs may have left results to build on
 
 
-def finish_block(work: Work, item: tuple[Index, bool]) -> BlockSums:
+class Finished(NamedTuple):
+    sums: Sums
+    marker: Marker
+    computed: bool
+
+
+def finish_block(work: Work, item: tuple[Index, bool]) -> Finished:
     """Compute and write a block if it is due, and sum its results. It is safe to repeat."""
     index, due = item
-    result = None if due else work.blocks.read(index, totals.SUMMED_VARIABLES, work.labels)
-    computed = result is None
-    if result is None:
-        result = _compute(work, index)
-    first_time = work.reader.grid.region(index)["time"].start
-    return BlockSums(totals.partial_sums(result), pooled_sums(result, first_time), computed)
+    written = None if due else work.blocks.fetch(index, SUMMED_VARIABLES)
+    result = _decoded(work, index, written, SUMMED_VARIABLES) if written else None
+    if written and result is not None:
+        marker, computed = written.marker, False
+    else:
+        (result, marker), computed = _compute(work, index), True
+    sums = Sums.of(result, work.reader.grid.region(index)["time"].start)
+    sums.save(work.blocks.folder, sums_key(0, index), [marker])
+    return Finished(sums, marker, computed)
 
 
-def _compute(work: Work, index: Index) -> xr.Dataset:
+def _decoded(
+    work: Work, index: Index, written: Written, names: Collection[str]
+) -> xr.Dataset | None:
+    labels = work.labels.isel(work.reader.grid.region(index))
+    result = work.blocks.decode(index, written, names, labels)
+    if result is not None and "actual" in names and not work.blocks.owns(index, "actual"):
+        block = work.reader.read(index)  # the block that owns the chunk may be under way
+        values = block.activity().actual.reshape(*block.shape, -1)
+        lacking = dict.fromkeys(block.labels.keys() - result["actual"].dims, 0)
+        order = pd.Index(block.hierarchy.series).get_indexer(result.indexes["series"])
+        result["actual"] = xr.Variable((*block.labels, "series"), values[..., order])[lacking]
+    return result
+
+
+def _compute(work: Work, index: Index) -> tuple[xr.Dataset, Marker]:
     work.lock.check()
-    block = work.reader.read(index)
+    old = (work.blocks.fetch(index) or work.blocks.fetch_aside(index)) if work.is_update else None
     try:
+        block = work.reader.read(index)
         if work.may_change:
             summarise_input(block)
-        result = reconcile_block(block, work.resolved)
+        result = _completed(work, index, block, old) if old else None
+        if result is None:
+            result = reconcile_block(block, work.resolved)
     except InputError as error:  # too late to say that nothing was changed
         raise JobError(str(error)) from None
-    work.blocks.write(index, result, work.reader.fingerprint(block), work.lock)
+    fingerprint = work.reader.fingerprint(block)
+    return result, work.blocks.write(index, result, fingerprint, work.lock, old)
+
+
+def _completed(work: Work, index: Index, block: Block, old: Written) -> xr.Dataset | None:
+    """Earlier results, with the times and methods that they lack. None if they are of no use."""
+    marker, reader, settings = old.marker, work.reader, work.resolved.settings
+    if not (
+        marker.shape[1:] == block.shape[1:]
+        and RESULT_VARIABLES.keys() <= {*marker.variables}
+        and {*marker.reconcilers} <= {*settings.reconcilers}
+        and marker.fingerprint == reader.fingerprint_for(index, marker, block)
+    ):
+        return None
+    result = _decoded(work, index, old, RESULT_VARIABLES)
+    if result is None:
+        return None
+    n_times, added = marker.shape[0], {*settings.reconcilers} - {*marker.reconcilers}
+    if added:
+        earlier = block if marker.shape == block.shape else reader.read(index, shape=marker.shape)
+        resolved = replace(work.resolved, settings=only_methods(settings, added))
+        part = reconcile_block(earlier, resolved).isel(reconciler=slice(1, None))
+        _fill(result, part, slice(0, n_times))
+    if n_times < block.shape[0]:
+        part = reconcile_block(reader.read(index, n_times), work.resolved)
+        _fill(result, part, slice(n_times, None))
     return result
+
+
+def _fill(result: xr.Dataset, part: xr.Dataset, times: slice) -> None:
+    places = result.indexes["reconciler"].get_indexer(part.indexes["reconciler"])
+    for name in RESULT_VARIABLES:
+        variable = result.variables[name]
+        where = (places, times) if "reconciler" in variable.dims else (times,)
+        variable.values[where] = part.variables[name].values

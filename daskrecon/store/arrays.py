@@ -1,14 +1,13 @@
 """Zarr 3 arrays as keys and bytes, laid out as xarray reads them.
 
-Stores are read through Zarr, but written here: a crash must find the keys written in an order
-that we chose, and the format must not change with a library's defaults. Only whole chunks are
-ever written, so no write has to read first.
+Stores are encoded here and not by Zarr: a crash must find the keys written in an order that we
+chose, and the format must not change with a library's defaults. Only whole chunks are written.
 """
 
 import json
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -22,8 +21,9 @@ METADATA = "zarr.json"
 LABELS_PER_CHUNK = 16_384
 
 Node = dict[str, Any]  # the metadata of an array or a group
+Position = Mapping[str, int]  # of a chunk on an array's grid, by dimension
 
-_ZSTD = {"level": 1, "checksum": True}
+ZSTD = {"level": 1, "checksum": True}
 _NO_TIME = np.iinfo(np.int64).min
 # A fixed unit: one chosen from the first dates could not hold a later time of day.
 _TIME_ATTRS = {
@@ -59,10 +59,40 @@ class Array:
         return cls(path, dims, shape, extents, np.dtype(dtype), variable.attrs)
 
     @classmethod
-    def of_numbers(cls, path: str, node: Node) -> "Array":
+    def of(cls, path: str, node: Node) -> "Array":
         chunks = tuple(node["chunk_grid"]["configuration"]["chunk_shape"])
-        dims, dtype = tuple(node["dimension_names"]), np.dtype(node["data_type"])
-        return cls(path, dims, tuple(node["shape"]), chunks, dtype, node["attributes"])
+        attrs = dict(node["attributes"])
+        dtype = object if node["data_type"] == "string" else node["data_type"]
+        for kind, encoding in _TIME_ATTRS.items():
+            if attrs.get("units") == encoding["units"]:
+                dtype, attrs = f"{kind}8[ns]", {k: attrs[k] for k in attrs if k not in encoding}
+        dims = tuple(node.get("dimension_names") or ())
+        return cls(path, dims, tuple(node["shape"]), chunks, np.dtype(dtype), attrs)
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """How many chunks there are along each dimension."""
+        return {d: -(-n // c) for d, n, c in zip(self.dims, self.shape, self.chunks, strict=True)}
+
+    def positions(self, at: Position | None = None) -> Iterator[Position]:
+        """Of every chunk, or of those at a given position along some dimensions."""
+        ranges = [[at[d]] if at and d in at else range(n) for d, n in self.counts.items()]
+        return (dict(zip(self.dims, index, strict=True)) for index in product(*ranges))
+
+    def region(self, position: Position) -> dict[str, slice]:
+        return {
+            dim: slice(position[dim] * extent, min((position[dim] + 1) * extent, size))
+            for dim, extent, size in zip(self.dims, self.chunks, self.shape, strict=True)
+        }
+
+    def blank(self, shape: Sequence[int]) -> np.ndarray:
+        return np.full(shape, self.fill_value, self.dtype)
+
+    def is_blank(self, values: np.ndarray) -> bool:
+        """Whether these numbers would read the same with no chunk."""
+        if self.dtype.kind != "f":
+            return not values.any()
+        return bool(np.isnan(values.flat[0]) and np.isnan(values).all())
 
     @property
     def fill_value(self) -> Any:
@@ -84,12 +114,12 @@ class Array:
             "chunk_grid": _named("regular", {"chunk_shape": list(self.chunks)}),
             "chunk_key_encoding": _named("default", {"separator": "."}),
             "fill_value": "NaN" if self.dtype.kind == "f" else self.fill_value,
-            "codecs": [_named(*serializer), _named("zstd", _ZSTD)],
+            "codecs": [_named(*serializer), _named("zstd", ZSTD)],
             "attributes": _plain({**self.attrs, **_TIME_ATTRS.get(self.dtype.kind, {})}),
             "dimension_names": list(self.dims),
         }
 
-    def key(self, position: Mapping[str, int]) -> str:
+    def key(self, position: Position) -> str:
         """The chunk at this position on the grid; 0 along a dimension that is left out."""
         return ".".join([f"{self.path}/c", *(str(position.get(dim, 0)) for dim in self.dims)])
 
@@ -102,19 +132,23 @@ class Array:
             chunk[tuple(map(slice, values.shape))] = values
         flat = chunk.reshape(-1)
         raw = VLenUTF8().encode(flat.copy()) if self.dtype.kind == "O" else flat
-        return bytes(Zstd(**_ZSTD).encode(raw))
+        return bytes(Zstd(**ZSTD).encode(raw))
 
-    def decode(self, content: bytes) -> np.ndarray:
-        """A whole chunk of numbers, padding included."""
-        return np.frombuffer(Zstd().decode(content), self._stored_dtype).reshape(self.chunks)
+    def decode(self, content: bytes | None) -> np.ndarray | None:
+        """A whole chunk, padding included. None if it is missing, cut short or corrupt."""
+        try:
+            raw = Zstd().decode(content or b"")
+            if self.dtype.kind == "O":
+                return VLenUTF8().decode(raw).reshape(self.chunks)
+            chunk = np.frombuffer(raw, self._stored_dtype).reshape(self.chunks)
+        except (RuntimeError, ValueError):
+            return None
+        return chunk.view(self.dtype) if self.dtype.kind in "Mm" else chunk
 
     def encode_all(self, variable: xr.Variable) -> Iterator[tuple[str, bytes]]:
         """A chunk at a time, so that a lazy variable is never loaded whole."""
-        counts = [range(-(-n // step)) for n, step in zip(self.shape, self.chunks, strict=True)]
-        for index in product(*counts):
-            part = [slice(i * n, (i + 1) * n) for i, n in zip(index, self.chunks, strict=True)]
-            key = self.key(dict(zip(self.dims, index, strict=True)))
-            yield key, self.encode(variable[tuple(part)].values)
+        for position in self.positions():
+            yield self.key(position), self.encode(variable[self.region(position)].values)
 
 
 def arrays_of(
@@ -145,9 +179,20 @@ def arrays_of(
 class Group:
     """A dataset as it is to be stored under a name, with every variable described."""
 
-    def __init__(self, name: str, dataset: xr.Dataset, chunks: Mapping[str, int]) -> None:
+    def __init__(
+        self,
+        name: str,
+        dataset: xr.Dataset,
+        chunks: Mapping[str, int],
+        stored: Mapping[str, Array] | None = None,
+    ) -> None:
+        """An array that is `stored` already keeps its chunk shape, so that it can grow in place."""
         self.name, self.dataset = name, with_long_names(dataset)
         self.arrays = arrays_of(self.dataset, name, chunks)
+        for key, old in (stored or {}).items():
+            new = self.arrays.get(key)
+            if new and (new.dims, new.dtype) == (old.dims, old.dtype):
+                self.arrays[key] = replace(new, chunks=old.chunks)
 
     def nodes(self) -> dict[str, Node]:
         members = {array.path: array.node() for array in self.arrays.values()}

@@ -1,25 +1,36 @@
 """A block's chunks and its marker.
 
-A block owns one chunk of each result variable. Its marker says how far they can be trusted:
-with no marker none is written, with an empty one some may be, and with a fingerprint all are.
+A block owns the chunks of each result variable over its times and extra labels. Series and
+reconcilers that are added later go into further chunks, which earlier blocks simply lack.
+
+The marker is written last, and once. It says what the block holds and which chunks must exist.
 """
 
 import json
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from itertools import islice
+from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from daskrecon.flags import count_flags
-from daskrecon.store.arrays import Array, to_json
+from daskrecon.store.arrays import Array, Position, to_json
 from daskrecon.store.folder import JOB, Folder
 from daskrecon.store.grid import Grid, Index
 from daskrecon.store.lock import Lock
+from daskrecon.store.packing import pack, unpack
 
 MARKERS = f"{JOB}/blocks"
+SET_ASIDE = f"{JOB}/aside"
+SUMS = f"{JOB}/sums"
 BLOCKS_PER_REQUEST = 200
-# What a marker stands for if it names no variables, as those of the first release do not.
+# Its first chunk is written before a block's others and deleted after them, so it shows whether
+# a block with no marker has left anything behind.
+FIRST_WRITTEN = "n_residuals"
+# What a marker stands for if it names no variables, as those of format 1 do not.
 FORMAT_1_VARIABLES = (
     *("forecast_mean", "forecast_variance", "forecast_quantile", "actual", "effect", "status"),
     *("energy_score", "interval_score", "squared_error", "absolute_error", "crps"),
@@ -35,39 +46,68 @@ class Marker:
     shape: tuple[int, ...] = ()  # along time and the extra dimensions
     run: str = ""
     status: Mapping[str, int] = field(default_factory=dict)  # how many have each flag
-    variables: tuple[str, ...] = ()
+    variables: tuple[str, ...] = FORMAT_1_VARIABLES
+    # Format 1 has none of the fields from here on.
+    reconcilers: tuple[str, ...] = ()
+    series: int = 0  # how many the store had
+    empty: int = 0  # reconciliations for which no series has a forecast
+    chunks: tuple[str, ...] = ()  # those that were written; the others hold no value
 
     @classmethod
     def parse(cls, content: bytes | None) -> "Marker | None":
+        """A marker that cannot be parsed has no shape, and vouches for nothing."""
         if content is None:
             return None
         try:
-            found = json.loads(content)
-            shape, names = tuple(found["shape"]), tuple(found.get("variables", FORMAT_1_VARIABLES))
-            return cls(found["fingerprint"], shape, found["run"], found["status"], names)
-        except (ValueError, KeyError, TypeError):
+            return cls.of(json.loads(content))
+        except (ValueError, TypeError, AttributeError):
             return cls()
 
+    @classmethod
+    def of(cls, fields: Mapping) -> "Marker":
+        given: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()}
+        return cls(**given)
 
-_STARTED = b"{}"
+    def needs(self, array: Array, position: Position) -> bool:
+        """Whether this chunk of the block must exist."""
+        if self.reconcilers:
+            return array.key(position) in self.chunks
+        added_later = position.get("series") or position.get("reconciler")
+        return bool(self.shape) and array.path in self.variables and not added_later
+
+
+def block_name(index: Index) -> str:
+    return ".".join(map(str, index))
 
 
 def marker_key(index: Index) -> str:
-    return f"{MARKERS}/{'.'.join(map(str, index))}.json"
+    return f"{MARKERS}/{block_name(index)}.json"
+
+
+def marker_keys(folder: Folder) -> set[str]:
+    return {f"{MARKERS}/{name}" for name in folder.names(MARKERS)}
 
 
 def read_marker(folder: Folder, index: Index) -> Marker | None:
     return Marker.parse(folder.get(marker_key(index)))
 
 
-def read_markers(folder: Folder, grid: Grid) -> Iterator[tuple[Index, Marker]]:
+def read_markers(folder: Folder, indices: Iterable[Index]) -> Iterator[tuple[Index, Marker]]:
     """Those that there are."""
-    present = {f"{MARKERS}/{name}" for name in folder.names(MARKERS)}
-    for batch in _batched(index for index in grid if marker_key(index) in present):
+    for batch in _batched(indices):
         contents = folder.get_many(map(marker_key, batch)).values()
         for index, content in zip(batch, contents, strict=True):
             if marker := Marker.parse(content):
                 yield index, marker
+
+
+@dataclass(frozen=True)
+class Written:
+    """A block's chunks as a run wrote them, by key. One that is lost is None."""
+
+    marker: Marker
+    contents: Mapping[str, bytes | None]
+    in_place: bool = True  # or set aside
 
 
 @dataclass(frozen=True)
@@ -78,53 +118,124 @@ class Blocks:
     grid: Grid
     arrays: Mapping[str, Array]
 
-    def write(self, index: Index, result: xr.Dataset, fingerprint: str, lock: Lock) -> None:
-        position = self.grid.position(index)
-        chunks = {
-            array.key(position): array.encode(result.variables[name].transpose(*array.dims).values)
-            for name, array in self._owned(index).items()
-        }
-        status = self.arrays["status"].key(position)
-        last = {status: chunks.pop(status)}  # so that nothing reads as ok before it is there
-        flags = count_flags(result.variables["status"].values)
-        marker = Marker(fingerprint, self.grid.shape(index), lock.run, flags, tuple(self.arrays))
-        key = marker_key(index)
-        lock.check()
-        self.folder.put({key: _STARTED}, chunks, last, {key: to_json(asdict(marker))})
+    def owns(self, index: Index, name: str) -> bool:
+        """`actual` may lack an extra dimension. The first block along it then owns the chunk."""
+        return all(d in self.arrays[name].dims for d, i in self.grid.position(index).items() if i)
 
-    def read(self, index: Index, names: Iterable[str], labels: xr.Dataset) -> xr.Dataset | None:
-        """None if a chunk is missing or damaged. `labels` are the whole store's coordinates."""
-        position, labels = self.grid.position(index), labels.isel(self.grid.region(index))
-        arrays = {name: self.arrays[name] for name in names}
-        contents = self.folder.get_many(array.key(position) for array in arrays.values())
+    def chunks(self, index: Index) -> Iterator[tuple[Array, Position]]:
+        for name, array in self.arrays.items():
+            if self.owns(index, name):
+                yield from ((array, each) for each in array.positions(self.grid.position(index)))
+
+    def is_current(self, index: Index, marker: Marker) -> bool:
+        """Whether the marker covers all of the block's labels, reconcilers and variables."""
+        shape = self.grid.shape(index)
+        cells = self.arrays["status"].shape[0] * math.prod(shape)
+        whole = marker.shape == shape and sum(marker.status.values()) == cells
+        return whole and self.arrays.keys() <= {*marker.variables}
+
+    def write(
+        self, index: Index, result: xr.Dataset, fingerprint: str, lock: Lock, old: Written | None
+    ) -> Marker:
+        """Chunks with no value are left out, and so are those that `old` has in place already."""
+        started, chunks = self._first_key(index), {}
+        for array, position in self.chunks(index):
+            inside = {
+                d: part for d, part in array.region(position).items() if d not in self.grid.sizes
+            }
+            values = result.variables[array.path].transpose(*array.dims).isel(inside).values
+            if array.key(position) == started or not array.is_blank(values):
+                chunks[array.key(position)] = array.encode(values)
+        means = result.variables["forecast_mean"].values[0]
+        marker = Marker(
+            fingerprint,
+            self.grid.shape(index),
+            lock.run,
+            count_flags(result.variables["status"].values),
+            tuple(self.arrays),
+            tuple(result["reconciler"].values),
+            result.sizes["series"],
+            int(np.isnan(means).all(axis=-1).sum()),
+            tuple(chunks),
+        )
+        present = old.contents if old and old.in_place else {}
+        needless = present.keys() - chunks.keys()
+        chunks = {key: content for key, content in chunks.items() if content != present.get(key)}
+        first = {started: chunks.pop(started)} if started in chunks else {}
+        # `status` comes last, so that nothing reads as ok before it is there.
+        last = {key: chunks.pop(key) for key in list(chunks) if key.startswith("status/")}
+        lock.check()
+        self.folder.delete(needless)
+        self.folder.put(first, chunks, last, {marker_key(index): to_json(asdict(marker))})
+        return marker
+
+    def fetch(self, index: Index, names: Iterable[str] | None = None) -> Written | None:
+        """The chunks of these variables, or of all, if the block has a marker."""
+        marker, wanted = read_marker(self.folder, index), set(names or self.arrays)
+        if marker is None:
+            return None
+        keys = (a.key(p) for a, p in self.chunks(index) if a.path in wanted and marker.needs(a, p))
+        return Written(marker, self.folder.get_many(keys))
+
+    def decode(
+        self, index: Index, written: Written, names: Iterable[str], labels: xr.Dataset
+    ) -> xr.Dataset | None:
+        """The results under `labels`, the block's coordinates. None if a chunk is damaged."""
+        places = [list(labels["reconciler"].values).index(r) for r in written.marker.reconcilers]
         variables = {}
-        for (name, array), content in zip(arrays.items(), contents.values(), strict=True):
-            try:
-                chunk = array.decode(content or b"")
-            except (RuntimeError, ValueError):
-                return None
-            variables[name] = array.dims, chunk[tuple(slice(labels.sizes[d]) for d in array.dims)]
+        for name in names:
+            array = self.arrays[name]
+            values = array.blank([labels.sizes[dim] for dim in array.dims])
+            for position in array.positions(self.grid.position(index)):
+                if array.key(position) not in written.contents:
+                    continue
+                if (chunk := array.decode(written.contents[array.key(position)])) is None:
+                    return None
+                region = array.region(position)
+                part = values[
+                    tuple(slice(None) if d in self.grid.sizes else region[d] for d in region)
+                ]
+                part[...] = chunk[tuple(map(slice, part.shape))]
+            if "reconciler" in array.dims and places != list(range(len(places))):
+                values, earlier = array.blank(values.shape), values
+                values[places] = earlier[: len(places)]
+            variables[name] = array.dims, values
         return xr.Dataset(variables, labels.coords)
+
+    def set_aside(self, index: Index, still_right: Marker, lock: Lock) -> None:
+        """Before a block is cleared, copy it to where its next task finds it."""
+        written = self.fetch(index)
+        if written and all(written.contents.values()):
+            lock.check()
+            self.folder.put({_aside_key(index): pack(asdict(still_right), written.contents)})
+
+    def fetch_aside(self, index: Index) -> Written | None:
+        if (found := unpack(self.folder.get(_aside_key(index)))) is None:
+            return None
+        return Written(Marker.of(found[0]), found[1], in_place=False)
+
+    def started(self, indices: Iterable[Index]) -> list[Index]:
+        """Those of these blocks that have any chunk."""
+        present = {f"{FIRST_WRITTEN}/{name}" for name in self.folder.names(FIRST_WRITTEN)}
+        return [index for index in indices if self._first_key(index) in present]
 
     def clear(self, indices: Iterable[Index], lock: Lock) -> None:
         """Make these blocks read as pending and NaN."""
         for batch in _batched(indices):
-            markers = [marker_key(index) for index in batch]
+            last = set(map(self._first_key, batch))
+            keys = {a.key(p) for index in batch for a, p in self.chunks(index)} - last
+            statuses = {key for key in keys if key.startswith("status/")}
             lock.check()
-            self.folder.put(dict.fromkeys(markers, _STARTED))
-            positions = {index: self.grid.position(index) for index in batch}
-            self.folder.delete(map(self.arrays["status"].key, positions.values()))
-            self.folder.delete(
-                array.key(position)
-                for index, position in positions.items()
-                for array in self._owned(index).values()
-            )
-            self.folder.delete(markers)
+            self.folder.delete(map(marker_key, batch), durable=True)
+            for step in (statuses, keys - statuses, last):
+                self.folder.delete(sorted(step))
 
-    def _owned(self, index: Index) -> dict[str, Array]:
-        """`actual` may lack an extra dimension. The first block along it then owns the chunk."""
-        later = [dim for dim, i in self.grid.position(index).items() if i]
-        return {name: array for name, array in self.arrays.items() if set(later) <= set(array.dims)}
+    def _first_key(self, index: Index) -> str:
+        return self.arrays[FIRST_WRITTEN].key(self.grid.position(index))
+
+
+def _aside_key(index: Index) -> str:
+    return f"{SET_ASIDE}/{block_name(index)}"
 
 
 def _batched(indices: Iterable[Index]) -> Iterator[list[Index]]:

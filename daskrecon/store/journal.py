@@ -53,6 +53,35 @@ def is_pending(folder: Folder) -> bool:
     return folder.get(JOURNAL) is not None
 
 
+def as_committed(folder: Folder) -> Folder:
+    """The store for reading, as it will be once a pending journal is carried out."""
+    journal = folder.get(JOURNAL)
+    return folder if journal is None else Committed(folder, json.loads(journal))
+
+
+class Committed(Folder):
+    def __init__(self, folder: Folder, entries: dict[str, list[str]]) -> None:
+        self.address, self.storage_options = folder.address, folder.storage_options
+        self._folder, self._staged, self._gone = folder, {*entries["put"]}, {*entries["delete"]}
+
+    def get(self, key: str) -> bytes | None:
+        # A staged key is removed only after it has been copied into place.
+        staged = self._folder.get(f"{STAGED}/{key}") if key in self._staged else None
+        return staged or (None if key in self._gone else self._folder.get(key))
+
+    def get_many(self, keys: Iterable[str]) -> dict[str, bytes | None]:
+        keys = list(keys)
+        found = self._folder.get_many(set(keys) - self._staged - self._gone)
+        return {key: found[key] if key in found else self.get(key) for key in keys}
+
+    def names(self, prefix: str = "") -> list[str]:
+        return self._folder.names(prefix)
+
+    def keys(self, prefix: str) -> list[str]:
+        coming = {key for key in self._staged if key.startswith(f"{prefix}/")}
+        return sorted({*self._folder.keys(prefix), *coming} - self._gone)
+
+
 def finish(lock: Lock) -> None:
     """Carry out a committed transaction, and drop whatever was staged without one."""
     folder = lock.folder

@@ -11,15 +11,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, listing
 from daskrecon.options import parse
-from daskrecon.runtime.filesystems import is_http, is_storage_fault, storage_error
+from daskrecon.runtime.filesystems import is_http, is_storage_fault, may_pass, storage_error
 from daskrecon.schema import RESULT_VARIABLES
 from daskrecon.settings import Settings
 from daskrecon.store import journal
-from daskrecon.store.folder import Folder, open_folder
+from daskrecon.store.arrays import METADATA
+from daskrecon.store.folder import JOB, Folder, open_folder
+from daskrecon.store.lazy import DamageError, EveryChunk, arrays_in, lazy_dataset
 from daskrecon.store.merging import merge
-from daskrecon.store.root import KIND, Root, read_root
+from daskrecon.store.result_guard import REPAIR, ResultGuard
+from daskrecon.store.root import KIND, REDUCED, Root, read_root
+from daskrecon.store.stored_base import RESTORE, StoredBase, lost_chunks
 from daskrecon.summaries.totals import MEASURES
 
 if TYPE_CHECKING:
@@ -32,7 +36,7 @@ StorageOptions = Mapping[str, Any] | None
 def open_result(
     path: str | os.PathLike[str], storage_options: StorageOptions = None
 ) -> ResultStore:
-    root = existing_root(open_folder(path, storage_options))
+    root = existing_root(journal.as_committed(open_folder(path, storage_options)))
     if not root.nodes:
         raise InputError(
             f"{root.folder}: holds nothing yet, as its first run is starting or was stopped. "
@@ -63,7 +67,10 @@ class ResultStore:
     @cached_property
     def dataset(self) -> xr.Dataset:
         """The results. A variable that the store lacks reads as unknown."""
-        stored = open_dataset(self.root.folder)
+        guard = ResultGuard(self.root)
+        stored = lazy_dataset(
+            self.root.folder, arrays_in(self.root.nodes, ""), self.root.attrs, guard
+        )
         for name in self.root.lacking:
             variable = RESULT_VARIABLES[name]
             dims = variable.dims_with(tuple(self.chunks)[1:])
@@ -90,7 +97,11 @@ class ResultStore:
     @cached_property
     def base(self) -> xr.Dataset | None:
         """What came from tables or from a model. A base store stays at its own address."""
-        return self._group("base")
+        return self.stored_base.dataset if self.stored_base else None
+
+    @cached_property
+    def stored_base(self) -> StoredBase | None:
+        return StoredBase(self.root.folder) if "base" in self.root.nodes else None
 
     @cached_property
     def settings(self) -> Settings:
@@ -101,7 +112,8 @@ class ResultStore:
     def hierarchy(self) -> Hierarchy:
         from daskrecon.hierarchy import Hierarchy
 
-        stored = open_dataset(self.root.folder, "hierarchy")
+        stored = self._group("hierarchy")
+        assert stored is not None
         state = {
             name: stored[name].values.tolist()
             for name in ("level", "indptr", "indices", "weight")
@@ -115,11 +127,6 @@ class ResultStore:
         """The base forecasts behind the results, with the store's settings or with these."""
         from daskrecon.inputs.dataset import Inputs
 
-        if journal.is_pending(self.root.folder):
-            raise InputError(
-                f"{self.path}: its base forecasts are being updated, or a run was stopped while "
-                "doing so. Wait for it, or run the job again."
-            )
         address, outside = self.root.attrs["base_store"], None
         if address:
             outside = open_base_store(open_folder(address, self._storage_options), self.hierarchy)
@@ -128,11 +135,15 @@ class ResultStore:
         return Inputs(base, self.hierarchy, settings, address or self.path, self.past_errors)
 
     def _group(self, name: str) -> xr.Dataset | None:
-        return open_dataset(self.root.folder, name) if name in self.root.nodes else None
+        if name not in self.root.nodes:
+            return None
+        folder, nodes = self.root.folder, self.root.nodes
+        guard = EveryChunk(folder, REPAIR.format(folder) if name in REDUCED else RESTORE)
+        return lazy_dataset(folder, arrays_in(nodes, name), nodes[name]["attributes"], guard)
 
 
 def open_dataset(folder: Folder, group: str = "", chunks: Any = None) -> xr.Dataset:
-    """A group of one of our own stores, lazily."""
+    """A group of one of our own stores, lazily, as plain xarray opens it."""
     return xr.open_zarr(
         f"{folder.address}/{group}" if group else folder.address,
         chunks=chunks,
@@ -142,10 +153,35 @@ def open_dataset(folder: Folder, group: str = "", chunks: Any = None) -> xr.Data
     )
 
 
+def result_holding(address: str, storage_options: StorageOptions) -> Folder | None:
+    """The result store whose group `base` has this address, if it is such a group."""
+    parent, _, name = address.replace(os.sep, "/").rstrip("/").rpartition("/")
+    if name != "base":
+        return None
+    folder = open_folder(parent, storage_options)
+    try:
+        is_ours = folder.get(f"{JOB}/{METADATA}") and folder.get(f"hierarchy/{METADATA}")
+    except OSError as error:
+        if may_pass(error):
+            raise
+        return None  # whoever may read the group need not be allowed to read its parent
+    return folder if is_ours else None
+
+
+def base_of_result(folder: Folder) -> xr.Dataset:
+    """The group `base` of a result store that this run does not hold."""
+    folder = journal.as_committed(folder)
+    if not folder.get(f"base/{METADATA}"):
+        raise InputError(f"{folder}/base: there is no such base store. Check the path.")
+    return StoredBase(folder, unlocked=True).dataset
+
+
 def open_base_store(folder: Folder, hierarchy: Hierarchy) -> xr.Dataset:
     """A base store that anyone may have written, lazily, with its layout checked."""
     from daskrecon.inputs.layout import conform
 
+    if result := result_holding(folder.address, folder.storage_options):
+        return conform(base_of_result(result), hierarchy, str(folder))
     try:
         if not (names := folder.names()):
             raise InputError(f"{folder}: there is no such base store. Check the path.")
@@ -175,6 +211,11 @@ def open_base_store(folder: Folder, hierarchy: Hierarchy) -> xr.Dataset:
         raise InputError(f"{folder}: is a result store. Its base forecasts are in {folder}/base.")
     if base.attrs.get(KIND) == "base" and not base.variables:
         raise InputError(f"{folder}: is not finished. Run `daskrecon prepare` again.")
+    if base.attrs.get(KIND) == "base" and (lost := lost_chunks(folder)):
+        raise DamageError(
+            f"{folder}: is damaged: it has lost {listing(lost)}. "
+            "Run `daskrecon prepare --overwrite` again."
+        )
     return conform(base, hierarchy, str(folder))
 
 

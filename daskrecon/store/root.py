@@ -23,6 +23,7 @@ from daskrecon.store.merging import FORECAST_VARIABLES
 
 KIND = "daskrecon_store"  # the attribute that says "result" or "base"
 REDUCED = ("summary", "pooled")  # the groups that are there only while the store is complete
+GROUPS = ("base", "hierarchy", "model", *REDUCED)
 
 _LIBRARIES = ("distributed", "numba", "numpy", "pandas", "scipy", "xarray", "zarr")
 
@@ -53,7 +54,7 @@ class Root:
     @property
     def blocks(self) -> Blocks:
         held = [name for name in RESULT_VARIABLES if name in self.nodes]
-        arrays = {name: Array.of_numbers(name, self.nodes[name]) for name in held}
+        arrays = {name: Array.of(name, self.nodes[name]) for name in held}
         dims, shape, chunks = (
             getattr(arrays["status"], a)[1:] for a in ("dims", "shape", "chunks")
         )
@@ -73,7 +74,33 @@ class Root:
         return Root(self.folder, {**self.attrs, "complete": True}, {**self.nodes, **reduced})
 
     def file(self) -> dict[str, bytes]:
-        return {METADATA: to_json(consolidated(group_node(attrs=self.attrs), self.nodes))}
+        nodes = dict(sorted(self.nodes.items()))
+        if nodes:
+            nodes |= _users_groups(self.folder, {*nodes, *GROUPS, JOB})
+        return {METADATA: to_json(consolidated(group_node(attrs=self.attrs), nodes))}
+
+
+def _users_groups(folder: Folder, ours: set[str]) -> dict[str, Node]:
+    """The metadata of users' own groups, which xarray finds only if the root lists them."""
+    nodes: dict[str, Node] = {}
+    paths = sorted(set(folder.names()) - ours - {METADATA})
+    while paths:
+        contents = folder.get_many(f"{path}/{METADATA}" for path in paths).values()
+        found = zip(paths, contents, strict=True)
+        paths = []
+        for path, content in found:
+            try:
+                node = json.loads(content or b"", parse_constant=str)
+                is_group = node["node_type"] == "group"
+            except (ValueError, KeyError, TypeError):  # some other file or folder
+                continue
+            if is_group or "/" in path:
+                nodes[path] = node
+            if is_group:
+                paths += [
+                    f"{path}/{name}" for name in sorted(folder.names(path)) if name != METADATA
+                ]
+    return nodes
 
 
 @cache
@@ -101,7 +128,9 @@ def read_root(folder: Folder, kind: str = "result") -> Root | None:
         nodes = found["consolidated_metadata"]["metadata"]
         # xarray copies the attributes into whatever a user saves from a result.
         if ours and (kind == "base" or not nodes or {"status", "hierarchy"} <= set(nodes)):
-            return Root(folder, attrs, nodes)
+            groups = {path for path, node in nodes.items() if "shape" not in node} - {*GROUPS}
+            own = {path: node for path, node in nodes.items() if path.split("/")[0] not in groups}
+            return Root(folder, attrs, own)
     except InputError:
         raise
     except (ValueError, KeyError, TypeError):

@@ -8,8 +8,10 @@ from typing import Any
 
 from daskrecon.flags import Status
 from daskrecon.store.arrays import to_json
-from daskrecon.store.blocks import read_markers
+from daskrecon.store.blocks import Marker, marker_key, marker_keys, read_markers
 from daskrecon.store.folder import JOB
+from daskrecon.store.grid import Index
+from daskrecon.store.ledger import Ledger
 from daskrecon.store.lock import Lock, holder
 from daskrecon.store.root import Root
 
@@ -19,6 +21,15 @@ LAST_RUN = f"{JOB}/last_run.json"
 def note_run(lock: Lock) -> None:
     started = datetime.now(UTC).isoformat(timespec="seconds")
     lock.folder.put({LAST_RUN: to_json({"run": lock.run, "started": started})})
+
+
+def all_markers(root: Root) -> dict[Index, Marker]:
+    """From the ledger where it is up to date, so that a finished store takes two requests."""
+    blocks, marked = root.blocks, marker_keys(root.folder)
+    listed = Ledger.read(root.folder, marked).markers
+    markers = {i: m for i, m in listed.items() if i in blocks.grid and blocks.is_current(i, m)}
+    others = (i for i in blocks.grid if i not in markers and marker_key(i) in marked)
+    return markers | dict(read_markers(root.folder, others))
 
 
 def read_status(root: Root) -> dict[str, Any]:
@@ -32,12 +43,10 @@ def read_status(root: Root) -> dict[str, Any]:
     if root.nodes:
         blocks = root.blocks
         total, sizes = len(blocks.grid), dict(blocks.grid.sizes)
-        for index, marker in read_markers(root.folder, blocks.grid):
+        for index, marker in all_markers(root).items():
             # A block that has grown keeps its earlier results until it is computed again.
             flags.update(marker.status)
-            if marker.shape == blocks.grid.shape(index) and blocks.arrays.keys() <= {
-                *marker.variables
-            }:
+            if blocks.is_current(index, marker):
                 done += 1
                 computed += marker.run == last.get("run")
         flags["pending"] += math.prod(blocks.arrays["status"].shape) - flags.total()

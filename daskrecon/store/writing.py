@@ -4,7 +4,7 @@ After any step here, a reader finds a store that opens and has no number under a
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,18 @@ import xarray as xr
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.schema import BASE_VARIABLES, RESULT_VARIABLES
 from daskrecon.store import journal
-from daskrecon.store.arrays import METADATA, Group, group_node, metadata_objects, to_json
-from daskrecon.store.blocks import MARKERS
+from daskrecon.store.arrays import METADATA, Group, Node, group_node, metadata_objects, to_json
+from daskrecon.store.base_update import BaseUpdate
+from daskrecon.store.blocks import MARKERS, SET_ASIDE, SUMS, Marker
 from daskrecon.store.folder import JOB
 from daskrecon.store.grid import Index
+from daskrecon.store.lazy import arrays_in
+from daskrecon.store.ledger import Ledger
 from daskrecon.store.lock import Lock
-from daskrecon.store.root import REDUCED, Root
+from daskrecon.store.root import GROUPS, REDUCED, Root
+from daskrecon.store.stored_base import INVENTORY
 
-_OUR_NAMES = {*RESULT_VARIABLES, *BASE_VARIABLES, *REDUCED, "base", "hierarchy", "model"}
+_OUR_NAMES = {*RESULT_VARIABLES, *BASE_VARIABLES, *GROUPS}
 
 
 @dataclass(frozen=True)
@@ -31,16 +35,28 @@ class Contents:
     attrs: Mapping[str, Any]
     top: Group
     groups: Sequence[Group]
+    base: BaseUpdate | None = None  # of the group `base`, or of the top of a base store
 
     def root(self, lock: Lock) -> Root:
-        nodes = {path: n for group in (self.top, *self.groups) for path, n in group.nodes().items()}
+        groups = (self.top, *self.groups, *([self.base.group] if self.base else []))
+        nodes = {path: node for group in groups for path, node in group.nodes().items()}
         attrs = group_node(self.top.dataset, self.attrs)["attributes"]
         return Root(lock.folder, {**Root.blank(lock.folder, self.kind).attrs, **attrs}, nodes)
 
     def top_objects(self) -> Iterator[tuple[str, bytes]]:
-        names = map(str, self.top.dataset.coords) if self.kind == "result" else None
-        yield from self.top.chunks(names)
-        yield from metadata_objects(self.top.nodes())
+        if self.kind == "result":
+            yield from self.top.chunks(map(str, self.top.dataset.coords))
+            yield from metadata_objects(self.top.nodes())
+
+
+@dataclass(frozen=True)
+class Clearing:
+    """The blocks to clear before the store changes."""
+
+    blocks: Sequence[Index] = ()
+    # For some of them, the part that is still right, which is set aside for the next task.
+    still_right: Mapping[Index, Marker] = field(default_factory=dict)
+    forget: bool = False  # what earlier runs set aside is wrong too
 
 
 def result_template(
@@ -54,6 +70,15 @@ def result_template(
         values = np.broadcast_to(blank, [coords.sizes[dim] for dim in dims])
         variables[name] = xr.Variable(dims, values, variable.attrs)
     return coords.assign(variables)
+
+
+def results_group(template: xr.Dataset, chunks: Mapping[str, int], old: Root | None) -> Group:
+    """All result variables are cut alike, and as they were when the store was made."""
+    if old is None:
+        return Group("", template, chunks)
+    stored = arrays_in(old.nodes, "")
+    mean = stored["forecast_mean"]
+    return Group("", template, dict(zip(mean.dims, mean.chunks, strict=True)), stored)
 
 
 def hierarchy_group(hierarchy: Hierarchy) -> Group:
@@ -74,39 +99,59 @@ def create(lock: Lock, contents: Contents) -> Root:
     """Make a store in place of any of ours that is there."""
     folder = lock.folder
     _put(lock, Root.blank(folder, contents.kind).file().items())
-    folder.delete([journal.JOURNAL])
+    folder.delete([journal.JOURNAL, INVENTORY])
     for name in set(folder.names()) - {JOB, METADATA}:
         # A user's own file, such as a report, stays.
         if name in _OUR_NAMES or folder.get(f"{name}/{METADATA}") is not None:
             folder.delete_tree(name)
-    for prefix in (MARKERS, journal.STAGED):
+    for prefix in (MARKERS, SET_ASIDE, SUMS, journal.STAGED):
         folder.delete_tree(prefix)
 
     # As a group, the job's folder draws no warning from readers that list the store.
     _put(lock, [(f"{JOB}/{METADATA}", to_json(group_node()))])
     _put(lock, contents.top_objects())
+    _put(lock, contents.base.objects() if contents.base else ())
     for group in contents.groups:
         _put(lock, group.objects())
     root = contents.root(lock)
     return publish(lock, root if contents.kind == "result" else root.completed({}))
 
 
-def update(lock: Lock, old: Root, contents: Contents, stale: Sequence[Index], reopen: bool) -> Root:
-    """`stale` blocks no longer answer to their inputs. `reopen` says that results will change."""
+def update(
+    lock: Lock, old: Root, contents: Contents, ledger: Ledger, clearing: Clearing, reopen: bool
+) -> Root:
+    """Store the new input in one transaction. `reopen` says that results will change.
+
+    A store of an earlier format becomes one of today's in the same transaction.
+    """
     change, root = journal.Transaction(lock), contents.root(lock)
+    if contents.base:
+        change.stage(contents.base.objects())
+        change.removed += contents.base.removed
     for group in contents.groups:
         change.stage(group.objects(), replacing=group.name)
     change.stage(contents.top_objects())
+    change.stage(ledger.file().items())
     if reopen:
         publish(lock, old.reopened())
-        for name in REDUCED:
+        for name in (*REDUCED, *([SET_ASIDE] if clearing.forget else [])):
             lock.folder.delete_tree(name)
-        old.blocks.clear(stale, lock)  # before their labels move
+        blocks = old.blocks
+        for index, marker in clearing.still_right.items():
+            blocks.set_aside(index, marker, lock)
+        blocks.clear(clearing.blocks, lock)  # before their labels move
     else:
         root = root.completed(old.reduced)
     change.stage(root.file().items())
     change.commit()
     return root
+
+
+def complete(lock: Lock, root: Root, reduced: Mapping[str, Node], ledger: Ledger) -> Root:
+    """The last step of a run that had work to do."""
+    _put(lock, ledger.file().items())
+    lock.folder.delete_tree(SET_ASIDE)
+    return publish(lock, root.completed(reduced))
 
 
 def publish(lock: Lock, root: Root) -> Root:

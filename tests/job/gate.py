@@ -19,6 +19,6 @@ def dask_setup(worker):
             Path(f"{self.folder.address}.waiting.{os.getpid()}").touch()
             while gate.exists():
                 time.sleep(0.02)
-        write(self, index, *arguments)
+        return write(self, index, *arguments)
 
     Blocks.write = gated

@@ -8,8 +8,6 @@ import pytest
 import xarray as xr
 
 import daskrecon as dr
-from daskrecon.schema import RESULT_VARIABLES
-from daskrecon.store.blocks import FORMAT_1_VARIABLES
 from daskrecon.store.reading import open_result
 from tests.job.helpers import cli, load, on_days
 from tests.job.make_format_1 import ARCHIVE, DAYS_STORED
@@ -48,9 +46,8 @@ def test_it_takes_an_update(folder, client):
         table = pd.read_csv(folder / name, dtype={"mu": str}, parse_dates=["time"])
         on_days(table, *range(DAYS_STORED, 14)).to_csv(folder / name, index=False)
     dr.run(folder / "job.yaml", client=client)
-    # The old markers still fit, so their blocks are due only for variables that they lack.
-    due = 2 if set(RESULT_VARIABLES) == set(FORMAT_1_VARIABLES) else 4
-    assert status(folder / "result.zarr")["blocks_computed_last_run"] == due
+    assert status(folder / "result.zarr")["blocks_computed_last_run"] == 4
+    assert load(folder / "result.zarr").attrs["format_version"] == 2
     for group in (None, "summary"):
         updated, anew = (load(folder / name, group) for name in ("result.zarr", "anew.zarr"))
         xr.testing.assert_allclose(updated, anew, rtol=1e-7, atol=1e-8)

@@ -34,7 +34,7 @@ def test_plain_xarray_and_zarr_read_the_store(undisturbed):
     assert all(variable.attrs["long_name"] for variable in result.variables.values())
     assert result["status"].dtype == np.int8 and result["covered"].dtype == np.float64
     assert result["status"].attrs["flag_meanings"].split()[:2] == ["pending", "ok"]
-    assert (result.attrs["format_version"], result.attrs["complete"]) == (1, True)
+    assert (result.attrs["format_version"], result.attrs["complete"]) == (2, True)
     assert result.attrs["config"]["samples"] == 4000
     assert result.attrs["versions"]["zarr"] == zarr.__version__
     listed = zarr.open_group(undisturbed, mode="r", use_consolidated=False)

@@ -63,7 +63,6 @@ def test_one_wild_day_does_not_set_the_cost_of_every_day():
 
 
 def test_the_client_does_not_load_the_stored_tables(job, monkeypatch):
-    monkeypatch.setattr("daskrecon.job.sources.LOADED_BYTES", 0)
     monkeypatch.setattr("daskrecon.store.journal.BATCH_BYTES", 0)
     days, draws = 240, 1500
     table = simulate(days)[0][["time", "series"]]

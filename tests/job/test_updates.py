@@ -180,12 +180,3 @@ def test_what_may_change_between_runs(job, undisturbed):
     assert job.computed == 2
     assert result.attrs["config"]["forecasts"] == load_config(job.config).forecasts[0]
     assert_same_store(job.output, undisturbed)
-
-
-def test_a_damaged_chunk_is_computed_again_when_the_summary_needs_it(job, undisturbed):
-    job.run(actuals=ACTUALS.iloc[:-1])
-    (job.output / "crps/c.0.0.0").write_bytes(b"")
-    (job.output / "covered/c.0.1.0.0").unlink()
-    job.run(actuals=ACTUALS)
-    assert job.computed == 3
-    assert_same_store(job.output, undisturbed)

@@ -1,0 +1,74 @@
+"""Reading a job's base forecasts a block at a time, and fingerprinting what was read."""
+
+import hashlib
+import json
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from daskrecon.inputs.block import Block
+from daskrecon.inputs.dataset import Inputs
+from daskrecon.job.compatibility import bound_settings
+from daskrecon.settings import Settings
+from daskrecon.store.blocks import Marker
+from daskrecon.store.grid import Grid, Index
+from daskrecon.store.spans import label_span
+
+
+@dataclass(frozen=True)
+class Reader:
+    inputs: Inputs
+    grid: Grid
+    salt: str  # a hash of all else that a block's numbers depend on
+    _with_fewer_methods: dict[frozenset[str], "Reader"] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, inputs: Inputs, chunks: dict[str, int]) -> "Reader":
+        bound = [bound_settings(inputs.settings, inputs.past_errors), inputs.actual_dims]
+        salt = hashlib.sha256(json.dumps(bound, sort_keys=True).encode()).hexdigest()
+        return cls(inputs, Grid(inputs.sizes, chunks), salt)
+
+    def read(self, index: Index, start: int = 0, shape: tuple[int, ...] = ()) -> Block:
+        """From the block's time at position `start`, and only up to `shape` if that is given."""
+        region = self.grid.region(index)
+        for (dim, part), size in zip(region.items(), shape, strict=False):
+            region[dim] = slice(part.start, min(part.start + size, part.stop))
+        region["time"] = slice(region["time"].start + start, region["time"].stop)
+        return self.inputs.read(region)
+
+    def fingerprint(self, block: Block) -> str:
+        return hashlib.sha256((self.salt + block.fingerprint()).encode()).hexdigest()
+
+    def fingerprint_for(self, index: Index, marker: Marker, whole: Block | None = None) -> str:
+        """Of the part of the block and the methods that a marker covers.
+
+        `whole` is the block, if it has been read already.
+        """
+        if not marker.reconcilers:  # format 1 hashed other things
+            return "unknown"
+        reader = self._for_methods(marker.reconcilers)
+        if whole is None or reader is not self or whole.shape != marker.shape:
+            whole = reader.read(index, shape=marker.shape)
+        return reader.fingerprint(whole)
+
+    def _for_methods(self, labels: Collection[str]) -> "Reader":
+        """A block holds residuals only if some method uses them, so the methods matter."""
+        inputs, key = self.inputs, frozenset(labels)
+        if key >= set(inputs.settings.reconcilers):
+            return self
+        if key not in self._with_fewer_methods:
+            settings = only_methods(inputs.settings, key)
+            fewer = Inputs(
+                inputs.base, inputs.hierarchy, settings, inputs.source, inputs.past_errors
+            )
+            self._with_fewer_methods[key] = Reader.of(fewer, dict(self.grid.chunks))
+        return self._with_fewer_methods[key]
+
+    def describe(self, index: Index) -> str:
+        region = self.grid.region(index).items()
+        spans = (f"{dim} {label_span(self.inputs.base[dim].values, part)}" for dim, part in region)
+        return f"the block of {', '.join(spans)}"
+
+
+def only_methods(settings: Settings, labels: Collection[str]) -> Settings:
+    methods = tuple(method for method in settings.methods if method.label in labels)
+    return settings.model_copy(update={"methods": methods})
