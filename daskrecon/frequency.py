@@ -102,6 +102,8 @@ def shift(
     step = _step(frequency)
     times, steps = np.broadcast_arrays(times, steps)
     if step.unit == "ticks":
+        if (np.abs(times + steps * float(step.size)) >= 2**63).any():
+            raise OverflowError("the times do not fit in 64 bits")
         return times + steps * step.size
     moved = _local(times.ravel(), zone).copy()
     for count in np.unique(steps[steps != 0]).tolist():

@@ -23,6 +23,7 @@ from daskrecon.tables.stored import StoredBase, StoredHorizons
 
 # How many of the store's last times are read: to check a stored step, and to find a lacking one.
 _TIMES_TO_CHECK, _TIMES_TO_INFER = 12, 250
+_RARE_STEPS = ("SMS", "SME", "bh")  # half months and business hours
 
 
 @dataclass(frozen=True)
@@ -37,15 +38,18 @@ class _Windows:
         return steps_between(self.origins, self.times, frequency, self.clock.zone)
 
     def candidates(self) -> list[Frequency]:
-        """The step of the times and origins together, and that of the times alone.
+        """The step of the times and origins together, and then those of the times alone.
 
         They differ if origins lie between the steps, as when they say when a model was run.
         """
         groups = np.concatenate([self.origins, self.times]), self.times
         found = (infer(ticks, self.clock.dated, self.clock.zone) for ticks in groups)
         steps = [frequency for frequency in found if frequency is not None]
-        if not self.clock.dated and (gap := np.gcd.reduce(np.diff(self.times))):
-            steps.append(int(gap))  # two integer times are too few for `infer`
+        times = np.unique(self.times)
+        if self.clock.dated and times.size > 2:
+            steps += [s for s in _RARE_STEPS if are_whole_steps_apart(times, s, self.clock.zone)]
+        elif not self.clock.dated and times.size == 2 and steps[0] != 1:
+            steps.append(int(times[1] - times[0]))  # two times are too few for `infer`
         return steps
 
 

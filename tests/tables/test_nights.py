@@ -35,6 +35,8 @@ def as_format_1(base):
         pd.date_range("2024-10-01", periods=5, freq="QS"),
         pd.date_range("2025-03-28", periods=5, freq="D", tz="Europe/Rome"),
         pd.date_range("2025-03-01 22:00", periods=5, freq="h"),
+        pd.date_range("2025-03-03 14:00", periods=5, freq="bh"),
+        pd.date_range("2025-01-01", periods=5, freq="SMS"),
         pd.Index([10, 15, 20, 25, 30]),
     ],
 )
@@ -48,6 +50,7 @@ def test_a_resent_forecast_keeps_its_horizon(times, age):
 def test_horizons_may_have_gaps():
     days = pd.date_range("2025-03-01", periods=29)
     assert read_forecasts(window(days[0], days[[1, 7, 28]])).horizon.values.tolist() == [1, 7, 28]
+    assert read_forecasts(window(2020, [2021, 2023])).horizon.values.tolist() == [1, 3]
     with pytest.warns(DaskreconWarning, match="Set `frequency`"):
         assert read_forecasts(window(days[0], days[[3]])).horizon.item() == 3
     assert read_forecasts(window(days[0], days[[3]]), frequency="B").horizon.item() == 2

@@ -40,6 +40,7 @@ def test_neuralforecasts_parameters_are_used():
     frame = pd.DataFrame({"unique_id": ["a"], "ds": 1, "N": 0.0, "N-lo-90": 0.0, "N-hi-90": 0.1})
     poisson = read_forecasts(frame.assign(**{"N-loc": 0.001}))
     assert (poisson.family.item(), poisson.mu.item()) == ("poisson", 0.001)
+    assert read_forecasts(frame.assign(**{"N-loc": 0.001, "store_loc": "x"})).equals(poisson)
     frame = frame.assign(**{"N-loc": 100.0, "N-scale": 10.0})
     normal = read_forecasts(frame)
     assert (normal.family.item(), normal.mu.item(), normal.sigma.item()) == ("gaussian", 100, 10)

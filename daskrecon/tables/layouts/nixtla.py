@@ -39,8 +39,8 @@ class _Model:
         """The distribution whose parameters NeuralForecast wrote with `return_params=True`."""
         if {"total_count", "logits"} <= self.parts.keys():
             return "nbinom"
-        if "loc" not in self.parts:
-            return None
+        if "loc" not in self.parts or len(self.parts) + len(self.levels) == 1:
+            return None  # a lone column such as `store_loc` is a feature, not a parameter
         if "scale" not in self.parts:
             return "poisson"
         return "student_t" if "df" in self.parts else "gaussian"
@@ -64,8 +64,7 @@ class _Model:
 
 
 def has_models(keys: KeyColumns) -> bool:
-    # A lone `store_loc` or `price_scale` is more likely a feature than a model's parameter.
-    return any(m.levels or (m.parametric and len(m.parts) > 1) for m in _models(keys))
+    return any(model.has_spread for model in _models(keys))
 
 
 def has_their_keys(keys: KeyColumns) -> bool:
