@@ -16,7 +16,7 @@ from daskrecon.inputs.dataset import Inputs, Region
 from daskrecon.inputs.past_actuals import PastActuals
 from daskrecon.periods.actuals import earlier_cycles, step_actuals
 from daskrecon.periods.calendar import Calendar
-from daskrecon.periods.layout import flattened, has_periods
+from daskrecon.periods.layout import SERIES_NAME, flattened, has_periods
 from daskrecon.periods.schedule import Schedule
 from daskrecon.periods.structure import PeriodHierarchy
 from daskrecon.settings import Settings
@@ -55,6 +55,10 @@ class PeriodInputs(Inputs):
             schedule = Schedule.of(calendar, base["period_time"].sortby("time"))
             hierarchy = PeriodHierarchy(on_clock(hierarchy, base["time"]), schedule)
         super().__init__(base, hierarchy, settings, source, **rest)
+        # The user's series may be an extra dimension, even before their first actual arrives.
+        given_with = self.base["period_actual"].dims if self.has_actuals else ()
+        kept = {*self.actual_dims, *given_with, SERIES_NAME}
+        self.actual_dims = ("time", *(dim for dim in self.extra if dim in kept), "series")
 
     @property
     def given_hierarchy(self) -> Hierarchy:
