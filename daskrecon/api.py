@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from daskrecon.engine.plain_labels import with_plain_labels
 from daskrecon.engine.reconciliation import (
     covariances_of_block,
     draws_of_block,
@@ -71,11 +72,11 @@ def reconcile(
     if any(variable.chunks for variable in inputs.base.data_vars.values()):
         from daskrecon.engine.lazy import reconcile_lazily
 
-        return remember_base(reconcile_lazily(inputs), inputs.base)
+        return remember_base(with_plain_labels(reconcile_lazily(inputs)), inputs.base)
     block, resolved = _prepare(inputs)
     result = reconcile_block(block, resolved).assign_coords(result_coords(inputs).coords)
     _warn_of_flags(result["status"], resolved)
-    return remember_base(result, inputs.base)
+    return remember_base(with_plain_labels(result), inputs.base)
 
 
 def sample(
@@ -223,7 +224,7 @@ def _of_one_method(
     result = compute(block, resolved).isel(reconciler=-1, drop=True)
     result["time"].attrs |= inputs.base["time"].attrs
     _warn_of_flags(result["status"], resolved)
-    return result
+    return with_plain_labels(result)
 
 
 def _warn_of_flags(status: xr.DataArray, resolved: ResolvedSettings) -> None:

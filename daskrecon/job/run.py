@@ -39,11 +39,12 @@ def run(
     """
     loaded = load_config(config).with_output(output)
     run_job(loaded, client, overwrite)
+    from daskrecon.engine.plain_labels import with_plain_labels
     from daskrecon.store.reading import open_dataset
 
     result = open_dataset(open_folder(str(loaded.output), loaded.storage_options), chunks={})
     result.encoding["storage_options"] = loaded.storage_options  # for to_frame to find the origins
-    return result
+    return with_plain_labels(result)
 
 
 def run_job(

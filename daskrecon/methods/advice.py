@@ -108,7 +108,7 @@ def for_narrow_intervals(
         if (kind := class_of(name)).offers
         and (name not in tried.values() or (kind.needs_errors and not past_errors))
     ]
-    return f"Try {', or '.join(untried[:3])}." if untried else "Do not rely on its intervals."
+    return f"Try {'; or '.join(untried[:2])}." if untried else "Do not rely on its intervals."
 
 
 def _best_first(names: Sequence[str]) -> list[str]:

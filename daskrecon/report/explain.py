@@ -70,13 +70,13 @@ def _story(selected: SelectedForecast, label: str) -> Iterator[str]:
     if dropped >= 1e-6:
         yield f"{100 * dropped:.3g}% of the uppers' forecast was out of the bottoms' reach."
     if not math.isnan(residuals):
-        yield f"{residuals:,.0f} residuals were at hand for the covariance."
+        yield f"{residuals:,.0f} past errors were used to learn how the series move together."
     yield _mean_story(selected, label)
     yield _variance_story(selected, label)
 
 
 def _from_log(logarithm: float) -> str:
-    """Forecasts that clash have a p_c far below the smallest float."""
+    """exp(logarithm) as text. Forecasts that disagree can make it too small for a float."""
     if abs(logarithm) < 700 or math.isinf(logarithm):
         return f"{math.exp(logarithm):.3g}"
     exponent, fraction = divmod(logarithm / math.log(10), 1)

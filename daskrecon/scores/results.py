@@ -17,11 +17,11 @@ if TYPE_CHECKING:
 
 def _interval_ends(settings: "Settings") -> tuple[np.ndarray, np.ndarray]:
     outside = (1 - np.array(settings.coverages)) / 2
-    return outside.round(15), (1 - outside).round(15)  # so that 0.9 gives 0.05 to the bit
+    return outside.round(15), (1 - outside).round(15)  # so that 0.9 gives exactly 0.05
 
 
 def quantile_levels(settings: "Settings") -> np.ndarray:
-    """Every level that some score needs."""
+    """The levels of all quantiles that scores need: `quantiles`, interval ends and the median."""
     return np.unique(np.concatenate([settings.quantiles, *_interval_ends(settings), [0.5]]))
 
 

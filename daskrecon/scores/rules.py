@@ -4,7 +4,7 @@ import numpy as np
 
 from daskrecon.flags import Effect
 
-_SAME_MEAN = 1e-9  # relative: means that agree in theory differ by rounding
+_SAME_MEAN = 1e-9  # a smaller relative difference between two means is rounding error
 
 
 def interval_score(

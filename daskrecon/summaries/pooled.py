@@ -1,11 +1,11 @@
 """The `pooled` group: a few sums from which `summary` answers without reading the results.
 
-Its size does not grow with the times or with extra dimensions such as `store`. Time is cut
-into at most 64 stretches, which the block bootstrap resamples. A stretch holds a power of two
-of times, so the sums of a block stay valid when later times are added.
+Its size does not grow with the times or with extra dimensions such as `store`. The time axis is
+cut into at most 64 consecutive stretches, which the bootstrap resamples. Their length is a power
+of two, so when the axis grows, neighbouring stretches are merged and nothing is summed again.
 
-Each measure of `totals` is there twice: by level, horizon and model under its own name, and by
-series and model as `series_<name>`. The latter has stretches only if the series are few.
+Each measure is stored twice. Under its own name it is summed by level, horizon and model. As
+`series_<name>` it is summed by series and model, and also by stretch if the series are few.
 """
 
 from collections.abc import Collection

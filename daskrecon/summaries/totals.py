@@ -11,7 +11,8 @@ from daskrecon.schema import RESULT_VARIABLES, SCORES
 from daskrecon.scores import measures
 from daskrecon.scores.rules import skill
 
-# The first axis of a measure's sums. Paired times are those at which base has a value too.
+# The first axis of a measure's sums: the number of values and their total; the number and total of
+# those that base has a value for too ("paired"); base's total over those; and the summed skill.
 PART = "partial_sum"
 PARTS = ("n", "total", "n_paired", "paired", "paired_base", "skill")
 N, TOTAL, N_PAIRED, PAIRED, PAIRED_BASE, SKILL = range(len(PARTS))
@@ -26,7 +27,7 @@ SUMMED_VARIABLES = (
     "actual",
 )
 
-_ROUNDING = 1e-9  # relative: a variance that stays as it was in theory has not fallen
+_ROUNDING = 1e-9  # a smaller relative change in a variance is rounding error
 
 
 class MeasureSums(NamedTuple):
@@ -100,7 +101,7 @@ def finish(sums: xr.Dataset) -> xr.Dataset:
 
 
 def ratio(total: np.ndarray, n: np.ndarray) -> np.ndarray:
-    """NaN where there is nothing to divide by."""
+    """total / n, and NaN where n is 0."""
     return np.divide(total, n, out=np.full(np.shape(total), np.nan), where=n != 0)
 
 
@@ -173,7 +174,7 @@ def _span_sums(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
 
 
 def _every_variance_fell(variance: np.ndarray) -> np.ndarray:
-    """Of the series whose base forecast has a variance to lose. NaN if there is none."""
+    """1 if it fell for every series whose base variance is above 0. NaN if there is no such one."""
     can_fall = variance[:1] > 0
     fell = (variance_moves(variance[:1], variance)[0] | ~can_fall).all(-1)
     known = can_fall.any(-1) & ~(np.isnan(variance) & can_fall).any(-1)

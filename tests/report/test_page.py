@@ -48,7 +48,7 @@ def test_the_page_leads_with_the_verdict_and_fetches_nothing(store, tmp_path):
     assert places == sorted(places)
     assert all(address.startswith(("data:", "#")) for address in page.addresses)
     assert "url(" not in page.text and "@import" not in page.text
-    assert len(page.chart_texts()) == 5
+    assert len(page.chart_texts()) == 6
 
 
 def test_names_stay_text_in_the_page_and_in_its_charts(odd_store, tmp_path):

@@ -1,9 +1,10 @@
 """How far a skill of mean scores could be off, by a circular block bootstrap over time.
 
-Runs of about √m neighbouring stretches, out of m, are resampled whole, so dependence within a
-run is kept, as is all dependence between series and horizons. With so few independent runs the
-percentiles of the replicates would be too narrow, so their spread is scaled by Student's t.
-It is scaled again for the dependence that is lost between runs, taken to be autoregressive.
+The times are cut into m consecutive stretches (see summaries/pooled.py). Runs of about √m
+neighbouring stretches are resampled whole, which keeps the dependence within a run, and all
+dependence between series and horizons. There are few runs, so the interval is the replicates'
+standard deviation times a quantile of Student's t, not their percentiles. It is widened again for
+the dependence between neighbouring runs, which resampling loses. That is modelled as AR(1).
 """
 
 import numpy as np
@@ -14,7 +15,7 @@ LEAST_STRETCHES = 8
 _REPLICATES = 2000
 _CELLS_AT_ONCE = 500
 _MOST_PERSISTENCE = 0.9
-# Student's t at 0.975. A table, since importing SciPy would double the command's time.
+# Student's t at 0.975. It is tabulated because importing SciPy would double a summary's time.
 _DEGREES = np.array([10, 7, 6, 5, 4, 3, 2, 1.5, 1])
 _T_QUANTILE = np.array([2.228, 2.365, 2.447, 2.571, 2.776, 3.182, 4.303, 6.017, 12.706])
 
@@ -52,7 +53,7 @@ def _variance_kept(base: np.ndarray, method: np.ndarray, run: int) -> np.ndarray
 
 
 def _resampling_weights(stretches: int, run: int) -> np.ndarray:
-    """How often each replicate holds each stretch. Seeded, so that a store has one answer."""
+    """How often each replicate draws each stretch. The seed is fixed, so summaries repeat."""
     starts = np.random.default_rng(0).integers(stretches, size=(_REPLICATES, stretches // run + 1))
     drawn = (starts[:, :, None] + np.arange(run)).reshape(_REPLICATES, -1)[:, :stretches]
     cells = drawn % stretches + stretches * np.arange(_REPLICATES)[:, None]

@@ -59,7 +59,7 @@ def describe(results: ResultView) -> str:
 
 
 def gaps(statistics: Statistics) -> str | None:
-    """What the scores leave out for want of a result."""
+    """A sentence that counts the forecasts which could not be scored, if there are any."""
     counts = statistics.status_counts.max()
     parts = [
         f"{counts[flag]:,} {state}"

@@ -163,16 +163,16 @@ class ResultView:
 
     @cached_property
     def sums(self) -> xr.Dataset:
-        """The pooled sums: those that the job stored, if they answer for these filters."""
-        cheap = {"reconciler", "model"}
-        if self.store and self.complete and self.narrowed <= cheap:
+        """The pooled sums. Those that the job stored are used if the filters allow it."""
+        stored_apart = {"reconciler", "model"}
+        if self.store and self.complete and self.narrowed <= stored_apart:
             stored = self.store.pooled
             if stored is not None:
                 return stored.sel({dim: self.dataset[dim].values for dim in self.narrowed}).load()
         return self.sums_by(None)
 
     def sums_by(self, keep: Collection[str] | None) -> xr.Dataset:
-        """Pool the results afresh, with these extra dimensions kept apart."""
+        """Read the results and sum them, over all extra dimensions but those in `keep`."""
         blocks = self.blocks(SUMMED_VARIABLES)
         return reduce(pooled.merge, (pooled.pooled_sums(block, at, keep) for at, block in blocks))
 
@@ -197,7 +197,7 @@ class ResultView:
             yield region, dataset.isel(region, missing_dims="ignore").compute()
 
     def _block_shape(self, dims: Sequence[str], n_bytes: int) -> dict[str, int]:
-        """Whole chunks of the store where they fit, so that each is decompressed once."""
+        """A block's length along each dimension. Whole chunks are decompressed only once."""
         sizes = {dim: self.dataset.sizes[dim] for dim in dims}
         room = max(BLOCK_BYTES * math.prod(sizes.values()) // n_bytes, 1)
         chunks = self.store.chunks if self.store else {}

@@ -21,7 +21,7 @@ class SelectedForecast:
     results: ResultView
     values: xr.Dataset  # over reconciler and every series, in memory
     extra: tuple[str, ...]
-    series: list[int]  # positions of the series to show, the most telling first
+    series: list[int]  # positions of the series to show, in the order to show them
     bottom_up_mean: np.ndarray
     uppers: np.ndarray  # positions of those that are active
     bottoms: np.ndarray
@@ -71,7 +71,7 @@ def open_selected(source: Source, time: str, filters: Filters) -> SelectedForeca
     if inactive := sorted(set(series) - {*uppers.tolist(), *bottoms.tolist()}):
         names = listing(hierarchy.series[at] for at in inactive)
         raise InputError(f"--series: {names} is inactive at this time, so it has no forecast.")
-    series = series or _most_telling(values, np.sort(uppers), np.sort(bottoms))
+    series = series or _in_showing_order(values, np.sort(uppers), np.sort(bottoms))
     if not series:
         raise InputError(f"--time: no sum of the hierarchy is valid at {time!r}.")
     return SelectedForecast(results, values, results.extra, series, bottom_up, uppers, bottoms)
@@ -100,8 +100,8 @@ def _position(text: str, time: xr.DataArray) -> int:
     )
 
 
-def _most_telling(values: xr.Dataset, uppers: np.ndarray, bottoms: np.ndarray) -> list[int]:
-    """The uppers from the top down, then the bottoms: if many, those that moved furthest first."""
+def _in_showing_order(values: xr.Dataset, uppers: np.ndarray, bottoms: np.ndarray) -> list[int]:
+    """The uppers from the top down, then the bottoms. Of many bottoms, the most moved go first."""
     means = values["forecast_mean"].values
     uppers = uppers[np.argsort(values["level"].values[uppers], kind="stable")]
     moved = np.nan_to_num(np.abs(means - means[0])).max(axis=0)[bottoms]

@@ -1,4 +1,4 @@
-"""From pooled sums to one long table of means, skills and intervals."""
+"""Turning the pooled sums into a long table of means, skills and their intervals."""
 
 from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
@@ -24,14 +24,14 @@ COLUMNS = (
 
 
 class Statistics:
-    """The groupings that summaries and reports share, each computed when first asked for."""
+    """Tables of scores overall, and by level, series or horizon. Each is computed on first use."""
 
     def __init__(self, sums: xr.Dataset, all_series: bool = True) -> None:
         self.sums = sums
         self._all_series = all_series
 
     def by(self, dims: Sequence[str], measures: Collection[str] | None = None) -> pd.DataFrame:
-        """A row for each label of `dims`, reconciler and measure. All else is pooled."""
+        """A row for each label of `dims`, reconciler and measure. Other dimensions are averaged."""
         if measures is None:
             joint = self._all_series and not {"series", "level"} & set(dims)
             measures = (*SERIES_MEASURES, *(JOINT_MEASURES if joint else ()))
@@ -66,13 +66,13 @@ class Statistics:
         return {int(level): names[levels == level] for level in self.sums["level"].values}
 
     def level_name(self, level: int) -> str:
-        """A level of one series goes by the name of that series."""
+        """How tables name a level: by its number and size, or by its series if it has one."""
         members = self.level_members[level]
         return str(members[0]) if members.size == 1 else f"level {level} ({members.size:,} series)"
 
     @cached_property
     def status_counts(self) -> pd.DataFrame:
-        """Reconcilers by status."""
+        """The number of reconciliations with each status, in a row for each reconciler."""
         counts = self.summed("status_count", ["reconciler", "status"])
         labels = (self.sums[dim].values for dim in ("reconciler", "status"))
         return pd.DataFrame(counts.astype(np.int64), *labels)
@@ -93,9 +93,7 @@ class Statistics:
                 frame = self._labelled(dims, measure=effect, n=n, mean=ratio(count, n))
                 yield frame[frame["n"] > 0]
             return
-        if (
-            name not in self.sums
-        ):  # the store is older than this measure, and has not been run since
+        if name not in self.sums:  # the store's last run was before this measure was added
             return
         stored = self.sums.variables[name].dims
         dims += [dim for dim in _PARAMETERS if dim in stored]

@@ -18,7 +18,7 @@ from daskrecon.summaries.totals import PAIRED, PAIRED_BASE, PART, TOTAL, N, rati
 
 MOST_PANELS = 12
 _FEW_SERIES = 8
-_SKILL_BINS = 2001  # over [-2, 2], so a streamed quantile is within 0.001
+_SKILL_BINS = 2001  # over [-2, 2], so a quantile that is read off the histogram is within 0.001
 _BOX_LEVELS = {"whislo": 0.05, "q1": 0.25, "med": 0.5, "q3": 0.75, "whishi": 0.95}
 _EFFECT_COLOURS = {"shift_down": "#3d6f9e", "combination": "#d5dae1", "shift_up": "#d98a4b"}
 _DASHES = ("solid", "solid", (0, (3, 1.5)), (0, (1, 1.2)))

@@ -102,14 +102,16 @@ def _models(found: list[Overview]) -> TextTable | None:
 
 
 def _scorecard(overview: Overview) -> dict[str, Any] | None:
-    """Base and each method on one line, with the interval of its skill on a shared scale."""
+    """The table under the verdict: a line for each reconciler, with its skill and coverage."""
     statistics, verdict = overview.statistics, overview.verdict
     if not verdict.ranking:
         return None
     coverage = main_coverage(statistics.sums["coverage"].values)
     levels = list(statistics.level_members)
     covered = rows_of(statistics.levels, measure="covered", coverage=coverage)
-    telling = sorted({levels[0], levels[-1], *(r.level for r in covered if covers_too_little(r))})
+    shown_levels = sorted(
+        {levels[0], levels[-1], *(r.level for r in covered if covers_too_little(r))}
+    )
     rows = {row.reconciler: row for row in rows_of(statistics.overall, measure="crps")}
     no_change = verdict.skills[verdict.ranking[0]]._replace(
         reconciler="base", skill_of_means=0.0, skill_low=math.nan, skill_high=math.nan
@@ -138,10 +140,10 @@ def _scorecard(overview: Overview) -> dict[str, Any] | None:
                 if is_base
                 else Cell(change(row.skill_of_means), tone=skill_cell(row).tone),
                 "marks": [place(s) for s in (row.skill_low, row.skill_of_means, row.skill_high)],
-                "coverage": [coverage_cell(by_level[level]) for level in telling],
+                "coverage": [coverage_cell(by_level[level]) for level in shown_levels],
             }
         )
-    names = [printable(statistics.level_name(level), 24) for level in telling]
+    names = [printable(statistics.level_name(level), 24) for level in shown_levels]
     return {
         "lines": lines,
         "zero": place(0),

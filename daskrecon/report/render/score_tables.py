@@ -23,7 +23,7 @@ from daskrecon.report.wording import (
 FEW_SERIES = 12
 EXTREMES = 5
 MOST_HORIZONS = 36
-_SLIGHT_ERROR = 0.1  # of the median series' error; below it, a large skill is a tiny gain
+_SLIGHT_ERROR = 0.1  # a series with less than this share of the median error is not ranked
 _EFFECTS = ("combination", "shift_down", "shift_up")
 
 
@@ -82,7 +82,7 @@ def level_groups(statistics: Statistics) -> list[SeriesGroup]:
 
 
 def skill_cell(row: Any) -> Cell:
-    """Coloured only if the interval leaves out zero."""
+    """A skill with its margin. It is coloured only if its interval leaves out zero."""
     if math.isnan(row.skill_low):
         return Cell(signed(row.skill_of_means))
     tone = "good" if row.skill_low > 0 else "bad" if row.skill_high < 0 else ""
@@ -185,8 +185,8 @@ class ScoreTables:
                 rows.append(([group.name, printable(label)], [Cell(number(e)) for e in errors]))
         if rows:
             note = (
-                "Mean absolute error. The reconciled medians are optimal but need not add up. "
-                "The sum of the bottoms' medians is coherent."
+                "Mean absolute error. The reconciled medians (optimal) need not add up. The sums "
+                "of the bottoms' medians (coherent) do."
             )
             columns = ["base median", "optimal", "coherent"]
             yield TextTable("Point forecasts of the uppers", note, ["", "method"], columns, rows)
