@@ -68,12 +68,13 @@ CONFIG_KEYS = {
 METHOD_OPTIONS = {
     "bottom_up": "covariance scale",
     "exact": "covariance scale",
-    "gaussian": "covariance scale",
+    "gaussian": "covariance scale keep",
     "importance": "covariance scale",
     "mcmc": "covariance scale draws",
     "proportions": "shares level",
     "top_down": "covariance scale",
     "projection": "weights dependence draws keep",
+    "student_t": "season",
 }
 
 

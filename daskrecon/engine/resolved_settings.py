@@ -33,6 +33,7 @@ class ResolvedSettings:
     actual_dims: tuple[str, ...]
     seconds_each: float
     usable_methods: tuple[str, ...] = ()  # those that accept this job; advice names no others
+    unexpected_negatives: str = ""  # "means" or "quantiles", if negative ones call for a warning
 
 
 def resolve_settings(
@@ -65,7 +66,9 @@ def resolve_settings(
     wide = found.input_warnings.wide_uppers.describe(inputs.sorted.series)
     if wide and context and (too_sure := advice.about_wide_uppers(context, wide)):
         warn(too_sure)
-    return replace(resolved, usable_methods=usable)
+    signed = context is None or context.first_weighted_upper(negative=True)
+    negatives = "" if signed else found.input_warnings.unexpected_negatives
+    return replace(resolved, usable_methods=usable, unexpected_negatives=negatives)
 
 
 def decide(
@@ -99,6 +102,7 @@ def _contexts(
         own = by_values if family.counts is None else family.counts
         all_counts |= (all_families == name) & own
 
+    n_residuals = inputs.base.sizes.get("residual_time", 0)
     for time, (hierarchy, series) in _occurring(inputs, structures):
         if not hierarchy.uppers:
             continue  # there is nothing to reconcile, so no method runs
@@ -126,6 +130,7 @@ def _contexts(
             all_series=names,
             bare=found.bare[series],
             pinned=found.pinned[series],
+            n_residuals=settings.error_window if inputs.past_errors else n_residuals,
         )
         yield time, context
 
@@ -154,8 +159,7 @@ def _seconds(context: MethodContext) -> float:
     settings = context.settings
     cells = context.nesting.n_series * len(settings.reconcilers)
     seconds = sum(method.seconds(context) for method in settings.methods)
-    if any(beta != 2 for beta in settings.energy_betas):
-        seconds += 8e-9 * settings.energy_samples * cells
+    seconds += 8e-9 * context.energy_draws * cells
     return seconds + 1e-8 * context.usual_span + 2e-6 * cells
 
 

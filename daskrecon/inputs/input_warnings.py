@@ -48,11 +48,23 @@ class InputWarnings:
     zeros: int = 0
     ones: int = 0
     beside_forecasts: int = 0
+    negatives: int = 0  # actuals, means, quantiles and draws, as given
+    not_gaussian: int = 0  # forecasts
 
     def merge(self, other: "InputWarnings") -> "InputWarnings":
         return InputWarnings(
             **{name: own + getattr(other, name) for name, own in vars(self).items()}
         )
+
+    @property
+    def unexpected_negatives(self) -> str:
+        """What should not come out below 0: "quantiles" and means, "means" alone, or nothing.
+
+        Gaussians have negative quantiles of their own, so those alone are no sign of a floor.
+        """
+        if self.negatives:
+            return ""
+        return "quantiles" if self.actuals or self.not_gaussian else "means"
 
     def warnings(self) -> Iterator[str]:
         if self.crossing.times:
@@ -106,7 +118,14 @@ def find_input_warnings(block: Block, mean: np.ndarray, variance: np.ndarray) ->
         zeros=int((block.actual == 0).sum()),
         ones=int((block.actual == 1).sum()),
         beside_forecasts=int(has_actual[forecast.any(axis=1)].sum()),
+        negatives=_count_negatives(block),
+        not_gaussian=sum(c.index.size for name, c in block.given.items() if name != "gaussian"),
     )
+
+
+def _count_negatives(block: Block) -> int:
+    given = (cells.scalars.get("mu", cells.values) for cells in block.given.values())
+    return sum(int((values < 0).sum()) for values in (block.actual, *given))
 
 
 def _crossing(block: Block) -> Finding:

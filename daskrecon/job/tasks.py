@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 import xarray as xr
 
+from daskrecon.engine.negatives import Negatives, find_negatives
 from daskrecon.engine.reconciliation import reconcile_block
 from daskrecon.engine.resolved_settings import ResolvedSettings
 from daskrecon.errors import InputError, JobError
@@ -36,6 +37,7 @@ class Finished(NamedTuple):
     sums: Sums
     marker: Marker
     computed: bool
+    negatives: Negatives  # of a block that was computed
 
 
 def finish_block(work: Work, item: tuple[Index, bool]) -> Finished:
@@ -49,7 +51,8 @@ def finish_block(work: Work, item: tuple[Index, bool]) -> Finished:
         (result, marker), computed = _compute(work, index), True
     sums = Sums.of(result, work.reader.grid.region(index)["time"].start)
     sums.save(work.blocks.folder, sums_key(0, index), [marker])
-    return Finished(sums, marker, computed)
+    negatives = find_negatives(result, work.resolved) if computed else Negatives()
+    return Finished(sums, marker, computed, negatives)
 
 
 def _decoded(

@@ -44,6 +44,7 @@ class BottomUp(IndependentMethod):
         return True
 
     def check(self, context: MethodContext) -> None:
+        context.refuse_arbitrary_bottoms(self.name)
         if _samples(context):
             context.refuse_many_samples(self, context.nesting.n_uppers)
 

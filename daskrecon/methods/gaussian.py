@@ -6,6 +6,7 @@ import numpy as np
 
 from daskrecon.distributions.random import Key, child_key
 from daskrecon.flags import Status
+from daskrecon.hierarchy.nesting import Nesting
 from daskrecon.methods.keep import Keep, check_keep, kept_mask
 from daskrecon.methods.method import CovarianceMethod, WarmUp
 from daskrecon.methods.mint.conditioning import Conditioned, Constraints
@@ -53,16 +54,32 @@ class Gaussian(CovarianceMethod):
     def check(self, context: MethodContext) -> None:
         self.check_covariance(context)
         context.refuse_joint(self)
+        if self.covariance == "structural":
+            context.refuse_arbitrary_bottoms("`covariance: structural`")
         check_keep(self.keep, context, self.label)
 
     def seconds(self, context: MethodContext) -> float:
-        return 5e-4 + 3e-6 * context.nesting.n_series
+        n_series = context.nesting.n_series
+        correlated = self.covariance in (None, "shrink", "sample")
+        rank = n_series if self.uses_given_covariance else correlated * context.n_residuals
+        seconds = low_rank_seconds(context, rank)
+        if rank and self.keep:  # a solve for each kept series, and two for each factor
+            n_kept = kept_mask(self.keep, context.nesting.hierarchy).sum()
+            seconds += 3e-8 * n_series * (n_kept + 2 * min(rank, n_series))
+        return seconds
 
     def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:
         for row, found, n_residuals in condition_rows(batch, self):
             record.diagnostics[row, N_RESIDUALS] = n_residuals
             floored = NonNegative(found) if batch.nonnegative and found.adds_up else None
             record_conditioned(found, row, keys[row], record, floored)
+
+
+def low_rank_seconds(context: MethodContext, rank: int) -> float:
+    """The cost of a Gaussian whose Σ is a diagonal plus this rank, with its share of the draws."""
+    n_series = context.nesting.n_series
+    each_factor = 1e-8 + 1.2e-10 * context.energy_draws
+    return 5e-4 + n_series * (2e-7 + min(rank, n_series) * each_factor)
 
 
 def record_conditioned(
@@ -94,6 +111,12 @@ def projection_weights(
     return Covariance.independent(np.where(held, 0.0, 1.0 if choice == "ols" else n_bottoms))
 
 
+def weights_without_spread(nesting: Nesting, held: np.ndarray) -> Covariance | None:
+    """For a row in which some point has no errors yet. Its variance of 0 would pin it."""
+    choice = "ols" if nesting.hierarchy._arbitrary_bottoms else "structural"
+    return projection_weights(choice, nesting.sizes, held)
+
+
 def condition_rows(batch: Batch, method: Gaussian) -> Iterator[tuple[int, Conditioned, float]]:
     """Each row with its reconciled Gaussian, and the residual times behind that."""
     nesting, (means, variances) = batch.nesting, batch.moments
@@ -106,8 +129,7 @@ def condition_rows(batch: Batch, method: Gaussian) -> Iterator[tuple[int, Condit
         covariance, n_residuals = source.covariance(method, variances[row], held=held)
         weights = projection_weights(method.covariance, nesting.sizes, held)
         if weights is None and (bare[row] & ~held & (covariance.variance == 0)).any():
-            # A point with no errors yet would count as pinned, so take weights that need no σ.
-            weights = projection_weights("structural", nesting.sizes, held)
+            weights = weights_without_spread(nesting, held)
             covariance, n_residuals = Covariance.independent(covariance.variance), 0
         elif weights is None and kept.any():
             weights = covariance.only(~kept)

@@ -14,6 +14,7 @@ from daskrecon.hierarchy.nesting import Nesting
 from daskrecon.limits import MAX_EXACT_COUNT, MAX_PARTICLE_CELLS
 from daskrecon.methods.method import Method
 from daskrecon.methods.mint.covariance import CovarianceSource
+from daskrecon.scores.energy import usual_draws
 
 if TYPE_CHECKING:
     from daskrecon.settings import Settings
@@ -91,9 +92,17 @@ class MethodContext:
     all_series: Sequence[str] = ()  # with those that are inactive in this structure
     bare: np.ndarray | bool = False  # whether it is a point that the residuals leave out
     pinned: np.ndarray | bool = False  # whether it is ever certain over uncertain bottoms
+    n_residuals: int = 0  # the most times of residuals or past errors that a row can have
 
     def name(self, series: int) -> str:
         return self.nesting.hierarchy.series[series]
+
+    @property
+    def energy_draws(self) -> int:
+        """About how many draws the energy score takes."""
+        if all(beta == 2 for beta in self.settings.energy_betas):
+            return 0
+        return usual_draws(self.settings.energy_samples, self.nesting.n_series)
 
     @property
     def continuous(self) -> np.ndarray:
@@ -124,6 +133,13 @@ class MethodContext:
             raise InputError(
                 f"{method.name} needs a nested hierarchy, but {overlap[0]!r} and {overlap[1]!r} "
                 "overlap: they share bottoms, and neither holds the other."
+            )
+
+    def refuse_arbitrary_bottoms(self, what: str) -> None:
+        if self.nesting.hierarchy._arbitrary_bottoms:
+            raise InputError(
+                f"{what} depends on which series are the bottoms, and these constraints leave "
+                "that open. Give the hierarchy as weighted edges to settle it."
             )
 
     def refuse_joint(self, method: Method) -> None:

@@ -14,7 +14,7 @@ from scipy.special import gammaincinv
 from daskrecon.distributions.random import Key, child_key, fill_uniform
 from daskrecon.errors import InputError
 from daskrecon.flags import Status
-from daskrecon.methods.gaussian import projection_weights, record_conditioned
+from daskrecon.methods.gaussian import low_rank_seconds, record_conditioned, weights_without_spread
 from daskrecon.methods.method import Method
 from daskrecon.methods.mint.conditioning import Conditioned, Constraints
 from daskrecon.methods.mint.covariance import Covariance
@@ -53,31 +53,48 @@ class StudentT(Method):
         context.refuse_joint(self)
 
     def seconds(self, context: MethodContext) -> float:
-        return 5e-3 + 1e-4 * context.nesting.n_series
+        n_series = context.nesting.n_series
+        rank = min(context.n_residuals, n_series)
+        return 4e-3 + 5e-10 * n_series * rank**2 + low_rank_seconds(context, 2 * rank)
 
     def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:
         assert batch.past_actuals is not None
         sums, (means, variances) = Constraints(batch.nesting.matrix), batch.moments
         bare = np.broadcast_to(batch.bare, means.shape)
+        fitted: tuple[np.ndarray, ...] = ()
         for row in batch.rows:
-            source, mean, pinned = batch.covariance_source(row), means[row], batch.pinned[row]
-            residuals = np.full(
-                (0 if source.residuals is None else len(source.residuals), mean.size), np.nan
+            mean, pinned, known = (
+                means[row],
+                batch.pinned[row],
+                np.flatnonzero(~np.isnan(means[row])),
             )
-            if source.residuals is not None:
-                residuals[:, source.columns] = source.residuals
-            known = np.flatnonzero(~np.isnan(mean))
-            history, own = batch.past_actuals(row)[:, known], variances[row, known]
-            posterior = fit_posterior(residuals[:, known], history, self.season, own)
+            residuals, history = _residuals(batch, row)[:, known], batch.past_actuals(row)[:, known]
+            own = np.where(np.isnan(residuals).all(axis=0), variances[row, known], 0.0)
+            # The forecasts from one origin often share all three.
+            if not (fitted and all(map(_same, fitted, (residuals, history, own)))):
+                fitted = residuals, history, own
+                posterior = fit_posterior(residuals, history, self.season, own)
             scale = posterior.scale.within(known, np.zeros(mean.size)).only(~pinned)
             if (bare[row] & (scale.variance == 0)).any():
-                # As in gaussian: nothing is known of some point's spread, and it is no pin.
-                weights = projection_weights("structural", batch.nesting.sizes, pinned)
+                weights = weights_without_spread(batch.nesting, pinned)
                 found = Conditioned(sums, mean, Covariance.independent(variances[row]), weights)
                 record.diagnostics[row, N_RESIDUALS] = 0
                 record_conditioned(found, row, keys[row], record)
             else:
                 _record(Conditioned(sums, mean, scale), posterior, row, keys[row], record)
+
+
+def _same(one: np.ndarray, other: np.ndarray) -> bool:
+    return np.array_equal(one, other, equal_nan=True)
+
+
+def _residuals(batch: Batch, row: int) -> np.ndarray:
+    """Time × series, with NaN for a series that has none."""
+    source = batch.covariance_source(row)
+    assert source.residuals is not None
+    residuals = np.full((len(source.residuals), batch.nesting.n_series), np.nan)
+    residuals[:, source.columns] = source.residuals
+    return residuals
 
 
 def _record(found: Conditioned, posterior: Posterior, row: int, key: Key, record: Record) -> None:

@@ -101,6 +101,12 @@ def may_stop_early(joint: EnergyAccumulator) -> bool:
     return enough and joint.actual.shape[1] > _VERY_MANY_SERIES and not joint.kept.size
 
 
+def usual_draws(n_draws: int, n_series: int) -> int:
+    """About how many of the draws `needed_batches` asks for."""
+    fewest = min(2 * _SMALL_BATCH * _FEWEST_BATCHES, n_draws)
+    return max(n_draws // 8, fewest) if n_series > _VERY_MANY_SERIES else n_draws
+
+
 def needed_batches(joint: EnergyAccumulator, row: int) -> Iterator[tuple[int, int]]:
     """The first draw of each batch and its end. The caller records one before it takes the next.
 
