@@ -15,7 +15,7 @@ from daskrecon.tables.writing import write_table
 
 logger = logging.getLogger("daskrecon")
 
-# The shape of the paper's data.
+# The sizes of the CDS data set in the paper that docs/model.md cites.
 DAYS = 3508
 WINDOW = 252
 COMPANIES = {"FIN": 10, "ICT": 4, "MFG": 7, "ENG": 5, "TRD": 3}

@@ -28,7 +28,7 @@ def join(config: ClusterConfig) -> Client:
     seconds = config.timeout or CONNECT_SECONDS
     address = _address(config, seconds)
     arguments = {"security": _security(config, address), "timeout": seconds, **config.options}
-    # Dask's timeout ends once a port accepts, and it then waits for ever to be greeted.
+    # Dask's timeout covers only opening the connection. It would wait for ever for a reply.
     joined = attempt(
         lambda: Client(address, set_as_default=False, **arguments), seconds + GREETING_SECONDS
     )

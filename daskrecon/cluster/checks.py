@@ -69,8 +69,8 @@ def lost_scheduler() -> JobError:
 
 
 def running_threads(client: Client) -> dict[str, int]:
-    """The threads of each worker that takes tasks. One that is short of memory does not."""
-    watch.poll()  # every wait on a cluster asks this about once a second
+    """The thread count of each worker, without those that Dask has paused for lack of memory."""
+    watch.poll()  # every wait for the cluster calls this function about once a second
     with talking_to(client):
         threads = client.sync(client.scheduler.ncores_running, callback_timeout=SCHEDULER_SECONDS)
     if not threads and client.cluster is not None and client.cluster in faults:
@@ -86,7 +86,7 @@ def wait_for_workers(client: Client, wanted: int) -> None:
     log.info("Waiting up to %g s for %d worker(s)", seconds, wanted)
     deadline = time.monotonic() + seconds
     with talking_to(client):
-        demand = client.submit(int, pure=False)  # an adaptive cluster starts none without work
+        demand = client.submit(int, pure=False)  # with no task, an autoscaler starts no worker
     try:
         while (present := len(running_threads(client))) < wanted:
             if time.monotonic() > deadline:
@@ -122,7 +122,7 @@ def ask_workers(
 
 
 def check_packages(client: Client) -> None:
-    """Refuse another daskrecon, Python or Dask, and warn of other numerical libraries."""
+    """Refuse a different version of daskrecon, Python or Dask. Warn if other libraries differ."""
     with talking_to(client):
         try:
             scheduler = client.run_on_scheduler(remote.versions, callback_timeout=REPLY_SECONDS)

@@ -118,7 +118,7 @@ class ClusterConfig(Options):
     def with_overrides(
         self, workers: int | None = None, scheduler: str | None = None
     ) -> "ClusterConfig":
-        """Apply --workers or --scheduler. The other keys stay if the kind does."""
+        """Apply --workers or --scheduler. The other keys are dropped if that changes the kind."""
         if workers is not None and scheduler is not None:
             raise InputError("Give --workers or --scheduler, not both.")
         changes: dict[str, Any]

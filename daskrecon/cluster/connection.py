@@ -37,16 +37,15 @@ def connect(config: ClusterConfig, client: Client | None = None) -> Iterator[Cli
         else:
             default_wait = config.wait_seconds
             if config.kind == "local":
-                fork_server.start()  # before Dask is imported here
+                fork_server.start()  # it loads its libraries while this process loads Dask
             stack.enter_context(_quiet_dask(config))
             client = _open(config, stack)
             stack.callback(_close, client)
             if config.kind == "address" and config.workers:
                 wanted = config.workers.fewest
         checks.timeouts[client] = config.timeout or checks.timeouts.get(client) or default_wait
-        stack.callback(
-            checks.visibility_checks.pop, client, None
-        )  # a caller's client outlives the run
+        # A caller's client outlives the run, and must not keep this run's checks.
+        stack.callback(checks.visibility_checks.pop, client, None)
         with suppress(KeyError):  # a scheduler may have no web server
             log.info("Dashboard: %s", without_secrets(client.dashboard_link))
         checks.wait_for_workers(client, wanted)
@@ -75,7 +74,7 @@ def _open(config: ClusterConfig, stack: ExitStack) -> Client:
     from distributed.versions import VersionMismatchWarning
 
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", VersionMismatchWarning)  # our own check says more
+        warnings.simplefilter("ignore", VersionMismatchWarning)  # check_packages reports these
         if config.kind == "address":
             return join(config)
         start = local_cluster if config.kind == "local" else managed_cluster
@@ -106,7 +105,7 @@ def _did_not_start(config: ClusterConfig, error: BaseException) -> Exception:
 
 @contextmanager
 def _quiet_dask(config: ClusterConfig) -> Iterator[None]:
-    """We report what goes wrong ourselves, unless the user asks for Dask's log."""
+    """Silence Dask's log, since we report faults ourselves. `silence_logs` overrides this."""
     import distributed  # noqa: F401  (it sets its loggers' levels on import)
 
     with ExitStack() as restore:

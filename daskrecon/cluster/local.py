@@ -54,7 +54,7 @@ def _dask_settings(config: ClusterConfig) -> dict[str, Any]:
         "distributed.worker.profile.enabled": False,
         "distributed.admin.tick.interval": "500ms",
         "distributed.admin.system-monitor.interval": "2s",
-        # Dask gives up a worker's place for good if it is still restarting after this long.
+        # Dask drops a worker for good if its restart takes longer than this.
         "distributed.deploy.lost-worker-timeout": "1 week",
         # Dask would set these variables in the caller's process. The fork server has its own.
         "distributed.nanny.pre-spawn-environ": {} if forks else ONE_THREAD,

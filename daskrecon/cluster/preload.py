@@ -33,14 +33,14 @@ def _import_modules() -> None:
     client = int(os.environ.pop(CLIENT_VARIABLE, os.getppid()))
     gc.disable()
     for name in MODULES:
-        if os.getppid() != client:  # it had no work for us, and has left
+        if os.getppid() != client:  # the client has exited without needing workers
             os._exit(0)
         with suppress(ImportError):  # a task that needs the module reports why
             import_module(name)
     with suppress(ImportError):
         from numba.core.registry import cpu_target
 
-        cpu_target.target_context.refresh()  # most of what loading a first kernel costs
+        cpu_target.target_context.refresh()  # the slow part of loading the first kernel
     remote.versions()
     gc.freeze()
     gc.enable()
@@ -50,4 +50,5 @@ signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the client, which 
 os.environ.update(ONE_THREAD)
 spawn.prepare = _prepare_without_main  # type: ignore[assignment]
 _import_modules()
-atexit.register(os._exit, 0)  # tearing the modules down would hold the client's pipes open
+# Skip Python's slow shutdown, during which the client's stdout and stderr would stay open.
+atexit.register(os._exit, 0)

@@ -18,7 +18,7 @@ import daskrecon
 from daskrecon.errors import InputError
 
 LIBRARIES = ("distributed", "numba", "numpy", "pandas", "scipy", "xarray", "zarr")
-FUNCTIONS_KEPT = 8  # for the jobs that share a worker; a dropped one is sent again
+FUNCTIONS_KEPT = 8  # several jobs may share a worker; an evicted function is sent again
 
 _functions: dict[str, Callable[[Any], Any]] = {}
 _lock = threading.Lock()

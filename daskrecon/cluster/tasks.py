@@ -29,9 +29,10 @@ log = logging.getLogger("daskrecon")
 ATTEMPTS = 3
 FAILURES_IN_A_ROW = 100  # so many must share a cause, such as a full disk
 FAILURES_NAMED = 5
-TASKS_PER_THREAD = 4  # in flight, at least
+# Bounds on the tasks that are submitted and unfinished. Each takes memory on the scheduler.
+TASKS_PER_THREAD = 4
 MOST_PER_THREAD = 64
-MOST_IN_FLIGHT = 10_000  # beyond the least, as each task takes memory on the scheduler
+MOST_IN_FLIGHT = 10_000
 AUTOSCALER_SECONDS = 5  # Dask's default: an autoscaler asks for one thread for this much backlog
 LARGE_BYTES = 32_000  # a larger function is sent once to each worker, not with each task
 POLL_SECONDS = 1.0
@@ -60,7 +61,7 @@ def map_tasks(
 def tasks_in_flight(threads: int, task_seconds: float) -> int:
     """Enough backlog that an autoscaler asks for twice the threads that there are.
 
-    Tasks too short for that get the least, since the client could not keep more workers busy.
+    With very short tasks the backlog stays small, since the client could not feed more workers.
     """
     least = TASKS_PER_THREAD * (threads + 1)
     if task_seconds * MOST_PER_THREAD < AUTOSCALER_SECONDS:
@@ -107,7 +108,7 @@ class _Window(Generic[Item]):
         self.numbers = count()
         self.pending: dict[Future, _Task[Item]] = {}
         self.finished: SimpleQueue[Future] = SimpleQueue()
-        self.suspects: deque[_Task[Item]] = deque()
+        self.suspects: deque[_Task[Item]] = deque()  # tasks that may have killed a worker
         self.sent_function_at: dict[str, int] = {}
         self.failed: list[tuple[str, str]] = []
         self.checked: set[str] = set()

@@ -89,7 +89,7 @@ class Config(Settings, TableOptions):
         return self.model_copy(update=changes)
 
     def with_output(self, output: str | os.PathLike[str] | None) -> "Config":
-        """An output given beside the config is relative to the working directory."""
+        """Replace the output with a path that is relative to the working directory."""
         return self if output is None else self.model_copy(update={"output": absolute(output)})
 
     def public(self) -> dict[str, Any]:
@@ -122,7 +122,7 @@ def load_config(
 
 
 def checked(keys: ConfigKeys) -> Config:
-    """The config that these keys make, with its paths absolute."""
+    """Validate the keys, and make their paths absolute."""
     # A key that is left empty takes its default.
     values = {k: v for k, v in keys.values.items() if v is not None or k not in Config.model_fields}
     return parse(Config, values, keys.source).relative_to(keys.folder)

@@ -13,11 +13,11 @@ from daskrecon.runtime.environment import ADDRESS_VARIABLE
 class ConfigKeys(NamedTuple):
     values: Mapping[str, Any]
     source: str  # for messages
-    folder: Path  # that paths are relative to
+    folder: Path  # relative paths start from here
 
     @property
     def surely_local(self) -> bool:
-        """Whether the cluster is plainly this machine. `ClusterConfig` decides the other cases."""
+        """True if the job will run on this machine. False may also mean not known yet."""
         cluster = self.values.get("cluster")
         if cluster is None:
             return not os.environ.get(ADDRESS_VARIABLE)

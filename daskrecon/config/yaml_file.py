@@ -65,7 +65,7 @@ def _parse_western(text: str, source: str) -> Any:
 
 
 def parse_yaml(text: str, source: str, keys: tuple[str, ...] = ()) -> Any:
-    """`keys` says where in a config the text belongs. No message quotes it: it may be secret."""
+    """Parse the value of the nested key `keys`. Messages never quote it, as it may be a secret."""
     text = _plain_spaces(text)
     try:
         node = yaml.compose(text, yaml.BaseLoader)
@@ -89,7 +89,7 @@ def _decode(content: bytes) -> str:
 
 
 def _plain_spaces(text: str) -> str:
-    """Tabs and no-break spaces, wherever they can only have been meant as spaces."""
+    """Replace tabs and no-break spaces wherever they can only have been meant as spaces."""
     text = re.sub(r"\r\n?", "\n", text)
     text = re.sub(r"(?m)^[ \xa0]+", lambda found: " " * len(found[0]), text)
     text = re.sub(r"(?<=[:,-])[ \t\xa0]+", _without_tabs, text)

@@ -1,4 +1,4 @@
-"""One BLAS thread: Dask gives each task a core, and a threaded sum is not the same to the bit."""
+"""Limits BLAS to one thread. Each task has one core, and threads would change the last digits."""
 
 import threading
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ def one_blas_thread() -> Iterator[None]:
 
 
 class _ProcessLimit:
-    """Set by the first task in, and lifted by the last one out.
+    """The process-wide limit, which holds while any task is running.
 
     threadpoolctl lets only the thread that set a limit lift it, so a thread of its own does both.
     """

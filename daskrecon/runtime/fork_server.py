@@ -11,7 +11,7 @@ AVAILABLE = sys.platform == "linux"  # elsewhere, system libraries do not surviv
 
 
 def start() -> None:
-    """Let it import the workers' libraries on another core. Returns at once; safe to repeat."""
+    """Start the server, which imports the workers' libraries in the background. Safe to repeat."""
     if AVAILABLE:
         from multiprocessing import forkserver
 
