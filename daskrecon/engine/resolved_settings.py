@@ -58,7 +58,7 @@ def resolve_settings(
     for message in (*inputs.warnings(), *found.input_warnings.warnings()):
         warn(message)
     usable, twins, context = tuple(METHODS), None, None
-    for _, context in _contexts(inputs, found, resolved.counts, found.structures.by_dates()):
+    for _, context in _contexts(inputs, found, resolved.counts, found.structures.sample()):
         usable = tuple(name for name in advice.usable_methods(context) if name in usable)
         twins = twins or _about_twins(context)
     if twins:

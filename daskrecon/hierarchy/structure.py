@@ -189,15 +189,20 @@ class Hierarchy:
 
     def _count_members(self, flags: np.ndarray) -> np.ndarray:
         """For each series, how many of its bottoms are flagged, whatever their weights."""
-        return _extended(self.matrix.astype(bool), flags)
+        return _extended(self.matrix if self._is_plain else self.matrix.astype(bool), flags)
+
+    @cached_property
+    def _is_plain(self) -> bool:
+        """Whether every weight is 1, which spares the sums below a copy of the matrix."""
+        return bool((self.matrix.data == 1).all())
 
     def _sum_variances(self, variances: np.ndarray) -> np.ndarray:
         """The variance of each series, Σ weight² × variance, if the bottoms are independent."""
-        return _extended(self.matrix.power(2), variances)
+        return _extended(self.matrix if self._is_plain else self.matrix.power(2), variances)
 
     def _sum_magnitudes(self, values: np.ndarray) -> np.ndarray:
         """Σ |weight × value| for each series: the size of its terms, which cannot cancel."""
-        return _extended(abs(self.matrix), np.abs(values))
+        return _extended(self.matrix if self._is_plain else abs(self.matrix), np.abs(values))
 
     def __eq__(self, other: object) -> bool:
         """The same sums of the same series, in whatever order."""

@@ -105,7 +105,8 @@ def select_cells(
         columns = column[cells.index[chosen] % n_series]
         index = np.repeat(np.arange(rows.size), in_row) * series.size + columns
         kept = np.flatnonzero(columns >= 0)
-        kept = kept[np.argsort(index[kept], kind="stable")]
+        if (np.diff(series) < 0).any():  # a series that is an upper at other times
+            kept = kept[np.argsort(index[kept], kind="stable")]
         if kept.size:
             selected[name] = _take(cells, chosen[kept], index[kept])
     return selected
@@ -122,15 +123,13 @@ def active_cells(given: Mapping[str, Cells], active: np.ndarray) -> dict[str, Ce
 
 
 def _take(cells: Cells, chosen: np.ndarray, index: np.ndarray) -> Cells:
+    scalars = {name: values[chosen] for name, values in cells.scalars.items()}
+    if not cells.values.size:
+        return Cells(index, scalars, np.zeros(index.size + 1, np.int64), cells.labels, cells.values)
     lengths = cells.lengths[chosen]
     entries = ranges(cells.pointer[chosen], lengths)
-    return Cells(
-        index,
-        {name: values[chosen] for name, values in cells.scalars.items()},
-        np.concatenate([[0], np.cumsum(lengths)]),
-        cells.labels[entries],
-        cells.values[entries],
-    )
+    pointer = np.concatenate([[0], np.cumsum(lengths)])
+    return Cells(index, scalars, pointer, cells.labels[entries], cells.values[entries])
 
 
 def clock_of(time: xr.DataArray) -> Clock:

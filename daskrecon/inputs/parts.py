@@ -25,6 +25,8 @@ from daskrecon.inputs.block import Block
 # The digest of the sums that the dates give, and the packed mask of the bottoms that are present.
 StructureKey = tuple[int, bytes]
 
+_SAMPLED = 12
+
 
 class Part(NamedTuple):
     rows: np.ndarray  # positions in the whole block
@@ -78,10 +80,11 @@ class Structures:
         shared = {key: min(ours[key], theirs[key]) for key in ours.keys() & theirs.keys()}
         return Structures({**ours, **theirs, **shared})
 
-    def by_dates(self) -> "Structures":
-        """With every bottom present."""
-        latest_first = sorted(self.first_time.items(), key=lambda item: item[1], reverse=True)
-        return Structures({(digest, b""): time for (digest, _), time in latest_first})
+    def sample(self) -> "Structures":
+        """A few from the first to the last, for advice, which is not worth a look at each."""
+        items = sorted(self.first_time.items(), key=lambda item: (item[1], item[0]))
+        chosen = np.linspace(0, len(items) - 1, min(len(items), _SAMPLED)).round().astype(int)
+        return Structures(dict(items[index] for index in chosen))
 
     def each(self, hierarchy: Hierarchy) -> Iterator[tuple[Any, Structure]]:
         """In order of time."""
