@@ -105,7 +105,9 @@ def _rerun(stored: ResultStore) -> str:
 def _bound(
     settings: Settings, past_errors: bool, model: ModelOptions | None, base_store: str | None
 ) -> dict[str, Any]:
-    bound = settings.model_dump(mode="json", exclude=set() if past_errors else {"error_window"})
+    # `counts` may change: the run then computes all results again, from the stored forecasts.
+    free = {"counts"} if past_errors else {"counts", "error_window"}
+    bound = settings.model_dump(mode="json", exclude=free)
     options = model.model_dump(mode="json", exclude={"frequency"}) if model else {}
     source = "a model" if model else "a base store" if base_store else "tables"
     return {

@@ -1,5 +1,7 @@
 """A store that is updated ends as one made in one go, and only what is due is computed."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -123,15 +125,38 @@ def draws(day, values):
     return pd.DataFrame(rows, columns=["time", "series", "sample", "value"])
 
 
-def test_counts_are_decided_once(new_job):
-    job = new_job("whole", methods=["bottom_up"])
-    job.run(forecasts=draws(1, [0, 1, 3, 1]))
+def test_a_night_of_round_numbers_does_not_stop_later_nights(new_job):
+    nights, keys = [draws(1, [0, 1, 3, 1]), draws(2, [0, 1.5, 3, 1])], {"chunk": 1}
+    keys["methods"] = ["bottom_up"]
+    job = new_job("whole", **keys)
+    job.run(forecasts=nights[0])
     assert open_result(job.output).counts == {"all": True, "a": True, "b": True}
-    before = files(job.output)
-    with pytest.raises(dr.InputError, match="was taken as counts"):
-        job.run(forecasts=draws(2, [0, 1.5, 3, 1]))
-    assert files(job.output) == before
+    with pytest.warns(dr.DaskreconWarning, match="was taken as counts"):
+        job.run(forecasts=nights[1])
+    assert_same_store(job.output, in_one_go(new_job, forecasts=pd.concat(nights), **keys))
 
+    # The remedy that the warning gives keeps both nights.
+    job.run(counts=True)
+    rounded = new_job("rounded", counts=True, forecasts=pd.concat(nights), **keys)
+    rounded.run()
+    assert_same_store(job.output, rounded.output)
+
+
+def test_a_resent_forecast_keeps_its_horizon_and_its_family(new_job):
+    def night(days, low):
+        rows = [(name, f"2025-03-0{day}") for name in ("all", "a", "b") for day in days]
+        columns = {"cutoff": "2025-03-01", "M": 2.0, "M-lo-90": low, "M-hi-90": 3.0}
+        return pd.DataFrame(rows, columns=["unique_id", "ds"]).assign(**columns)
+
+    job = new_job("job", methods=["bottom_up"])
+    with warnings.catch_warnings(action="ignore", category=dr.DaskreconWarning):
+        job.run(forecasts=night([2, 3, 4], 1.0))
+        job.run(forecasts=night([4], -3.0))
+    sigma = load(job.output, "base").sigma.sel(time="2025-03-04", series="a")
+    np.testing.assert_allclose(sigma, [np.nan, np.nan, 3 / 1.6448536269514722])
+
+
+def test_continuous_draws_stay_continuous(new_job):
     job = new_job("continuous", methods=["bottom_up"])
     job.run(forecasts=draws(1, [0, 1.5, 3, 1]))
     job.run(forecasts=draws(1, [0, 1, 3]))
