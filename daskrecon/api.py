@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from daskrecon.engine.negatives import find_negatives
 from daskrecon.engine.plain_labels import with_plain_labels
 from daskrecon.engine.reconciliation import (
     covariances_of_block,
@@ -76,6 +77,8 @@ def reconcile(
     block, resolved = _prepare(inputs)
     result = reconcile_block(block, resolved).assign_coords(result_coords(inputs).coords)
     _warn_of_flags(result["status"], resolved)
+    if negatives := find_negatives(result, resolved).warning(resolved):
+        warn(negatives)
     return remember_base(with_plain_labels(result), inputs.base)
 
 
@@ -185,6 +188,8 @@ def covariance(
     inputs = _inputs("covariance", base, hierarchy, past_errors, settings | {"methods": [method]})
     if [chosen.name for chosen in inputs.settings.methods] != ["gaussian"]:
         raise InputError("covariance: only gaussian has one in closed form. Use sample for others.")
+    if inputs.settings.nonnegative:
+        raise InputError("covariance: with `nonnegative` it has no closed form. Use sample.")
     n_series = len(inputs.hierarchy.series)
     return _of_one_method(inputs, covariances_of_block, n_series).rename("covariance")
 

@@ -12,11 +12,13 @@ from scipy import stats
 import daskrecon as dr
 from tests.builders import TREE
 
-METHODS = ["bottom_up", "importance", "exact", "top_down", "gaussian", "mcmc", "proportions"]
+METHODS = "bottom_up importance exact top_down gaussian mcmc proportions projection student_t"
+METHODS = METHODS.split()
 FAMILIES = {
     "count": ["nbinom", "poisson", "pmf", "samples", "quantiles", "bernoulli"],
     "Gaussian": ["gaussian"],
     "continuous": ["samples", "quantiles"],
+    "point": ["point"],
 }
 QUICK = {"samples": 4000, "energy_samples": 20}
 EDGES = [("T", "L"), ("T", "R"), ("T", "e"), ("L", "a"), ("L", "b"), ("R", "c"), ("R", "d")]
@@ -63,19 +65,28 @@ def forecasts(hierarchy, uppers, bottoms, joint, turn):
 
 def setting(uppers, bottoms, also, turn=0):
     edges = EDGES + ([("X", "b"), ("X", "c")] if "overlapping" in also else [])
+    if "weights" in also:
+        edges = [(*edge, 0.5 + index / 4) for index, edge in enumerate(edges)]
     hierarchy, joint = dr.Hierarchy.from_edges(edges), "joint" in also
     table = forecasts(hierarchy, uppers, bottoms, joint, turn)
     actuals = pd.DataFrame(
         [(t, b, 1) for t in range(3) for b in TREE.bottoms], columns=["time", "series", "actual"]
     )
-    return edges, table, actuals, QUICK | {"joint": joint}
+    return edges, table, actuals, QUICK | {"joint": joint, "nonnegative": "nonnegative" in also}
+
+
+def residuals():
+    values, names = np.random.default_rng(0).normal(size=(25, 8)), list(TREE.series)
+    wide = pd.DataFrame(values, columns=names).rename_axis("time").reset_index()
+    return wide.melt("time", var_name="series", value_name="residual")
 
 
 @pytest.mark.parametrize(("uppers", "bottoms", "also", "works"), list(documented()))
 def test_each_method_with_each_family(uppers, bottoms, also, works):
     for turn in range(max(len(FAMILIES[uppers]), len(FAMILIES[bottoms]))):
         edges, table, actuals, settings = setting(uppers, bottoms, also, turn)
-        base, hierarchy = dr.read_forecasts(table, actuals), dr.Hierarchy.from_edges(edges)
+        base = dr.read_forecasts(table, actuals, residuals())
+        hierarchy = dr.Hierarchy.from_edges(edges)
         result = dr.reconcile(base, hierarchy, methods=works, **settings).isel(
             reconciler=slice(1, None)
         )
@@ -84,6 +95,7 @@ def test_each_method_with_each_family(uppers, bottoms, also, works):
         assert result.status.isin([1, 2, 3]).all()
         for name in ("forecast_mean", "forecast_quantile", "crps", "energy_score"):
             assert (result[name].isnull() == missing).all()
+        assert not (settings["nonnegative"] and (result.forecast_quantile < 0).any())
         means = result.forecast_mean.values
         sums = hierarchy.aggregate(means[..., len(hierarchy.uppers) :])
         np.testing.assert_allclose(means, sums, rtol=1e-8, atol=1e-9)
@@ -104,8 +116,11 @@ def client():
 @pytest.mark.parametrize(("uppers", "bottoms", "also", "works"), list(documented()))
 def test_each_combination_takes_an_update(uppers, bottoms, also, works, client, tmp_path):
     edges, table, actuals, settings = setting(uppers, bottoms, also)
-    files = {name: tmp_path / f"{name}.parquet" for name in ("forecasts", "actuals", "hierarchy")}
-    pd.DataFrame(edges, columns=["parent", "child"]).to_parquet(files["hierarchy"])
+    names = "forecasts", "actuals", "residuals", "hierarchy"
+    files = {name: tmp_path / f"{name}.parquet" for name in names}
+    columns = ["parent", "child", "weight"][: len(edges[0])]
+    pd.DataFrame(edges, columns=columns).to_parquet(files["hierarchy"])
+    residuals().to_parquet(files["residuals"])
     config = (
         {name: str(path) for name, path in files.items()}
         | settings
@@ -115,7 +130,7 @@ def test_each_combination_takes_an_update(uppers, bottoms, also, works, client, 
         table[table.time.isin(times)].to_parquet(files["forecasts"])
         actuals[actuals.time.isin(times)].to_parquet(files["actuals"])
         stored = dr.run(config, client=client, output=tmp_path / "result.zarr")
-    base, hierarchy = dr.read_forecasts(table, actuals), dr.Hierarchy.from_edges(edges)
+    base, hierarchy = dr.read_forecasts(table, actuals, residuals()), dr.Hierarchy.from_edges(edges)
     xr.testing.assert_equal(
         stored.compute(), dr.reconcile(base, hierarchy, methods=works, **settings)
     )
