@@ -34,7 +34,7 @@ class Config(Settings, TableOptions):
     forecasts: Paths = ()
     actuals: Paths = ()
     residuals: Paths = ()
-    hierarchy: HierarchySource
+    hierarchy: HierarchySource | None = None
     output: Name | None = None
     model: ModelOptions | None = None
     chunk: int | Literal["auto"] = "auto"
@@ -51,6 +51,10 @@ class Config(Settings, TableOptions):
 
     @model_validator(mode="after")
     def _check_sources(self) -> "Config":
+        if self.hierarchy is None and not self.periods:
+            raise ValueError("hierarchy: this key is required.")
+        if self.model and self.periods:
+            raise ValueError("`model` forecasts one period only. Remove it, or remove `periods`.")
         if self.model and self.forecasts:
             raise ValueError("`model` makes the forecasts. Remove it, or remove `forecasts`.")
         if len(self.forecasts) > 1 and any(map(_is_store, self.forecasts)):
@@ -84,7 +88,7 @@ class Config(Settings, TableOptions):
         if self.past_errors:
             del changes["residuals"]
         changes["output"] = self.output and absolute(self.output, folder)
-        changes["hierarchy"] = self.hierarchy.relative_to(folder)
+        changes["hierarchy"] = self.hierarchy and self.hierarchy.relative_to(folder)
         changes["cluster"] = self.cluster.relative_to(folder)
         return self.model_copy(update=changes)
 

@@ -1,6 +1,6 @@
 """Reading a base dataset of calendar periods, in which each origin is one reconciliation."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -24,11 +24,19 @@ from daskrecon.source_layout import SourceLayout
 
 
 def open_inputs(
-    base: xr.Dataset, hierarchy: Hierarchy, settings: Settings, source: str = "base", **rest: Any
+    base: xr.Dataset,
+    hierarchy: Hierarchy,
+    settings: Settings,
+    source: str = "base",
+    stored_series: Sequence[str] = (),
+    **rest: Any,
 ) -> Inputs:
-    """The `Inputs` that suit this base. `rest` holds the other arguments of that class."""
+    """The `Inputs` that suit this base. `rest` holds the other arguments of that class.
+
+    `stored_series` are those of a store's results, whose order the results must keep.
+    """
     if isinstance(base, xr.Dataset) and has_periods(base):
-        return PeriodInputs(base, hierarchy, settings, source, **rest)
+        return PeriodInputs(base, hierarchy, settings, source, stored_series, **rest)
     if settings.periods:
         raise InputError(
             f"{source}: its forecasts are not by period. Make them from tables with the same "
@@ -44,7 +52,13 @@ class PeriodInputs(Inputs):
     sorted: PeriodHierarchy
 
     def __init__(
-        self, base: xr.Dataset, hierarchy: Hierarchy, settings: Settings, source: str, **rest: Any
+        self,
+        base: xr.Dataset,
+        hierarchy: Hierarchy,
+        settings: Settings,
+        source: str,
+        stored_series: Sequence[str],
+        **rest: Any,
     ) -> None:
         if not isinstance(hierarchy, PeriodHierarchy):
             calendar = _calendar(base, settings, source)
@@ -54,6 +68,7 @@ class PeriodInputs(Inputs):
             base = flattened(base, hierarchy)
             schedule = Schedule.of(calendar, base["period_time"].sortby("time"))
             hierarchy = PeriodHierarchy(on_clock(hierarchy, base["time"]), schedule)
+            hierarchy = hierarchy.after(stored_series) if len(stored_series) else hierarchy
         super().__init__(base, hierarchy, settings, source, **rest)
         # The user's series may be an extra dimension, even before their first actual arrives.
         given_with = self.base["period_actual"].dims if self.has_actuals else ()

@@ -35,19 +35,20 @@ def unchanged_times(
 
     `before` is the store's hierarchy. A block that is left out may have changed anywhere.
     """
-    if update.affects_all:
-        return {}
     grid, inputs = reader.grid, reader.inputs
+    # With periods, a change of the hierarchy at one time affects every origin that spans it.
+    if update.affects_all or (inputs.settings.periods and inputs.given_hierarchy != before):
+        return {}
     step, never = grid.chunks["time"], grid.counts[0] * grid.chunks["time"]
     first_changed = np.full(grid.counts, never)
     for position, first in update.changes:
         at: dict[str, Any] = {"time": slice(first // step, None), **position}
         place = tuple(at.get(dim, slice(None)) for dim in grid.sizes)
         first_changed[place] = np.minimum(first_changed[place], first)
-    times = np.flatnonzero(inputs.hierarchy._differs_at(before, inputs.base["time"].values))
+    times = np.flatnonzero(inputs.given_hierarchy._differs_at(before, inputs.base["time"].values))
     blocks, firsts = np.unique(times // step, return_index=True)
     first_changed[blocks] = np.minimum(first_changed[blocks].T, times[firsts]).T
-    if inputs.past_errors:  # a window of errors may reach back to any earlier time
+    if inputs.looks_back:  # past errors or actuals may reach back to any earlier time
         first_changed = np.minimum.accumulate(first_changed, axis=0)
     return {
         index: min(max(int(first_changed[index]) - index[0] * step, 0), marker.shape[0])

@@ -21,7 +21,7 @@ from daskrecon.job.plan import Plan, check_base_visible, make_plan
 from daskrecon.job.progress import progress
 from daskrecon.job.reader import Reader
 from daskrecon.job.reduction import Reduction
-from daskrecon.job.sources import gather
+from daskrecon.job.sources import gather, hierarchy_of
 from daskrecon.job.tasks import Work, finish_block
 from daskrecon.store import journal, writing
 from daskrecon.store.arrays import Group
@@ -32,7 +32,6 @@ from daskrecon.store.lock import Lock, holder
 from daskrecon.store.reading import ResultStore
 from daskrecon.store.root import Root
 from daskrecon.store.status import note_run, read_status
-from daskrecon.tables import read_hierarchy
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -102,7 +101,7 @@ def preview(config: Config, client: Connect, overwrite: bool) -> dict[str, str]:
 
 
 def _plan(config: Config, old: Root | None, client: Connect) -> Plan:
-    hierarchy = read_hierarchy(config.hierarchy, config, config.storage_options)
+    hierarchy = hierarchy_of(config)
     stored = ResultStore(old, config.storage_options) if old else None
     if stored:
         compatibility.check_config(stored, config, hierarchy)
@@ -112,7 +111,7 @@ def _plan(config: Config, old: Root | None, client: Connect) -> Plan:
 
 def _contents(plan: Plan, labels: xr.Dataset) -> writing.Contents:
     sources, inputs, chunks = plan.sources, plan.inputs, plan.grid.chunks
-    groups = [writing.hierarchy_group(inputs.hierarchy)]
+    groups = [writing.hierarchy_group(inputs.given_hierarchy)]
     if sources.fits is not None:
         groups.append(Group("model", sources.fits, {}))
     address = sources.base_store

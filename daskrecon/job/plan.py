@@ -54,7 +54,7 @@ class Plan:
         if self.blocks_due or self.clearing.blocks or not (self.stored and self.stored.complete):
             return True
         # New series or levels change the summary even if they change no result.
-        before, now = self.stored.hierarchy, self.inputs.hierarchy
+        before, now = self.stored.hierarchy, self.inputs.given_hierarchy
         return before.series != now.series or bool((before.level != now.level).any())
 
     def describe(self) -> dict[str, str]:

@@ -8,11 +8,10 @@ from daskrecon.config.job_config import Config
 from daskrecon.errors import InputError
 from daskrecon.job.output import Output
 from daskrecon.job.plan import make_plan
-from daskrecon.job.sources import gather
+from daskrecon.job.sources import gather, hierarchy_of
 from daskrecon.store import writing
 from daskrecon.store.arrays import Group
 from daskrecon.store.base_update import BaseUpdate
-from daskrecon.tables import read_hierarchy
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -24,7 +23,7 @@ def prepare(config: Config, client: Callable[[], "Client"], overwrite: bool) -> 
     with Output(config, "base") as output:
         if output.root and output.root.nodes and not overwrite:
             raise InputError(f"{output.folder}: exists. Give --overwrite, or another output.")
-        hierarchy = read_hierarchy(config.hierarchy, config, config.storage_options)
+        hierarchy = hierarchy_of(config)
         plan = make_plan(gather(config, hierarchy, None, client), None, client)
         fits = plan.sources.fits
         groups = [] if fits is None else [Group("model", fits, {})]

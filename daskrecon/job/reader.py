@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from daskrecon.inputs.block import Block
 from daskrecon.inputs.dataset import Inputs
+from daskrecon.inputs.periods import open_inputs
 from daskrecon.job.compatibility import bound_settings
 from daskrecon.settings import Settings
 from daskrecon.store.blocks import Marker
@@ -57,8 +58,12 @@ class Reader:
             return self
         if key not in self._with_fewer_methods:
             settings = only_methods(inputs.settings, key)
-            fewer = Inputs(
-                inputs.base, inputs.hierarchy, settings, inputs.source, inputs.past_errors
+            fewer = open_inputs(
+                inputs.base,
+                inputs.hierarchy,
+                settings,
+                inputs.source,
+                past_errors=inputs.past_errors,
             )
             self._with_fewer_methods[key] = Reader.of(fewer, dict(self.grid.chunks))
         return self._with_fewer_methods[key]

@@ -1,6 +1,6 @@
 """Gathering a run's base forecasts: tonight's tables, the stored ones, a base store or a model."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -11,7 +11,9 @@ from daskrecon.config.job_config import TABLES, Config
 from daskrecon.errors import InputError, without_secrets
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.inputs.dataset import Inputs
+from daskrecon.inputs.periods import open_inputs
 from daskrecon.job.compatibility import cannot_update, outside_store
+from daskrecon.periods.layout import flattened, no_hierarchy
 from daskrecon.store.folder import open_folder
 from daskrecon.store.merging import has_forecasts, merge
 from daskrecon.store.reading import (
@@ -27,7 +29,8 @@ if TYPE_CHECKING:
 
     from daskrecon.tables.provenance import Provenance
 
-OBSERVED = ("actual", "residual")  # what a store holds of its own beside a base store or a model
+# What a store holds of its own beside a base store or a model.
+OBSERVED = ("actual", "period_actual", "residual")
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class Sources:
     provenance: "Provenance | None" = None  # of this run's tables
     base_store: str | None = None  # the address of `outside`
     times: pd.Index | None = None  # at which `own` may differ from the stored one; None for any
+    stored_series: Sequence[str] = ()  # with `periods`, those of the results so far
 
     @property
     def name(self) -> str:
@@ -50,9 +54,23 @@ class Sources:
 
     def inputs(self) -> Inputs:
         if self.provenance:
-            self.provenance.check(self.hierarchy.series)
-        base, config = whole_base(self.outside, self.own), self.config
-        return Inputs(base, self.hierarchy, config.settings, self.name, config.past_errors)
+            self.provenance.check(self.hierarchy.series if self.config.hierarchy else None)
+        return open_inputs(
+            whole_base(self.outside, self.own),
+            self.hierarchy,
+            self.config.settings,
+            self.name,
+            self.stored_series,
+            past_errors=self.config.past_errors,
+        )
+
+
+def hierarchy_of(config: Config) -> Hierarchy:
+    if config.hierarchy is None:
+        return no_hierarchy()
+    from daskrecon.tables import read_hierarchy
+
+    return read_hierarchy(config.hierarchy, config, config.storage_options)
 
 
 def gather(
@@ -61,6 +79,10 @@ def gather(
     address, outside, fits = outside_store(config, stored), None, None
     new = _read_tables(config, stored)
     provenance = None if new is None else new.encoding.get("provenance")
+    if new is not None and config.periods:
+        if provenance and config.hierarchy:  # now, while the names are still the tables' own
+            provenance.check(hierarchy.series)
+        new = flattened(new, hierarchy)
     for copied in _copied(config, stored, address):
         new = whole_base(copied, new)
     own = _merged(stored, new, config) if stored and stored.base is not None else new
@@ -74,7 +96,8 @@ def gather(
         raise InputError("forecasts: this key is required for a new store. Or give `model`.")
     times = pd.Index([]) if new is None else new.indexes.get("time", pd.Index([]))
     times = None if config.model else times
-    return Sources(config, hierarchy, outside, own, fits, provenance, address, times)
+    series = stored.dataset["series"].values.tolist() if stored and config.periods else ()
+    return Sources(config, hierarchy, outside, own, fits, provenance, address, times, series)
 
 
 def _copied(

@@ -111,7 +111,10 @@ class ResultStore:
     @cached_property
     def hierarchy(self) -> Hierarchy:
         from daskrecon.hierarchy import Hierarchy
+        from daskrecon.periods.layout import no_hierarchy
 
+        if self.config["hierarchy"] is None:
+            return no_hierarchy()
         stored = self._group("hierarchy")
         assert stored is not None
         state = {
@@ -125,14 +128,17 @@ class ResultStore:
 
     def inputs(self, settings: Settings | None = None) -> Inputs:
         """The base forecasts behind the results, with the store's settings or with these."""
-        from daskrecon.inputs.dataset import Inputs
+        from daskrecon.inputs.periods import open_inputs
 
         address, outside = self.root.attrs["base_store"], None
         if address:
             outside = open_base_store(open_folder(address, self._storage_options), self.hierarchy)
         base = whole_base(outside, self.base)
         settings = settings or self.settings
-        return Inputs(base, self.hierarchy, settings, address or self.path, self.past_errors)
+        source, series = address or self.path, self.dataset["series"].values.tolist()
+        return open_inputs(
+            base, self.hierarchy, settings, source, series, past_errors=self.past_errors
+        )
 
     def _group(self, name: str) -> xr.Dataset | None:
         if name not in self.root.nodes:
@@ -178,10 +184,8 @@ def base_of_result(folder: Folder) -> xr.Dataset:
 
 def open_base_store(folder: Folder, hierarchy: Hierarchy) -> xr.Dataset:
     """A base store that anyone may have written, lazily, with its layout checked."""
-    from daskrecon.inputs.layout import conform
-
     if result := result_holding(folder.address, folder.storage_options):
-        return conform(base_of_result(result), hierarchy, str(folder))
+        return _conformed(base_of_result(result), hierarchy, folder)
     try:
         if not (names := folder.names()):
             raise InputError(f"{folder}: there is no such base store. Check the path.")
@@ -216,7 +220,17 @@ def open_base_store(folder: Folder, hierarchy: Hierarchy) -> xr.Dataset:
             f"{folder}: is damaged: it has lost {listing(lost)}. "
             "Run `daskrecon prepare --overwrite` again."
         )
-    return conform(base, hierarchy, str(folder))
+    return _conformed(base, hierarchy, folder)
+
+
+def _conformed(base: xr.Dataset, hierarchy: Hierarchy, folder: Folder) -> xr.Dataset:
+    from daskrecon.inputs.layout import conform
+    from daskrecon.periods.layout import flattened, has_periods
+
+    # The series of periods are checked later, once their steps are known.
+    return (
+        flattened(base, hierarchy) if has_periods(base) else conform(base, hierarchy, str(folder))
+    )
 
 
 def whole_base(outside: xr.Dataset | None, own: xr.Dataset | None) -> xr.Dataset:

@@ -16,10 +16,11 @@ class Provenance:
     series: list[tuple[str, np.ndarray]]  # each table's name, with the series that it names
     out_of_range: str | None  # the refusal of the first actual or residual that is too large
 
-    def check(self, hierarchy_series: Sequence[str]) -> None:
-        known = set(hierarchy_series)
+    def check(self, hierarchy_series: Sequence[str] | None) -> None:
+        """With no hierarchy, any name will do."""
+        known = set(hierarchy_series or ())
         for table, names in self.series:
-            if not known.issuperset(names):
+            if hierarchy_series and not known.issuperset(names):
                 unknown = [name for name in dict.fromkeys(names) if name not in known]
                 raise InputError(f"{table}: {not_in_hierarchy(unknown, hierarchy_series)}")
         if self.out_of_range:
