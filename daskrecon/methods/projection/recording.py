@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from daskrecon.distributions.truncated_pmf import PackedPmfs, take
+from daskrecon.distributions.truncated_pmf import PackedPmfs, TruncatedPmf, take
 from daskrecon.runtime.jit import kernel
 from daskrecon.scores.energy import EnergyAccumulator, finish_tally, start_tally, tally_series
 from daskrecon.scores.marginals import Marginals, record_pmf, record_sample
@@ -20,7 +20,7 @@ class MarginalDraws:
         )
         pointer = np.append(0, np.cumsum(reach[binned].astype(np.int64) + 1))
         first = np.zeros(self.binned.size, np.int64)
-        self.histograms = PackedPmfs(first, pointer, np.zeros(pointer[-1]))
+        self.histograms = PackedPmfs(first, pointer, np.zeros(pointer[-1], np.int32))
         self.outliers: list[tuple[np.ndarray, np.ndarray]] = []  # places in `binned`, and values
         self.draws = np.empty((self.others.size, n_draws))
         self.n_added = 0
@@ -43,7 +43,7 @@ class MarginalDraws:
             distinct, starts = np.unique(places[order], return_index=True)
             for place, extra in zip(distinct, np.split(values[order], starts[1:]), strict=True):
                 counts = self.histograms.values[slice(*self.histograms.pointer[place : place + 2])]
-                draws = np.append(np.repeat(np.arange(counts.size), counts.astype(np.int64)), extra)
+                draws = np.append(np.repeat(np.arange(counts.size), counts), extra)
                 record_sample(marginals, row, int(self.binned[place]), draws, True)
         # Sorting gives the same summary as a histogram, and is quicker for widely spread counts.
         needs_pmf = self.whole & (marginals.pmf.size > 0)
@@ -61,7 +61,7 @@ def _count(histograms: PackedPmfs, binned: np.ndarray, values: np.ndarray) -> np
         for draw in range(values.shape[1]):
             count = np.uint64(np.int64(values[series, draw]))  # a negative one becomes huge
             if count < width:
-                counts[start + count] += 1.0
+                counts[start + count] += 1
             else:
                 overflows[place] = True
     return overflows
@@ -72,7 +72,11 @@ def _record_histograms(
     marginals: Marginals, row: int, binned: np.ndarray, histograms: PackedPmfs
 ) -> None:
     for place in range(binned.size):
-        record_pmf(marginals, row, binned[place], take(histograms, place))
+        counts = take(histograms, place).values
+        size = counts.size
+        while size > 1 and counts[size - 1] == 0:
+            size -= 1
+        record_pmf(marginals, row, binned[place], TruncatedPmf(0, counts[:size].astype(np.float64)))
 
 
 @kernel
