@@ -55,7 +55,7 @@ def reconcile(base: xr.Dataset, hierarchy: dr.Hierarchy, method: Any) -> xr.Data
 def judge(result: xr.Dataset, hierarchy: dr.Hierarchy) -> tuple[float, np.ndarray]:
     """The method's figure, and the top's coverage by base and by it, where both have scores."""
     scored = result.crps.notnull().all("reconciler")
-    top = hierarchy.uppers[hierarchy.matrix.sum(axis=1).argmax()]
+    top = hierarchy.series[hierarchy.level.argmin()]
     groups = [top], [name for name in hierarchy.uppers if name != top], list(hierarchy.bottoms)
 
     def mean(name: str, series: list[str]) -> np.ndarray:

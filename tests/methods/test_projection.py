@@ -31,6 +31,10 @@ SIGNED = dr.Hierarchy.from_edges(
 )
 
 
+# Random forecasts can look like the mistakes that these warnings are about.
+pytestmark = pytest.mark.filterwarnings("ignore:.*(are the same sum|may be their total)")
+
+
 def method(**options):
     return {"name": "projection", **options}
 
@@ -73,7 +77,6 @@ def implied_covariance(hierarchy, sigma):
     return summed * np.outer(scale, scale)
 
 
-@pytest.mark.filterwarnings("ignore:.*are the same sum")
 @pytest.mark.parametrize("weights", ["balanced", "ols", "structural", "variance", "bottom_up"])
 def test_gaussians_match_dense_algebra_on_any_hierarchy(weights):
     for seed in range(12):
