@@ -1,8 +1,8 @@
 """Compare the forecasts of every method with the base forecasts, on real backtests.
 
 The figure is the mean CRPS over base's, averaged over three groups: the top, the other uppers and
-the bottoms. The top's 90% coverage is in brackets. Every method has its default options, and takes
-the set's residuals, or its past errors if it has none.
+the bottoms. The top's 90% coverage is in brackets. Every method takes the set's residuals, or its
+past errors if it has none. All have their default options, but for the last two of VARIANTS.
 """
 
 import warnings
@@ -21,6 +21,10 @@ from daskrecon.tables.hierarchies import read_hierarchy
 
 SETS = ("swiss", "infant", "districts", "wiki", "flu", "market")
 HELD_OUT = ("retail", "tourism")  # not looked at while projection's rules were chosen
+VARIANTS = {name: {"name": name} for name in METHODS} | {
+    "history": {"name": "proportions", "shares": "history"},
+    "keep_top": {"name": "projection", "keep": {"level": 0}},
+}
 
 
 def load(data: Path, name: str) -> tuple[xr.Dataset, dr.Hierarchy]:
@@ -68,7 +72,7 @@ def judge(result: xr.Dataset, hierarchy: dr.Hierarchy) -> tuple[float, np.ndarra
 
 def main() -> None:
     options = parser(__doc__, data=True, repeats=False)
-    options.add_argument("--methods", nargs="+", default=list(METHODS))
+    options.add_argument("--methods", nargs="+", default=list(VARIANTS))
     options.add_argument("--sets", nargs="+", default=[*SETS, *HELD_OUT])
     arguments = options.parse_args()
     figures = pd.DataFrame(np.nan, arguments.sets, arguments.methods)
@@ -77,7 +81,7 @@ def main() -> None:
         (base, hierarchy), cells, covered = load(arguments.data, name), [], np.full(2, np.nan)
         for method in arguments.methods:
             try:
-                result = reconcile(base, hierarchy, method)
+                result = reconcile(base, hierarchy, VARIANTS[method])
             except dr.InputError:
                 cells.append("refused")
                 continue

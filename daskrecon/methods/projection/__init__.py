@@ -96,8 +96,8 @@ class Projection(Method):
 
     def seconds(self, context: MethodContext) -> float:
         stored = int(_not_binned(context, self.draws).sum())
-        each_draw = 1.5e-8 * context.nesting.n_series + 1e-8 * stored
-        return 5e-4 + self.draws * each_draw + 3e-5 * stored + 1e-8 * context.usual_span
+        each_draw = 2e-8 * context.nesting.n_series + 1e-8 * stored
+        return 1.2e-3 + self.draws * each_draw + 3e-5 * stored + 1e-8 * context.usual_span
 
     def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:
         reconcile_rows(self, batch, keys, record)

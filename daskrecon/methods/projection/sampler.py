@@ -20,10 +20,11 @@ Draw = Callable[[Key, int, int], np.ndarray]
 _TILE_CELLS = 2**17  # series × draws that stay in the processor's cache
 _NARROWEST_TILE = 64
 _MET = 1e-8  # the gap that a held upper may keep, relative to the terms of its sum
+_MOST_UNMET = 0.05  # the share of draws in which kept series may contradict each other
 
 
 class Incompatible(Exception):
-    """No draw can meet the pins, or stay above 0."""
+    """No draw can meet the pins or stay above 0, or too few can meet the kept series."""
 
 
 class Sampler:
@@ -119,7 +120,7 @@ class Sampler:
                 marginals.add(values)
             if first < n_joint:
                 record_joint(joint, row, first, values, min(stop, n_joint) - first)
-        if 2 * self.n_unmet > max(n_draws, n_joint):
+        if self.n_unmet > _MOST_UNMET * max(n_draws, n_joint):
             raise Incompatible
         if n_draws:
             marginals.record(record.marginals, row)
