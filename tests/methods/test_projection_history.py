@@ -1,11 +1,13 @@
 """What projection learns from residuals and past errors, and that it never looks ahead."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import daskrecon as dr
 from tests.builders import PAIR, TREE, dataset, gaussian
+from tests.job.helpers import assert_same_store, on_days, simulate
 from tests.methods.test_projection import dense_projection, implied_covariance, method
 
 MU, SIGMA = np.array([30.0, 10.0, 14.0]), np.array([4.0, 2.0, 3.0])
@@ -118,3 +120,51 @@ def test_chunks_and_later_forecasts_change_nothing(backtest):
     whole = rolling(backtest)
     xr.testing.assert_identical(rolling(backtest.chunk(time=16, horizon=1)).compute(), whole)
     xr.testing.assert_identical(rolling(backtest.isel(time=slice(38))), whole.isel(time=slice(38)))
+
+
+def test_points_take_their_spread_from_the_residuals():
+    base = dataset({name: ("point", {"mu": mu}) for name, mu in zip(PAIR.series, MU, strict=True)})
+    residuals = np.random.default_rng(0).normal(size=(200, 3)) * SIGMA
+    base["residual"] = ("residual_time", "series"), residuals
+    variance = (residuals**2).mean(axis=0)
+    chosen = method(weights="variance", dependence="independent", draws=40_000)
+    found = dr.reconcile(base, PAIR, methods=[chosen]).isel(reconciler=1, time=0)
+    matrix = dense_projection(PAIR, np.diag(variance), ALL)
+    error = np.sqrt(matrix**2 @ variance / 20_000)
+    assert (abs(found.forecast_mean - matrix @ MU) < 4.5 * error).all()
+    np.testing.assert_allclose(found.forecast_variance, matrix**2 @ variance, rtol=4.5 * 0.01)
+
+
+def test_points_have_no_spread_until_there_are_past_errors(backtest):
+    found = rolling(backtest.assign_coords(family="point")).isel(reconciler=1, horizon=0)
+    assert (found.status == 1).all()
+    assert ((found.forecast_variance.sel(series="T") > 1e-9) == (found.n_residuals >= 2)).all()
+    structural = dr.reconcile(
+        backtest, TREE, methods=[{"name": "gaussian", "covariance": "structural"}]
+    )
+    np.testing.assert_allclose(found.forecast_mean[:2], structural.forecast_mean[1, :2, 0])
+
+
+def test_night_by_night_equals_one_run(new_job):
+    forecasts, actuals = simulate(26, horizon=[1, 2])
+    keys = {"methods": [method(draws=100)], "residuals": "past_errors", "chunk": 8}
+    once, nightly = new_job("once", **keys), new_job("nightly", **keys)
+    once.run(forecasts=forecasts, actuals=actuals)
+    nightly.run(forecasts=on_days(forecasts, *range(24)), actuals=on_days(actuals, *range(22)))
+    nightly.run(forecasts=on_days(forecasts, 24), actuals=on_days(actuals, 22))
+    nightly.run(forecasts=on_days(forecasts, 25), actuals=on_days(actuals, 23, 24, 25))
+    assert_same_store(nightly.output, once.output)
+
+
+@pytest.mark.filterwarnings("ignore::daskrecon.errors.DaskreconWarning")
+@pytest.mark.parametrize(("name", "most"), [("swiss", 0.98), ("infant", 1.02), ("districts", 0.98)])
+def test_it_is_no_worse_than_base_on_real_data(data, name, most):
+    files = [data / name / f"{table}.csv.gz" for table in ("forecasts", "actuals", "residuals")]
+    hierarchy = dr.Hierarchy.from_edges(pd.read_csv(data / name / "hierarchy.csv", dtype=str))
+    base = dr.read_forecasts(*files)
+    found = dr.reconcile(base, hierarchy, methods=[method(draws=1000)], energy_betas=[2])
+    means = found[["crps", "covered"]].mean(set(found.dims) - {"reconciler", "series"})
+    group = np.where(means.series.isin(hierarchy.bottoms), 2, np.minimum(hierarchy.level, 1))
+    means = means.groupby(xr.DataArray(group, dims="series", name="group")).mean()
+    assert (means.crps[1] / means.crps[0]).mean() <= most
+    assert means.covered.sel(group=0).diff("reconciler") >= -0.08

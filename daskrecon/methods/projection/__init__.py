@@ -84,7 +84,9 @@ class Projection(Method):
             )
         if self.keep is None:
             return
-        over_counts = nesting.sums_of_counts(context.counts).any(axis=0)
+        over_counts = (
+            nesting.hierarchy._count_members(~context.counts[:, nesting.n_uppers :]) == 0
+        ).any(axis=0)
         kept = kept_mask(self.keep, nesting.hierarchy)
         for upper in np.flatnonzero((kept & over_counts)[: nesting.n_uppers]).tolist():
             terms = slice(*nesting.matrix.indptr[upper : upper + 2])

@@ -55,7 +55,6 @@ def reconcile_rows(method: Projection, batch: Batch, keys: np.ndarray, record: R
 def _base(structure: Structure, batch: Batch, row: int, kept: np.ndarray) -> Base:
     mean, variance = (moment[row] for moment in batch.moments)
     present = ~np.isnan(mean)
-    points = np.broadcast_to(batch.points, batch.pinned.shape)[row]
     return Base(
         structure,
         present,
@@ -64,7 +63,7 @@ def _base(structure: Structure, batch: Batch, row: int, kept: np.ndarray) -> Bas
         is_count(batch.forecasts.kind[row]),
         kept & present,
         batch.pinned[row],
-        points & (variance == 0),
+        np.broadcast_to(batch.bare, batch.pinned.shape)[row],
     )
 
 
@@ -146,8 +145,6 @@ def _from_given(given: np.ndarray, key: Key, in_order: bool) -> Draw:
 def _projection(method: Projection, base: Base, history: History | None) -> Project:
     structure, name = base.structure, method.weights
     solver = structure.solver(base.held if name == "bottom_up" else base.present)
-    if (base.bare & ~base.kept).any() and name not in ("ols", "structural"):
-        name = "structural" if structure.has_bottoms else "ols"
     if name == "shrink":
         variance = diagonal_weights("variance", base)
         if history is None:
@@ -161,9 +158,9 @@ def _projection(method: Projection, base: Base, history: History | None) -> Proj
 def _record_kept(batch: Batch, row: int, sampler: Sampler, record: Record) -> None:
     """Replace the kept series' summaries with their exact ones, and let the means add up again."""
     base, means = sampler.base, record.marginals.summary[row, :, MEAN]
-    exact = base.kept & ~sampler.altered & (base.counts | ~(sampler.floored | base.whole))
+    exact = base.kept & np.where(base.counts, ~sampler.altered, ~base.whole)
     for series in np.flatnonzero(exact).tolist():
-        record_forecast(record.marginals, row, series, pick(batch.forecasts, row, series))
+        record_forecast(record.marginals, row, series, pick(batch.floored.forecasts, row, series))
     column = np.array(means[:, None])
     if sampler.limits:
         restore(column, sampler.limits, Key(0), False)

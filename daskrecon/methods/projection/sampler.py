@@ -44,9 +44,7 @@ class Sampler:
         self.held = np.flatnonzero(base.held)
         self.held_uppers = self.held[self.held < n_uppers]
         # A sum of counts is no count if it subtracts some, so only these can fall below 0.
-        signed = (
-            structure.signed & (self.floored & (base.whole | nonnegative) & ~base.held)[:n_uppers]
-        )
+        signed = structure.signed & (self.floored & base.whole & ~base.held)[:n_uppers]
         self.signed = np.flatnonzero(signed)
         self.limits = self._limits(free) if self.held_uppers.size or self.signed.size else None
         self.size = (

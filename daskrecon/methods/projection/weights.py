@@ -6,7 +6,7 @@ from daskrecon.methods.projection.structure import Base
 
 
 def diagonal_weights(name: str, base: Base) -> np.ndarray:
-    structure, sigma = base.structure, _positive(base.sigma)
+    structure, sigma = base.structure, _spread(base)
     if name == "ols":
         weights = np.ones(sigma.size)
     elif name == "structural":
@@ -22,9 +22,20 @@ def diagonal_weights(name: str, base: Base) -> np.ndarray:
     return np.where(base.held, 0.0, weights)
 
 
-def _positive(sigma: np.ndarray) -> np.ndarray:
-    """A series that must move although it has no spread counts as the surest of the others."""
-    return np.where(sigma > 0, sigma, sigma[sigma > 0].min() if sigma.any() else 1.0)
+def _spread(base: Base) -> np.ndarray:
+    """Each σ, with a stand-in for series that must move although they have none.
+
+    A bottom takes the median of the others', and an upper that of a sum of independent bottoms.
+    With no σ at all, `balanced` and `variance` thus become `structural`.
+    """
+    structure, sigma = base.structure, base.sigma
+    if sigma.all():
+        return sigma
+    known = sigma[structure.n_uppers * structure.has_bottoms :]
+    filled = np.where(sigma > 0, sigma, np.median(known[known > 0]) if known.any() else 1.0)
+    if not structure.has_bottoms:
+        return filled
+    return np.where(sigma > 0, sigma, np.sqrt(structure.summed(filled**2, squared=True)))
 
 
 def learned_weights(base: Base, lean: float) -> np.ndarray:
@@ -37,6 +48,6 @@ def learned_weights(base: Base, lean: float) -> np.ndarray:
     weights = diagonal_weights("balanced", base) ** (1 - abs(lean)) * far ** abs(lean)
     if not base.structure.has_bottoms:
         return weights
-    widest = base.structure.summed(base.sigma)
+    widest = base.structure.summed(np.where(base.certain, 0.0, _spread(base)))
     excess = np.divide(base.sigma, widest, out=np.ones(widest.size), where=widest > 0)
     return weights * np.maximum(excess, 1.0) ** (2 * (1 - max(lean, 0.0)))
