@@ -8,6 +8,7 @@ import xarray as xr
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.inputs.dataset import Inputs
 from daskrecon.methods import METHODS, method_class
+from daskrecon.methods.mint.conditioning import MOST_DENSE_UPPERS
 from daskrecon.options import parse
 from daskrecon.settings import Settings
 
@@ -21,9 +22,12 @@ def warmup_inputs(settings: Settings | None) -> Iterator[Inputs]:
     for name in names if settings is None else ():
         for uppers, bottoms, options in method_class(name).warm_ups:
             yield _inputs(deep, [uppers] * 2 + [bottoms] * 3, [{"name": name, **options}])
+    if settings is None:  # gaussian's path for many uppers, and the floor at 0
+        wide = Hierarchy.temporal(2 * MOST_DENSE_UPPERS + 2, [2])
+        yield _inputs(wide, ["gaussian"] * len(wide.series), ["gaussian"], nonnegative=True)
 
 
-def _inputs(hierarchy: Hierarchy, families: list[str], methods: list) -> Inputs:
+def _inputs(hierarchy: Hierarchy, families: list[str], methods: list, **more: bool) -> Inputs:
     mean = hierarchy.aggregate(np.full(len(hierarchy.bottoms), 2.0))
     base = xr.Dataset(
         {
@@ -39,5 +43,8 @@ def _inputs(hierarchy: Hierarchy, families: list[str], methods: list) -> Inputs:
             "quantile_level": [0.1, 0.9],
         },
     )
-    settings = parse(Settings, {"methods": methods, "samples": 100, "energy_samples": 100}, "")
+    given = {"methods": methods, "samples": 100, "energy_samples": 100, **more}
+    settings = parse(Settings, given, "")
+    if any(method.requires_residuals for method in settings.methods):
+        base["residual"] = ("residual_time", "series"), np.eye(mean.size)
     return Inputs(base, hierarchy, settings)

@@ -67,6 +67,8 @@ class Method(Options):
     takes_nonnegative: ClassVar[bool] = False
     # Whether it works where an upper is a weighted sum of its bottoms.
     takes_weights: ClassVar[bool] = False
+    # Whether it refuses a job with no residuals or past errors, whatever its options.
+    requires_residuals: ClassVar[bool] = False
 
     @property
     def takes_bare_points(self) -> bool:
@@ -119,6 +121,11 @@ class Method(Options):
         if not self.takes_weights and (upper := context.first_weighted_upper()):
             raise InputError(
                 f"{self.name} needs plain sums, but {upper!r} has weights other than 1."
+            )
+        if self.requires_residuals and not context.has_residuals:
+            raise InputError(
+                f"{self.label} takes its covariance from residuals, and there are none. Give a "
+                "table of them, or `residuals: past_errors`."
             )
         if not self.takes_bare_points and (series := context.first_bare_point()):
             raise InputError(

@@ -12,7 +12,6 @@ from pydantic import Field
 from scipy.special import gammaincinv
 
 from daskrecon.distributions.random import Key, child_key, fill_uniform
-from daskrecon.errors import InputError
 from daskrecon.flags import Status
 from daskrecon.methods.gaussian import low_rank_seconds, record_conditioned, weights_without_spread
 from daskrecon.methods.method import Method
@@ -35,6 +34,7 @@ class StudentT(Method):
     )
     colour = "#882255"
     takes_weights = True
+    requires_residuals = True
 
     @property
     def uses_residuals(self) -> bool:
@@ -45,11 +45,6 @@ class StudentT(Method):
         return True
 
     def check(self, context: MethodContext) -> None:
-        if not context.has_residuals:
-            raise InputError(
-                f"{self.label} takes its covariance from residuals, and there are none. Give a "
-                "table of them, or `residuals: past_errors`."
-            )
         context.refuse_joint(self)
 
     def seconds(self, context: MethodContext) -> float:
