@@ -79,6 +79,10 @@ class _StoredArray(BackendArray):
         self.folder, self.array, self.guard = folder, array, guard
         self.shape, self.dtype = array.shape, array.dtype
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_StoredArray":
+        """xarray copies deeply to sort or align. This is read-only, and its guard refers back."""
+        return self
+
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         support = indexing.IndexingSupport.OUTER
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
