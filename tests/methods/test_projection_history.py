@@ -163,7 +163,8 @@ def test_it_is_no_worse_than_base_on_real_data(data, name, most):
     hierarchy = dr.Hierarchy.from_edges(pd.read_csv(data / name / "hierarchy.csv", dtype=str))
     base = dr.read_forecasts(*files)
     found = dr.reconcile(base, hierarchy, methods=[method(draws=1000)], energy_betas=[2])
-    means = found[["crps", "covered"]].mean(set(found.dims) - {"reconciler", "series"})
+    scores = found[["crps", "covered"]]
+    means = scores.mean(set(scores.dims) - {"reconciler", "series"})
     group = np.where(means.series.isin(hierarchy.bottoms), 2, np.minimum(hierarchy.level, 1))
     means = means.groupby(xr.DataArray(group, dims="series", name="group")).mean()
     assert (means.crps[1] / means.crps[0]).mean() <= most

@@ -47,7 +47,7 @@ class MarginalDraws:
                 record_sample(marginals, row, int(self.binned[place]), draws, True)
         # Sorting gives the same summary as a histogram, and is quicker for widely spread counts.
         needs_pmf = self.whole & (marginals.pmf.size > 0)
-        for series, draws in zip(self.others, self.draws, strict=True):
+        for series, draws in zip(self.others.tolist(), self.draws, strict=True):
             record_sample(marginals, row, series, draws, needs_pmf[series])
 
 
