@@ -95,7 +95,7 @@ def tilted(forecast: Forecast, tilt: float, tail: float, low: float, high: float
 
 @kernel
 def pmf_of(forecast: Forecast) -> TruncatedPmf:
-    return tilted(forecast, 0.0, NEGLIGIBLE, -np.inf, np.inf).window
+    return tilted(forecast, 0.0, NEGLIGIBLE, -np.inf, np.inf).pmf
 
 
 @kernel

@@ -62,14 +62,14 @@ class QuantileTables(NamedTuple):
 
 @kernel
 def _pmfs(forecasts: Forecasts, row: int) -> PackedPmfs:
-    windows = []
+    pmfs = []
     for series in range(forecasts.kind.shape[1]):
         forecast = pick(forecasts, row, series)
         if forecast.kind in (NBINOM, TABLE):
-            windows.append(tilted(forecast, 0.0, _TAIL, -np.inf, np.inf).window)
+            pmfs.append(tilted(forecast, 0.0, _TAIL, -np.inf, np.inf).pmf)
         else:
-            windows.append(TruncatedPmf(0, np.empty(0)))
-    return pack(windows)
+            pmfs.append(TruncatedPmf(0, np.empty(0)))
+    return pack(pmfs)
 
 
 @kernel

@@ -55,7 +55,7 @@ def counts_from_zero(forecasts: Forecasts) -> Forecasts:
 def _shifted_nbinom(mu: float, alpha: float, observed: float) -> Forecast:
     """As a table that reaches far into both tails, where conditioning may find its answer."""
     near = nbinom.bounds(mu, alpha, _NEAR_TAIL)[1]
-    pmf = nbinom.tilted(mu, alpha, 0.0, _FAR_TAIL, -np.inf, near + _MOST_PAST_NEAR_TAIL).window
+    pmf = nbinom.tilted(mu, alpha, 0.0, _FAR_TAIL, -np.inf, near + _MOST_PAST_NEAR_TAIL).pmf
     last = pmf.first + pmf.values.size - 1
     is_cut = last == near + _MOST_PAST_NEAR_TAIL
     decay = mu * (1 + alpha * last) / ((1 + alpha * mu) * (last + 1)) if is_cut else 0.0

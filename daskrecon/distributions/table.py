@@ -4,10 +4,19 @@ import math
 
 import numpy as np
 
-from daskrecon.distributions.truncated_pmf import Tilted, TruncatedPmf, clip, total, trim
+from daskrecon.distributions.truncated_pmf import (
+    Tilted,
+    TruncatedPmf,
+    clip,
+    largest,
+    moment,
+    total,
+    trim,
+)
 from daskrecon.runtime.jit import kernel
 
 _SAFE_EXPONENT = 300.0  # powers up to exp(this) need no logs
+_STRIDE = 16
 
 
 @kernel
@@ -21,15 +30,27 @@ def log_pmf(first: float, decay: float, pmf: np.ndarray, count: float) -> float:
 
 
 @kernel
+def fill_powers(first: float, ratio: float, out: np.ndarray) -> None:
+    """first · ratio^i. Each comes from one well before it, so that several are made at once."""
+    for index in range(min(out.size, _STRIDE)):
+        out[index], first = first, first * ratio
+    leap = ratio ** float(_STRIDE) if out.size > _STRIDE else 0.0
+    for index in range(out.size - _STRIDE):
+        out[np.uint64(index + _STRIDE)] = out[np.uint64(index)] * leap
+
+
+@kernel
 def _weigh(pmf: np.ndarray, tilt: float) -> tuple[np.ndarray, float]:
     """Weights and a shift such that pmf[i] · exp(tilt·i) = weights[i] · exp(shift)."""
+    if tilt == 0:
+        return pmf, 0.0
     weights = np.empty(pmf.size)
-    if abs(tilt) * pmf.size < _SAFE_EXPONENT:
-        shift = min(tilt * (pmf.size - 1), 0.0)
-        power, step = math.exp(-shift), math.exp(tilt)
+    # Falling powers may underflow, if the first weight is so large that those cannot matter.
+    if abs(tilt) * pmf.size < _SAFE_EXPONENT or (-40 < tilt < 0 and pmf[0] > 1e-100):
+        shift = max(min(tilt * (pmf.size - 1), 0.0), -_SAFE_EXPONENT)
+        fill_powers(math.exp(-shift), math.exp(tilt), weights)
         for index in range(pmf.size):
-            weights[index] = pmf[index] * power
-            power *= step
+            weights[index] *= pmf[index]
         return weights, shift
     shift = -np.inf
     for index in range(pmf.size):
@@ -58,13 +79,9 @@ def cumulants(
     tail_mass = weights[-1] * ratio / (1 - ratio)
     tail_mean = pmf.size - 1 + 1 / (1 - ratio)
     mass = total(weights) + tail_mass
-    mean = tail_mass * tail_mean
-    for index in range(pmf.size):
-        mean += weights[index] * index
-    mean /= mass
+    mean = (tail_mass * tail_mean + moment(weights, 0.0, False)) / mass
     variance = tail_mass * ((tail_mean - mean) ** 2 + ratio / (1 - ratio) ** 2)
-    for index in range(pmf.size):
-        variance += weights[index] * (index - mean) ** 2
+    variance += moment(weights, mean, True)
     return math.log(mass) + shift + tilt * first, first + mean, variance / mass
 
 
@@ -89,11 +106,9 @@ def tilted(
         beyond = int(max(min(needed, high - first - pmf.size + 1), 0.0))
 
     values = np.empty(pmf.size + beyond)
-    peak = 0.0
+    scale = 1 / mass
     for index in range(pmf.size):
-        values[index] = weights[index] / mass
-        peak = max(peak, values[index])
-    for index in range(pmf.size, values.size):
-        values[index] = values[index - 1] * ratio
-    window = trim(clip(TruncatedPmf(int(first), values), low, high), tail / 2)
-    return Tilted(window, math.log(mass) + shift + tilt * first, peak)
+        values[index] = weights[index] * scale
+    fill_powers(values[pmf.size - 1], ratio, values[pmf.size - 1 :])
+    kept = trim(clip(TruncatedPmf(int(first), values), low, high), tail / 2)
+    return Tilted(kept, math.log(mass) + shift + tilt * first, largest(values[: pmf.size]))

@@ -17,15 +17,15 @@ class TruncatedPmf(NamedTuple):
 
 
 class Tilted(NamedTuple):
-    """pmf(k) · exp(θk) = exp(log_scale) · window(k), and no value anywhere exceeds `peak`."""
+    """base(k) · exp(θk) = exp(log_scale) · pmf(k). No value, even one cut off, exceeds `peak`."""
 
-    window: TruncatedPmf
+    pmf: TruncatedPmf
     log_scale: float
     peak: float
 
 
 class PackedPmfs(NamedTuple):
-    """Windows laid end to end, which is how they pass cheaply in and out of kernels."""
+    """Pmfs laid end to end, so that they pass cheaply in and out of kernels."""
 
     first: np.ndarray
     pointer: np.ndarray
@@ -33,15 +33,15 @@ class PackedPmfs(NamedTuple):
 
 
 @kernel
-def pack(windows: list[TruncatedPmf]) -> PackedPmfs:
-    first, pointer = np.empty(len(windows), np.int64), np.zeros(len(windows) + 1, np.int64)
-    for index, window in enumerate(windows):
-        first[index], pointer[index + 1] = window.first, pointer[index] + window.values.size
+def pack(pmfs: list[TruncatedPmf]) -> PackedPmfs:
+    first, pointer = np.empty(len(pmfs), np.int64), np.zeros(len(pmfs) + 1, np.int64)
+    for index, pmf in enumerate(pmfs):
+        first[index], pointer[index + 1] = pmf.first, pointer[index] + pmf.values.size
     values = np.empty(pointer[-1])
-    for index, window in enumerate(windows):
+    for index, pmf in enumerate(pmfs):
         place = values[pointer[index] :]
-        for entry in range(window.values.size):
-            place[entry] = window.values[entry]
+        for entry in range(pmf.values.size):
+            place[entry] = pmf.values[entry]
     return PackedPmfs(first, pointer, values)
 
 
@@ -52,11 +52,11 @@ def take(packed: PackedPmfs, index: int) -> TruncatedPmf:
     )
 
 
-def pack_in_python(windows: Sequence[TruncatedPmf]) -> PackedPmfs:
-    """`shelve` for Python, whose lists a kernel cannot take."""
-    first = np.array([window.first for window in windows], np.int64)
-    pointer = np.cumsum([0, *(window.values.size for window in windows)])
-    return PackedPmfs(first, pointer, np.concatenate([np.empty(0), *(w.values for w in windows)]))
+def pack_in_python(pmfs: Sequence[TruncatedPmf]) -> PackedPmfs:
+    """`pack` for Python, whose lists a kernel cannot take."""
+    first = np.array([pmf.first for pmf in pmfs], np.int64)
+    pointer = np.cumsum([0, *(pmf.values.size for pmf in pmfs)])
+    return PackedPmfs(first, pointer, np.concatenate([np.empty(0), *(p.values for p in pmfs)]))
 
 
 def join_packs(packs: Sequence[PackedPmfs]) -> PackedPmfs:
@@ -65,15 +65,35 @@ def join_packs(packs: Sequence[PackedPmfs]) -> PackedPmfs:
     return PackedPmfs(np.concatenate(first), pointer, np.concatenate(values))
 
 
-@kernel
-def add_packs(one: PackedPmfs, other: PackedPmfs) -> PackedPmfs:
-    return pack([add(take(one, index), take(other, index)) for index in range(one.first.size)])
+def sum_packs(packs: Sequence[PackedPmfs]) -> PackedPmfs:
+    """Add up the pmfs that have the same place in each pack."""
+    if len(packs) == 1:
+        return packs[0]
+    firsts = np.array([packed.first for packed in packs])
+    sizes = np.diff([packed.pointer for packed in packs])
+    # An empty pmf must not stretch the range.
+    stop = np.where(sizes > 0, firsts + sizes, firsts.min()).max(axis=0)
+    first = np.where(sizes > 0, firsts, stop).min(axis=0)
+    pointer = np.append(0, np.cumsum(stop - first))
+    sums = PackedPmfs(first, pointer, np.zeros(pointer[-1]))
+    for packed in packs:
+        _add_to(sums, packed)
+    return sums
 
 
 @kernel
-def trim(window: TruncatedPmf, tail: float) -> TruncatedPmf:
+def _add_to(sums: PackedPmfs, packed: PackedPmfs) -> None:
+    for index in range(sums.first.size):
+        first, values = take(packed, index)
+        out = sums.values[sums.pointer[index] + first - sums.first[index] :]
+        for entry in range(values.size):
+            out[entry] += values[entry]
+
+
+@kernel
+def trim(pmf: TruncatedPmf, tail: float) -> TruncatedPmf:
     """Cut at most `tail` of mass from each end."""
-    values = window.values
+    values = pmf.values
     start, stop = 0, values.size
     cut = 0.0
     while start < stop and cut + values[start] <= tail:
@@ -83,16 +103,16 @@ def trim(window: TruncatedPmf, tail: float) -> TruncatedPmf:
     while start < stop and cut + values[stop - 1] <= tail:
         cut += values[stop - 1]
         stop -= 1
-    return TruncatedPmf(window.first + start, values[start:stop])
+    return TruncatedPmf(pmf.first + start, values[start:stop])
 
 
 @kernel
-def clip(window: TruncatedPmf, low: float, high: float) -> TruncatedPmf:
+def clip(pmf: TruncatedPmf, low: float, high: float) -> TruncatedPmf:
     """The part from `low` to `high`, either of which may be infinite."""
-    size = window.values.size
-    start = int(min(max(low - window.first, 0.0), size))
-    stop = int(min(max(high - window.first + 1, start), size))
-    return TruncatedPmf(window.first + start, window.values[start:stop])
+    size = pmf.values.size
+    start = int(min(max(low - pmf.first, 0.0), size))
+    stop = int(min(max(high - pmf.first + 1, start), size))
+    return TruncatedPmf(pmf.first + start, pmf.values[start:stop])
 
 
 @vector_kernel
@@ -101,6 +121,27 @@ def total(values: np.ndarray) -> float:
     for index in range(values.size):
         result += values[index]
     return result
+
+
+@vector_kernel
+def moment(values: np.ndarray, centre: float, squared: bool) -> float:
+    """Σ values[i] · (i − centre), or the same with that distance squared."""
+    result = 0.0
+    for index in range(values.size):
+        distance = np.int32(index) - centre  # only 32-bit integers convert in SIMD lanes
+        result += values[index] * distance * (distance if squared else 1.0)
+    return result
+
+
+@kernel
+def largest(values: np.ndarray) -> float:
+    """Of values that are not negative. Their bits sort as integers, whose maximum is faster."""
+    bits, found = values.view(np.int64), np.zeros(1, np.int64)
+    top = 0
+    for index in range(bits.size):
+        top = max(top, bits[index])
+    found[0] = top
+    return found.view(np.float64)[0]
 
 
 @kernel
@@ -118,22 +159,10 @@ def rescale(values: np.ndarray, factor: float) -> None:
 
 
 @kernel
-def on_range(window: TruncatedPmf, first: int, size: int) -> np.ndarray:
-    """A copy of the values for `size` counts from `first`, with 0 outside the window."""
+def on_range(pmf: TruncatedPmf, first: int, size: int) -> np.ndarray:
+    """A copy of the values for `size` counts from `first`, with 0 outside the pmf's own."""
     result = np.zeros(size)
-    shift = window.first - first
-    for index in range(max(0, -shift), min(window.values.size, size - shift)):
-        result[index + shift] = window.values[index]
+    shift = pmf.first - first
+    for index in range(max(0, -shift), min(pmf.values.size, size - shift)):
+        result[index + shift] = pmf.values[index]
     return result
-
-
-@kernel
-def add(one: TruncatedPmf, other: TruncatedPmf) -> TruncatedPmf:
-    if one.values.size == 0 or other.values.size == 0:
-        return one if one.values.size else other
-    first = min(one.first, other.first)
-    stop = max(one.first + one.values.size, other.first + other.values.size)
-    result = on_range(one, first, stop - first)
-    for index in range(other.values.size):
-        result[other.first - first + index] += other.values[index]
-    return TruncatedPmf(first, result)

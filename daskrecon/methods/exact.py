@@ -7,6 +7,7 @@ from daskrecon.distributions.truncated_pmf import PackedPmfs
 from daskrecon.errors import InputError
 from daskrecon.flags import Status
 from daskrecon.hierarchy.nesting import Tree
+from daskrecon.methods.counts import wide
 from daskrecon.methods.counts.messages import record_pmfs, solve
 from daskrecon.methods.counts.splitting import draw_forest
 from daskrecon.methods.counts.subtotal import ANY_COUNT
@@ -29,6 +30,7 @@ class Exact(IndependentMethod):
     why_too_narrow = CONDITIONING_IS_TOO_SURE
     why_shift = CONDITIONING_SHIFTS
     colour = "#0060a8"
+    takes_nonnegative = True
     warm_ups = (
         WarmUp("quantiles", "poisson"),
         WarmUp("gaussian", "poisson"),
@@ -55,7 +57,15 @@ class Exact(IndependentMethod):
         return 2e-7 * context.usual_span
 
     def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:
-        _reconcile(batch.nesting.trees[0], batch.weighing, batch.rows, keys, ANY_COUNT, record)
+        tree, forecasts, rows = batch.nesting.trees[0], batch.weighing, batch.rows
+        if wide.flat_leaves(tree):
+            done = wide.are_wide(batch.moments[1][rows, batch.nesting.n_uppers :])
+            for index in np.flatnonzero(done):
+                row = int(rows[index])
+                nodes = on_nodes(tree, forecasts, row, True)
+                done[index] = wide.condition(tree, nodes, row, keys[row], record)
+            rows = rows[~done]
+        _reconcile(tree, forecasts, rows, keys, ANY_COUNT, record)
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Convolving windows, directly or by FFT. Each result comes with a bound on any value's error."""
+"""Convolving pmfs, directly or by FFT. Each result comes with a bound on any value's error."""
 
 import math
 

@@ -57,8 +57,8 @@ def solve(tree: Tree, nodes: Forecasts, allowed: PackedPmfs) -> tuple[bool, Upwa
 
 
 @kernel
-def _ones_like(window: TruncatedPmf) -> TruncatedPmf:
-    return TruncatedPmf(window.first, np.ones(window.values.size))
+def _ones_like(pmf: TruncatedPmf) -> TruncatedPmf:
+    return TruncatedPmf(pmf.first, np.ones(pmf.values.size))
 
 
 @kernel
@@ -86,7 +86,7 @@ def upward(
         left, right = tree.left[node], tree.right[node]
         if left == NONE:
             own = tilted(pick(nodes, 0, node), tilts[node], tail, -np.inf, caps[node])
-            message = own.window
+            message = own.pmf
             log_mass += own.log_scale
             if allowed.first.size:
                 mask = on_range(take(allowed, node), message.first, message.values.size)
@@ -104,7 +104,7 @@ def upward(
         if nodes.kind[0, node] != MISSING:
             last = message.first + message.values.size - 1.0
             own = tilted(pick(nodes, 0, node), tilts[node], tail, float(message.first), last)
-            factor = own.window
+            factor = own.pmf
             below = on_range(message, factor.first, factor.values.size)
             message = TruncatedPmf(factor.first, product(below, factor.values))
             mass = total(message.values)

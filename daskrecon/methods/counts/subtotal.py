@@ -1,38 +1,46 @@
 """A group of independent counts: their sum, and how they share a total that is given."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from daskrecon.distributions.forecasts import GAUSSIAN, MISSING, TABLE, Forecasts, pick, support
-from daskrecon.distributions.random import Key
+from daskrecon.distributions.forecasts import MISSING, TABLE, Forecasts, pick, support
+from daskrecon.distributions.random import Key, child_key
 from daskrecon.distributions.truncated_pmf import (
     PackedPmfs,
     TruncatedPmf,
-    add_packs,
     clip,
     join_packs,
     on_range,
     pack_in_python,
+    sum_packs,
     take,
+    trim,
 )
 from daskrecon.hierarchy.nesting import NONE, Tree
+from daskrecon.methods.counts import wide
 from daskrecon.methods.counts.convolution import convolve
 from daskrecon.methods.counts.messages import EFFORTS, TOLERANCE, Upward, downward, upward
+from daskrecon.methods.counts.spectrum import NotSmooth, Spectrum
 from daskrecon.methods.counts.splitting import Passes, draw_below
-from daskrecon.methods.counts.tilts import find_tilts, on_nodes
+from daskrecon.methods.counts.tailed import TAIL, TailedPmfs, tilted_leaves
+from daskrecon.methods.counts.tilts import on_nodes, tilts_toward
 from daskrecon.runtime.jit import kernel
-from daskrecon.scores.energy import Tally
+from daskrecon.scores.energy import Tally, tally_series
+from daskrecon.scores.marginals import histogram
 
 ANY_COUNT = pack_in_python([])
 NO_LEAVES = np.empty((0, 0))
 
-_MOST_WEIGHT = (1e5, 1e300)  # with FFTs on the way down, whose noise it scales, and without
+_FAR_TAIL = 1e-12  # of the totals is not shared among wide leaves, for which it is the costliest
+# The largest weight of a total, with FFTs (whose noise a weight magnifies) and without them.
+_MOST_WEIGHT = (2.0**17, 1e300)
 
 
 @kernel
 def sum_leaves(tree: Tree, nodes: Forecasts, any_count: PackedPmfs) -> Upward:
-    """The pmf of every node when no upper has a say."""
+    """The pmf of every node when the uppers' own forecasts are left out."""
     return upward(tree, nodes, np.zeros(tree.left.size), any_count, np.inf, 0)
 
 
@@ -40,20 +48,76 @@ def sum_leaves(tree: Tree, nodes: Forecasts, any_count: PackedPmfs) -> Upward:
 class Shares:
     """The distribution of a tree's series, for a given distribution of its root."""
 
-    tree: Tree
-    pmfs: PackedPmfs
-    passes: list[PackedPmfs]
+    group: "Subtotal"
+    pmfs: PackedPmfs  # of each node
+    passes: list[PackedPmfs]  # the messages of each upward pass; none if the leaves are wide
     owner: TruncatedPmf  # the pass that serves each total
+
+    @property
+    def tree(self) -> Tree:
+        return self.group.tree
 
     def draw(self, totals: np.ndarray, key: Key, tally: Tally) -> None:
         """Tally joint draws of the series below the root."""
-        owner = self.owner.values[totals.astype(np.int64) - self.owner.first]
-        used, sizes = np.unique(owner, return_counts=True)
-        order = np.argsort(owner, kind="stable")
-        messages = join_packs([self.passes[index] for index in used])
+        if self.passes:
+            self._split(totals, key, tally, NO_LEAVES)
+            return
+        group, leaves = self.group, np.empty((self.group.n_wide, totals.size))
+        left = wide.draw_leaves(self.tree, group.nodes, child_key(key, 0), totals, leaves)
+        if left.size:
+            shares = group.share(histogram(totals[left]), by_tree=True)
+            assert shares is not None, "these totals have been shared out once already"
+            # The tree's draws are tallied with the others below, so this tally is thrown away.
+            unused = Tally(0, 0, tally.actual, NO_LEAVES, *np.zeros((2, left.size)))
+            left, rest = left[shares._by_pass(totals[left])], np.empty((len(leaves), left.size))
+            shares._split(totals[left], child_key(key, 1), unused, rest)
+            leaves[:, left] = rest
+        for series, draws in zip(self.tree.series[: len(leaves)], leaves, strict=True):
+            tally_series(tally, series, draws)
+
+    def _owners(self, totals: np.ndarray) -> np.ndarray:
+        return self.owner.values[totals.astype(np.int64) - self.owner.first]
+
+    def _by_pass(self, totals: np.ndarray) -> np.ndarray:
+        return np.argsort(self._owners(totals), kind="stable")
+
+    def _split(self, totals: np.ndarray, key: Key, tally: Tally, leaves: np.ndarray) -> None:
+        """Down the tree. `leaves`, if it has rows, gets the draws in the order of their passes."""
+        used, sizes = np.unique(self._owners(totals), return_counts=True)
+        order, messages = self._by_pass(totals), join_packs([self.passes[i] for i in used])
         edges = np.concatenate([[0], np.cumsum(sizes)])
         passes = Passes(messages, edges, order if used.size > 1 else order[:0])
-        draw_below(self.tree, self.tree.roots[0], totals[order], passes, key, tally, NO_LEAVES)
+        draw_below(self.tree, self.tree.roots[0], totals[order], passes, key, tally, leaves)
+
+
+class _TreePass:
+    """The sum of the leaves under one tilt, by convolutions."""
+
+    def __init__(self, tree: Tree, up: Upward, effort: int) -> None:
+        self.tree, self.up, self.effort = tree, up, effort
+        self.sums, self.messages = take(up.messages, tree.roots[0]), up.messages
+        self.errors = up.single_error, up.error, _MOST_WEIGHT[effort > 0]
+
+    def weighted(self, weights: TruncatedPmf) -> PackedPmfs:
+        """Each node's pmf, with every outcome weighted by its total."""
+        return downward(self.tree, self.up, pack_in_python([weights]), self.effort)[0]
+
+
+class _SpectrumPass:
+    """The same from a spectrum, which gives the leaves and the root but nothing between."""
+
+    messages = None
+
+    def __init__(self, leaves: TailedPmfs, first: int, last: int) -> None:
+        self.spectrum, self.n_joins = Spectrum(leaves), leaves.decay.size - 2
+        self.sums = self.spectrum.pmf(first, last - first + 1)
+        cut_tails = 2 * leaves.decay.size * TAIL * self.spectrum.peak
+        self.errors = self.spectrum.error + cut_tails, np.inf, np.inf
+
+    def weighted(self, weights: TruncatedPmf) -> PackedPmfs:
+        totals = weights.values * on_range(self.sums, weights.first, weights.values.size)
+        above = [TruncatedPmf(0, totals[:0])] * self.n_joins + [TruncatedPmf(weights.first, totals)]
+        return join_packs([self.spectrum.parts_given(weights), pack_in_python(above)])
 
 
 class Subtotal:
@@ -63,6 +127,10 @@ class Subtotal:
         self.tree, self.root = tree, int(tree.roots[0])
         self.nodes = on_nodes(tree, forecasts, row, False)
         self._untilted: Upward | None = None
+        self._tilts = np.zeros(tree.left.size)  # of the last pass
+        n_leaves = wide.flat_leaves(tree)
+        is_wide = n_leaves and wide.are_wide(wide.leaf_variances(self.nodes, n_leaves, 0.0))
+        self.n_wide = n_leaves if is_wide else 0  # the leaves, if a spectrum is worth trying
 
     def pmf(self) -> TruncatedPmf:
         self._untilted = self._untilted or sum_leaves(self.tree, self.nodes, ANY_COUNT)
@@ -72,72 +140,107 @@ class Subtotal:
         """1 at each of `size` totals from `first` that the leaves can add up to, else 0."""
         return on_range(_reachable(self.nodes, first + size - 1.0), first, size)
 
-    def share(self, totals: TruncatedPmf) -> Shares | None:
+    def share(self, totals: TruncatedPmf, by_tree: bool = False) -> Shares | None:
         """Condition the leaves on each total, and mix by `totals`, which must be reachable.
 
         One tilt is accurate only near its own mean, so each pass serves the totals that it can,
         and the next is aimed at the likeliest one left. None if that is beyond float64.
         """
+        by_spectrum = self.n_wide and not by_tree
+        totals = trim(totals, _FAR_TAIL) if by_spectrum else totals
         left = totals.values.copy()
-        owner = np.zeros(left.size, np.int64)
+        owner = TruncatedPmf(totals.first, np.zeros(left.size, np.int64))
         if self.tree.left[self.root] == NONE:  # a lone leaf takes the whole total
             whole = pack_in_python([totals])
-            return Shares(self.tree, whole, [whole], TruncatedPmf(totals.first, owner))
-        passes: list[PackedPmfs] = []
-        pmfs, up, effort, aim = None, self._untilted, 0, int(left.argmax())
-        while left.any():
-            aimed = up is None
-            if up is None:
-                last = totals.first + int(np.flatnonzero(left)[-1])
-                up = self._aim_at(totals.first + aim, last, effort)
-            sums = on_range(take(up.messages, self.root), totals.first, left.size)
-            weights = _servable(left, sums, up, effort)
-            served = weights > 0
-            if served.any():
-                part, _ = downward(
-                    self.tree, up, pack_in_python([TruncatedPmf(totals.first, weights)]), effort
-                )
-                pmfs = part if pmfs is None else add_packs(pmfs, part)
-                owner[served], left[served] = len(passes), 0.0
-                passes.append(up.messages)
-            if served[aim] or not aimed:
-                effort, aim = 0, _next_aim(left, served)
-            elif (effort := effort + 1) == EFFORTS:
+            return Shares(self, whole, [whole], owner)
+        parts, passes = [], []
+        # Effort −1 is the spectrum. The rest are the tree's, from the quickest to the most exact.
+        least_effort = -1 if by_spectrum else 0
+        effort, aim, last = least_effort, int(left.argmax()), _last_positive(left)
+        ready = self._untilted and _TreePass(self.tree, self._untilted, 0)
+        while last >= 0:
+            found = ready or self._aim_at(totals.first, aim, last, effort)
+            weights = _serve(TruncatedPmf(totals.first, left), found.sums, *found.errors)
+            served = np.flatnonzero(weights.values) + (weights.first - totals.first)
+            if served.size:
+                parts.append(found.weighted(weights))
+                owner.values[served], last = len(passes), _last_positive(left[: last + 1])
+                passes.append(found.messages)
+            if ready or not left[aim]:
+                ready, effort, aim = None, least_effort, _next_aim(left, served)
+            elif (effort := max(effort, -(found.messages is None)) + 1) == EFFORTS:
                 return None
-            up = None
-        assert pmfs is not None
-        return Shares(self.tree, pmfs, passes, TruncatedPmf(totals.first, owner))
+        kept = [] if by_spectrum else [messages for messages in passes if messages is not None]
+        return Shares(self, sum_packs(parts), kept, owner)
 
-    def _aim_at(self, target: int, ceiling: int, effort: int) -> Upward:
-        nodes = self.nodes
-        nodes.kind[0, self.root], nodes.a[0, self.root] = GAUSSIAN, target  # a point mass
-        tilts = find_tilts(self.tree, nodes)
-        nodes.kind[0, self.root] = MISSING
-        return upward(self.tree, nodes, tilts, ANY_COUNT, float(ceiling), effort)
+    def _aim_at(self, first: int, aim: int, last: int, effort: int) -> _TreePass | _SpectrumPass:
+        """A pass whose mean is the total `first + aim`, for the totals up to `first + last`."""
+        start = self._tilts if effort < 0 else np.zeros(self._tilts.size)
+        self._tilts = tilts = tilts_toward(self.tree, self.nodes, first + aim, start)
+        ceiling = float(first + last)
+        if effort < 0:
+            with suppress(NotSmooth):
+                leaves, _ = tilted_leaves(self.nodes, self.n_wide, tilts[0], ceiling)
+                return _SpectrumPass(leaves, first, first + last)
+        effort = max(effort, 0)
+        up = upward(self.tree, self.nodes, tilts, ANY_COUNT, ceiling, effort)
+        return _TreePass(self.tree, up, effort)
 
 
-def _servable(wanted: np.ndarray, sums: np.ndarray, up: Upward, effort: int) -> np.ndarray:
-    """wanted / sums, at as many totals as keep the error that it magnifies within tolerance."""
-    with np.errstate(over="ignore"):
-        weights = np.divide(wanted, sums, out=np.zeros(sums.size), where=sums > 0)
-    ordered = np.sort(weights[(weights > 0) & (weights < _MOST_WEIGHT[effort > 0])])
-    errors = np.minimum(np.cumsum(ordered) * up.single_error, ordered * up.error)
-    most = ordered[errors <= TOLERANCE].max(initial=0.0)
-    return np.where(weights <= most, weights, 0.0)
+@kernel
+def _last_positive(values: np.ndarray) -> int:
+    last = values.size - 1
+    while last >= 0 and values[last] == 0:
+        last -= 1
+    return last
+
+
+@kernel
+def _serve(
+    wanted: TruncatedPmf, sums: TruncatedPmf, single_error: float, summed_error: float, most: float
+) -> TruncatedPmf:
+    """The weights wanted / sums, at the totals that a pass can serve. Those leave `wanted`.
+
+    A weight magnifies the errors in `sums`, so the smallest weights are taken, a power of two at
+    a time, for as long as the error stays within tolerance.
+    """
+    first, chances = clip(wanted, float(sums.first), sums.first + sums.values.size - 1.0)
+    weights, by_power = on_range(sums, first, chances.size), np.zeros(2048)
+    for index in range(weights.size):
+        weights[index] = chances[index] / weights[index] if weights[index] > 0 else 0.0
+    bits = weights.view(np.int64)
+    for index in range(weights.size):
+        by_power[bits[index] >> 52] += weights[index]
+    limit, so_far, ceiling = 0.0, 0.0, 2.0**-1022
+    for weight in by_power:  # each of these weights is under `ceiling`
+        so_far += weight
+        if ceiling > most or min(so_far * single_error, ceiling * summed_error) > TOLERANCE:
+            break
+        limit, ceiling = ceiling, 2 * ceiling
+    for index in range(weights.size):
+        is_served = 0 < weights[index] < limit
+        weights[index], chances[index] = (
+            (weights[index], 0.0) if is_served else (0.0, chances[index])
+        )
+    return trim(TruncatedPmf(first, weights), 0.0)
 
 
 def _next_aim(left: np.ndarray, served: np.ndarray) -> int:
-    """Some way past the likeliest total left, so that a pass is useful on both its sides."""
-    likeliest, places = int(left.argmax()), np.flatnonzero(served)
-    if not places.size:
+    """A total somewhat beyond the likeliest one left, since a pass serves both sides of its aim."""
+    likeliest = int(left.argmax())
+    if not served.size:
         return likeliest
-    beyond = likeliest + np.sign(likeliest - places[places.size // 2]) * (places.size // 3)
+    beyond = likeliest + np.sign(likeliest - served[served.size // 2]) * (served.size // 3)
     return int(beyond) if 0 <= beyond < left.size and left[beyond] else likeliest
 
 
 @kernel
 def _reachable(nodes: Forecasts, ceiling: float) -> TruncatedPmf:
-    """Most leaves only stretch a run of totals. Those with wider holes need a convolution."""
+    """1 at each total up to `ceiling` that the leaves can add up to.
+
+    The reachable totals are one unbroken range, unless a leaf's pmf has a hole wider than the
+    range so far. Only such leaves need a convolution.
+    """
     low = high = 0.0
     holey = []
     for node in range(nodes.kind.shape[1]):

@@ -7,7 +7,7 @@ functions, which is convex. Newton's step is then a Gaussian reconciliation on t
 
 import numpy as np
 
-from daskrecon.distributions.forecasts import MISSING, Forecasts, cumulants, pick, support
+from daskrecon.distributions.forecasts import GAUSSIAN, MISSING, Forecasts, cumulants, pick, support
 from daskrecon.hierarchy.nesting import NONE, Tree
 from daskrecon.runtime.jit import kernel
 
@@ -58,8 +58,13 @@ def _of_children(tree: Tree, values: np.ndarray, node: int) -> float:
 @kernel
 def find_tilts(tree: Tree, nodes: Forecasts) -> np.ndarray:
     """The tilt of each node's own forecast. Any tilts are valid; these are the accurate ones."""
+    return _improve(tree, nodes, np.zeros(tree.left.size))
+
+
+@kernel
+def _improve(tree: Tree, nodes: Forecasts, tilts: np.ndarray) -> np.ndarray:
     size = tree.left.size
-    tilts, step = np.zeros(size), np.zeros(size)
+    step = np.zeros(size)
     mean, variance = np.zeros(size), np.zeros(size)
     objective = _evaluate(nodes, tilts, step, 0.0, mean, variance)
     for _ in range(_MOST_STEPS):
@@ -77,6 +82,18 @@ def find_tilts(tree: Tree, nodes: Forecasts) -> np.ndarray:
         objective = trial
         for node in range(size):
             tilts[node] += length * step[node]
+    return tilts
+
+
+def tilts_toward(tree: Tree, nodes: Forecasts, total: float, start: np.ndarray) -> np.ndarray:
+    """The tilts at which the leaves' means add up to `total`. The root must have no forecast.
+
+    The search begins at `start`, which is all zeros or an earlier answer.
+    """
+    root = tree.roots[0]
+    nodes.kind[0, root], nodes.a[0, root] = GAUSSIAN, total  # a point mass
+    tilts = _improve(tree, nodes, start.copy())
+    nodes.kind[0, root] = MISSING
     return tilts
 
 
