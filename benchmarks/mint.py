@@ -41,7 +41,12 @@ def simulate(items: int, departments: int, horizons: int) -> tuple[xr.Dataset, d
     return xr.Dataset(variables, coords | {"family": "gaussian"}), hierarchy
 
 
-def peer(base: xr.Dataset, hierarchy: dr.Hierarchy) -> partial:
+def peer(
+    base: xr.Dataset,
+    hierarchy: dr.Hierarchy,
+    method: str = "mint_shrink",
+    nonnegative: bool = False,
+) -> partial:
     from hierarchicalforecast.core import HierarchicalReconciliation
     from hierarchicalforecast.methods import MinTrace
 
@@ -55,7 +60,7 @@ def peer(base: xr.Dataset, hierarchy: dr.Hierarchy) -> partial:
         hierarchy.aggregate(np.eye(len(hierarchy.bottoms))).T, names, hierarchy.bottoms
     )
     return partial(
-        HierarchicalReconciliation([MinTrace("mint_shrink")]).reconcile,
+        HierarchicalReconciliation([MinTrace(method, nonnegative)]).reconcile,
         Y_hat_df=long(forecasts, "time"),
         Y_df=long({"y": base.residual, "m": 0 * base.residual}, "residual_time"),
         S_df=summing.rename_axis("unique_id").reset_index(),
