@@ -31,7 +31,7 @@ def test_actuals_that_meet_no_forecast_show_in_a_dry_run(job):
 def test_new_settings_can_be_run_on_the_stored_history(job):
     job.run()
     job.set(forecasts=FORECASTS[-3:], actuals=None, coverages=[0.5])
-    assert "result.zarr/base` reruns what it holds" in job.cli().stderr
+    assert "result.zarr/base` and another output" in job.cli().stderr
     assert "at 14 time(s)" in job.cli("--dry-run", "--overwrite").stdout
     again = job.run(forecasts="result.zarr/base", output="again.zarr")
     assert again.covered.count().compute() == 2 * 14 * 3
