@@ -32,6 +32,14 @@ def test_a_server_needs_no_range_head_or_size(server, tmp_path, name, reply):
     assert_same(read_forecasts(f"{server.url}/{name}?sig=1"), read_forecasts(tmp_path / name))
 
 
+def test_a_large_file_from_a_server_that_ignores_range(server, tmp_path):
+    """Parquet is read from its end, and fsspec asks for a range past its first 5 MB."""
+    path, notes = tmp_path / "large.parquet", ["x" * 200_000 + str(n) for n in FORECASTS.index]
+    FORECASTS.assign(note=notes).to_parquet(path, compression=None)
+    assert path.stat().st_size > 8_000_000
+    assert_same(read_forecasts(f"{server.url}/large.parquet"), read_forecasts(path))
+
+
 @pytest.mark.parametrize(
     ("status", "kind", "words"),
     [
