@@ -133,10 +133,11 @@ def prepare(overwrite: bool, **where: Any) -> None:
 def status(store: str, as_json: bool) -> None:
     """Say how far a result store has come, and how many forecasts are flagged."""
     from daskrecon.store.folder import open_folder
+    from daskrecon.store.journal import as_committed
     from daskrecon.store.reading import existing_root
     from daskrecon.store.status import read_status
 
-    found = read_status(existing_root(open_folder(store)))
+    found = read_status(existing_root(as_committed(open_folder(store))))
     if as_json:
         click.echo(json.dumps(found, indent=2))
         return
