@@ -37,6 +37,8 @@ class Config(Settings, TableOptions):
     hierarchy: HierarchySource | None = None
     output: Name | None = None
     model: ModelOptions | None = None
+    on_hierarchy_change: Literal["refuse", "continue"] = "refuse"
+    merge: Literal["forecasts", "reconciliations"] = "forecasts"
     chunk: int | Literal["auto"] = "auto"
     season: Whole = Field(default=1, ge=1, le=1_000_000)  # only summaries read it, so it may change
     cluster: ClusterConfig = Field(default_factory=lambda: ClusterConfig.model_validate({}))

@@ -1,6 +1,6 @@
 """A hierarchy that changes with time. At each time it is an ordinary, fixed one."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,8 @@ from scipy import sparse
 from daskrecon.errors import InputError, counted
 from daskrecon.hierarchy.structure import Hierarchy, Structure
 from daskrecon.hierarchy.timeline import (
-    LATEST,
     Clock,
-    Recorder,
     Timeline,
-    facts_of,
     groups_of,
     ticks_of,
 )
@@ -42,37 +39,6 @@ class DatedHierarchy(Hierarchy):
         is_upper[self._place[roles.first[roles.second == 0]]] = True
         self.uppers = tuple(self.series[i] for i in np.flatnonzero(is_upper).tolist())
         self.bottoms = tuple(self.series[i] for i in np.flatnonzero(~is_upper).tolist())
-
-    @classmethod
-    def of_matrices(
-        cls,
-        series: Sequence[str],
-        level: np.ndarray,
-        times: np.ndarray,
-        matrices: Iterable[sparse.csr_array],
-        clock: Clock,
-        bottoms: Iterable[np.ndarray] | None = None,
-    ) -> "DatedHierarchy":
-        """Each matrix holds from its time until the next one's, and the last for good.
-
-        Args:
-            series: all the uppers, and then all the bottoms.
-            level: the level of each series.
-            times: ascending.
-            matrices: each is all uppers × all bottoms. An upper whose row is empty is inactive.
-                Only what changes is kept, so a generator of large ones takes little memory.
-            clock: what the times are.
-            bottoms: for each time, a mask of the active bottoms. The default, None, takes
-                those that are in some sum.
-        """
-        recorder, starts, masks = Recorder(), ticks_of(times).tolist(), iter(bottoms or ())
-        for start, stop, whole in zip(starts, [*starts[1:], LATEST], matrices, strict=True):
-            matrix = sparse.csr_array(whole)
-            uppers = np.flatnonzero(np.diff(matrix.indptr))
-            columns = np.unique(matrix.indices) if bottoms is None else np.flatnonzero(next(masks))
-            active = np.concatenate([uppers, matrix.shape[0] + columns.astype(np.int64)])
-            recorder.add(*facts_of(matrix[uppers][:, columns], level[active], active, start, stop))
-        return cls(recorder.timeline(series, clock), series)
 
     @property
     def matrix(self) -> sparse.csr_array:  # type: ignore[override]

@@ -239,29 +239,6 @@ class Hierarchy:
     def _parts(self) -> Parts:
         return Parts(self.uppers, self.bottoms, self.matrix, self.level, self._arbitrary_bottoms)
 
-    def _state(self) -> dict[str, list[Any]]:
-        return {
-            "uppers": list(self.uppers),
-            "bottoms": list(self.bottoms),
-            "level": self.level.tolist(),
-            "indptr": self.matrix.indptr.tolist(),
-            "indices": self.matrix.indices.tolist(),
-            # Plain sums leave the weights out, so that their stores' fingerprints stay valid.
-            **({"weight": self.matrix.data.tolist()} if (self.matrix.data != 1).any() else {}),
-        }
-
-    @classmethod
-    def _from_state(cls, state: dict[str, list[Any]]) -> "Hierarchy":
-        matrix = sparse.csr_array(
-            (
-                state.get("weight", np.ones(len(state["indices"]))),
-                state["indices"],
-                state["indptr"],
-            ),
-            shape=(len(state["uppers"]), len(state["bottoms"])),
-        )
-        return cls(Parts(state["uppers"], state["bottoms"], matrix, np.array(state["level"])))
-
 
 def _extended(matrix: sparse.csr_array, bottom_values: np.ndarray) -> np.ndarray:
     values = np.asarray(bottom_values, dtype=np.float64)

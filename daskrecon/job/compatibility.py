@@ -1,7 +1,6 @@
 """What a store is bound to, and saying how a run differs from it."""
 
 import json
-from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
@@ -10,6 +9,7 @@ from daskrecon.config.job_config import PAST_ERRORS, Config
 from daskrecon.errors import InputError, listing
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.inputs.dataset import Inputs
+from daskrecon.job.hierarchy_change import refused_change
 from daskrecon.models.options import ModelOptions
 from daskrecon.options import parse
 from daskrecon.settings import Settings
@@ -53,12 +53,13 @@ def check_config(stored: ResultStore, config: Config, hierarchy: Hierarchy) -> N
         now["methods"] = before["methods"]  # methods may be added, at any place in the list
     if not (config.forecasts or config.model or stored.config["model"]):  # only actuals tonight
         now["the source of forecasts"] = before["the source of forecasts"]
+    del now["absent"]  # it may change, and every block is then computed again
     differences = [
         f"{key} was {_shown(before.get(key))}, and is now {_shown(now.get(key))}"
         for key in now
         if key in before and before[key] != now[key]
     ]
-    of_hierarchy = list(_hierarchy_differences(stored.hierarchy, hierarchy))
+    of_hierarchy = [*filter(None, [refused_change(stored.hierarchy, hierarchy, config)])]
     if differences or of_hierarchy:
         same_source = before["the source of forecasts"] == now["the source of forecasts"]
         remedy = _rerun(stored) if same_source and not of_hierarchy else ""
@@ -128,25 +129,3 @@ def _shown(value: Any) -> str:
         ]
         return f"{{{', '.join(given)}}}" if given[1:] else value["name"]
     return value if isinstance(value, str) else "not set" if value is None else json.dumps(value)
-
-
-def _hierarchy_differences(before: Hierarchy, now: Hierarchy) -> Iterator[str]:
-    if before == now:
-        return
-    if added := sorted(set(now.series) - set(before.series)):
-        yield f"the hierarchy has gained {listing(added)}"
-    if lost := sorted(set(before.series) - set(now.series)):
-        yield f"the hierarchy has lost {listing(lost)}"
-    if not added and not lost:
-        old, new = _members(before), _members(now)
-        changed = [name for name in now.series if old.get(name) != new.get(name)]
-        yield f"the hierarchy has other series under {listing(changed)}, or other weights"
-
-
-def _members(hierarchy: Hierarchy) -> dict[str, dict[str, float]]:
-    """Each upper's bottoms, with their weights."""
-    matrix = hierarchy.matrix.tolil()
-    return {
-        upper: {hierarchy.bottoms[column]: weight for column, weight in zip(*row, strict=True)}
-        for upper, *row in zip(hierarchy.uppers, matrix.rows, matrix.data, strict=True)
-    }

@@ -27,6 +27,7 @@ from daskrecon.store import journal, writing
 from daskrecon.store.arrays import Group
 from daskrecon.store.blocks import Marker
 from daskrecon.store.grid import Index
+from daskrecon.store.hierarchy import hierarchy_group
 from daskrecon.store.ledger import Ledger
 from daskrecon.store.lock import Lock, holder
 from daskrecon.store.reading import ResultStore
@@ -105,13 +106,12 @@ def _plan(config: Config, old: Root | None, client: Connect) -> Plan:
     stored = ResultStore(old, config.storage_options) if old else None
     if stored:
         compatibility.check_config(stored, config, hierarchy)
-        hierarchy = stored.hierarchy  # the same sums, but the store's order of series stays
     return make_plan(gather(config, hierarchy, stored, client), stored, client)
 
 
 def _contents(plan: Plan, labels: xr.Dataset) -> writing.Contents:
     sources, inputs, chunks = plan.sources, plan.inputs, plan.grid.chunks
-    groups = [writing.hierarchy_group(inputs.given_hierarchy)]
+    groups = [hierarchy_group(inputs.given_hierarchy)]
     if sources.fits is not None:
         groups.append(Group("model", sources.fits, {}))
     address = sources.base_store

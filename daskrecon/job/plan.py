@@ -80,7 +80,8 @@ def make_plan(sources: Sources, stored: ResultStore | None, client: Callable[[],
     ledger, update, unchanged = Ledger(), None, {}
     if stored and sources.own is not None:
         update = plan_update(stored.stored_base, sources.own, stored.chunks, sources.times)
-        if sources.outside is None:  # a base store may have changed anywhere
+        # A base store may have changed anywhere, and `absent` bears on every block.
+        if sources.outside is None and stored.settings.absent == inputs.settings.absent:
             ledger = changes.stored_ledger(stored)
             unchanged = changes.unchanged_times(reader, ledger, update, stored.hierarchy)
 

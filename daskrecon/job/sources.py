@@ -13,6 +13,8 @@ from daskrecon.hierarchy import Hierarchy
 from daskrecon.inputs.dataset import Inputs
 from daskrecon.inputs.periods import open_inputs
 from daskrecon.job.compatibility import cannot_update, outside_store
+from daskrecon.job.hierarchy_change import hierarchy_for_run, taken_over
+from daskrecon.job.mixed_runs import warn_of_mixed_runs
 from daskrecon.periods.layout import flattened, no_hierarchy
 from daskrecon.store.folder import open_folder
 from daskrecon.store.merging import has_forecasts, merge
@@ -20,6 +22,7 @@ from daskrecon.store.reading import (
     ResultStore,
     base_of_result,
     open_base_store,
+    open_result,
     result_holding,
     whole_base,
 )
@@ -79,6 +82,12 @@ def gather(
     address, outside, fits = outside_store(config, stored), None, None
     new = _read_tables(config, stored)
     provenance = None if new is None else new.encoding.get("provenance")
+    if stored:
+        hierarchy = hierarchy_for_run(stored, hierarchy, config, new)
+    elif config.base_store and (
+        source := result_holding(config.base_store, config.storage_options)
+    ):
+        hierarchy = taken_over(open_result(source.address, config.storage_options), hierarchy)
     if new is not None and config.periods:
         if provenance and config.hierarchy:  # now, while the names are still the tables' own
             provenance.check(hierarchy.series)
@@ -86,6 +95,8 @@ def gather(
     for copied in _copied(config, stored, address):
         new = whole_base(copied, new)
     own = _merged(stored, new, config) if stored and stored.base is not None else new
+    if stored and stored.base is not None and new is not None and config.merge == "forecasts":
+        warn_of_mixed_runs(stored.base, new, hierarchy)
     if address:
         outside = open_base_store(open_folder(address, config.storage_options), hierarchy)
     elif config.model:
@@ -145,7 +156,7 @@ def _merged(stored: ResultStore, new: xr.Dataset | None, config: Config) -> xr.D
     base = stored.stored_base.dataset
     kept = _observed(base) if config.model else base  # a model makes its forecasts anew
     try:
-        merged = kept if new is None else merge(kept, new)
+        merged = kept if new is None else merge(kept, new, config.merge == "reconciliations")
     except InputError as error:
         raise cannot_update(stored, [str(error)]) from None
     remade = [str(name) for name in base.data_vars if name not in kept]
@@ -167,6 +178,11 @@ def _forecast(
         raise InputError("actuals: `model` needs this key, for the counts that it is fitted to.")
     previous = None if stored is None or stored.model is None else stored.model.compute()
     base, fits = forecast_from_model(
-        history["actual"].compute(), hierarchy, config.model, client=client, previous=previous
+        history["actual"].compute(),
+        hierarchy,
+        config.model,
+        client=client,
+        previous=previous,
+        absent=config.absent,
     )
     return (merge(base, history[["residual"]]) if "residual" in history else base), fits

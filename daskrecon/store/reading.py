@@ -110,21 +110,14 @@ class ResultStore:
 
     @cached_property
     def hierarchy(self) -> Hierarchy:
-        from daskrecon.hierarchy import Hierarchy
         from daskrecon.periods.layout import no_hierarchy
+        from daskrecon.store.hierarchy import stored_hierarchy
 
         if self.config["hierarchy"] is None:
             return no_hierarchy()
         stored = self._group("hierarchy")
         assert stored is not None
-        state = {
-            name: stored[name].values.tolist()
-            for name in ("level", "indptr", "indices", "weight")
-            if name in stored
-        }
-        series, n_uppers = stored["series"].values.tolist(), len(state["indptr"]) - 1
-        names = {"uppers": series[:n_uppers], "bottoms": series[n_uppers:]}
-        return Hierarchy._from_state(state | names)
+        return stored_hierarchy(stored)
 
     def inputs(self, settings: Settings | None = None) -> Inputs:
         """The base forecasts behind the results, with the store's settings or with these."""

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskrecon.hierarchy import Hierarchy
 from daskrecon.schema import BASE_VARIABLES, RESULT_VARIABLES
 from daskrecon.store import journal
 from daskrecon.store.arrays import METADATA, Group, Node, group_node, metadata_objects, to_json
@@ -79,20 +78,6 @@ def results_group(template: xr.Dataset, chunks: Mapping[str, int], old: Root | N
     stored = arrays_in(old.nodes, "")
     mean = stored["forecast_mean"]
     return Group("", template, dict(zip(mean.dims, mean.chunks, strict=True)), stored)
-
-
-def hierarchy_group(hierarchy: Hierarchy) -> Group:
-    """The aggregating matrix in compressed sparse rows."""
-    starts = {"long_name": "where each upper's bottoms start in indices, and where the last end"}
-    positions = {"long_name": "position of the bottom among the bottoms"}
-    variables = {
-        "indptr": ("boundary", hierarchy.matrix.indptr.astype(np.int64), starts),
-        "indices": ("entry", hierarchy.matrix.indices.astype(np.int64), positions),
-    }
-    if (hierarchy.matrix.data != 1).any():
-        variables["weight"] = "entry", hierarchy.matrix.data, {"long_name": "weight of the bottom"}
-    labels = {"series": np.array(hierarchy.series, object), "level": ("series", hierarchy.level)}
-    return Group("hierarchy", xr.Dataset(variables, labels), {})
 
 
 def create(lock: Lock, contents: Contents) -> Root:

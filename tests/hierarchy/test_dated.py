@@ -4,10 +4,8 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse
 
 from daskrecon import Hierarchy, InputError
-from daskrecon.hierarchy.dated import DatedHierarchy
 from daskrecon.tables import read_hierarchy
 
 COLUMNS = ["parent", "child", "valid_from", "valid_to"]
@@ -121,17 +119,6 @@ def test_bad_dates_are_refused_with_their_place(tmp_path, rows, message):
     path.write_text(f"{','.join(COLUMNS)}\n{rows}\n")
     with pytest.raises(InputError, match=message):
         read_hierarchy(path)
-
-
-def test_matrices_hold_from_their_times():
-    matrices = [sparse.csr_array(m) for m in ([[1, 1, 0], [0, 0, 0]], [[1, 1, 1], [0, 2, 1]])]
-    dated = DatedHierarchy.of_matrices(
-        ["T", "U", "a", "b", "c"], np.array([0, 1, 2, 2, 2]), np.array([3, 7]), matrices, "integers"
-    )
-    assert dated.at(6) == Hierarchy.from_edges([("T", "a"), ("T", "b")])
-    assert dated.at(7).matrix.toarray().tolist() == [[1, 1, 1], [0, 2, 1]]
-    with pytest.raises(InputError, match="no sum"):
-        dated.at(2)
 
 
 @pytest.mark.parametrize("order", [[0, 1, 2, 3], [3, 2, 1, 0]])
