@@ -8,7 +8,7 @@ from daskrecon.distributions.random import Key, substream, uniform
 from daskrecon.methods.mint.ldl import Rows
 from daskrecon.runtime.jit import kernel
 
-_MOST_SWEEPS = 300  # nested uppers need one; overlapping ones take turns until all are met
+_MOST_SWEEPS = 2000  # nested uppers need one; overlapping ones take turns until all are met
 _MET = 1e-13  # a gap this small, relative to the terms of its sum, is rounding
 
 

@@ -19,7 +19,7 @@ Draw = Callable[[Key, int, int], np.ndarray]
 
 _TILE_CELLS = 2**17  # series × draws that stay in the processor's cache
 _NARROWEST_TILE = 64
-_MET = 1e-8  # the gap that a held upper may keep, relative to the terms of its sum
+_MET = 1e-10  # the gap that a held upper may keep, relative to the terms of its sum
 _MOST_UNMET = 0.05  # the share of draws in which kept series may contradict each other
 
 
@@ -114,12 +114,12 @@ class Sampler:
         for first, stop in _tiles(base.sigma.size, n_draws, n_joint):
             values = draw(child_key(key, 2 * first), first, stop - first)
             self.reconcile(values, child_key(key, 2 * first + 1))
+            if self.n_unmet > _MOST_UNMET * max(n_draws, n_joint):
+                raise Incompatible
             if first < n_draws:
                 marginals.add(values)
             if first < n_joint:
                 record_joint(joint, row, first, values, min(stop, n_joint) - first)
-        if self.n_unmet > _MOST_UNMET * max(n_draws, n_joint):
-            raise Incompatible
         if n_draws:
             marginals.record(record.marginals, row)
         return max(n_draws, n_joint)
