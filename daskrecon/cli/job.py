@@ -49,7 +49,7 @@ def _load(
     *,
     needs_workers: bool = False,
 ) -> "Config":
-    # The libraries leave many objects that the collector would go through again and again.
+    # Imports create many long-lived objects, so collect garbage less often, and not at exit.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
     from daskrecon.config import keys as config_keys
@@ -57,7 +57,7 @@ def _load(
 
     keys = config_keys.read_keys(config, overrides)
     if needs_workers and scheduler is None and (workers or keys.surely_local):
-        fork_server.start()  # the run waits for it, so it goes before even pydantic is imported
+        fork_server.start()  # it is slow to load, so start it before importing anything else
     from daskrecon.config.job_config import checked
 
     loaded = checked(keys).with_output(output)
@@ -67,9 +67,10 @@ def _load(
 @contextmanager
 def stopping_cleanly() -> Iterator[None]:
     """Turn Ctrl-C, SIGTERM and SIGHUP into one message and exit 1, after the cleaning up."""
-    # Ctrl-C is ignored in a shell's background job, where `kill -INT` should still work.
+    # A shell's background job ignores SIGINT, but `kill -INT` should still stop it.
+    # SIGHUP stays ignored under nohup.
     signals = [signal.SIGINT, signal.SIGTERM]
-    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
         signals.append(signal.SIGHUP)
     in_main = threading.current_thread() is threading.main_thread()
     received: list[int] = []
@@ -84,7 +85,7 @@ def stopping_cleanly() -> Iterator[None]:
     try:
         yield
     except BaseException:
-        if not received:  # else it is the signal, perhaps as a library has wrapped it
+        if not received:  # after a signal, any error is a library's wrapping of our interrupt
             raise
         raise JobError(
             f"Stopped by {signal.Signals(received[0]).name}. Finished work is kept, and the "
