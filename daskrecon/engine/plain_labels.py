@@ -16,7 +16,7 @@ def with_plain_labels(result: Labelled) -> Labelled:
     """
     coords = {}
     for name, coord in result.coords.items():
-        if coord.dtype.kind in "OT" and all(isinstance(label, str) for label in coord.values.flat):
+        if coord.dtype.kind in "OT" and {*map(type, coord.values.flat)} <= {str, np.str_}:
             labels = np.array(coord.values.tolist(), str)
             coords[name] = xr.Variable(coord.dims, labels, coord.attrs, {"dtype": object})
         elif coord.chunks:
