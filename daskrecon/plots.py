@@ -9,6 +9,7 @@ import os
 
 from matplotlib.figure import Figure
 
+from daskrecon.report.analysis.periods import statistics_of
 from daskrecon.report.analysis.results import Filters, ResultView, Source, open_results
 from daskrecon.report.analysis.statistics import Statistics
 from daskrecon.report.charts import bands, pit, score_charts
@@ -192,4 +193,4 @@ def distributions(
 def _opened(result: Source) -> tuple[ResultView, Statistics]:
     results = open_results(result)
     results.warn_if_incomplete()
-    return results, Statistics(results.sums)
+    return results, statistics_of(results, results.sums)

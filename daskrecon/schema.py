@@ -122,6 +122,7 @@ _TAKEN = {
     *COORDINATES,
     *(f"{score}_skill_of_means" for score in SCORES),
     *("n_scored", "every_variance_fell", "partial_sum"),
+    *("absolute_actual", "scaled_crps", "forecast_count"),
     *("effect_count", "effect_share", "status_count", "series_level"),
     *("summary", "pooled", "hierarchy", "base", "_job", "zarr.json"),
     *("method", "tolerance", "drop", "indexers", "missing_dims"),  # arguments of sel and isel

@@ -12,14 +12,14 @@ from daskrecon.methods import METHODS, method_class
 
 ERRORS = ["DaskreconWarning", "InputError", "JobError"]
 SIGNATURES = {
-    "covariance": "(base, hierarchy, *, method='gaussian', past_errors=False, **settings)",
-    "probabilities": "(base, hierarchy, *, max_count, method='exact', past_errors=False, "
+    "covariance": "(base, hierarchy=None, *, method='gaussian', past_errors=False, **settings)",
+    "probabilities": "(base, hierarchy=None, *, max_count, method='exact', past_errors=False, "
     "**settings)",
     "read_forecasts": "(forecasts, actuals=None, residuals=None, *, levels=(), qualified=False, "
     "total=None, aggregated=(), storage_options=None, **options)",
-    "reconcile": "(base, hierarchy, *, past_errors=False, **settings)",
+    "reconcile": "(base, hierarchy=None, *, past_errors=False, **settings)",
     "run": "(config, *, client=None, output=None, overwrite=False)",
-    "sample": "(base, hierarchy, *, method='importance', samples=1000, past_errors=False, "
+    "sample": "(base, hierarchy=None, *, method='importance', samples=1000, past_errors=False, "
     "**settings)",
     "to_frame": "(result, layout='forecasts', *, method=None, origin=None)",
     "Hierarchy.aggregate": "(self, bottom_values)",
@@ -33,6 +33,7 @@ SIGNATURES = {
     "plots.distributions": "(store, time, series=None, **further)",
     "plots.effect_shares": "(result)",
     "plots.forecast_bands": "(result, series=None, last=200)",
+    "plots.pit_histogram": "(result)",
     "plots.skill_boxes": "(result, score='crps')",
     "plots.skill_over_time": "(result, score='crps')",
 }
@@ -50,14 +51,14 @@ COMMANDS = {
     "run": "config --set --workers --scheduler --output --overwrite --dry-run --strict",
     "status": "store --json --storage-option",
     "verify": "store --repair --drop-lost --storage-option",
-    "summary": f"store --format --by {FILTERS}",
+    "summary": f"store --format --by --weights {FILTERS}",
 }
 
 CONFIG_KEYS = {
     "Config": "forecasts actuals residuals hierarchy output model chunk cluster storage_options "
     "methods samples seed coverages quantiles energy_betas energy_samples error_window counts "
     "joint dimensions columns family nbinom_convention target sheets wide date_order timezone "
-    "decimal encoding frequency periods week_start nonnegative absent",
+    "decimal encoding frequency periods week_start season nonnegative absent",
     "ClusterConfig": "kind workers address scheduler_file tls timeout options",
     "HierarchySource": "path keys constraints levels qualified total aggregated temporal spans",
     "Method": "name label",

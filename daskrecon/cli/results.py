@@ -100,7 +100,12 @@ def export(store: str, file: str, layout: str, origin: str | None, **filters: An
 
 @click.command()
 @click.argument("store")
-@click.option("--time", metavar="T", required=True, help="The time that the forecast is for.")
+@click.option(
+    "--time",
+    metavar="T",
+    required=True,
+    help="The time that is forecast; with periods, the origin.",
+)
 @click.option("--output", metavar="FILE.png", help="Also draw the distributions (.png/.svg/.pdf).")
 @_filter_options("series", "method", "horizon", "where")
 def explain(store: str, time: str, output: str | None, **filters: Any) -> None:

@@ -13,6 +13,7 @@ from daskrecon.store.folder import Folder
 from daskrecon.store.grid import Index
 from daskrecon.store.packing import pack_datasets, unpack_datasets
 from daskrecon.summaries import pooled, totals
+from daskrecon.summaries.groups import group_codes
 
 # Larger sums are kept only if they are much smaller than the results that they stand for.
 ALWAYS_KEPT_BYTES = 1_000_000
@@ -46,7 +47,7 @@ class Sums:
         found = unpack_datasets(folder.get(key))
         if found is None or found[0] != _stamp(markers):
             return None
-        sums, level = cls(**found[1]), labels.variables["level"].values
+        sums, level = cls(**found[1]), group_codes(labels)
         before = sums.pooled.variables["series_level"].values
         most = pooled.MAX_SERIES_WITH_STRETCHES
         if (before != level[: before.size]).any() or before.size <= most < level.size:
@@ -80,6 +81,8 @@ def _widened(sums: xr.Dataset, labels: xr.Dataset) -> xr.Dataset:
             variables[name] = variable.dims, np.pad(values, widths)
             continue
         if "series" in variable.dims:
-            values = labels.variables["level" if name == "series_level" else name].values
+            values = (
+                group_codes(labels) if name == "series_level" else labels.variables[name].values
+            )
         coords[name] = variable.dims, values, variable.attrs
     return xr.Dataset(variables, coords, sums.attrs)

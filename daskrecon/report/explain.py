@@ -86,7 +86,7 @@ def _from_log(logarithm: float) -> str:
 def _mean_story(selected: SelectedForecast, label: str) -> str:
     at, values = selected.series[0], selected.values
     own = values.sel(reconciler=label).isel(series=at)
-    name, mean = printable(own["series"].item()), float(own["forecast_mean"])
+    name, mean = printable(selected.names[at]), float(own["forecast_mean"])
     base, bottom_up = values["forecast_mean"].values[0, at], selected.bottom_up_mean[at]
     if math.isnan(base):
         return f"{name} has no base forecast. Its reconciled mean is {number(mean)}."
@@ -119,8 +119,7 @@ def _variance_story(selected: SelectedForecast, label: str) -> str:
     risen = np.flatnonzero(rose)
     risen = risen[np.argsort((base - own)[risen], kind="stable")]
     changes = [
-        f"{printable(variance['series'].values[at])} ({number(base[at])} to {number(own[at])})"
-        for at in risen
+        f"{printable(selected.names[at])} ({number(base[at])} to {number(own[at])})" for at in risen
     ]
     return f"{text}. It rose for {joined(changes)}."
 
@@ -136,7 +135,7 @@ def _table(selected: SelectedForecast, shown: list[int], name: str) -> TextTable
             pairs.insert(1, ("bottom-up", selected.bottom_up_mean))
         pairs.append(("actual", values["actual"].values))
     rows = [
-        ([printable(values["series"].values[at])], [Cell(number(own[at])) for _, own in pairs])
+        ([printable(selected.names[at])], [Cell(number(own[at])) for _, own in pairs])
         for at in shown
     ]
     total = values.sizes["series"]

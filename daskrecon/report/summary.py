@@ -9,8 +9,9 @@ import pandas as pd
 
 from daskrecon.errors import warn
 from daskrecon.report.analysis.overview import Overview, describe, gaps, overviews
+from daskrecon.report.analysis.periods import statistics_of
 from daskrecon.report.analysis.results import Filters, ResultView, Source, open_results
-from daskrecon.report.analysis.statistics import COLUMNS, Statistics
+from daskrecon.report.analysis.statistics import COLUMNS
 from daskrecon.report.render import terminal
 from daskrecon.report.render.scaled_tables import scaled_by_level, scaled_tables
 from daskrecon.report.render.score_tables import ScoreTables, TextTable, groups_of, usual_groups
@@ -31,7 +32,7 @@ def print_summary(
     """
     results = open_results(source, filters)
     for dim in by:
-        if dim not in ("series", "level", *results.extra):
+        if dim not in results.dimensions:
             raise results.no_such_dimension(dim, "--by")
     by = [dim for dim in dict.fromkeys(by) if dim != "model"]
     results.warn_if_incomplete()
@@ -55,12 +56,17 @@ def _read_weights(path: str | None) -> dict[str, float] | None:
     return read_series_weights(path)
 
 
-def _grouped(overview: Overview, by: Sequence[str]) -> pd.DataFrame:
+def _grouped(overview: Overview, by: Sequence[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The rows of the scores, and of the scaled scores, broken down by these dimensions."""
+    results, statistics = overview.results, overview.statistics
+    # Series that were each reconciled alone are an extra dimension.
+    names = str(results.names.dims[0])
+    by = [names if dim == "series" else dim for dim in by]
     at_hand = pooled.KEPT_BY_SERIES if "series" in by else pooled.KEPT_BY_LEVEL
-    if set(by) <= {"series", "level", *at_hand}:
-        return overview.statistics.by(by)
-    results = overview.results
-    return Statistics(results.sums_by(by), "series" not in results.narrowed).by(by)
+    if any(dim in results.extra and dim not in at_hand for dim in by):
+        statistics = statistics_of(results, results.sums_by(by))
+    plain, scaled = statistics.breakdown(by), overview.scaled.by(by)
+    return plain.rename(columns={names: "series"}), scaled.rename(columns={names: "series"})
 
 
 def _print_tables(
@@ -85,22 +91,27 @@ def _print_tables(
 def _tables(overview: Overview, by: Sequence[str], named: bool) -> Iterator[TextTable]:
     statistics, verdict = overview.statistics, overview.verdict
 
+    asked, periods = by or ["series"] * named, ["period"] * overview.results.by_period
+    keys, bare = list(dict.fromkeys([*periods, *asked])), ("series", *periods)
+
     def name(*labels: object) -> str:
         return ", ".join(
-            printable(label) if dim == "series" else f"{printable(dim)} {printable(label)}"
-            for dim, label in zip(by, labels, strict=True)
+            printable(label) if dim in bare else f"{printable(dim)} {printable(label)}"
+            for dim, label in zip(keys, labels, strict=True)
         )
 
-    groups = groups_of(_grouped(overview, by), by, name) if by else usual_groups(statistics, named)
+    if asked:
+        plain, scaled = _grouped(overview, asked)
+        unitless = scaled_tables(overview, scaled, keys, name)
+    else:
+        unitless = scaled_by_level(overview)
+    groups = groups_of(plain, keys, name) if by else usual_groups(statistics, named)
     tables = ScoreTables(statistics, groups)
     if verdict.ranking:
         yield tables.skill_of_means()
         yield tables.mean_skill()
     yield tables.mean_crps()
-    if by or named:
-        yield from scaled_tables(overview, by or ["series"], name if by else printable)
-    else:
-        yield from scaled_by_level(overview)
+    yield from unitless
     yield from tables.intervals()
     if by:
         return
@@ -116,10 +127,17 @@ def _long_table(found: list[Overview], by: Sequence[str]) -> pd.DataFrame:
     """An empty label means that the row pools over that dimension."""
     frames = []
     for overview in found:
-        own = overview.statistics
-        usual = [[], ["level"], *[["horizon"]] * (own.horizons is not None), ["series"]]
+        results = overview.results
+        horizons = results.by_period or results.dataset.sizes.get("horizon", 1) > 1
+        usual = [
+            [],
+            *[["period"]] * results.by_period,
+            ["level"],
+            *[["horizon"]] * horizons,
+            ["series"],
+        ]
         for dims in [by] if by else usual:
-            frame = pd.concat([_grouped(overview, dims), overview.scaled.by(dims)])
+            frame = pd.concat(_grouped(overview, dims))
             frame = frame if overview.model is None else frame.assign(model=overview.model)
             whole = [*frame.select_dtypes("integer"), "n", "n_paired"]
             frames.append(frame.astype(dict.fromkeys(whole, "Int64")))

@@ -23,9 +23,9 @@ def time_labels(time: xr.DataArray) -> list[str]:
     return list(shown_times(time).astype(str))
 
 
-def time_span(time: xr.DataArray) -> str:
+def time_span(time: xr.DataArray, noun: str = "time") -> str:
     first, last = time_labels(time[[0, -1]])
-    return f"time {first}" if time.size == 1 else f"{time.size:,} times from {first} to {last}"
+    return f"{noun} {first}" if time.size == 1 else f"{time.size:,} {noun}s from {first} to {last}"
 
 
 def positions_of(text: str, time: xr.DataArray, option: str) -> slice:

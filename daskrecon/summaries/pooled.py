@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.schema import COORDINATES, with_long_names
+from daskrecon.summaries.groups import group_codes
 from daskrecon.summaries.totals import PART, PARTS, flag_labels, sums_between
 
 MAX_STRETCHES = 64
@@ -34,7 +35,7 @@ def pooled_sums(
     stretches, starts = np.unique(positions // length * length, return_index=True)
     extra = [str(dim) for dim in block.variables["status"].dims[2:]]
     by_level, by_series = (KEPT_BY_LEVEL, KEPT_BY_SERIES) if keep is None else (keep, keep)
-    level_of = block.variables["level"].values
+    level_of = group_codes(block)
     levels = np.unique(level_of)
     in_level = (level_of[:, None] == levels).astype(np.float64)
 

@@ -58,16 +58,13 @@ def test_stored_sums_give_what_reading_every_block_gives(store, result, capsys):
 
 def test_without_filters_it_reads_no_result_and_loads_no_heavy_library(store, tmp_path):
     script = """
-import sys, zarr
+import sys
 from daskrecon.cli import main
-read, get = set(), zarr.storage.LocalStore.get
-def spy(self, key, *args, **kwargs):
-    read.add(f"{self.root.name}/{key}")
-    return get(self, key, *args, **kwargs)
-zarr.storage.LocalStore.get = spy
+read = set()
+sys.addaudithook(lambda event, args: event == "open" and read.add(str(args[0])))
 main(["summary", sys.argv[1]], standalone_mode=False)
-assert any(key.startswith("pooled/crps/c") for key in read), read
-assert not any(key.startswith("result.zarr/crps/c") for key in read)
+assert any("pooled/crps/c" in path for path in read)
+assert not any("result.zarr/crps/c" in path for path in read)
 assert not {"numba", "distributed", "matplotlib"} & set(sys.modules)
 """
     run = subprocess.run(
@@ -167,7 +164,7 @@ def test_an_incomplete_store_is_summarised_and_says_so(unfinished_store):
         (["--start=01/02/2024"], "Write it as in '2024-03-20'"),
         (["--start=2024-13-01"], "Write it as in"),
         (["--start=2030"], "80 times from 2024-01-01 to 2024-03-20"),
-        (["--series=a", "--level=0"], "none of those series is at that level"),
+        (["--series=a", "--level=0"], "no series passes all of those filters"),
     ],
 )
 def test_a_bad_filter_gets_one_message(store, options, words):

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from daskrecon.errors import counted
+from daskrecon.report.analysis.periods import statistics_of
 from daskrecon.report.analysis.results import Filters, ResultView
-from daskrecon.report.analysis.scaled import ScaledScores, naive_errors, series_weights
+from daskrecon.report.analysis.scaled import ScaledScores, check_weights, naive_errors
 from daskrecon.report.analysis.statistics import Statistics
 from daskrecon.report.analysis.verdict import Verdict, judge
 from daskrecon.report.times import time_span
@@ -28,7 +29,9 @@ def overviews(results: ResultView, weights: Mapping[str, float] | None = None) -
 
     `weights` gives each series its weight in the averages of the scaled scores.
     """
-    naive, weighted = naive_errors(results), series_weights(results, weights)
+    naive = naive_errors(results)
+    if weights is not None:
+        check_weights(results, weights)
     models = results.dataset["model"].values.tolist() if "model" in results.extra else [None]
     past_errors = bool(results.store) and results.store.past_errors
     found = []
@@ -37,17 +40,17 @@ def overviews(results: ResultView, weights: Mapping[str, float] | None = None) -
         if model is not None:
             own = results.filtered(Filters(labels={"model": [str(model)]}))
             sums = sums.sel(model=[model])
-        statistics = Statistics(sums, all_series="series" not in results.narrowed)
+        statistics = statistics_of(own, sums)
         verdict = judge(statistics, results.method_names, past_errors, results.usable_methods)
-        found.append(Overview(model, own, statistics, verdict, ScaledScores(own, naive, weighted)))
+        found.append(Overview(model, own, statistics, verdict, ScaledScores(own, naive, weights)))
     return found
 
 
 def describe(results: ResultView) -> str:
     """As in "112 reconciliations of 53 series: 28 times from ... to ..., 4 values of horizon"."""
     dataset = results.dataset
-    extents = [time_span(dataset["time"])]
-    for dim in results.extra:
+    extents = [time_span(dataset["time"], "origin" if results.by_period else "time")]
+    for dim in (dim for dim in results.extra if dim != results.names.name):
         labels = [printable(label) for label in dataset[dim].values[:4]]
         few = dataset.sizes[dim] <= 4
         name = printable(dim)
@@ -55,7 +58,11 @@ def describe(results: ResultView) -> str:
             f"{name} {joined(labels)}" if few else f"{dataset.sizes[dim]:,} values of {name}"
         )
     n = counted(math.prod(dataset["status"].shape[1:]), "reconciliation")
-    return f"{n} of {dataset.sizes['series']:,} series: {'; '.join(extents)}."
+    series = f"{len(set(results.names.values.tolist())):,} series"
+    if results.by_period:
+        periods = results.series_labels["period"].drop_duplicates().sort_values(ascending=False)
+        series += f" by {joined(list(periods), 7)}"
+    return f"{n} of {series}: {'; '.join(extents)}."
 
 
 def gaps(statistics: Statistics) -> str | None:

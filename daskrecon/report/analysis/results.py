@@ -10,6 +10,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from daskrecon import frequency
@@ -21,9 +22,12 @@ from daskrecon.schema import RESULT_VARIABLES
 from daskrecon.scores.measures import MEASURES
 from daskrecon.source_layout import SourceLayout
 from daskrecon.summaries import pooled
+from daskrecon.summaries.groups import COARSEST_FIRST, is_by_period
 from daskrecon.summaries.totals import SUMMED_VARIABLES
 
 BLOCK_BYTES = 48 * 2**20
+SERIES_NAME = "series_name"  # the user's series, in a result by calendar period
+_OF_PERIODS = ("period", "horizon", SERIES_NAME)  # coordinates along `series` in such a result
 
 Source = str | os.PathLike[str] | xr.Dataset
 
@@ -49,6 +53,37 @@ class ResultView:
     @property
     def extra(self) -> tuple[str, ...]:
         return tuple(map(str, self.dataset["status"].dims[2:]))
+
+    @property
+    def by_period(self) -> bool:
+        """If so, `time` holds the origins, and `series` each series at each period ahead."""
+        return is_by_period(self.dataset)
+
+    @property
+    def names(self) -> xr.DataArray:
+        """The user's names of the series."""
+        return self.dataset[SERIES_NAME if self.by_period else "series"]
+
+    @property
+    def dimensions(self) -> tuple[str, ...]:
+        """Those that filters and breakdowns can name."""
+        own = ("series", "level", *["period", "horizon"] * self.by_period)
+        return (*own, *(dim for dim in self.extra if dim != self.names.name))
+
+    @cached_property
+    def series_labels(self) -> pd.DataFrame:
+        """The labels of each position along `series`, under the names that `dimensions` uses."""
+        dataset = self.dataset
+        labels: dict[str, Any] = {}
+        if self.by_period:
+            periods = dataset["period"].values.tolist()
+            labels["period"] = pd.Categorical(periods, COARSEST_FIRST, ordered=True)
+        labels["level"] = dataset["level"].values
+        if self.names.dims == ("series",):
+            labels["series"] = self.names.values.tolist()
+        if self.by_period:
+            labels["horizon"] = dataset["horizon"].values
+        return pd.DataFrame(labels)
 
     @property
     def methods(self) -> list[str]:
@@ -113,6 +148,15 @@ class ResultView:
     def _config(self) -> Mapping[str, Any]:
         return (self.store.root.attrs if self.store else self.dataset.attrs).get("config", {})
 
+    def period_dates(self, part: xr.Dataset) -> xr.DataArray:
+        """For a part of a result by period, the date of each (time, series), or else NaT."""
+        steps = pd.Index(self.dataset["period_step"].values.tolist())
+        own = zip(part["period"].values.flat, part["horizon"].values.flat, strict=True)
+        places = steps.get_indexer(pd.Index([f"{period} {horizon}" for period, horizon in own]))
+        origins = np.atleast_1d(part["time"].values)
+        dates = self.dataset["period_time"].sel(time=origins).values[:, places]
+        return xr.DataArray(dates, dims=("time", "series"), attrs=self.dataset["time"].attrs)
+
     @cached_property
     def has_actuals(self) -> bool:
         return any(block["actual"].notnull().any() for _, block in self.blocks(["actual"]))
@@ -139,15 +183,16 @@ class ResultView:
         if filters.start is not None or filters.end is not None:
             picks["time"] = _period(self.dataset["time"], filters)
         for dim, typed in filters.labels.items():
-            if dim not in ("reconciler", "series", "level", *self.extra):
+            if dim not in ("reconciler", *self.dimensions, *self.extra):
                 raise self.no_such_dimension(dim, "--where")
-            wanted = _matches(self.dataset[dim], typed)
+            labels = self.names if dim == "series" else self.dataset[dim]
+            wanted = _matches(labels, dim, typed)
             if dim == "reconciler":
                 wanted |= self.dataset[dim].values == "base"
-            along = "series" if dim == "level" else dim
+            along = str(labels.dims[0])
             picks[along] = wanted & picks.get(along, True)
             if not picks[along].any():
-                raise InputError("none of those series is at that level. Drop one of the filters.")
+                raise InputError("no series passes all of those filters. Drop one of them.")
         dataset = self.dataset.isel(picks)
         cut = {dim for dim in picks if dataset.sizes[dim] < self.dataset.sizes[dim]}
         return replace(
@@ -155,7 +200,7 @@ class ResultView:
         )
 
     def no_such_dimension(self, dim: str, option: str) -> InputError:
-        known = ("series", "level", *self.extra)
+        known = self.dimensions
         return InputError(
             f"{option}: the results have no dimension {dim!r}.{suggest(dim, known)} "
             f"They have {listing(known, 10)}."
@@ -237,6 +282,13 @@ def _in_schema_order(result: xr.Dataset, compared: bool) -> xr.Dataset:
     if compared and ("base" not in labels or len(labels) < 2):
         raise InputError("keep 'base' and at least one method along `reconciler`.")
     own = {"level", *(dim for variable in RESULT_VARIABLES.values() for dim in variable.dims)}
+    period_time = result.coords.get("period_time")
+    of_series = ["level"]
+    if period_time is not None:
+        of_series += [
+            name for name in _OF_PERIODS if name in result.coords and name not in result.dims
+        ]
+        own |= {*of_series}
     picked = [name for name, coord in result.coords.items() if not coord.dims and name not in own]
     result = result.expand_dims(picked)
     extra = tuple(sorted(str(dim) for dim in result["status"].dims if dim not in own))
@@ -246,10 +298,14 @@ def _in_schema_order(result: xr.Dataset, compared: bool) -> xr.Dataset:
             continue
         array, dims = result[name], variable.dims_with(extra)
         lost = [dim for dim in dims if dim not in array.dims and dim not in extra]
-        level = array.coords.get("level")
         array = array.expand_dims(lost).transpose(*dims, missing_dims="ignore")
-        variables[name] = array if level is None else array.drop_vars("level")
-    ordered = xr.Dataset(variables, {"level": ("series", np.atleast_1d(result["level"].values))})
+        variables[name] = array.drop_vars(of_series, errors="ignore")
+    along = {name: ("series", np.atleast_1d(result[name].values)) for name in of_series}
+    ordered = xr.Dataset(variables, along)
+    if period_time is not None:
+        dates = period_time.values.reshape(ordered.sizes["time"], -1)
+        ordered.coords["period_step"] = result["period_step"].variable
+        ordered.coords["period_time"] = ("time", "period_step"), dates
     for name in missing:
         dims = RESULT_VARIABLES[name].dims_with(extra)
         ordered[name] = dims, np.broadcast_to(np.nan, [ordered.sizes[dim] for dim in dims])
@@ -270,10 +326,10 @@ def _period(time: xr.DataArray, filters: Filters) -> slice:
     return slice(first, stop)
 
 
-def _matches(coordinate: xr.DataArray, typed: Sequence[str]) -> np.ndarray:
+def _matches(coordinate: xr.DataArray, dim: str, typed: Sequence[str]) -> np.ndarray:
     labels = [str(label) for label in coordinate.values]
     known, wanted = dict.fromkeys(labels), set(typed)
-    kind = "method" if coordinate.name == "reconciler" else coordinate.name
+    kind = "method" if dim == "reconciler" else dim
     for name in typed:
         if name not in known:
             raise InputError(

@@ -9,8 +9,10 @@ import xarray as xr
 
 from daskrecon import frequency
 from daskrecon.errors import InputError, listing, suggest, warn
+from daskrecon.report.analysis.periods import grouped_labels, with_group_labels
 from daskrecon.report.analysis.results import ResultView
 from daskrecon.summaries import totals
+from daskrecon.summaries.groups import sum_by_group
 from daskrecon.summaries.scaled import HEADINGS, MEANS, scaled_scores
 
 _SUMMED = ("n_scored", *MEANS)
@@ -20,40 +22,44 @@ _SMALL_BLOCKS = 16  # most series start in the first chunk, and reading stops on
 class ScaledScores:
     """An extra dimension that the actuals have, such as a store, makes a series of each label."""
 
-    def __init__(self, results: ResultView, naive: xr.Dataset, weights: xr.DataArray) -> None:
+    def __init__(
+        self, results: ResultView, naive: xr.Dataset, weights: Mapping[str, float] | None
+    ) -> None:
         self.results, self._naive, self._weights = results, naive, weights
         self._distinct = [dim for dim in results.extra if dim in results.dataset["actual"].dims]
 
     def by(self, dims: Sequence[str]) -> pd.DataFrame:
         """A row for each label of `dims`, reconciler and measure. `n` counts the series."""
-        extra = [dim for dim in self.results.extra if dim in (*dims, *self._distinct)]
-        sums = self._usual
-        if not set(extra) <= set(sums.dims):
-            sums = self._sums(extra)
-        sums = sums.sum(
-            [dim for dim in self.results.extra if dim in sums.dims and dim not in extra]
-        )
-        naive = self._naive.sel({dim: sums[dim].values for dim in self._naive.dims})
-        scores = scaled_scores(sums, naive).to_dataarray("measure")
-        # A series is no average, so its own score stands whatever its weight.
-        weights = 1.0 if "series" in dims else self._weights.sel(series=sums["series"].values)
+        results = self.results
+        scores, labels = self._of_each_series(dims)
+        weights = xr.ones_like(scores["reconciler"], float)
+        # A single series is no average, so its own score stands whatever its weight.
+        if self._weights is not None and not {"series", results.names.name} & set(dims):
+            names = labels.get("series", results.names.values)
+            given = [self._weights.get(name, 0.0) for name in names]
+            weights = xr.DataArray(given, dims=results.names.dims)
         weights = scores.notnull() * weights
         parts = xr.Dataset({"n": weights > 0, "total": scores * weights, "weight": weights})
-        parts = parts.astype(float).fillna(0).sum([dim for dim in extra if dim not in dims])
-        level = self.results.dataset["level"].values
-        if "series" in dims:
-            dims = [name for dim in dims if dim != "level" for name in _with_level(dim)]
-            parts = parts.assign_coords(level=("series", level))
-        elif "level" in dims:
-            levels = np.unique(level)
-            members = xr.DataArray(level[:, None] == levels, {"level": levels}, ("series", "level"))
-            parts = parts.map(xr.dot, args=(members,), dim="series")
-        else:
-            parts = parts.sum("series")
-        order = ["measure", *(dim for dim in dims if dim in parts.dims), "reconciler"]
-        table = parts.to_dataframe(order).reset_index()
+        extra = [dim for dim in dims if dim in results.extra]
+        parts = parts.astype(float).fillna(0).sum(set(self._distinct) - set(extra))
+        groups, labels = grouped_labels(labels if dims else labels[[]], dims)
+        parts = sum_by_group(parts, "series", groups)
+        table = parts.to_dataframe(["measure", "series", *extra, "reconciler"]).reset_index()
         table["mean"] = totals.ratio(table["total"].to_numpy(), table["weight"].to_numpy())
-        return table[[*dims, "reconciler", "measure", "n", "mean"]]
+        columns = ["series", *extra, "reconciler", "measure", "n", "mean"]
+        return with_group_labels(table[columns], "series", labels)
+
+    def _of_each_series(self, dims: Sequence[str]) -> tuple[xr.DataArray, pd.DataFrame]:
+        """The scores, and the labels of their `series` axis."""
+        results, labels = self.results, self.results.series_labels
+        extra = [dim for dim in results.extra if dim in (*dims, *self._distinct)]
+        sums = self._usual if set(extra) <= set(self._usual.dims) else self._sums(extra)
+        sums = sums.sum([dim for dim in results.extra if dim in sums.dims and dim not in extra])
+        naive = self._naive.sel({dim: sums[dim].values for dim in self._naive.dims})
+        if results.by_period:
+            steps, labels = grouped_labels(labels, ["series", *dims])
+            sums = sum_by_group(sums, "series", steps)
+        return scaled_scores(sums, naive).to_dataarray("measure"), labels
 
     @cached_property
     def _usual(self) -> xr.Dataset:
@@ -85,10 +91,6 @@ class ScaledScores:
             yield piece
 
 
-def _with_level(dim: str) -> tuple[str, ...]:
-    return ("level", dim) if dim == "series" else (dim,)
-
-
 def _index(dataset: xr.Dataset, dim: str) -> pd.Index:
     return pd.Index(dataset[dim].values.tolist(), name=dim)
 
@@ -98,6 +100,8 @@ def naive_errors(results: ResultView) -> xr.Dataset:
 
     Filters do not change them, so that a part of a backtest has the scale of the whole.
     """
+    if results.by_period:  # `time` holds origins, so an earlier time is no earlier actual
+        return xr.Dataset({"absolute_error": np.nan, "squared_error": np.nan})
     whole = results.unfiltered
     actual = whole.dataset["actual"]
     first = _first_forecasts(whole)
@@ -141,17 +145,12 @@ def _season_before(results: ResultView) -> np.ndarray:
     return pd.Index(time.values).get_indexer(earlier)
 
 
-def series_weights(results: ResultView, given: Mapping[str, float] | None) -> xr.DataArray:
-    """A weight for each series. They are equal unless some are given."""
-    names = _index(results.dataset, "series")
-    if given is None:
-        return xr.DataArray(np.ones(len(names)), [names])
-    known = dict.fromkeys(_index(results.unfiltered.dataset, "series"))
-    if unknown := [name for name in given if name not in known]:
+def check_weights(results: ResultView, weights: Mapping[str, float]) -> None:
+    known = dict.fromkeys(results.unfiltered.names.values.tolist())
+    if unknown := [name for name in weights if name not in known]:
         raise InputError(
             f"--weights: the results have no series {listing(unknown)}.{suggest(unknown[0], known)}"
         )
-    if lacking := [name for name in names if name not in given]:
+    if lacking := [n for n in dict.fromkeys(results.names.values.tolist()) if n not in weights]:
         measures = ", ".join(HEADINGS)
         warn(f"--weights: has none for {listing(lacking)}, so averages of {measures} leave it out.")
-    return xr.DataArray([given.get(name, 0.0) for name in names], [names])

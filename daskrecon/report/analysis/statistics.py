@@ -26,9 +26,17 @@ COLUMNS = (
 class Statistics:
     """Tables of scores overall, and by level, series or horizon. Each is computed on first use."""
 
+    levels_noun = "levels"
+
     def __init__(self, sums: xr.Dataset, all_series: bool = True) -> None:
         self.sums = sums
         self._all_series = all_series
+        # For each series of the results, its position among the series of these sums.
+        self.place_of_series = np.arange(sums.sizes["series"])
+
+    def breakdown(self, dims: Sequence[str]) -> pd.DataFrame:
+        """The rows that a user gets who asks for these dimensions."""
+        return self.by(dims)
 
     def by(self, dims: Sequence[str], measures: Collection[str] | None = None) -> pd.DataFrame:
         """A row for each label of `dims`, reconciler and measure. Other dimensions are averaged."""

@@ -138,7 +138,7 @@ def _against_base(own: LevelSkill) -> str:
 def _gain(statistics: Statistics, own: LevelSkill) -> str:
     text = f"With {printable(own.reconciler)}, the mean CRPS is {_against_base(own)}"
     if statistics.sums.sizes["level"] > 1:
-        text += ", on average over the levels"
+        text += f", on average over the {statistics.levels_noun}"
     if math.isnan(own.skill_low):
         return f"{text}. An interval for that needs more scored times, or --start at the first."
     if change(own.skill_high) == change(own.skill_low) == "unchanged":

@@ -8,7 +8,7 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from daskrecon.report.analysis.results import ResultView
+from daskrecon.report.analysis.results import SERIES_NAME, ResultView
 from daskrecon.report.charts import style
 from daskrecon.report.charts.style import INK, plain
 from daskrecon.report.wording import nominal, printable
@@ -21,13 +21,30 @@ def one_history(results: ResultView, most_times: int) -> tuple[xr.Dataset, str]:
     """The latest times under the first label of each extra dimension, and those in words."""
     dataset = results.dataset
     first = dict.fromkeys(results.extra, 0)
-    words = ", ".join(f"{printable(dim)} {printable(dataset[dim].values[0])}" for dim in first)
+    words = ", ".join(
+        f"{printable(dim).replace(SERIES_NAME, 'series')} {printable(dataset[dim].values[0])}"
+        for dim in first
+    )
     dataset = dataset.isel(first)
+    if results.by_period:
+        dataset = _next_finest_period(results, dataset)
     finished = np.flatnonzero(~np.isnan(dataset["forecast_mean"][-1, :, -1].values))
     start, stop = (finished[0], finished[-1] + 1) if finished.size else (0, dataset.sizes["time"])
     history = dataset[["forecast_mean", "forecast_quantile", "actual"]]
     history = history.isel(time=slice(max(start, stop - most_times), stop))
     return history.isel(series=np.argsort(history["level"].values, kind="stable")), words
+
+
+def _next_finest_period(results: ResultView, dataset: xr.Dataset) -> xr.Dataset:
+    """Each origin's forecasts of the first finest period ahead of it, under that period's date."""
+    labels = results.series_labels
+    finest = labels[labels["period"] == labels["period"].max()]
+    dataset = dataset.isel(series=finest.index[finest["horizon"] == finest["horizon"].min()])
+    dates = results.period_dates(dataset)[:, 0]
+    if dates.isnull().all():
+        return dataset
+    dated = dataset.assign_coords(time=("time", dates.values, dates.attrs))
+    return dated.isel(time=dates.notnull().values)
 
 
 def forecast_bands(history: xr.Dataset, labels: str) -> Figure:

@@ -62,6 +62,7 @@ def chart(selected: SelectedForecast) -> Figure:
                     if method.keeps_bottoms:
                         own.pop(method.label, None)
             _draw(axes, own, again.isel(series=at), colours)
+            axes.set_title(plain(selected.names[at], 40))
         grid[0].set_ylabel("Probability, or density")
         marks: dict[str, Any] = {k: Line2D([], [], color=c, lw=2) for k, c in colours.items()}
         marks["mean"] = Line2D([], [], color=MUTED, linestyle="dashed", linewidth=1)
@@ -147,7 +148,7 @@ def _draw(axes: Axes, curves: dict[str, _Curve], own: xr.Dataset, colours: dict[
             axes.fill_between(x[inside], y[inside], color=colours[label], alpha=0.12, linewidth=0)
         axes.axvline(mean, color=colours[label], linestyle="dashed", linewidth=1)
     axes.axvline(actual, color=INK, linewidth=1.3, zorder=1)
-    axes.set(title=plain(own["series"].item()), xlim=(low - margin, high + margin))
+    axes.set(xlim=(low - margin, high + margin))
     axes.set_ylim(bottom=0)
     axes.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))

@@ -35,10 +35,11 @@ def grouping(statistics: Statistics) -> _Grouping:
     sums = statistics.sums
     if sums.sizes["series"] <= _FEW_SERIES:
         names = list(sums["series"].values)
-        return _Grouping("series", "series_", names, np.arange(len(names)))
+        return _Grouping("series", "series_", names, statistics.place_of_series)
     levels = sums["level"].values
     names = [statistics.level_name(level) for level in levels]
-    return _Grouping("level", "", names, np.searchsorted(levels, sums["series_level"].values))
+    of_series = np.searchsorted(levels, sums["series_level"].values)
+    return _Grouping("level", "", names, of_series[statistics.place_of_series])
 
 
 def _score_of(results: ResultView, score: str) -> tuple[str, int | None]:
@@ -124,7 +125,7 @@ def skill_over_time(results: ResultView, statistics: Statistics, score: str = "c
             for index, (label, colour) in enumerate(colours.items()):
                 look: Any = {"color": colour, "linestyle": _DASHES[index % len(_DASHES)]}
                 (marks[label],) = axes.plot(at, own[index + 1], lw=1.6, **look)
-            axes.set_title(plain(name))
+            axes.set(title=plain(name), xlabel="Origin" if results.by_period else "")
         grid[0].set_ylabel(f"Cumulative {words} skill")
         return style.with_legend(grid[0], marks)
 

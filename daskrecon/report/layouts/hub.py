@@ -22,6 +22,8 @@ _LOST_MASS = 1e-6
 
 def tables(request: Request) -> Iterator[pa.Table]:
     source, label = request.labels.source, _one_reconciler(request)
+    if request.results.by_period:
+        raise InputError("layout hub: a hub's file has no periods. Use the layout forecasts.")
     if not source.hub:
         raise InputError(
             "layout hub: these forecasts were not read from a hub's files, so its task columns "

@@ -31,7 +31,35 @@ class RowLabels:
         self.source = SourceLayout.of(self._given)
 
     def of(self, block: xr.Dataset) -> Columns:
-        """`origin`, `time`, the extra dimensions and `series`. An unknown origin is null."""
+        """`origin`, `time`, the extra dimensions and `series`. An unknown origin is null.
+
+        A result by calendar period also has `period`, and its own dates and names for the others.
+        """
+        dtypes = {"origin": self.source.dtypes.get("time"), **self.source.dtypes}
+        columns = self._of_periods(block) if self.results.by_period else self._of_times(block)
+        return {
+            name: self._spread(block, dims, typed(labels, dtypes.get(name)))
+            for name, (dims, labels) in columns.items()
+        }
+
+    def _of_periods(self, block: xr.Dataset) -> dict[str, tuple[tuple, pa.Array]]:
+        dates, names = self.results.period_dates(block), block[self.results.names.name]
+        stamps = xr.DataArray(dates.values.ravel(), attrs=dates.attrs)
+        extra = [dim for dim in self.dims[1:-1] if dim != names.name]
+        return {
+            "origin": (("time",), pa.array(shown_times(block["time"]))),
+            "period": (("series",), pa.array(block["period"].values.tolist())),
+            "time": (dates.dims, pa.array(shown_times(stamps), from_pandas=True)),
+            **{dim: ((dim,), pa.array(block[dim].values.tolist())) for dim in extra},
+            "series": (names.dims, pa.array(names.values.tolist())),
+        }
+
+    def temporal_ids(self, block: xr.Dataset) -> pa.Array:
+        """As hierarchicalforecast names the periods ahead: `month-3`."""
+        steps = zip(block["period"].values, block["horizon"].values, strict=True)
+        return self._spread(block, ("series",), pa.array([f"{p}-{h}" for p, h in steps]))
+
+    def _of_times(self, block: xr.Dataset) -> dict[str, tuple[tuple, pa.Array]]:
         time, origins = block["time"], self.origins(block)
         for dim in set(origins.dims) - set(self.dims):
             origins = _shared_origins(origins, dim)
@@ -41,15 +69,12 @@ class RowLabels:
         for dim in self.dims:
             labels = shown_times(time) if dim == "time" else block[dim].values.tolist()
             columns[dim] = (dim,), pa.array(labels)
-        dtypes = {"origin": self.source.dtypes.get("time"), **self.source.dtypes}
-        return {
-            name: self._spread(block, dims, typed(labels, dtypes.get(name)))
-            for name, (dims, labels) in columns.items()
-        }
+        return columns
 
     def keys(self, block: xr.Dataset) -> Columns:
         """The hierarchy's key columns. A key that is summed over reads as it did in the input."""
-        source, names = self.source, block["series"].values.tolist()
+        source, along = self.source, block[self.results.names.name]
+        names = along.values.tolist()
         keys = source.keys_of(names)
         if source.keyed and keys and not source.aggregated:
             # A top series with a name of its own, such as US, had that name in its first key.
@@ -60,7 +85,7 @@ class RowLabels:
         for column, values in keys.items():
             labels = pa.array([key or source.aggregated or None for key in values], pa.string())
             columns[column] = self._spread(
-                block, ("series",), typed(labels, source.dtypes.get(column))
+                block, along.dims, typed(labels, source.dtypes.get(column))
             )
         return columns
 
@@ -70,7 +95,7 @@ class RowLabels:
 
     @property
     def has_origins(self) -> bool:
-        return "origin" in self._given or self._step is not None
+        return self.results.by_period or "origin" in self._given or self._step is not None
 
     def _spread(self, block: xr.Dataset, dims: tuple, labels: pa.Array) -> pa.Array:
         shape = [block.sizes[dim] for dim in dims]
@@ -80,6 +105,8 @@ class RowLabels:
     def origins(self, block: xr.Dataset) -> xr.DataArray:
         """Those that the input gave, or else each time less its horizon."""
         time = block["time"]
+        if self.results.by_period:
+            return time
         if "origin" in self._given:
             given = self._given["origin"]
             return given.reindex({dim: block[dim].values for dim in given.dims}).compute()

@@ -9,6 +9,7 @@ import xarray as xr
 from daskrecon.errors import warn
 from daskrecon.report.layouts.labels import RowLabels
 from daskrecon.report.layouts.request import Request, free_column
+from daskrecon.tables.vocabulary import fold
 
 _NAMES = {"series": "unique_id", "time": "ds", "origin": "cutoff"}
 
@@ -28,6 +29,9 @@ def tables(request: Request) -> Iterator[pa.Table]:
         keys = {_NAMES[name]: columns.pop(name) for name in ("series", "time")}
         if labels.has_origins:
             keys["cutoff"] = origin
+        if results.by_period and fold(source.columns.get("period", "")) == "temporal_id":
+            del columns["period"]
+            keys = {"temporal_id": labels.temporal_ids(block), **keys}
         # utilsforecast takes any other column for a model's, so the cutoff stands for the horizon.
         if labels.has_origins:
             columns.pop("horizon", None)

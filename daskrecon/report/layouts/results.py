@@ -15,14 +15,16 @@ from daskrecon.schema import RESULT_VARIABLES
 def tables(request: Request) -> Iterator[pa.Table]:
     dims = ("time", *request.results.extra, "reconciler", "series")
     for _, block in request.results.blocks(RESULT_VARIABLES):
-        yield _long_form(block.sel(reconciler=request.reconcilers), dims)
+        block = block.sel(reconciler=request.reconcilers)
+        dates = request.results.period_dates(block) if request.results.by_period else None
+        yield _long_form(block, dims, dates)
 
 
 def their_columns(request: Request) -> dict[str, str]:
     return {}
 
 
-def _long_form(block: xr.Dataset, dims: tuple[str, ...]) -> pa.Table:
+def _long_form(block: xr.Dataset, dims: tuple[str, ...], dates: xr.DataArray | None) -> pa.Table:
     sizes = {dim: block.sizes[dim] for dim in dims}
     positions = np.unravel_index(np.arange(math.prod(sizes.values())), tuple(sizes.values()))
     columns = {}
@@ -33,6 +35,13 @@ def _long_form(block: xr.Dataset, dims: tuple[str, ...]) -> pa.Table:
 
     def flat(variable: xr.Variable) -> np.ndarray:
         return variable.set_dims(sizes).values.ravel()
+
+    if dates is not None:
+        for name in ("series_name", "period", "horizon"):
+            if name not in dims:
+                columns[name] = pa.array(block[name].values.tolist()).take(positions[-1])
+        stamps = xr.DataArray(flat(dates.variable), attrs=dates.attrs)
+        columns["period_time"] = pa.array(shown_times(stamps), from_pandas=True)
 
     for name, declared in RESULT_VARIABLES.items():
         variable = block.variables[name]

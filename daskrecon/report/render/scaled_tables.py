@@ -11,15 +11,19 @@ from daskrecon.summaries.scaled import HEADINGS
 
 
 def scaled_by_level(overview: Overview) -> Iterator[TextTable]:
-    name = overview.statistics.level_name
-    return scaled_tables(overview, ["level"], lambda level: printable(name(level)))
+    statistics, scores = overview.statistics, overview.scaled.by(["level"])
+    keys = [name for name in ("period", "level") if name in scores]
+    # The groups come in the order of the levels' names.
+    groups = scores[keys].drop_duplicates().itertuples(index=False, name=None)
+    names = dict(zip(groups, map(statistics.level_name, statistics.level_members), strict=True))
+    return scaled_tables(overview, scores, keys, lambda *labels: printable(names[labels]))
 
 
 def scaled_tables(
-    overview: Overview, by: Sequence[str], name: Callable[..., str]
+    overview: Overview, scores: pd.DataFrame, by: Sequence[str], name: Callable[..., str]
 ) -> Iterator[TextTable]:
     """A table for each measure that some series has. `name` words a group's labels."""
-    scores, season = overview.scaled.by(by), overview.results.season
+    season = overview.results.season
     naive = "the last actual" if season == 1 else f"the actual {season:,} steps earlier"
     notes = {
         "scaled_crps": "Each series' summed CRPS over its summed actuals, averaged over the "
@@ -29,7 +33,9 @@ def scaled_tables(
         "rmsse": "The same for the root mean squared error.",
     }
     known = set(scores.loc[scores["n"] > 0, "measure"])
-    if "mase" not in known:
+    if overview.results.by_period:
+        notes["scaled_crps"] += " MASE and RMSSE are not given for calendar periods."
+    elif "mase" not in known:
         notes["scaled_crps"] += " MASE and RMSSE need actuals from before the first forecast."
     reconcilers = list(map(printable, overview.results.dataset["reconciler"].values))
     for measure in filter(known.__contains__, HEADINGS):
