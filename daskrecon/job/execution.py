@@ -12,6 +12,7 @@ import zarr  # noqa: F401  (now, while local workers start; xarray would import 
 
 from daskrecon.cluster import check_visible, map_tasks
 from daskrecon.config.job_config import Config
+from daskrecon.engine.negatives import Negatives
 from daskrecon.engine.reconciliation import flag_advice, result_coords
 from daskrecon.errors import warn, without_secrets
 from daskrecon.job import compatibility
@@ -137,7 +138,7 @@ def _work(plan: Plan, root: Root, labels: xr.Dataset, lock: Lock) -> Work:
 def _compute(
     client: "Client", work: Work, done: dict[Index, Marker], ledger: Ledger, root: Root
 ) -> tuple[Root, Ledger, int]:
-    grid, computed = work.reader.grid, 0
+    grid, computed, negatives = work.reader.grid, 0, Negatives()
     if len(done) < len(grid):
         log.info(f"Computing {len(grid) - len(done):,} of {len(grid):,} block(s)")
     reduction = Reduction(grid, work.labels, work.lock, done)
@@ -151,7 +152,11 @@ def _compute(
         for (index, due), finished in results:
             reduction.add(index, finished.sums, finished.marker)
             computed += finished.computed
+            negatives += finished.negatives
             if due:
                 advance()
     ledger = ledger.with_markers(reduction.markers)
-    return writing.complete(work.lock, root, reduction.finish(), ledger), ledger, computed
+    root = writing.complete(work.lock, root, reduction.finish(), ledger)
+    if message := negatives.warning(work.resolved):
+        warn(message)
+    return root, ledger, computed
