@@ -15,7 +15,7 @@ from daskrecon.errors import InputError
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.inputs.activity import active_cells, find_activity, on_clock
 from daskrecon.inputs.block import Block, ErrorHistory, Shared
-from daskrecon.inputs.layout import conform
+from daskrecon.inputs.layout import conform, factorize
 from daskrecon.inputs.past_actuals import PastActuals
 from daskrecon.schema import extra_dims
 from daskrecon.settings import Settings
@@ -155,7 +155,7 @@ class Inputs:
 
     def _positions(self, name: str) -> np.ndarray:
         """Where each label of a coordinate of series lies, in order of name."""
-        codes, names = pd.factorize(self.base[name].values)
+        codes, names = factorize(self.base[name].values)
         return self._names.get_indexer(pd.Index(names, dtype=object))[codes]
 
     def _in_order(self, values: np.ndarray) -> np.ndarray:
@@ -240,11 +240,11 @@ class Inputs:
             square[:, self._positions(dim)] = self._in_order(values)
             values = square
         else:  # often only the uppers have residuals
-            present = ~np.isnan(values).all(axis=0)
-            columns = np.flatnonzero(present.any(axis=0))
+            largest = np.fmax.reduce(values, axis=(0, 1), dtype=np.float64, initial=np.nan)
+            columns = np.flatnonzero(~np.isnan(largest))
             columns = columns[np.argsort(self._columns[columns])]
             values, series = values.take(columns, axis=2), self._columns[columns]
-            times = present.any(axis=1)
+            times = ~np.isnan(values).all(axis=(0, 2))
             values = (values if times.all() else values[:, times]).astype(np.float64, copy=False)
         shape = [part.stop - part.start if d in own else 1 for d, part in region.items()]
         of_row = np.arange(len(values)).reshape(shape)

@@ -1,5 +1,6 @@
 """Checking a base dataset's dimensions and coordinates, without reading its values."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -100,8 +101,17 @@ def _is_whole(values: np.ndarray) -> bool:
     )
 
 
+def factorize(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Codes and distinct labels. It is quick on runs of one label, as `pmf_series` has."""
+    starts = np.arange(labels.size)
+    with suppress(TypeError):  # pd.NA cannot be compared
+        starts = starts[np.append(True, labels[1:] != labels[:-1])[: labels.size]]
+    codes, distinct = pd.factorize(labels[starts], use_na_sentinel=False)
+    return np.repeat(codes, np.diff(starts, append=labels.size)), distinct
+
+
 def _texts(values: np.ndarray) -> np.ndarray:
-    codes, items = pd.factorize(values.ravel().astype(object, copy=False), use_na_sentinel=False)
+    codes, items = factorize(values.ravel().astype(object, copy=False))
     texts = [item.decode() if isinstance(item, bytes) else str(item) for item in items]
     return np.array(texts, dtype=object)[codes].reshape(values.shape)
 
@@ -137,7 +147,7 @@ def _times(time: xr.DataArray) -> xr.Variable:
 def _series(names: np.ndarray, hierarchy: Hierarchy, dim: str) -> np.ndarray:
     names = _texts(np.asarray(names))
     known = set(hierarchy.series)
-    if unknown := [name for name in pd.unique(names.ravel()) if name not in known]:
+    if unknown := [name for name in factorize(names.ravel())[1] if name not in known]:
         raise InputError(not_in_hierarchy(unknown, hierarchy.series))
     return names if dim == "pmf_series" else _distinct(names, dim)
 
@@ -180,7 +190,7 @@ def _entry_labels(base: xr.Dataset, hierarchy: Hierarchy, family: xr.Variable) -
             raise InputError("pmf_probability needs the coordinates pmf_series and pmf_count.")
         series = _series(base["pmf_series"].values, hierarchy, "pmf_series")
         counts = _counts(base["pmf_count"].values)
-        if not pd.Index(pd.factorize(series)[0] * (MAX_PMF_COUNT + 1) + counts).is_unique:
+        if not pd.Index(factorize(series)[0] * (MAX_PMF_COUNT + 1) + counts).is_unique:
             raise InputError("pmf_series and pmf_count name the same entry more than once.")
         coords["pmf_series"] = xr.Variable("pmf_entry", series, fastpath=True)  # no type inference
         coords["pmf_count"] = "pmf_entry", counts

@@ -252,3 +252,20 @@ def test_nonnegative_holds_on_a_tree_and_respects_pins():
     result = dr.reconcile(base, TREE, methods=["top_down"], nonnegative=True).isel(reconciler=1)
     assert result.forecast_quantile.min() == 0
     assert_adds_up(result.forecast_mean, TREE)
+
+
+def test_many_leaves_in_any_order_of_width_keep_their_own_results():
+    """Given their total, Poisson counts are multinomial."""
+    rates = np.random.default_rng(0).permutation(np.geomspace(0.05, 30, 100))
+    names = [f"b{index:03}" for index in range(100)]
+    flat = dr.Hierarchy.from_edges([("T", name) for name in names])
+    base = dataset({"T": poisson(700)} | dict(zip(names, map(poisson, rates), strict=True)))
+    expected = flat.aggregate(700 * rates / rates.sum())
+    result = dr.reconcile(base, flat, methods=["top_down"]).isel(reconciler=1, time=0)
+    np.testing.assert_allclose(result.forecast_mean, expected, rtol=1e-8)
+    draws = dr.sample(base, flat, method="top_down", samples=4000).isel(time=0)
+    assert_adds_up(draws, flat)
+    for values, rate in zip(draws.values.astype(int), expected, strict=True):
+        observed = np.bincount(values).cumsum() / values.size
+        gap = np.abs(observed - stats.poisson.cdf(np.arange(observed.size), rate)).max()
+        assert gap < stats.kstwo.isf(1e-5, values.size)

@@ -11,7 +11,7 @@ from daskrecon.runtime.jit import kernel, python_bridge, vector_kernel
 FFT_NOISE = 2e-15  # times the two Euclidean norms, this bounds a transform's error in any value
 
 # What an FFT costs, in the time of one direct multiplication.
-_FFT_START = 300_000
+_FFT_START = 1_500_000
 _FFT_STEP = 14
 
 

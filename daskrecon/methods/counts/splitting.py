@@ -1,5 +1,6 @@
 """Joint draws on a tree: draw each root, then split every total between its two halves."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,19 +8,21 @@ import numpy as np
 from daskrecon.distributions.random import (
     Key,
     fill_counts,
-    finish_cdf,
     invert,
     make_sampler,
     substream,
     uniform,
 )
-from daskrecon.distributions.truncated_pmf import PackedPmfs, TruncatedPmf, take
+from daskrecon.distributions.truncated_pmf import PackedPmfs, TruncatedPmf, largest, take
 from daskrecon.hierarchy.nesting import NONE, Tree
-from daskrecon.runtime.jit import inline_kernel, kernel
+from daskrecon.runtime.jit import inline_kernel, kernel, vector_kernel
 from daskrecon.scores.energy import Tally, tally_series
 
-_TABLE_CELLS_A_DRAW = 6  # beyond this, rejection is cheaper than a CDF for each total
+_TABLE_CELLS_A_DRAW = 32  # beyond this, rejection is cheaper than a CDF for each total
+_GUIDED_CELLS_A_DRAW = 2  # and beyond this, a guide table costs more than it saves
+_MOST_TABLE_CELLS = 2**23
 _MOST_REJECTIONS = 64
+_UNSURE = 255  # in a guide table: the CDF must be searched
 
 
 class Passes(NamedTuple):
@@ -98,11 +101,15 @@ def split(
     key: Key, one: TruncatedPmf, other: TruncatedPmf, totals: np.ndarray, parts: np.ndarray
 ) -> None:
     """Draw one's part k of each total t, with a chance in proportion to one(k) · other(t − k)."""
-    least, greatest = _ends(totals)
-    width = min(one.values.size, other.values.size, greatest - one.first - other.first + 1)
-    if (greatest - least + 1) * width <= _TABLE_CELLS_A_DRAW * totals.size:
-        _split_by_tables(key, one, other, totals, parts, least, greatest, width)
-    elif _peak(one.values) >= _peak(other.values):
+    least, greatest, mean, sigma = _extent(totals)
+    both, narrower = one.first + other.first, min(one.values.size, other.values.size)
+    rows, width = greatest - least + 1, min(narrower, greatest - both + 1)
+    # Only the totals that occur get a CDF, and a small total has a short one.
+    cells = min(rows, 6 * sigma + 1) * min(narrower, mean - both + 1)
+    if cells <= _TABLE_CELLS_A_DRAW * totals.size and rows * width <= _MOST_TABLE_CELLS:
+        guided = cells <= _GUIDED_CELLS_A_DRAW * totals.size and rows <= totals.size // 8
+        _split_by_tables(key, one, other, totals, parts, least, np.empty((rows, width)), guided)
+    elif largest(one.values) >= largest(other.values):
         _split_by_rejection(key, one, other, totals, parts)
     else:
         _split_by_rejection(key, other, one, totals, parts)
@@ -110,21 +117,17 @@ def split(
             parts[draw] = totals[draw] - parts[draw]
 
 
-@kernel
-def _ends(totals: np.ndarray) -> tuple[int, int]:
-    first, least, greatest = totals[0], np.int32(0), np.int32(0)
-    for draw in range(totals.size):  # in 32 bits, as only those have a SIMD minimum
-        offset = np.int32(totals[draw] - first)
-        least, greatest = min(least, offset), max(greatest, offset)
-    return int(first) + least, int(first) + greatest  # type: ignore[return-value]
-
-
-@kernel
-def _peak(values: np.ndarray) -> float:
-    peak = 0.0
-    for value in values:
-        peak = max(peak, value)
-    return peak
+@vector_kernel
+def _extent(totals: np.ndarray) -> tuple[int, int, float, float]:
+    """The least, the greatest, the mean and the standard deviation."""
+    first, least, greatest, mean, square = totals[0], np.int32(0), np.int32(0), 0.0, 0.0
+    for draw in range(totals.size):
+        gap = totals[draw] - first
+        least, greatest = min(least, np.int32(gap)), max(greatest, np.int32(gap))  # for SIMD
+        mean, square = mean + gap, square + gap * gap
+    mean /= totals.size
+    sigma = math.sqrt(max(square / totals.size - mean * mean, 0.0))
+    return int(first) + least, int(first) + greatest, first + mean, sigma  # type: ignore[return-value]
 
 
 @inline_kernel
@@ -149,33 +152,53 @@ def _split_by_tables(
     totals: np.ndarray,
     parts: np.ndarray,
     least: int,
-    greatest: int,
-    width: int,
+    cdfs: np.ndarray,
+    guided: bool,
 ) -> None:
-    rows = greatest - least + 1
-    slots = max(width, min(64, totals.size // (4 * rows)))
-    cdfs, guides = np.empty((rows, width)), np.empty((rows, slots), np.uint32)
-    firsts = np.full(rows, np.nan)
+    """Invert one CDF for each distinct total, which is made when that total first occurs.
+
+    If `guided`, the top byte of a random number usually gives the answer with no search.
+    """
+    sizes, guides = np.zeros(len(cdfs), np.int64), np.empty((len(cdfs) * guided, 256), np.uint8)
+    guides.fill(_UNSURE)
+    most_of_other = other.first + other.values.size - 1
     for draw in range(totals.size):
-        row = np.uint64(int(totals[draw]) - least)
-        if firsts[row] != firsts[row]:  # the first draw with this total
-            first, size = _accumulate(one, other, int(totals[draw]), cdfs[row])
-            finish_cdf(cdfs[row][:size], guides[row])
-            firsts[row] = first
-        # `invert`, without the cost of a view on the row
-        u = uniform(key, draw)
-        index = np.uint64(guides[row, np.uint64(np.int64(u * slots))])
-        while cdfs[row, index] <= u:
-            index += np.uint64(1)
-        parts[draw] = firsts[row] + np.int64(index)
+        whole, bits = np.int64(totals[draw]), substream(key, draw)
+        row = np.uint64(whole - least)
+        index = np.int64(guides[row, bits >> np.uint64(56)]) if guided else _UNSURE
+        if index == _UNSURE:
+            if not sizes[row]:
+                sizes[row] = _accumulate(one, other, whole, cdfs[row])[1]
+                if guided:
+                    _fill_guide(cdfs[row][: sizes[row]], guides[row])
+            index, left = np.int64(0), sizes[row]
+            level = uniform(key, draw) * cdfs[row, np.uint64(left - 1)]
+            while left > 1:
+                half = left >> 1
+                index += half * (cdfs[row, np.uint64(index + half - 1)] <= level)
+                left -= half
+        parts[draw] = max(whole - most_of_other, one.first) + index
+
+
+@inline_kernel
+def _fill_guide(cdf: np.ndarray, guide: np.ndarray) -> None:
+    """Give each slot of levels its answer, unless the CDF steps within that slot."""
+    scale, slot = guide.size / cdf[-1], 0
+    for index in range(min(cdf.size, _UNSURE) if scale < np.inf else 0):
+        end = min(int(cdf[index] * scale), guide.size)
+        for sure in range(slot, end):
+            guide[np.uint64(sure)] = index
+        slot = end + 1
+        if slot >= guide.size:
+            break
 
 
 @kernel
 def _split_by_rejection(
     key: Key, one: TruncatedPmf, other: TruncatedPmf, totals: np.ndarray, parts: np.ndarray
 ) -> None:
-    """Propose from `one` and accept by `other`. A total that resists gets its own CDF."""
-    sampler, peak = make_sampler(one.values, totals.size), _peak(other.values)
+    """Propose from `one` and accept by `other`. After many rejections, invert the total's CDF."""
+    sampler, peak = make_sampler(one.values, totals.size), largest(other.values)
     cdf = np.empty(one.values.size)
     for draw in range(totals.size):
         stream, both = substream(key, draw), int(totals[draw]) - one.first - other.first

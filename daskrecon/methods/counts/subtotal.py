@@ -33,6 +33,7 @@ from daskrecon.scores.marginals import histogram
 ANY_COUNT = pack_in_python([])
 NO_LEAVES = np.empty((0, 0))
 
+_FEW_LEAVES = 64
 _FAR_TAIL = 1e-12  # of the totals is not shared among wide leaves, for which it is the costliest
 # The largest weight of a total, with FFTs (whose noise a weight magnifies) and without them.
 _MOST_WEIGHT = (2.0**17, 1e300)
@@ -121,16 +122,24 @@ class _SpectrumPass:
 
 
 class Subtotal:
-    """The leaves of a tree with one root, in one reconciliation."""
+    """The leaves of a tree with one root, in one reconciliation.
+
+    `n_wide` is the number of leaves if a spectrum is worth trying on them, and else 0.
+    """
 
     def __init__(self, tree: Tree, forecasts: Forecasts, row: int) -> None:
         self.tree, self.root = tree, int(tree.roots[0])
         self.nodes = on_nodes(tree, forecasts, row, False)
         self._untilted: Upward | None = None
         self._tilts = np.zeros(tree.left.size)  # of the last pass
-        n_leaves = wide.flat_leaves(tree)
-        is_wide = n_leaves and wide.are_wide(wide.leaf_variances(self.nodes, n_leaves, 0.0))
-        self.n_wide = n_leaves if is_wide else 0  # the leaves, if a spectrum is worth trying
+        variance = wide.leaf_variances(self.nodes, wide.flat_leaves(tree), 0.0)
+        self.n_wide = variance.size if wide.are_wide(variance) else 0
+        if variance.size > _FEW_LEAVES:
+            # A wide leaf makes every sum above it wide, so wide leaves go next to each other.
+            series = tree.series.copy()
+            series[: variance.size] = series[np.argsort(variance, kind="stable")]
+            self.tree = tree._replace(series=series)
+            self.nodes = on_nodes(self.tree, forecasts, row, False)
 
     def pmf(self) -> TruncatedPmf:
         self._untilted = self._untilted or sum_leaves(self.tree, self.nodes, ANY_COUNT)

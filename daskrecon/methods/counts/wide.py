@@ -31,15 +31,15 @@ _PATIENCE = 200  # a draw gets this many times the attempts that it should need
 
 
 def flat_leaves(tree: Tree) -> int:
-    """How many leaves a tree has, if its root is their only upper and they may be wide; else 0."""
+    """How many leaves a tree has, if its root is their only upper, and else 0."""
     n_leaves = int((tree.left == NONE).sum())
-    flat = tree.roots.size == 1 and (tree.series[n_leaves:-1] == NONE).all()
-    return n_leaves if flat and _FEWEST_WIDE <= n_leaves <= _MOST_LEAVES else 0
+    return n_leaves if tree.roots.size == 1 and (tree.series[n_leaves:-1] == NONE).all() else 0
 
 
 def are_wide(variance: np.ndarray) -> np.ndarray:
     """Along the last axis, whether these leaves are worth trying."""
-    return (variance > _WIDE_VARIANCE).sum(axis=-1) >= _FEWEST_WIDE
+    enough = (variance > _WIDE_VARIANCE).sum(axis=-1) >= _FEWEST_WIDE
+    return enough & (variance.shape[-1] <= _MOST_LEAVES)
 
 
 @kernel

@@ -1,4 +1,7 @@
-"""Bottoms that lie under just the same uppers. Weights see only their sum, so only it is kept."""
+"""An atom is a group of bottoms that lie under the same uppers.
+
+The weights depend only on an atom's sum, so a particle holds that sum and not each bottom.
+"""
 
 from collections.abc import Iterator
 
@@ -16,7 +19,8 @@ from daskrecon.scores.marginals import Marginals, histogram, record_sample
 class Atom:
     """Several counts are drawn as one total, from their exact convolution, and shared out later.
 
-    Every other bottom is drawn alone, and drawn again from its key when it is needed.
+    Other bottoms are drawn one by one. To save memory their draws are not kept, but are made
+    again from the same random key when they are recorded.
     """
 
     def __init__(

@@ -7,6 +7,7 @@ below it. The other uppers, and correlated Gaussian ones, then give one joint we
 from functools import reduce
 
 import numpy as np
+from scipy import sparse
 
 from daskrecon.distributions.forecasts import GAUSSIAN, MISSING, is_count, pick
 from daskrecon.distributions.gaussian import LOG_ROOT_TWO_PI
@@ -22,9 +23,11 @@ from daskrecon.scores.energy import finish_tally, record_bottom_draws, start_tal
 from daskrecon.scores.marginals import record_sample
 from daskrecon.scores.record import ESS, LOG_COHERENCE, N_RESIDUALS, STATUS, Record
 
+_CELLS_IN_CACHE = 2**15
+
 
 class Collapsed(Exception):
-    """Every weight is 0."""
+    """Every particle has the weight 0."""
 
 
 class Particles:
@@ -74,16 +77,21 @@ class Particles:
             Atom(nesting, index, self.forecasts, row, self._key(0, index), samples)
             for index in range(len(nesting.atoms))
         ]
-        picks, waiting = self._climb(atoms)
+        picks, waiting = self._resample_nested(atoms)
+        leaders = [bottoms[0] - nesting.n_uppers for bottoms, _ in nesting.atoms]
+        matrix, values = nesting.matrix[:, leaders], self._of_atoms(atoms, picks)
         if waiting.size:
-            final = self._weigh_jointly(waiting, self._sums(waiting, atoms, picks))
+            final = self._weigh_jointly(waiting, matrix, values).astype(np.intp)
             picks = [earlier[final] for earlier in picks]
+            for own in values:
+                own[:] = own[final]
         self.ess = min(self.ess, samples)
 
         joint = record.joint
         tally = start_tally(joint, row, 0, joint.n_draws) if joint.wanted[row] else None
         chosen = choose(self._key(2, 0), samples, joint.n_draws)
-        for upper, sums in enumerate(self._sums(np.arange(nesting.n_uppers), atoms, picks)):
+        for upper in range(nesting.n_uppers):
+            sums = _sum_of(upper, matrix, values)
             record_sample(record.marginals, row, upper, sums, self.whole[upper])
             if tally is not None:
                 tally_series(tally, upper, sums[chosen])
@@ -92,8 +100,8 @@ class Particles:
         if tally is not None:
             finish_tally(joint, tally)
 
-    def _climb(self, atoms: list[Atom]) -> tuple[list[np.ndarray], np.ndarray]:
-        """Each atom's particles after the nested uppers, and the uppers that are still to weigh."""
+    def _resample_nested(self, atoms: list[Atom]) -> tuple[list[np.ndarray], np.ndarray]:
+        """Resample by the nested uppers. Return each atom's particles, and the other uppers."""
         forest = max(self.nesting.forests, key=lambda forest: len(forest.children))
         waiting = self.informed.copy()
         leaders = [bottoms[0] for bottoms, _ in self.nesting.atoms]
@@ -106,26 +114,24 @@ class Particles:
                 steps[upper] = self._resample(*self._weigh(upper, sums[upper], False), upper)
                 sums[upper] = sums[upper][steps[upper]]
 
-        # Composing the steps from the top moves each atom once, however deep it lies.
+        # The resampling steps are combined from the top down, so each atom is reordered only once.
         picks = dict.fromkeys(forest.roots, np.arange(self.batch.samples, dtype=np.int32))
         for upper, children in reversed(forest.children.items()):
             above = picks.pop(upper)
             picks |= dict.fromkeys(children, steps.pop(upper)[above] if upper in steps else above)
         return [picks[leader] for leader in leaders], np.flatnonzero(waiting)
 
-    def _sums(self, uppers: np.ndarray, atoms: list[Atom], picks: list[np.ndarray]) -> np.ndarray:
-        sums = np.zeros((uppers.size, self.batch.samples))
-        place = {upper: index for index, upper in enumerate(uppers.tolist())}
-        for atom, picked, (_, above) in zip(atoms, picks, self.nesting.atoms, strict=True):
-            values = atom.sums[picked]
-            for upper in place.keys() & above:
-                sums[place[upper]] += values
-        return sums
+    def _of_atoms(self, atoms: list[Atom], picks: list[np.ndarray]) -> np.ndarray:
+        """Atom × particle."""
+        values = np.empty((len(atoms), self.batch.samples))
+        for atom, picked, out in zip(atoms, picks, values, strict=True):
+            atom.sums.take(picked, out=out, mode="clip")  # the default mode works on a copy
+        return values
 
     def _from_joint_draws(self, draws: np.ndarray, record: Record) -> None:
         """Resampling a part would break the dependence, so all the uppers give one weight."""
         sums, uppers = self.nesting.matrix @ draws, np.flatnonzero(self.informed)
-        picks = self._weigh_jointly(uppers, sums[uppers])
+        picks = self._weigh_jointly(uppers, self.nesting.matrix, draws)
         for series, values in enumerate([*sums, *draws]):
             record_sample(record.marginals, self.row, series, values[picks], self.whole[series])
         if record.joint.wanted[self.row]:
@@ -136,20 +142,28 @@ class Particles:
         forecast = pick(self.forecasts, self.row, upper)._replace(b=self.sigma[upper])
         return weigh(forecast, sums, self.whole[upper], logs)
 
-    def _weigh_jointly(self, uppers: np.ndarray, sums: np.ndarray) -> np.ndarray:
-        weights, log_scale = np.zeros(sums.shape[1]), 0.0
+    def _weigh_jointly(
+        self, uppers: np.ndarray, matrix: sparse.csr_array, values: np.ndarray
+    ) -> np.ndarray:
+        """Resample by the product of these uppers' weights. Their sums are matrix @ values."""
+        weights, log_scale = np.zeros(values.shape[1]), 0.0
         correlated = np.isin(uppers, self.correlated)
-        for index in np.flatnonzero(~correlated):
-            logs, top = self._weigh(uppers[index], sums[index], True)
+        for upper in uppers[~correlated]:
+            logs, top = self._weigh(upper, _sum_of(upper, matrix, values), True)
             weights, log_scale = weights + logs, log_scale + top
         if correlated.any():
-            gaps = sums[correlated]
-            gaps -= self.forecasts.a[self.row, self.correlated, None]
             whitener, fixed, log_det = whiten(self.covariance, self.covariance.diagonal())
-            distance = whitener.T @ gaps
-            weights -= np.einsum("ij,ij->j", distance, distance) / 2
-            weights[(np.abs(fixed.T @ gaps) > ADDS_UP).any(axis=0)] = -np.inf
-            self.log_coherence -= log_det / 2 + gaps.shape[0] * LOG_ROOT_TWO_PI
+            rows, means = matrix[self.correlated], self.forecasts.a[self.row, self.correlated, None]
+            step = max(_CELLS_IN_CACHE // len(means), 1024)
+            for start in range(0, weights.size, step):
+                gaps, part = (
+                    rows @ values[:, start : start + step] - means,
+                    weights[start : start + step],
+                )
+                distance = whitener.T @ gaps
+                part -= np.einsum("ij,ij->j", distance, distance) / 2
+                part[(np.abs(fixed.T @ gaps) > ADDS_UP).any(axis=0)] = -np.inf
+            self.log_coherence -= log_det / 2 + len(means) * LOG_ROOT_TWO_PI
         log_scale += scale_logs(weights, False)
         return self._resample(weights, log_scale, self.nesting.n_uppers)
 
@@ -164,3 +178,11 @@ class Particles:
 
     def _key(self, purpose: int, index: int) -> Key:
         return child_key(child_key(self.key, purpose), index)
+
+
+def _sum_of(upper: int, matrix: sparse.csr_array, values: np.ndarray) -> np.ndarray:
+    """One row of matrix @ values, so that the sums of all the uppers are never held at once."""
+    entries, sums = slice(*matrix.indptr[upper : upper + 2]), np.zeros(values.shape[1])
+    for column, weight in zip(matrix.indices[entries], matrix.data[entries], strict=True):
+        sums += values[column] if weight == 1 else weight * values[column]
+    return sums
