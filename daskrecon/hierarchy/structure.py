@@ -56,11 +56,20 @@ class Hierarchy:
 
     @classmethod
     def from_edges(cls, edges: Iterable[Sequence[Any]]) -> "Hierarchy":
-        """From (parent, child) pairs, or a frame with those two columns.
+        """From a list of which series is a part of which.
 
-        An upper is the sum of the distinct bottoms below it. A child may have several parents.
-        With (parent, child, weight) triples, or a column `weight`, parent = Σ weight × child.
-        A frame's columns `valid_from` and `valid_to` limit an edge to those times, both included.
+        Args:
+            edges: (parent, child) pairs, or a frame with those two columns. An upper is the sum of
+                the distinct bottoms below it, and a child may have several parents. With
+                (parent, child, weight) triples, or a column `weight`, parent = Σ weight × child.
+                The columns `valid_from` and `valid_to` limit an edge to those times, both included.
+
+        Returns:
+            A hierarchy whose uppers are the parents, and whose bottoms are the other series.
+
+        >>> shops = Hierarchy.from_edges([("all", "north"), ("all", "c"), ("north", "a")])
+        >>> shops.uppers, shops.bottoms
+        (('all', 'north'), ('c', 'a'))
         """
         if validity := validity_in(edges):
             from daskrecon.hierarchy.dated_builders import from_dated_edges
@@ -75,11 +84,20 @@ class Hierarchy:
         rows: Sequence[Any] | None = None,
         columns: Sequence[Any] | None = None,
     ) -> "Hierarchy":
-        """From a dense or sparse matrix of real weights, with a column for each bottom.
+        """From the matrix that sums the bottoms, such as hierarchicalforecast's `S_df`.
 
-        It has a row for each upper (aggregating), and may have the bottoms' own rows too
-        (summing). `rows` and `columns` are the names, which a frame brings itself: its row
-        names are its index, a column `series` or `unique_id`, or a first column of text.
+        Args:
+            matrix: dense, sparse or a frame, of real weights. It has a column for each bottom and
+                a row for each upper, and may have the bottoms' own rows too.
+            rows, columns: the names. The default, None, takes those of a frame, whose row names
+                are its index, a column `series` or `unique_id`, or a first column of text.
+
+        Returns:
+            A hierarchy in which each upper is its row times the bottoms.
+
+        >>> net = Hierarchy.from_matrix([[1, -1]], ["net"], ["gross", "returns"])
+        >>> net.aggregate([10, 3])
+        array([ 7., 10.,  3.])
         """
         return cls(builders.from_matrix(matrix, rows, columns))
 
@@ -139,11 +157,34 @@ class Hierarchy:
 
     @classmethod
     def temporal(cls, periods: int, spans: Sequence[int] | None = None) -> "Hierarchy":
-        """Periods `p1`, `p2`, ... under totals such as `p1-p3`. Spans default to all divisors."""
+        """Equal periods under their totals, by position. For real dates, use the key `periods`.
+
+        Args:
+            periods: the number of periods in one cycle. They are named `p1`, `p2` and so on.
+            spans: how many periods each kind of total holds. Each must divide `periods`. The
+                default, None, takes every divisor.
+
+        Returns:
+            A hierarchy whose uppers have names such as `p1-p3`.
+
+        >>> Hierarchy.temporal(4).uppers
+        ('p1-p4', 'p1-p2', 'p3-p4')
+        """
         return cls(builders.temporal(periods, spans))
 
     def aggregate(self, bottom_values: ArrayLike) -> np.ndarray:
-        """Extend the last axis from the bottoms to all series. A sum with a NaN in it is NaN."""
+        """Sum values of the bottoms into values of all series.
+
+        Args:
+            bottom_values: an array whose last axis runs over `bottoms`.
+
+        Returns:
+            The same array with its last axis over `series`. A sum with a NaN in it is NaN.
+
+        >>> Hierarchy.from_edges([("all", "a"), ("all", "b")]).aggregate([[1, 2], [5, 5]])
+        array([[ 3.,  1.,  2.],
+               [10.,  5.,  5.]])
+        """
         values = np.asarray(bottom_values, dtype=np.float64)
         if values.shape[-1:] != (len(self.bottoms),):
             raise InputError(

@@ -25,17 +25,31 @@ def run(
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
 ) -> xr.Dataset:
-    """Bring a result store up to date with a config's input, and return it, opened lazily.
+    """Bring a result store up to date with a config's input. Only what is due is computed.
 
     Args:
         config: a YAML file's path, or a dict whose paths are relative to the working directory.
-        client: a Dask client to use in place of the config's `cluster`. It is left running.
-        output: the store, in place of the config's `output`.
-        overwrite: start again from nothing, once the new input has passed its checks.
+        client: a Dask client to use, which is left running. The default, None, starts or joins
+            the config's `cluster`.
+        output: the store. The default, None, takes the config's `output`.
+        overwrite: whether to start again from nothing, once the new input has passed its checks.
+            The default is False.
+
+    Returns:
+        The store's results, opened lazily.
 
     Raises:
         InputError: the config or the input is bad, or the output is not ours. Nothing changed.
         JobError: the job failed. Finished work is kept, and the same call resumes it.
+
+    >>> import daskrecon as dr, pandas as pd
+    >>> rows = {"time": 1, "series": ["all", "a", "b"], "mu": [33.0, 10.0, 20.0], "sigma": 2.0}
+    >>> pd.DataFrame(rows).to_csv("forecasts.csv", index=False)
+    >>> pd.DataFrame({"parent": "all", "child": ["a", "b"]}).to_csv("edges.csv", index=False)
+    >>> config = {"forecasts": "forecasts.csv", "hierarchy": "edges.csv", "methods": ["gaussian"]}
+    >>> result = dr.run(config, output="result.zarr")
+    >>> result["forecast_mean"].sel(reconciler="gaussian", time=1).round(6).values
+    array([32., 11., 21.])
     """
     loaded = load_config(config).with_output(output)
     run_job(loaded, client, overwrite)

@@ -1,12 +1,9 @@
-import doctest
 import re
 import shlex
 
 import pandas as pd
 import pytest
 
-import daskrecon as dr
-from daskrecon.report import export
 from daskrecon.scores.measures import MEASURES
 from tests.job.helpers import REPOSITORY, cli, simulate
 
@@ -42,12 +39,6 @@ def test_python_examples_run(demo_folder, monkeypatch, page):
     if page == "recipes.md":
         stored = names["summary"].crps_skill_of_means.sel(reconciler="exact")
         assert names["skill_of_means"].values == pytest.approx(stored.values)
-
-
-@pytest.mark.parametrize("module", [dr.plots, export], ids=lambda module: module.__name__)
-def test_docstring_examples_run(module):
-    failed, attempted = doctest.testmod(module)
-    assert attempted and not failed
 
 
 def test_every_measure_is_defined_in_the_manual():

@@ -1,7 +1,5 @@
 """Our own layout: families, extra dimensions, origins, and rows that conflict."""
 
-import doctest
-import importlib
 import subprocess
 import sys
 
@@ -241,9 +239,3 @@ def test_reading_does_not_import_the_compiler(write):
     code = "import sys, daskrecon; daskrecon.read_forecasts(sys.argv[1]); print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code, path], text=True).split()
     assert "pyarrow" in modules and not {"numba", "distributed"} & set(modules)
-
-
-@pytest.mark.parametrize("module", ["reading", "hierarchies"])
-def test_the_docstrings_examples_run(module):
-    failed, attempted = doctest.testmod(importlib.import_module(f"daskrecon.tables.{module}"))
-    assert attempted and not failed
