@@ -22,6 +22,7 @@ from daskrecon.engine.resolved_settings import ResolvedSettings, resolve_setting
 from daskrecon.errors import InputError, warn
 from daskrecon.flags import count_flags
 from daskrecon.hierarchy import Hierarchy
+from daskrecon.inputs.activity import has_forecast
 from daskrecon.inputs.block import Block
 from daskrecon.inputs.dataset import Inputs
 from daskrecon.inputs.periods import open_inputs
@@ -76,7 +77,7 @@ def reconcile(
         return remember_base(with_plain_labels(reconcile_lazily(inputs)), inputs.base)
     block, resolved = _prepare(inputs)
     result = reconcile_block(block, resolved).assign_coords(result_coords(inputs).coords)
-    _warn_of_flags(result["status"], resolved)
+    _warn_of_flags(result["status"], block, resolved)
     if negatives := find_negatives(result, resolved).warning(resolved):
         warn(negatives)
     return remember_base(with_plain_labels(result), inputs.base)
@@ -228,11 +229,14 @@ def _of_one_method(
     block, resolved = _prepare(inputs)
     result = compute(block, resolved).isel(reconciler=-1, drop=True)
     result["time"].attrs |= inputs.base["time"].attrs
-    _warn_of_flags(result["status"], resolved)
+    _warn_of_flags(result["status"], block, resolved)
     return with_plain_labels(result)
 
 
-def _warn_of_flags(status: xr.DataArray, resolved: ResolvedSettings) -> None:
+def _warn_of_flags(status: xr.DataArray, block: Block, resolved: ResolvedSettings) -> None:
+    """A time and horizon that nobody forecast is no fault."""
     n_reconcilers = status.sizes.get("reconciler", 1)
-    if advice := flag_advice(count_flags(status.values), n_reconcilers, resolved):
+    forecast = has_forecast(block.given, block.actual.shape).any(axis=1)
+    flags = count_flags(status.values.reshape(n_reconcilers, -1)[:, forecast])
+    if advice := flag_advice(flags, n_reconcilers, resolved):
         warn(advice)

@@ -28,7 +28,6 @@ from daskrecon.scores.record import STATUS, Record, new_record
 from daskrecon.scores.results import quantile_levels, score
 from daskrecon.settings import Settings
 
-_ONLY_ACTUALS = "a time with only actuals"
 _UNCHANGED = BottomUp(name="bottom_up", label="bottom_up")  # for forecasts that are in no sum
 _SERIES_DIMS = ("series", "other_series")
 
@@ -245,7 +244,7 @@ def flag_advice(
 ) -> str | None:
     """The one warning about flagged forecasts, from each status' count over all reconcilers."""
     names = [method.name for method in resolved.settings.methods]
-    gap = f"some bottom has no forecast, as at {first_gap or _ONLY_ACTUALS}"
+    gap = "some bottom has no forecast" + (first_gap and f", as at {first_gap}")
     if resolved.settings.absent == "missing":
         gap += ". If it does not exist then, set `absent: inactive`"
     advice = {

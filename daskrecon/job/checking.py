@@ -8,7 +8,7 @@ from daskrecon.errors import InputError, JobError
 from daskrecon.inputs.summary import InputSummary, summarise_input
 from daskrecon.job.reader import Reader
 from daskrecon.schema import RESULT_VARIABLES
-from daskrecon.store.blocks import Marker, read_marker
+from daskrecon.store.blocks import NOT_FORECAST, Marker, read_marker
 from daskrecon.store.folder import Folder
 from daskrecon.store.grid import Index
 
@@ -21,7 +21,7 @@ class State(Enum):
 
 
 class Checked(NamedTuple):
-    found: InputSummary
+    found: InputSummary | None  # None if the block is empty
     state: State
     marker: Marker | None  # of a stale block: the part that is still right, if any
 
@@ -35,13 +35,22 @@ def is_done(reader: Reader, index: Index, marker: Marker) -> bool:
     )
 
 
+def _state_if_right(reader: Reader, index: Index, marker: Marker | None) -> State:
+    if marker is None:
+        return State.new
+    return State.done if is_done(reader, index, marker) else State.grown
+
+
 def check_block(reader: Reader, output: Folder | None, item: tuple[Index, int]) -> Checked:
     """Refuse bad values, and compare the block with its marker. Nothing is written.
 
     The item is the block's index, and how many of its first times are known to be unchanged.
     """
     index, unchanged = item
+    marker = read_marker(output, index) if output else None
     try:
+        if (marker is None or marker.fingerprint == NOT_FORECAST) and reader.is_empty(index):
+            return Checked(None, _state_if_right(reader, index, marker), marker)
         block = reader.read(index)
     except (InputError, JobError):
         raise
@@ -51,7 +60,6 @@ def check_block(reader: Reader, output: Folder | None, item: tuple[Index, int]) 
             "If the store is damaged, write it again."
         ) from None
     found = summarise_input(block)
-    marker = read_marker(output, index) if output else None
     if marker is None:
         return Checked(found, State.new, None)
     if not marker.shape:
@@ -59,7 +67,7 @@ def check_block(reader: Reader, output: Folder | None, item: tuple[Index, int]) 
     if unchanged >= marker.shape[0] or (
         marker.fingerprint == reader.fingerprint_for(index, marker, block)
     ):
-        return Checked(found, State.done if is_done(reader, index, marker) else State.grown, marker)
+        return Checked(found, _state_if_right(reader, index, marker), marker)
     if not (unchanged and marker.reconcilers):
         return Checked(found, State.stale, None)
     part = replace(marker, shape=(unchanged, *marker.shape[1:]))

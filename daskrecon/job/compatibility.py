@@ -24,6 +24,12 @@ def bound_settings(settings: Settings, past_errors: bool) -> dict[str, Any]:
     return bound | {"methods": _by_label(settings)}
 
 
+def same_settings(stored: ResultStore, inputs: Inputs) -> bool:
+    """Apart from added methods. A few settings may change, at the cost of redoing every block."""
+    before, now = (bound_settings(each.settings, each.past_errors) for each in (stored, inputs))
+    return before | {"methods": None} == now | {"methods": None}
+
+
 def _by_label(settings: Settings) -> dict[str, Any]:
     """The order of the methods changes no number."""
     return {m.label: m.model_dump(mode="json", exclude_defaults=True) for m in settings.methods}

@@ -71,9 +71,11 @@ def execute(config: Config, client: Connect, overwrite: bool) -> dict[str, Any]:
         computed, ledger = 0, plan.ledger
         if plan.has_work:
             work = _work(plan, root, labels, lock)
-            done = plan.done
+            empty = dict(work.blocks.write_empty(plan.empty, config.reconcilers, lock))
+            done = plan.done | empty
             del plan, contents  # the tables are stored, and need no memory from here on
             root, ledger, computed = _compute(client(), work, done, ledger, root)
+            computed += len(empty)
         status = read_status(root)
         status["locked_by"] = None
 

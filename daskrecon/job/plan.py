@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Generator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -41,6 +41,7 @@ class Plan:
     stored: ResultStore | None
     base_update: BaseUpdate | None
     done: dict[Index, Marker]
+    empty: list[Index]  # blocks that are due, but have no input and so need no task
     ledger: Ledger  # as it holds once the new input is stored
     clearing: Clearing
     first_gap: str  # where one bottom has no forecast though others have, if anywhere
@@ -59,7 +60,8 @@ class Plan:
 
     def describe(self) -> dict[str, str]:
         sizes, chunks = self.grid.sizes, self.grid.chunks
-        rows = math.prod(sizes.values()) - sum(math.prod(self.grid.shape(i)) for i in self.done)
+        spared = sum(math.prod(self.grid.shape(index)) for index in (*self.done, *self.empty))
+        rows = math.prod(sizes.values()) - spared
         return {
             "series": f"{len(self.inputs.hierarchy.series):,}",
             "reconcilers": ", ".join(self.inputs.settings.reconcilers),
@@ -80,8 +82,8 @@ def make_plan(sources: Sources, stored: ResultStore | None, client: Callable[[],
     ledger, update, unchanged = Ledger(), None, {}
     if stored and sources.own is not None:
         update = plan_update(stored.stored_base, sources.own, stored.chunks, sources.times)
-        # A base store may have changed anywhere, and `absent` bears on every block.
-        if sources.outside is None and stored.settings.absent == inputs.settings.absent:
+        # A base store may have changed anywhere, and a setting bears on every block.
+        if sources.outside is None and compatibility.same_settings(stored, inputs):
             ledger = changes.stored_ledger(stored)
             unchanged = changes.unchanged_times(reader, ledger, update, stored.hierarchy)
 
@@ -91,12 +93,15 @@ def make_plan(sources: Sources, stored: ResultStore | None, client: Callable[[],
         for index, marker in ledger.markers.items()
         if unchanged.get(index) == marker.shape[0] and is_done(reader, index, marker)
     }
-    found = changes.recalled(ledger if done else Ledger(), inputs)
+    found, empty = changes.recalled(ledger if done else Ledger(), inputs), []
     items = [(index, unchanged.get(index, 0)) for index in reader.grid if index not in done]
     checks = _checks(sources, reader, items, stored.root.folder if stored else None, client)
     with closing(checks), progress("Checking", len(items), quiet=True) as advance:
         for (index, _), checked in checks:
-            found = found.merge(checked.found)
+            if checked.found:
+                found = found.merge(checked.found)
+            else:
+                empty.append(index)
             by_state[checked.state][index] = checked.marker
             advance()
     resolved = resolve_settings(inputs, found, stored.counts if stored else None)
@@ -106,6 +111,9 @@ def make_plan(sources: Sources, stored: ResultStore | None, client: Callable[[],
     if stored is None:
         grid = Grid(inputs.sizes, chunks_to_store(inputs, resolved.seconds_each, chunk))
         update = None if sources.own is None else plan_update(None, sources.own, grid.chunks, None)
+        if grid != reader.grid:  # a base store is not read again just to find its empty blocks
+            again = empty and sources.outside is None
+            empty = list(filter(replace(reader, grid=grid).is_empty, grid)) if again else []
     else:
         clearing = _clearing(stored, grid, resolved, valid, by_state)
         for index in clearing.blocks:
@@ -113,7 +121,10 @@ def make_plan(sources: Sources, stored: ResultStore | None, client: Callable[[],
             valid.pop(index, None)
     ledger = changes.remembered(Ledger(valid), found, inputs)
     first_gap = found.input_warnings.forecast_gaps.first
-    return Plan(sources, inputs, resolved, grid, stored, update, done, ledger, clearing, first_gap)
+    empty = [index for index in empty if index not in done]
+    return Plan(
+        sources, inputs, resolved, grid, stored, update, done, empty, ledger, clearing, first_gap
+    )
 
 
 def _marked(markers: dict[Index, Marker | None]) -> dict[Index, Marker]:

@@ -5,14 +5,22 @@ import json
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from daskrecon.distributions.families import FAMILIES
 from daskrecon.inputs.block import Block
 from daskrecon.inputs.dataset import Inputs
 from daskrecon.inputs.periods import open_inputs
 from daskrecon.job.compatibility import bound_settings
 from daskrecon.settings import Settings
-from daskrecon.store.blocks import Marker
+from daskrecon.store.blocks import NOT_FORECAST, Marker
 from daskrecon.store.grid import Grid, Index
 from daskrecon.store.spans import label_span
+
+# Every forecast has a value in one of these variables.
+_FORECAST_LEADS = sorted(
+    {"pmf_probability", *(f.entries or f.scalars[0] for f in FAMILIES.values())}
+)
 
 
 @dataclass(frozen=True)
@@ -30,11 +38,31 @@ class Reader:
 
     def read(self, index: Index, start: int = 0, shape: tuple[int, ...] = ()) -> Block:
         """From the block's time at position `start`, and only up to `shape` if that is given."""
+        region = self._region(index, shape)
+        region["time"] = slice(region["time"].start + start, region["time"].stop)
+        return self.inputs.read(region)
+
+    def _region(self, index: Index, shape: tuple[int, ...]) -> dict[str, slice]:
         region = self.grid.region(index)
         for (dim, part), size in zip(region.items(), shape, strict=False):
             region[dim] = slice(part.start, min(part.start + size, part.stop))
-        region["time"] = slice(region["time"].start + start, region["time"].stop)
-        return self.inputs.read(region)
+        return region
+
+    def is_empty(self, index: Index, shape: tuple[int, ...] = ()) -> bool:
+        """Whether the block has no forecast, and no actual that is its own to store.
+
+        One origin fills only a diagonal of time × horizon, so most of such a store's blocks are.
+        """
+        if "horizon" not in self.grid.sizes:
+            return False
+        variables, region = self.inputs.base.variables, self._region(index, shape)
+        later = {dim for dim, i in self.grid.position(index).items() if i}
+        names = [*_FORECAST_LEADS, *(["actual"] if later <= set(self.inputs.actual_dims) else [])]
+        return all(
+            np.isnan(variables[name].isel(region, missing_dims="ignore").values).all()
+            for name in names
+            if name in variables
+        )
 
     def fingerprint(self, block: Block) -> str:
         return hashlib.sha256((self.salt + block.fingerprint()).encode()).hexdigest()
@@ -46,6 +74,8 @@ class Reader:
         """
         if not marker.reconcilers:  # format 1 hashed other things
             return "unknown"
+        if marker.fingerprint == NOT_FORECAST:
+            return NOT_FORECAST if self.is_empty(index, marker.shape) else "forecast"
         reader = self._for_methods(marker.reconcilers)
         if whole is None or reader is not self or whole.shape != marker.shape:
             whole = reader.read(index, shape=marker.shape)

@@ -4,13 +4,16 @@ Sums are added up a tree over time, whose full nodes are kept in the store. A la
 the blocks that it computes, and a few nodes for all the rest.
 """
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Iterable, Iterator, Mapping
 
+import numpy as np
 import xarray as xr
 
+from daskrecon.flags import Status
 from daskrecon.job.sums import Sums, sums_key
 from daskrecon.store.arrays import Array, Group, Node, arrays_of, group_node, metadata_objects
-from daskrecon.store.blocks import Marker
+from daskrecon.store.blocks import NOT_FORECAST, Marker
 from daskrecon.store.grid import Grid, Index
 from daskrecon.store.journal import Objects, batches
 from daskrecon.store.lock import Lock
@@ -26,6 +29,7 @@ class Reduction:
         self, grid: Grid, labels: xr.Dataset, lock: Lock, done: Mapping[Index, Marker]
     ) -> None:
         self.grid, self.labels, self.lock, self.markers = grid, labels, lock, dict(done)
+        self.empty = _only_counted(grid, done)
         self.height = 0
         while BRANCHES**self.height < grid.counts[0]:
             self.height += 1
@@ -40,6 +44,17 @@ class Reduction:
             if index[0] == 0:
                 yield from self._needed(self.height, index)
 
+    def _count_empty(self, counts: xr.Variable, blocks: Iterable[Index], at: Mapping) -> None:
+        """Add the blocks' statuses. `at` gives each label's place along the dimensions kept."""
+        counts.values = counts.values.copy()  # what a worker sent may be read-only
+        for index in blocks:
+            region = self.grid.region(index)
+            each = math.prod(
+                r.stop - r.start for dim, r in region.items() if dim not in counts.dims
+            )
+            places = np.ix_(*(at[dim][region[str(dim)]] for dim in counts.dims[1:-1]))
+            np.add.at(counts.values[..., Status.missing_forecast], (slice(None), *places), each)
+
     def add(self, index: Index, sums: Sums, marker: Marker) -> None:
         self.markers[index] = marker
         self._add(0, index, sums)
@@ -47,11 +62,19 @@ class Reduction:
     def _blocks(self, height: int, index: Index) -> list[Index]:
         first = index[0] * BRANCHES**height
         stop = min(first + BRANCHES**height, self.grid.counts[0])
-        return [(time, *index[1:]) for time in range(first, stop)]
+        blocks = ((time, *index[1:]) for time in range(first, stop))
+        return [block for block in blocks if block not in self.empty]
+
+    def _is_full(self, height: int, index: Index) -> bool:
+        return (index[0] + 1) * BRANCHES**height <= self.grid.counts[0]
 
     def _needed(self, height: int, index: Index) -> Iterator[Index]:
         blocks = self._blocks(height, index)
-        if len(blocks) == BRANCHES**height and all(block in self.markers for block in blocks):
+        if (
+            blocks
+            and self._is_full(height, index)
+            and all(block in self.markers for block in blocks)
+        ):
             markers = [self.markers[block] for block in blocks]
             if sums := Sums.load(self.lock.folder, sums_key(height, index), markers, self.labels):
                 self._add(height, index, sums)
@@ -67,6 +90,10 @@ class Reduction:
         if height == self.height:
             own, so_far = sums.pooled, self.pooled
             self.pooled = own if so_far is None else pooled.merge(so_far, own)
+            if empty := self.empty & {(time, *index[1:]) for time in range(self.grid.counts[0])}:
+                sizes, chunks = self.grid.sizes, self.grid.chunks
+                inside = {dim: np.arange(sizes[dim]) % chunks[dim] for dim in sizes}
+                self._count_empty(sums.totals.variables["status_count"], empty, inside)
             self._write_region(index, totals.finish(sums.totals))
             return
         parent, count = (
@@ -79,13 +106,19 @@ class Reduction:
         if count < len(blocks):
             self.unfinished[parent] = sums, count
             return
-        if count == BRANCHES ** parent[0]:
+        if self._is_full(*parent):
             sums.save(self.lock.folder, sums_key(*parent), [self.markers[i] for i in blocks])
         self._add(*parent, sums)
 
     def finish(self) -> dict[str, Node]:
         """Write what is left, and return the metadata that the root is to list."""
         assert self.pooled is not None and not self.unfinished
+        if self.empty:
+            counts, labels = self.pooled.variables["status_count"], self.labels.indexes
+            kept = counts.dims[2:-1]
+            at = {dim: self.pooled.indexes[dim].get_indexer(labels[dim]) for dim in kept}
+            at["time"] = np.arange(self.grid.sizes["time"]) // self.pooled.attrs["stretch_length"]
+            self._count_empty(counts, self.empty, at)
         group = Group("pooled", pooled.described(self.pooled), {})
         nodes = self.nodes | group.nodes()
         self._put(group.chunks())
@@ -111,3 +144,20 @@ class Reduction:
         for batch in batches(objects):
             self.lock.check()
             self.lock.folder.put(batch)
+
+
+def _only_counted(grid: Grid, done: Mapping[Index, Marker]) -> set[Index]:
+    """The empty blocks, whose statuses are counted with no sums made.
+
+    One block of each time and of each region is summed in any case, so that no label is lacking.
+    """
+    empty = {index for index, marker in done.items() if marker.fingerprint == NOT_FORECAST}
+    if empty:
+        summed = [index for index in grid if index not in empty]
+        times, regions = {index[0] for index in summed}, {index[1:] for index in summed}
+        for index in sorted(empty):
+            if index[0] not in times or index[1:] not in regions:
+                empty.remove(index)
+                times.add(index[0])
+                regions.add(index[1:])
+    return empty

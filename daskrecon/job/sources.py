@@ -80,6 +80,8 @@ def gather(
     config: Config, hierarchy: Hierarchy, stored: ResultStore | None, client: Callable[[], "Client"]
 ) -> Sources:
     address, outside, fits = outside_store(config, stored), None, None
+    if stored and stored.stored_base:
+        stored.stored_base.put_off_damage()
     new = _read_tables(config, stored)
     provenance = None if new is None else new.encoding.get("provenance")
     if stored:

@@ -3,7 +3,7 @@
 Only the chunks at tonight's times are read and compared, unless labels have had to move.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,7 +16,6 @@ from daskrecon.store.stored_base import (
     NOTHING,
     Holding,
     StoredBase,
-    always_written,
     any_by_time,
     inventory_file,
 )
@@ -31,6 +30,7 @@ class BaseUpdate:
     inventory: dict[str, Holding] = field(default_factory=dict)
     chunks: list[tuple[str, Position]] = field(default_factory=list)  # to write, by variable
     removed: list[str] = field(default_factory=list)
+    present: Collection[str] = ()  # the keys in the store; no other chunk is written if it is empty
     # For each chunk that differs, its position and that of its first changed time. Labels that
     # have moved count too. A position that lacks an extra dimension stands for all of it.
     changes: list[tuple[Position, int]] = field(default_factory=list)
@@ -54,7 +54,8 @@ class BaseUpdate:
             self.inventory.pop(array.key(position), None)
             if (holding := Holding.of(array, values)) != NOTHING:
                 self.inventory[array.key(position)] = holding
-            yield array.key(position), array.encode(values)
+            if holding != NOTHING or array.key(position) in self.present:
+                yield array.key(position), array.encode(values)
         yield from self.group.chunks(map(str, self.group.dataset.coords))
         yield from metadata_objects(self.group.nodes())
         yield from inventory_file(self.inventory).items()
@@ -67,7 +68,7 @@ def plan_update(
     if old is None:
         return BaseUpdate.whole(Group("base", new, chunks))
     growing = {name: a for name, a in old.variables.items() if _may_grow(a, new, chunks)}
-    update = BaseUpdate(Group("base", new, chunks, growing))
+    update = BaseUpdate(Group("base", new, chunks, growing), present=old.keys)
     moved = {str(dim): _first_moved(old.dataset, new, str(dim)) for dim in new.dims}
     suspect = np.ones(new.sizes.get("time", 0), bool)
     if times is not None and "time" in new.indexes:
@@ -112,8 +113,7 @@ def _is_in_doubt(old: StoredBase, array: Array, position: Position, suspect: np.
     key = array.key(position)
     if old.inventory is None or key in old.replaced or "time" not in array.dims:
         return True
-    absent = key not in old.keys and always_written(position)
-    return absent or bool(suspect[array.region(position)["time"]].any())
+    return bool(suspect[array.region(position)["time"]].any())
 
 
 def _compare(update: BaseUpdate, old: StoredBase, name: str, position: Position) -> None:
@@ -126,7 +126,7 @@ def _compare(update: BaseUpdate, old: StoredBase, name: str, position: Position)
         update.inventory[key] = holding
     same = (before == now) | (pd.isna(before) & pd.isna(now))
     differs = np.flatnonzero(any_by_time(array, np.logical_not(same)))
-    if differs.size or key in old.replaced or (key not in old.keys and always_written(position)):
+    if differs.size or key in old.replaced:
         update.chunks.append((name, position))
     if "time" not in array.dims:
         update.affects_all |= bool(differs.size) or key in old.replaced

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskrecon.flags import count_flags
+from daskrecon.flags import Status, count_flags
 from daskrecon.store.arrays import Array, Position, to_json
 from daskrecon.store.folder import JOB, Folder
 from daskrecon.store.grid import Grid, Index
@@ -30,6 +30,7 @@ BLOCKS_PER_REQUEST = 200
 # Its first chunk is written before a block's others and deleted after them, so it shows whether
 # a block with no marker has left anything behind.
 FIRST_WRITTEN = "n_residuals"
+NOT_FORECAST = "not forecast"  # the fingerprint of a block that has no input at all
 # What a marker stands for if it names no variables, as those of format 1 do not.
 FORMAT_1_VARIABLES = (
     *("forecast_mean", "forecast_variance", "forecast_quantile", "actual", "effect", "status"),
@@ -168,6 +169,33 @@ class Blocks:
         self.folder.delete(needless)
         self.folder.put(first, chunks, last, {marker_key(index): to_json(asdict(marker))})
         return marker
+
+    def write_empty(
+        self, indices: Iterable[Index], reconcilers: tuple[str, ...], lock: Lock
+    ) -> Iterator[tuple[Index, Marker]]:
+        """Finish blocks that have no input, many at a time. All that they hold is a status."""
+        status, first = self.arrays["status"], self.arrays[FIRST_WRITTEN]
+        n_series = self.arrays["forecast_mean"].shape[-1]
+        nothing = first.encode(first.blank(first.chunks))
+        for batch in _batched(indices):
+            flags, markers = {}, {}
+            for index in batch:
+                shape, keys = self.grid.shape(index), [self._first_key(index)]
+                values = np.full((len(reconcilers), *shape), Status.missing_forecast, status.dtype)
+                for position in status.positions(self.grid.position(index)):
+                    keys.append(status.key(position))
+                    flags[keys[-1]] = status.encode(values[status.region(position)["reconciler"]])
+                markers[index] = Marker(
+                    *(NOT_FORECAST, shape, lock.run, count_flags(values), tuple(self.arrays)),
+                    *(reconcilers, n_series, math.prod(shape), tuple(keys)),
+                )
+            lock.check()
+            self.folder.put(
+                dict.fromkeys(map(self._first_key, batch), nothing),
+                flags,
+                {marker_key(index): to_json(vars(marker)) for index, marker in markers.items()},
+            )
+            yield from markers.items()
 
     def fetch(self, index: Index, names: Iterable[str] | None = None) -> Written | None:
         """The chunks of these variables, or of all, if the block has a marker."""

@@ -154,6 +154,8 @@ def open_dataset(folder: Folder, group: str = "", chunks: Any = None) -> xr.Data
 
 def result_holding(address: str, storage_options: StorageOptions) -> Folder | None:
     """The result store whose group `base` has this address, if it is such a group."""
+    if "://" not in address:
+        address = os.path.realpath(address)
     parent, _, name = address.replace(os.sep, "/").rstrip("/").rpartition("/")
     if name != "base":
         return None

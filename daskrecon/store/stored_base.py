@@ -74,11 +74,6 @@ def lost_chunks(folder: Folder) -> list[str]:
     return sorted(set(inventory or ()) - present)
 
 
-def always_written(position: Position) -> bool:
-    """These chunks are written even if they hold no value, so a loss shows with no inventory."""
-    return not any(i for dim, i in position.items() if dim in _WIDENING)
-
-
 class StoredBase:
     """The group `base` of a result store. It needs nothing of the root, which may be damaged."""
 
@@ -95,6 +90,7 @@ class StoredBase:
                 f"{folder}: is damaged: base/{METADATA} cannot be read. {RESTORE}"
             ) from None
         self.replaced: set[str] = set()  # damaged chunks that this run writes anew
+        self._put_off: set[str] | None = None
         self.dataset = lazy_dataset(folder, self.arrays, group["attributes"], self)
 
     @cached_property
@@ -110,18 +106,24 @@ class StoredBase:
         return {str(name): self.arrays[str(name)] for name in self.dataset.data_vars}
 
     def holds_values(self, array: Array, position: Position) -> bool:
-        if self.inventory is None:
+        if self.inventory is None:  # format 1 wrote every chunk, and had one across its series
             counts = self.arrays[array.path.removeprefix("base/")].counts
-            return always_written(position) and all(position[d] < counts[d] for d in counts)
+            return all(position[d] < (1 if d in _WIDENING else n) for d, n in counts.items())
         return array.key(position) in self.inventory
 
     def unreadable(self, array: Array, position: Position, missing: bool) -> np.ndarray | None:
         self.after_reading()
         if not hasattr(self, "dataset"):  # the labels are being read
             return EveryChunk(self.folder, RESTORE).unreadable(array, position, missing)
-        if array.key(position) not in self.replaced and self.holds_values(array, position):
+        if self._put_off is not None:
+            self._put_off.add(array.key(position))
+        elif array.key(position) not in self.replaced and self.holds_values(array, position):
             raise self.error([(array, position)])
         return None
+
+    def put_off_damage(self) -> None:
+        """Until `heal`, read damage as empty: the tables that may mend it have to be read first."""
+        self._put_off = set()
 
     def after_reading(self) -> None:
         if self._unlocked:
@@ -203,8 +205,12 @@ class StoredBase:
         if tonight is not None and "time" in tonight.indexes and sent.size:
             sent = self.dataset.indexes["time"].isin(tonight.indexes["time"])
 
+        met, self._put_off = self._put_off or set(), None
+
         def to_read(array: Array, position: Position) -> bool:
-            return "time" not in array.dims or bool(sent[array.region(position)["time"]].any())
+            if "time" not in array.dims or array.key(position) in met:
+                return True
+            return bool(sent[array.region(position)["time"]].any())
 
         remade_paths = {f"base/{name}" for name in remade}
         damaged = self.damaged(to_read)
