@@ -152,16 +152,29 @@ def record_sample(
     """The empirical distribution of equally weighted draws."""
     if counts:
         record_pmf(marginals, row, series, histogram(draws))
-        return
-    ordered, size = np.sort(draws), draws.size
-    out = marginals.summary[row, series]
-    centred = ordered - ordered[size // 2]
-    out[MEAN], out[VARIANCE] = ordered[size // 2] + centred.mean(), centred.var()
-    half_spread = centred @ np.arange(1.0 - size, size, 2) / size**2
-    actual = marginals.actual[row, series]
-    out[CRPS] = np.abs(ordered - actual).mean() - half_spread
+    else:
+        _record_sorted(marginals, int(row), int(series), np.sort(draws).astype(float, copy=False))
+
+
+@kernel
+def _record_sorted(marginals: Marginals, row: int, series: int, ordered: np.ndarray) -> None:
+    out, actual, size = marginals.summary[row, series], marginals.actual[row, series], ordered.size
+    median = ordered[size // 2]  # sums about it keep a constant exact, and lose few digits
+    shift = squares = half_spread = distance = 0.0
+    below = through = 0
+    for index in range(size):
+        value = ordered[index]
+        centred = value - median
+        shift += centred
+        squares += centred * centred
+        half_spread += centred * (2.0 * index + 1 - size)
+        distance += abs(value - actual)
+        below += value < actual
+        through += value <= actual
+    out[MEAN], out[VARIANCE] = median + shift / size, max(squares / size - (shift / size) ** 2, 0.0)
+    out[CRPS] = distance / size - half_spread / size**2
     if not math.isnan(actual):
-        below, through = ordered.searchsorted(actual), ordered.searchsorted(actual, "right")
         out[PIT], out[AT_ACTUAL] = (below + through) / (2 * size), (through - below) / size
-    ranks = np.ceil((marginals.levels - LEVEL_SLACK) * size).astype(np.int64) - 1
-    out[QUANTILES:] = ordered[np.maximum(ranks, 0)]
+    for level in range(marginals.levels.size):
+        rank = math.ceil((marginals.levels[level] - LEVEL_SLACK) * size) - 1
+        out[QUANTILES + level] = ordered[max(rank, 0)]

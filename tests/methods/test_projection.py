@@ -107,7 +107,10 @@ def test_implied_dependence_has_its_closed_form(top):
     weights = np.diag(CROSSED.aggregate(sigma[5:]))
     matrix = dense_projection(CROSSED, weights, np.ones(9, bool))
     expected = matrix @ implied_covariance(CROSSED, sigma) @ matrix.T
-    found, scale = np.cov(draws(forecasts, CROSSED, 40_000)), np.sqrt(expected.diagonal())
+    found, scale = (
+        np.cov(draws(forecasts, CROSSED, 40_000, weights="balanced")),
+        np.sqrt(expected.diagonal()),
+    )
     assert (abs(found - expected) < 4.5 * np.sqrt(2 / 40_000) * np.outer(scale, scale)).all()
 
 
@@ -124,7 +127,9 @@ def test_counts_match_a_plain_sampler():
     expected = np.array([np.bincount(column)[:8] / n for column in plain.T])
 
     base = dataset({s: nbinom(*p) for s, *p in zip(PAIR.series, mu, size, strict=True)})
-    found = dr.probabilities(base, PAIR, max_count=7, method=method(draws=n)).values[0]
+    found = dr.probabilities(
+        base, PAIR, max_count=7, method=method(draws=n, weights="balanced")
+    ).values[0]
     assert (abs(found - expected) < 4.5 * np.sqrt(3 * expected * (1 - expected) / n)).all()
 
 

@@ -86,6 +86,9 @@ def test_an_upper_that_is_wider_than_any_sum_of_its_bottoms_gives_way():
     coherent = PAIR.aggregate(np.random.default_rng(0).normal(size=(30, 2)))  # nothing to learn
     expected = dense_projection(PAIR, np.diag([5 * 4.0**2, 2, 3]), ALL) @ MU
     np.testing.assert_allclose(means(with_residuals(coherent, [20.0, 2.0, 3.0])), expected)
+    alone = with_residuals(coherent, [20.0, 2.0, 3.0]).drop_vars("residual")
+    np.testing.assert_allclose(means(alone), expected)
+    assert means(alone, weights="balanced")[0] == pytest.approx(27)
 
 
 @pytest.fixture(scope="module")

@@ -19,7 +19,7 @@ from daskrecon.methods.projection.repair import restore
 from daskrecon.methods.projection.sampler import Draw, Incompatible, Sampler
 from daskrecon.methods.projection.solver import Project
 from daskrecon.methods.projection.structure import Base, Structure
-from daskrecon.methods.projection.weights import diagonal_weights, learned_weights
+from daskrecon.methods.projection.weights import auto_weights, diagonal_weights
 from daskrecon.methods.protocol import Batch
 from daskrecon.methods.unreconciled import choose
 from daskrecon.scores.marginals import MEAN, record_forecast
@@ -150,8 +150,9 @@ def _projection(method: Projection, base: Base, history: History | None) -> Proj
         if history is None:
             return solver.diagonal(variance)
         return solver.low_rank(history.source.covariance(_SHRUNK, variance)[0])
-    if name == "auto" and history and history.is_informative(base):
-        return solver.diagonal(learned_weights(base, history.lean(base)))
+    if name == "auto":
+        lean = history.lean(base) if history and history.is_informative(base) else 0.0
+        return solver.diagonal(auto_weights(base, lean))
     return solver.diagonal(diagonal_weights(name, base))
 
 

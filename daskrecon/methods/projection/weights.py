@@ -38,14 +38,16 @@ def _spread(base: Base) -> np.ndarray:
     return np.where(sigma > 0, sigma, np.sqrt(structure.summed(filled**2, squared=True)))
 
 
-def learned_weights(base: Base, lean: float) -> np.ndarray:
+def auto_weights(base: Base, lean: float) -> np.ndarray:
     """A geometric blend that runs from `ols` at −1, through `balanced` at 0, to `variance` at 1.
 
     No dependence can make a sum's σ exceed the sum of its bottoms'. An upper that is wider still
     is less sure than they are, so outside `variance` it gives way by the square of the excess.
     """
-    far = diagonal_weights("variance" if lean > 0 else "ols", base)
-    weights = diagonal_weights("balanced", base) ** (1 - abs(lean)) * far ** abs(lean)
+    weights = diagonal_weights("balanced", base)
+    if lean:
+        far = diagonal_weights("variance" if lean > 0 else "ols", base)
+        weights = weights ** (1 - abs(lean)) * far ** abs(lean)
     if not base.structure.has_bottoms:
         return weights
     widest = base.structure.summed(np.where(base.certain, 0.0, _spread(base)))
