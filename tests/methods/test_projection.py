@@ -258,6 +258,7 @@ def test_redundant_pins_over_crossed_counts_hold_in_every_draw():
     [
         {"U": gaussian(5, 0), "B1": gaussian(1, 0), "B2": gaussian(1, 0)},
         {"U": gaussian(5, 0), "B1": poisson(0), "B2": poisson(0)},
+        {"U": pmf(0, 0.5, 0.5), "B1": poisson(0), "B2": poisson(0)},
         {"U": gaussian(5.5, 0), "B1": poisson(1), "B2": poisson(1)},
         {"U": gaussian(2, 0), "B1": gaussian(3, 0), "B2": poisson(1)},
     ],

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import daskrecon as dr
-from tests.builders import PAIR, TREE, dataset, gaussian
+from tests.builders import PAIR, TREE, assert_adds_up, dataset, gaussian
 from tests.job.helpers import assert_same_store, on_days, simulate
 from tests.methods.test_projection import dense_projection, implied_covariance, method
 
@@ -172,3 +172,10 @@ def test_it_is_no_worse_than_base_on_real_data(data, name, most):
     means = means.groupby(xr.DataArray(group, dims="series", name="group")).mean()
     assert (means.crps[1] / means.crps[0]).mean() <= most
     assert means.covered.sel(group=0).diff("reconciler") >= -0.08
+
+
+@pytest.mark.parametrize("n", [1, 2, 3])
+def test_very_few_draws(n):
+    base = with_residuals(np.random.default_rng(0).normal(size=(30, 3)))
+    assert_adds_up(dr.sample(base, PAIR, method="projection", samples=n), PAIR)
+    assert means(base, draws=2 * n) == pytest.approx(means(base))

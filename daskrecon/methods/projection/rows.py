@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import ndtri
 
-from daskrecon.distributions.forecasts import is_count, pick
+from daskrecon.distributions.forecasts import is_count, pick, support
 from daskrecon.distributions.normal_scores import QuantileTables
 from daskrecon.distributions.random import Key, child_key, shuffle
 from daskrecon.flags import Status
@@ -76,6 +76,8 @@ def _reconcile(
     key: Key,
     record: Record,
 ) -> None:
+    if method.weights != "bottom_up" and _rules_out_a_certain_sum(batch, row, base):
+        raise Incompatible
     tables = QuantileTables.of(batch.forecasts, row)
     sampling = record.joint.kept.size > 0  # the caller wants independent draws, and no marginals
     if batch.joint_draws is None:
@@ -91,6 +93,20 @@ def _reconcile(
         record.diagnostics[row, DROPPED_MASS] = sampler.n_unmet / max(n_made, 1)
         if not (sampling or sampler.n_unmet):
             _record_kept(batch, row, sampler, record)
+
+
+def _rules_out_a_certain_sum(batch: Batch, row: int, base: Base) -> bool:
+    """Whether an upper gives no chance to the one value that its bottoms can add up to."""
+    if not base.certain.any():
+        return False
+    structure = base.structure
+    sums = structure.matrix @ base.mean[structure.n_uppers :]
+    fixed = (structure.summed(~base.certain) == 0) & (base.sigma > 0)
+    for upper in np.flatnonzero(fixed).tolist():
+        low, high = support(pick(batch.weighing, row, upper))
+        if not low <= sums[upper] <= high:
+            return True
+    return False
 
 
 def _scores(method: Projection, base: Base, history: History | None) -> dependence.Scores:
