@@ -58,7 +58,8 @@ CONFIG_KEYS = {
     "Config": "forecasts actuals residuals hierarchy output model chunk cluster storage_options "
     "methods samples seed coverages quantiles energy_betas energy_samples error_window counts "
     "joint dimensions columns family nbinom_convention target sheets wide date_order timezone "
-    "decimal encoding frequency periods week_start season nonnegative absent",
+    "decimal encoding frequency periods week_start season nonnegative absent "
+    "on_hierarchy_change merge",
     "ClusterConfig": "kind workers address scheduler_file tls timeout options",
     "HierarchySource": "path keys constraints levels qualified total aggregated temporal spans",
     "Method": "name label",

@@ -28,7 +28,7 @@ def refusal(forecasts, hierarchy, method, **settings):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             # Nothing is computed, but the checks run.
-            dr.reconcile(dataset(forecasts).chunk(), hierarchy, methods=[method], **settings)
+            dr.reconcile(dataset(forecasts, {}).chunk(), hierarchy, methods=[method], **settings)
     except dr.InputError as error:
         return str(error)
     return None

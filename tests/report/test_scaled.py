@@ -122,3 +122,18 @@ def test_with_no_history_the_summary_says_why_there_is_no_mase(store):
     printed = " ".join(cli("summary", store).stdout.split())
     assert "Scaled CRPS" in printed
     assert "MASE and RMSSE need actuals from before the first forecast" in printed
+
+
+# The steps before b's first forecast are 1, 3, 5, 7 and 9. An inactive b has only the first two.
+@pytest.mark.parametrize(("absent", "scale"), [("missing", 5), ("inactive", 2)])
+def test_a_series_that_starts_late_has_its_own_history_and_no_gap(new_store, absent, scale):
+    actuals = pd.DataFrame({"time": range(8), "a": np.arange(8) ** 2, "b": np.arange(8) ** 2})
+    actuals = actuals.melt("time", var_name="series", value_name="actual")
+    late = actuals["time"] >= actuals["series"].map({"a": 3, "b": 6})
+    forecasts = actuals[late].assign(mu=actuals["actual"] + 15, sigma=1).drop(columns="actual")
+    keys = {"methods": ["bottom_up"], "absent": absent, "chunk": 2}
+    store = new_store("late", forecasts=forecasts, actuals=actuals, **keys)
+    rows = scores(store, "--by=series").query("reconciler == 'bottom_up' and measure == 'mase'")
+    assert rows.set_index("series")["mean"]["b"] == pytest.approx(15 / scale)
+    assert "with no actual" not in cli("summary", store).stdout
+    assert len(dr.to_frame(store, method="base").query("series == 'b'")) == 2

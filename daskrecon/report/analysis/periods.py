@@ -44,7 +44,7 @@ def with_group_labels(table: pd.DataFrame, dim: str, labels: pd.DataFrame) -> pd
 class PeriodStatistics(Statistics):
     """Here a "series" is one of the user's in one period, and a "level" a level in one period."""
 
-    levels_noun = "periods and levels"
+    levels_noun, series_noun = "periods and levels", "pairs of a period and a series"
 
     def __init__(self, sums: xr.Dataset, all_series: bool, results: ResultView) -> None:
         self._by_step, self._labels = sums, results.series_labels

@@ -1,6 +1,7 @@
 """The scaled scores of each series, and their averages over groups of series."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -106,7 +107,7 @@ def naive_errors(results: ResultView) -> xr.Dataset:
     actual = whole.dataset["actual"]
     first = _first_forecasts(whole)
     history = actual.isel(time=slice(0, int(first.where(first < np.inf, 0).max()))).compute()
-    earlier = _season_before(whole)[: history.sizes["time"]]
+    earlier = _season_before(whole, history["time"])
     times = xr.Variable("time", np.arange(earlier.size))
     usable = xr.Variable("time", earlier >= 0) & (times < first)
     error = (history.variable - history.variable[np.maximum(earlier, 0)]).where(usable)
@@ -124,24 +125,36 @@ def _first_forecasts(results: ResultView) -> xr.Variable:
     dataset = results.dataset
     dims = tuple(map(str, dataset["actual"].dims[1:]))
     first = np.full([dataset.sizes[dim] for dim in dims], np.inf)
-    for start, block in results.blocks(["forecast_mean"], copies=_SMALL_BLOCKS):
+    skipped, awaited = 0, np.ones(dataset.sizes["series"], bool)
+    if results.store and results.complete and (stored := results.store.pooled) is not None:
+        # The stored counts tell where to start reading, and which series never have a forecast.
+        by_stretch, by_series = (
+            stored[name].sum(set(stored[name].dims) - {dim}).values
+            for name, dim in (("forecast_count", "time"), ("series_forecast_count", "series"))
+        )
+        skipped, awaited = int(stored["time"][(by_stretch > 0).argmax()]), by_series > 0
+    rest = replace(results, dataset=dataset.isel(time=slice(skipped, None)))
+    for start, block in rest.blocks(["forecast_mean"], copies=_SMALL_BLOCKS):
+        start += skipped
         has = block["forecast_mean"].variable.notnull()
         has = has.any(set(has.dims) - {"time", *dims}).transpose("time", *dims).values
         place = np.ix_(*(_index(dataset, dim).get_indexer(_index(block, dim)) for dim in dims))
         found = np.where(has.any(axis=0), start + has.argmax(axis=0), np.inf)
         first[place] = np.minimum(first[place], found)
-        is_whole = all(block.sizes[dim] == dataset.sizes[dim] for dim in results.extra)
-        if first.max() <= start or (is_whole and first.max() < np.inf):
+        latest = first[..., awaited].max(initial=0)
+        has_every_label = all(block.sizes[dim] == dataset.sizes[dim] for dim in results.extra)
+        if latest <= start or (has_every_label and latest < np.inf):
             break
     return xr.Variable(dims, first)
 
 
-def _season_before(results: ResultView) -> np.ndarray:
+def _season_before(results: ResultView, time: xr.DataArray) -> np.ndarray:
     """For each time, the position of the time one season earlier, or −1 if there is none."""
-    time, season = results.dataset["time"], results.season
-    if results.step is None:
+    if not time.size or results.step is None:
         return np.full(time.size, -1)
-    earlier = frequency.shift(time.values, -season, results.step, time.attrs.get("timezone"))
+    earlier = frequency.shift(
+        time.values, -results.season, results.step, time.attrs.get("timezone")
+    )
     return pd.Index(time.values).get_indexer(earlier)
 
 

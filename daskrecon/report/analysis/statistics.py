@@ -26,7 +26,7 @@ COLUMNS = (
 class Statistics:
     """Tables of scores overall, and by level, series or horizon. Each is computed on first use."""
 
-    levels_noun = "levels"
+    levels_noun, series_noun = "levels", "series"
 
     def __init__(self, sums: xr.Dataset, all_series: bool = True) -> None:
         self.sums = sums

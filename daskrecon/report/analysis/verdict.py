@@ -21,6 +21,7 @@ from daskrecon.report.wording import change, joined, nominal, percent, printable
 
 COVERAGE_DROP = 0.05  # below both the nominal coverage and base's
 LEAST_FOR_COVERAGE = 20  # forecasts
+MOST_LEVELS_NAMED = 6
 NEGLIGIBLE_SKILL = 0.005
 SMALL_SKILL = 0.02
 NARROW_HANDICAP = 0.1  # the skill by which a method with too narrow intervals must lead
@@ -153,7 +154,11 @@ def _where(statistics: Statistics, label: str) -> list[str]:
         for row in rows
         if row.n_paired > 0
     ]
-    return [f"By level, it is {joined(places, most=5)}."] if len(places) > 1 else []
+    if len(places) > MOST_LEVELS_NAMED:
+        places[MOST_LEVELS_NAMED - 1 :] = [
+            f"and the tables give {len(places) - MOST_LEVELS_NAMED + 1} more"
+        ]
+    return [f"By level, it is {'; '.join(places)}."] if len(places) > 1 else []
 
 
 def _calibration(statistics: Statistics, label: str) -> list[str]:

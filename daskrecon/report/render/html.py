@@ -32,6 +32,7 @@ from daskrecon.report.wording import DASH, change, nominal, number, printable
 
 _BAND_TIMES = 150
 _FLAGGED_SHOWN = 6
+_MOST_SCORECARD_LEVELS = 4
 _MOST_COVERAGE_TABLES = 4
 _MOST_SETTINGS_CHARACTERS = 20_000
 
@@ -109,9 +110,10 @@ def _scorecard(overview: Overview) -> dict[str, Any] | None:
     coverage = main_coverage(statistics.sums["coverage"].values)
     levels = list(statistics.level_members)
     covered = rows_of(statistics.levels, measure="covered", coverage=coverage)
-    shown_levels = sorted(
-        {levels[0], levels[-1], *(r.level for r in covered if covers_too_little(r))}
-    )
+    # The top and the bottom level are shown, and those whose intervals are furthest too narrow.
+    narrow = sorted(filter(covers_too_little, covered), key=lambda row: row.paired_mean)
+    wanted = dict.fromkeys([levels[0], levels[-1], *(row.level for row in narrow)])
+    shown_levels = sorted(list(wanted)[:_MOST_SCORECARD_LEVELS])
     rows = {row.reconciler: row for row in rows_of(statistics.overall, measure="crps")}
     no_change = verdict.skills[verdict.ranking[0]]._replace(
         reconciler="base", skill_of_means=0.0, skill_low=math.nan, skill_high=math.nan
@@ -143,7 +145,7 @@ def _scorecard(overview: Overview) -> dict[str, Any] | None:
                 "coverage": [coverage_cell(by_level[level]) for level in shown_levels],
             }
         )
-    names = [printable(statistics.level_name(level), 24) for level in shown_levels]
+    names = [printable(statistics.level_name(level), 32) for level in shown_levels]
     return {
         "lines": lines,
         "zero": place(0),

@@ -197,7 +197,8 @@ class ScoreTables:
             return
         table = self.statistics.by(["series"], ["crps"])
         table = table[(table["reconciler"] == label) & (table["n_paired"] > 0)]
-        improved = f"{(table['skill_of_means'] > 0).sum():,} of {len(table):,} series"
+        n_improved = (table["skill_of_means"] > 0).sum()
+        improved = f"{n_improved:,} of {len(table):,} {self.statistics.series_noun}"
         size = table["paired_mean"] + table["paired_base_mean"]
         table = table[size >= _SLIGHT_ERROR * size.median()]
         table = table.sort_values("skill_of_means", ascending=False, kind="stable")
