@@ -19,6 +19,8 @@ def to_table(curve: Curve, floor: float) -> Forecast:
     from daskrecon.distributions.curve import rounded
 
     first, decay, pmf = rounded(curve, floor)
+    if pmf[0] > 0 and pmf[-1] > 0:
+        return Forecast(TABLE, first, decay, pmf)
     possible = np.flatnonzero(pmf)
     decay = decay if pmf[-1] > 0 else 0.0
     return Forecast(TABLE, first + possible[0], decay, pmf[possible[0] : possible[-1] + 1])

@@ -57,7 +57,8 @@ class Spectrum:
         highest, first_cut = _bandwidth(variation)
         fine = _Blocks(highest, _FIRST_PHASE)
         edges, at_points = fine.reduced(parts.heads)
-        low, high = self._range(fine, edges, at_points, _RATES / fine.length)
+        at_blocks = at_points @ _growths(fine.length)
+        low, high = _range(parts, edges, at_blocks, _RATES / fine.length, fine.length, self.outside)
         self.first, self.size = self.origin + low, (high - low + 1) | 1  # odd, so ω is never π
 
         n_turns = min(int(highest * self.size / (2 * np.pi)) + 2, self.size // 2 + 1)
@@ -105,24 +106,6 @@ class Spectrum:
     def _check_cost(self, cells: float) -> None:
         if cells > min(_MOST_CELLS_A_COUNT * self.parts.sizes.sum(), _MOST_CELLS):
             raise NotSmooth
-
-    def _range(
-        self, blocks: "_Blocks", edges: np.ndarray, at_points: np.ndarray, rates: np.ndarray
-    ) -> tuple[int, int]:
-        """Totals, counted from the least, beyond which Chernoff's bound is under `outside`."""
-        (_, pointer, values), decay, n_tail = self.parts
-        last, ends = values[pointer[1:] - 1, None], np.diff(pointer)[:, None]
-        with np.errstate(all="ignore"):  # a rate that overflows gives no bound
-            at_blocks = at_points @ np.exp(np.outer(blocks.points, rates)) + 0j
-            mass = _sum_blocks(at_blocks, edges, np.exp(blocks.length * rates) + 0j).real
-            growth = np.log(decay)[:, None] + rates
-            tail = np.expm1(n_tail[:, None] * growth) / np.expm1(growth) * np.exp(ends * rates)
-            mass += np.where(n_tail[:, None] > 0, last * decay[:, None] * tail, 0.0)
-            bounds = (np.log(mass).sum(axis=0) - math.log(self.outside / 2)) / rates
-        above, below = bounds.reshape(2, -1)
-        low = below[np.isfinite(below)].max(initial=0)
-        high = above[np.isfinite(above)].min(initial=(self.parts.sizes - 1).sum())
-        return int(low), math.ceil(max(high, low))
 
 
 class _Blocks:
@@ -189,6 +172,54 @@ def _chebyshev(block: int) -> tuple[np.ndarray, np.ndarray]:
     np.fill_diagonal(gaps, 1.0)
     barycentric = 1 / (np.arange(block)[:, None] - points) / gaps.prod(axis=1)
     return points, barycentric / barycentric.sum(axis=1, keepdims=True)
+
+
+@cache
+def _growths(block: int) -> np.ndarray:
+    """Point × rate: exp(rate · point)."""
+    return np.exp(np.outer(_chebyshev(block)[0], _RATES / block))
+
+
+@kernel
+def _range(
+    parts: TailedPmfs,
+    edges: np.ndarray,
+    at_blocks: np.ndarray,
+    rates: np.ndarray,
+    block: int,
+    outside: float,
+) -> tuple[int, int]:
+    """Totals, counted from the least, beyond which Chernoff's bound is under `outside`.
+
+    `at_blocks` holds Σ f(k) exp(rate · k) over each block. Large rates are tried first on each
+    side, and the search ends once the bound gets worse.
+    """
+    (_, pointer, values), decay, n_tail = parts
+    limits = np.zeros(2)  # the greatest total, and minus the least
+    for part in range(decay.size):
+        limits[0] += pointer[part + 1] - pointer[part] + n_tail[part] - 1
+    for side in range(2):
+        before = np.inf
+        for column in range(side * rates.size // 2, (side + 1) * rates.size // 2):
+            rate, log_mass = rates[column], -math.log(outside / 2)
+            step = math.exp(rate * block)
+            for part in range(decay.size):
+                mass = 0.0
+                for index in range(edges[part + 1] - 1, edges[part] - 1, -1):
+                    mass = mass * step + at_blocks[index, column]
+                if n_tail[part]:
+                    growth, size = math.log(decay[part]) + rate, pointer[part + 1] - pointer[part]
+                    start = values[pointer[part + 1] - 1] * decay[part] * math.exp(size * rate)
+                    mass += start * math.expm1(n_tail[part] * growth) / math.expm1(growth)
+                log_mass += math.log(mass) if mass > 0 else np.inf
+                if not log_mass < np.inf:  # a rate that overflows gives no bound
+                    log_mass = np.inf
+                    break
+            bound = log_mass / abs(rate)
+            if bound > before:
+                break
+            limits[side], before = min(limits[side], bound), bound
+    return int(-limits[1]), int(max(limits[0], -limits[1]) + 1)
 
 
 @kernel

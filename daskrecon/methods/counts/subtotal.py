@@ -34,7 +34,8 @@ ANY_COUNT = pack_in_python([])
 NO_LEAVES = np.empty((0, 0))
 
 _FEW_LEAVES = 64
-_FAR_TAIL = 1e-12  # of the totals is not shared among wide leaves, for which it is the costliest
+_SMALL_TOTAL = 400
+_FAR_TAIL = 1e-10  # of the totals is not shared among wide leaves, for which it is the costliest
 # The largest weight of a total, with FFTs (whose noise a weight magnifies) and without them.
 _MOST_WEIGHT = (2.0**17, 1e300)
 
@@ -107,7 +108,7 @@ class _TreePass:
 class _SpectrumPass:
     """The same from a spectrum, which gives the leaves and the root but nothing between."""
 
-    messages = None
+    messages, effort = None, -1
 
     def __init__(self, leaves: TailedPmfs, first: int, last: int) -> None:
         self.spectrum, self.n_joins = Spectrum(leaves), leaves.decay.size - 2
@@ -166,18 +167,26 @@ class Subtotal:
         # Effort −1 is the spectrum. The rest are the tree's, from the quickest to the most exact.
         least_effort = -1 if by_spectrum else 0
         effort, aim, last = least_effort, int(left.argmax()), _last_positive(left)
-        ready = self._untilted and _TreePass(self.tree, self._untilted, 0)
+        ready: list[_TreePass | _SpectrumPass] = (
+            [_TreePass(self.tree, self._untilted, 0)] if self._untilted else []
+        )
+        n_small = _SMALL_TOTAL - totals.first
+        if by_spectrum and n_small > 0 and left[:n_small].any():
+            # Small totals would need several tilts, but are cheap to convolve with no FFT's noise.
+            middle = int(np.median(np.flatnonzero(left[:n_small])))
+            ready.append(self._aim_at(totals.first, middle, n_small - 1, 2))
         while last >= 0:
-            found = ready or self._aim_at(totals.first, aim, last, effort)
+            aimed = not ready
+            found = self._aim_at(totals.first, aim, last, effort) if aimed else ready.pop()
             weights = _serve(TruncatedPmf(totals.first, left), found.sums, *found.errors)
             served = np.flatnonzero(weights.values) + (weights.first - totals.first)
             if served.size:
                 parts.append(found.weighted(weights))
                 owner.values[served], last = len(passes), _last_positive(left[: last + 1])
                 passes.append(found.messages)
-            if ready or not left[aim]:
-                ready, effort, aim = None, least_effort, _next_aim(left, served)
-            elif (effort := max(effort, -(found.messages is None)) + 1) == EFFORTS:
+            if not (aimed and left[aim]):
+                effort, aim = least_effort, _next_aim(left, served)
+            elif (effort := found.effort + 1) == EFFORTS:
                 return None
         kept = [] if by_spectrum else [messages for messages in passes if messages is not None]
         return Shares(self, sum_packs(parts), kept, owner)
@@ -239,8 +248,9 @@ def _next_aim(left: np.ndarray, served: np.ndarray) -> int:
     likeliest = int(left.argmax())
     if not served.size:
         return likeliest
-    beyond = likeliest + np.sign(likeliest - served[served.size // 2]) * (served.size // 3)
-    return int(beyond) if 0 <= beyond < left.size and left[beyond] else likeliest
+    # Passes over lower totals are narrower than this one was, and those over higher ones wider.
+    beyond = likeliest + (served.size // 3 if likeliest > served[0] else -served.size // 5)
+    return beyond if 0 <= beyond < left.size and left[beyond] else likeliest
 
 
 @kernel

@@ -26,7 +26,8 @@ from daskrecon.scores.record import LOG_COHERENCE, Record
 
 _FEWEST_WIDE, _WIDE_VARIANCE = 10, 64.0
 _MOST_LEAVES = 400  # about 1 / √leaves of the draws are accepted
-_NEAR = 1.4  # in standard deviations of the tilted sum
+_NEAR, _FAR = 1.5, 2.2  # in standard deviations of the tilted sum
+_FEW_DRAWS = 20
 _PATIENCE = 200  # a draw gets this many times the attempts that it should need
 
 
@@ -106,7 +107,10 @@ def draw_leaves(
         aim = ordered[ordered.searchsorted(lowest + reach, "right") - 1]
         tilts = tilts_toward(tree, nodes, aim, tilts)
         sigma = math.sqrt(leaf_variances(nodes, len(out), tilts[0]).sum())
-        reach = _NEAR * sigma
+        # A new tilt costs more than many attempts at a few draws, so those may lie further off.
+        stop = int(ordered.searchsorted(aim + _FAR * sigma, "right"))
+        is_sparse = stop - start <= _FEW_DRAWS
+        reach = (_FAR if is_sparse else _NEAR) * sigma
         stop = int(ordered.searchsorted(aim + reach, "right"))
         leaves, _ = tilted_leaves(nodes, len(out), tilts[0], ordered[stop - 1])
         group = order[start:stop]
