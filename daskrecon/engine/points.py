@@ -25,7 +25,7 @@ def spread_points(
     """
     sigma, curved, bare = forecasts.b.copy(), np.zeros_like(points), points.copy()
     knots, previous = [forecasts.values], None
-    for row in np.flatnonzero(points.any(axis=1)):
+    for row in np.flatnonzero(points.any(axis=1)).tolist():
         source = source_of(row)
         if source.residuals is None or len(source.residuals) < FEWEST_POINT_ERRORS:
             continue

@@ -161,7 +161,7 @@ def _pinned(block: Block, sum_variance: np.ndarray) -> np.ndarray:
     pinned = np.zeros(sum_variance.shape, bool)
     if cells := block.given.get("gaussian"):
         pinned.flat[cells.index] = cells.scalars["sigma"] == 0
-    return (pinned & (sum_variance > 0)).any(axis=0)
+    return np.logical_or.reduce(pinned & (sum_variance > 0))
 
 
 def _refusal(block: Block, cell: int, message: str) -> InputError:

@@ -64,11 +64,7 @@ class Frontier:
             method, variance[uppers], series[uppers]
         )
         record.diagnostics[row, N_RESIDUALS] = n_residuals
-        factors = np.zeros((series.size, among.factors.shape[1]))
-        whole = Covariance(variance, np.zeros(series.size), factors, variance.copy())
-        for field, values in zip(whole, among, strict=True):
-            field[uppers] = values
-        return mean, whole
+        return mean, among.within(uppers, variance)
 
     def condition(
         self, batch: Batch, method: CovarianceMethod, mean: np.ndarray, covariance: Covariance
