@@ -75,7 +75,7 @@ def wide_warnings(base, hierarchy, method):
 def test_a_wide_upper_draws_a_warning_with_no_actuals(upper, bottom, method, warns):
     found = wide_warnings(dataset({"U": upper, "B1": bottom, "B2": bottom}), PAIR, method)
     assert len(found) == warns
-    assert all("'U'" in text for text in found)
+    assert all("'U'" in text and "projection" in text for text in found)
 
 
 @pytest.mark.parametrize(("name", "warns"), [("infant", True), ("market", False)])
