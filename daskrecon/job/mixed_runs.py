@@ -4,16 +4,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskrecon.errors import counted, warn
+from daskrecon.errors import counted
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.inputs.block import label_text
 from daskrecon.store.merging import has_forecasts, where_forecast
 
 
-def warn_of_mixed_runs(stored: xr.Dataset, tables: xr.Dataset, hierarchy: Hierarchy) -> None:
+def about_mixed_runs(stored: xr.Dataset, tables: xr.Dataset, hierarchy: Hierarchy) -> str | None:
     """Only the stored forecasts at the tables' own times are read."""
     if not (has_forecasts(stored) and has_forecasts(tables)):
-        return
+        return None
     new = where_forecast(tables).notnull()
     mentioned = new.any("series")
     dims = list(map(str, mentioned.dims))
@@ -24,14 +24,14 @@ def warn_of_mixed_runs(stored: xr.Dataset, tables: xr.Dataset, hierarchy: Hierar
         found = _positions(stored[dim].values, tables[dim].values[used])
         ours[dim], theirs[dim] = used[found >= 0], found[found >= 0]
         if not ours[dim].size:
-            return
+            return None
     kept = where_forecast(stored.isel(theirs)).notnull().values
     series = stored["series"].values
     resent = _positions(tables["series"].values, series)
     kept &= ~(new.isel(ours).values[..., resent] & (resent >= 0))
     kept &= mentioned.isel(ours).values[..., None]
     if not kept.any():
-        return
+        return None
 
     times = tables["time"].values[ours["time"]]
     active = np.zeros((times.size, len(hierarchy.series)), bool)
@@ -40,16 +40,17 @@ def warn_of_mixed_runs(stored: xr.Dataset, tables: xr.Dataset, hierarchy: Hierar
     known = _positions(np.array(hierarchy.series, object), series)
     active = active[:, known] | (known < 0)  # the series of calendar periods have other names
     kept &= np.expand_dims(active, tuple(range(1, len(dims))))
-    if kept.any():
-        *first, name = np.unravel_index(kept.argmax(), kept.shape)
-        labels = (tables[dim].values[ours[dim][at]] for dim, at in zip(dims, first, strict=True))
-        place = ", ".join(f"{d} {label_text(label)}" for d, label in zip(dims, labels, strict=True))
-        warn(
-            f"in {counted(kept.any(axis=-1).sum(), 'reconciliation')}, this run's forecasts are "
-            f"mixed with others kept from an earlier run, as that of {series[name]!r} at {place}. "
-            "To drop what a table leaves out, set `merge: reconciliations`, and if the series has "
-            "ended, `absent: inactive` too."
-        )
+    if not kept.any():
+        return None
+    *first, name = np.unravel_index(kept.argmax(), kept.shape)
+    labels = (tables[dim].values[ours[dim][at]] for dim, at in zip(dims, first, strict=True))
+    place = ", ".join(f"{d} {label_text(label)}" for d, label in zip(dims, labels, strict=True))
+    return (
+        f"in {counted(kept.any(axis=-1).sum(), 'reconciliation')}, this run's forecasts are mixed "
+        f"with others kept from an earlier run, as that of {series[name]!r} at {place}. To drop "
+        "what a table leaves out, set `merge: reconciliations`, and if the series has ended, "
+        "`absent: inactive` too."
+    )
 
 
 def _positions(known: np.ndarray, labels: np.ndarray) -> np.ndarray:

@@ -105,6 +105,8 @@ def make_plan(sources: Sources, stored: ResultStore | None, client: Callable[[],
             by_state[checked.state][index] = checked.marker
             advance()
     resolved = resolve_settings(inputs, found, stored.counts if stored else None)
+    if sources.warning:
+        warn(sources.warning)
 
     done |= _marked(by_state[State.done])
     grid, valid, clearing = reader.grid, done | _marked(by_state[State.grown]), Clearing()

@@ -14,7 +14,7 @@ from daskrecon.inputs.dataset import Inputs
 from daskrecon.inputs.periods import open_inputs
 from daskrecon.job.compatibility import cannot_update, outside_store
 from daskrecon.job.hierarchy_change import hierarchy_for_run, taken_over
-from daskrecon.job.mixed_runs import warn_of_mixed_runs
+from daskrecon.job.mixed_runs import about_mixed_runs
 from daskrecon.periods.layout import flattened, no_hierarchy
 from daskrecon.store.folder import open_folder
 from daskrecon.store.merging import has_forecasts, merge
@@ -47,6 +47,7 @@ class Sources:
     base_store: str | None = None  # the address of `outside`
     times: pd.Index | None = None  # at which `own` may differ from the stored one; None for any
     stored_series: Sequence[str] = ()  # with `periods`, those of the results so far
+    warning: str | None = None  # to give once the input has passed its checks
 
     @property
     def name(self) -> str:
@@ -97,8 +98,9 @@ def gather(
     for copied in _copied(config, stored, address):
         new = whole_base(copied, new)
     own = _merged(stored, new, config) if stored and stored.base is not None else new
+    mixed = None
     if stored and stored.base is not None and new is not None and config.merge == "forecasts":
-        warn_of_mixed_runs(stored.base, new, hierarchy)
+        mixed = about_mixed_runs(stored.base, new, hierarchy)
     if address:
         outside = open_base_store(open_folder(address, config.storage_options), hierarchy)
     elif config.model:
@@ -110,7 +112,7 @@ def gather(
     times = pd.Index([]) if new is None else new.indexes.get("time", pd.Index([]))
     times = None if config.model else times
     series = stored.dataset["series"].values.tolist() if stored and config.periods else ()
-    return Sources(config, hierarchy, outside, own, fits, provenance, address, times, series)
+    return Sources(config, hierarchy, outside, own, fits, provenance, address, times, series, mixed)
 
 
 def _copied(

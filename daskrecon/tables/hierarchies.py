@@ -201,6 +201,12 @@ def _edges(
                 ", and is in no other row. Fill in both cells, or remove the row."
             )
         warn(f"{rows.place(row)}: {parent!r} has no child, so it is left out as a note.")
+    for position in dates.values():
+        if (dated := rows.filled(position) & (np.array(children) == "")).any():
+            raise InputError(
+                f"{rows.place(int(dated.argmax()), position)}: only an edge can have dates, and "
+                "this row has no child. Put them in the row in which this series is the child."
+            )
     rows = rows.where(np.array([all(edge) for edge in zip(parents, children, strict=True)]))
     validity = read_validity(rows, dates) if dates else None
     if weight is None:

@@ -111,6 +111,7 @@ def test_a_table_takes_local_dates_and_the_ends_that_databases_write(tmp_path):
     [
         ("T,a,2025-02-01,2025-01-01", r"edges.csv, \w+ 2: valid_to is before valid_from"),
         ("T,a,2025-02-01,\nT,b,soon,", r"\w+ 3.*'soon' is not a time"),
+        ("T,a,,\nT,b,,\nb,,2025-02-01,", r"\w+ 4.*only an edge can have dates"),
         ("T,m,,\nm,a,,\nm,T,2025-02-01,", r"from 2025-02-01: the hierarchy has a cycle"),
     ],
 )

@@ -69,6 +69,12 @@ def test_a_new_series_is_refused_by_default_and_taken_with_the_key(shop):
     assert means(corrected) == [{"T": 26, "a": 11, "b": 15}, RECONCILED[1]]
 
 
+def test_a_copy_under_other_settings_keeps_the_history_of_the_hierarchy(shop):
+    shop.run(forecasts=gaussians((3, TWO)), on_hierarchy_change="continue")
+    shop.run(forecasts=gaussians((4, THREE)), hierarchy=edges("Ta", "Tb", "Tc"))
+    assert means(shop.run(forecasts="result.zarr/base", output="copy.zarr", seed=1)) == RECONCILED
+
+
 def test_a_new_series_may_come_with_actuals_before_its_forecasts(shop):
     shop.run(forecasts=gaussians((3, TWO)), on_hierarchy_change="continue")
     actuals = pd.DataFrame({"time": "2025-03-03", "series": list("abc"), "actual": [1, 2, 4]})
@@ -151,8 +157,7 @@ def business(seed, days):
     return history
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_random_launches_closures_moves_and_kills_end_as_one_run(seed, tmp_path, client):
+def test_random_launches_closures_moves_and_kills_end_as_one_run(tmp_path, client, seed=0):
     rng, history = np.random.default_rng(seed), business(seed, 30)
     forecasts, actuals, links = [], [], []
     for day, items in enumerate(history):

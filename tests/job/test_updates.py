@@ -62,7 +62,8 @@ def test_late_actuals(job, undisturbed):
 
 def test_a_revised_forecast(job, undisturbed):
     job.run(forecasts=FORECASTS.assign(mu=FORECASTS["mu"].mask(FORECASTS.index == 16, 9.0)))
-    job.run(forecasts=FORECASTS.loc[[16]], actuals=None)
+    with pytest.warns(dr.DaskreconWarning, match="mixed with others kept from an earlier run"):
+        job.run(forecasts=FORECASTS.loc[[16]], actuals=None)
     assert job.computed == 1
     assert_same_store(job.output, undisturbed)
 
