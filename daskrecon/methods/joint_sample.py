@@ -4,13 +4,9 @@ from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import ndtr
 
-from daskrecon.distributions import curve
-from daskrecon.distributions.forecasts import CURVE, GAUSSIAN, Forecast, as_curve, pmf_of
-from daskrecon.distributions.random import BELOW_ONE, Key, child_key, to_counts
+from daskrecon.distributions.random import Key, child_key
 from daskrecon.hierarchy.nesting import Nesting
-from daskrecon.runtime.jit import kernel
 from daskrecon.scores.energy import draw_batches, record_bottom_draws
 from daskrecon.scores.marginals import record_sample
 from daskrecon.scores.record import Record
@@ -35,21 +31,3 @@ def record_joint_sample(
         record_sample(record.marginals, row, series, values, whole[series])
     for first, stop in pairwise(draw_batches(record.joint, row)):
         record_bottom_draws(record.joint, row, first, draw(child_key(key, 1 + first), stop - first))
-
-
-def at_normal_scores(forecast: Forecast, scores: np.ndarray) -> np.ndarray:
-    """The forecast's quantiles at Φ(score), which are draws if the scores are standard normal."""
-    if forecast.kind == GAUSSIAN:
-        return forecast.a + forecast.b * scores
-    levels = np.clip(ndtr(scores), 1 - BELOW_ONE, BELOW_ONE)
-    if forecast.kind == CURVE:
-        _to_quantiles(as_curve(forecast), levels)
-    else:
-        to_counts(*pmf_of(forecast), levels)
-    return levels
-
-
-@kernel
-def _to_quantiles(shape: curve.Curve, levels: np.ndarray) -> None:
-    for index in range(levels.size):
-        levels[index] = curve.quantile(shape, levels[index])

@@ -122,6 +122,19 @@ def test_importances_low_ess_names_mcmc():
         reconciled(UPPERS["certain margins"] | BOTTOMS, GRID, "importance", samples=2000)
 
 
+def test_a_dated_hierarchy_conditions_on_each_times_own_sums():
+    edges = pd.DataFrame({"parent": "T", "child": list("abc"), "valid_from": [None, None, RUNS]})
+    hierarchy = dr.Hierarchy.from_edges(edges)
+    base = dataset(
+        {"T": certain(12), "a": poisson(1), "b": poisson(2), "c": poisson(3)}, times=2 * RUNS
+    )
+    base["mu"] = base.mu.where((base.series != "c") | (base.time >= RUNS))
+    means = dr.reconcile(base, hierarchy, methods=["mcmc"]).forecast_mean[1].sel(series=list("abc"))
+    assert_within_errors(means[:RUNS, :2], [4, 8])
+    assert_within_errors(means[RUNS:], [2, 4, 6])
+    assert means[:RUNS, 2].isnull().all()
+
+
 def test_a_short_run_that_mixed_is_not_flagged():
     assert reconciled(UPPERS["loose"] | BOTTOMS, GRID, {"name": "mcmc", "draws": 400}).status == 1
 

@@ -215,3 +215,15 @@ def test_the_means_match_hierarchicalforecast(shares, theirs, level):
     base["actual"] = ("time", "series"), np.vstack([past, np.full(13, np.nan)])
     found = last(base, {"name": "proportions", "shares": shares, "level": level}, tree, samples=100)
     np.testing.assert_allclose(found.forecast_mean, expected.ravel(), rtol=1e-10)
+
+
+def test_a_dated_hierarchy_shares_among_the_bottoms_that_exist():
+    dates = {"valid_from": [None, None, 2], "valid_to": [None, 2, None]}
+    hierarchy = dr.Hierarchy.from_edges(
+        pd.DataFrame({"parent": "T", "child": list("abc"), **dates})
+    )
+    # The zeros of c before it exists are no part of its history.
+    base = with_history([[1, 3, 0], [1, 3, 0], [1, 3, 4]], gaussian(60, 1), hierarchy, forecast=3)
+    means = dr.reconcile(base, hierarchy, methods=[HISTORY]).forecast_mean[1, 1:]
+    expected = [[15, 45, np.nan], [10, 30, 20], [12, np.nan, 48]]
+    np.testing.assert_allclose(means.sel(series=list("abc")), expected)

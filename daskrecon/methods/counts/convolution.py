@@ -93,7 +93,7 @@ def _transform(
     from scipy import fft
 
     start = offset + weights.size - 1
-    # The product may wrap round, so long as it misses the stretch that we keep.
+    # The circular convolution may wrap round, if that leaves the part that we keep untouched.
     unwrapped = max(start + size, values.size + weights.size - 1 - start, values.size, weights.size)
     # Few distinct lengths keep SciPy's plans cached, and two rows at once run in SIMD lanes.
     power = 1 << (unwrapped - 1).bit_length()
@@ -103,5 +103,5 @@ def _transform(
     spectrum *= other
     result = fft.irfft(spectrum, both.shape[1], overwrite_x=True)[start : start + size]
     noise = FFT_NOISE * math.sqrt((values @ values) * (weights @ weights))
-    result[result < noise] = 0.0  # or noise would pass for mass, and impossible sums be drawn
+    result[result < noise] = 0.0  # else impossible sums could be drawn
     return result, 2 * noise

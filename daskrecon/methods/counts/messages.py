@@ -26,12 +26,14 @@ from daskrecon.scores.marginals import Marginals, record_pmf
 
 TOLERANCE = 1e-9  # on the summed error of all the probabilities of a reconciled pmf
 EFFORTS = 3
-_TAILS = (1e-16, 1e-40, 1e-290)  # the mass cut at each effort. Only the first uses FFTs.
+# A pass that misses the tolerance is repeated with more effort: less of each tail is cut, and after
+# the first there are no FFTs.
+_TAILS = (1e-16, 1e-40, 1e-290)
 
 
 class Upward(NamedTuple):
     messages: PackedPmfs  # each node's pmf, given the forecasts at and below it
-    factors: PackedPmfs  # what its own forecast multiplied its children's convolution by
+    factors: PackedPmfs  # each upper's own tilted pmf, divided by its message's mass
     log_mass: float  # log p_c
     error: float  # bounds the messages' summed error; infinite if no mass is left
     single_error: float  # bounds the error of any one value
@@ -132,8 +134,8 @@ def upward(
 def _caps(
     tree: Tree, nodes: Forecasts, tilts: np.ndarray, ceiling: float, tail: float
 ) -> np.ndarray:
-    """For each node, the highest count that the nearest forecast above it leaves room for."""
-    slack = 0.0  # a sibling that can be negative makes more room
+    """For each node, the highest count that matters, given the nearest forecast above it."""
+    slack = 0.0  # a node can exceed its parent by as much as its siblings can be negative
     for node in range(tree.left.size):
         if tree.left[node] == NONE:
             slack -= min(support(pick(nodes, 0, node))[0], 0.0)
@@ -152,7 +154,10 @@ def _caps(
 
 @kernel
 def downward(tree: Tree, up: Upward, at_roots: PackedPmfs, effort: int) -> tuple[PackedPmfs, float]:
-    """Each series' pmf, as its message times what it receives; and the error that FFTs added."""
+    """Each series' pmf, and a bound on the error that this pass's FFTs added.
+
+    A pmf is the node's upward message times the weights that it receives from its parent.
+    """
     size = tree.left.size
     tail = _TAILS[0] / size
     nothing = TruncatedPmf(0, np.empty(0))

@@ -26,7 +26,7 @@ _UNSURE = 255  # in a guide table: the CDF must be searched
 
 
 class Passes(NamedTuple):
-    """Upward passes, and the draws that each of them splits."""
+    """The upward messages under several tilts. Each draw is split with those of one tilt."""
 
     messages: PackedPmfs  # pass after pass
     edges: np.ndarray  # of each pass's draws, once they are sorted by pass
@@ -163,7 +163,7 @@ def _split_by_tables(
     guides.fill(_UNSURE)
     most_of_other = other.first + other.values.size - 1
     for draw in range(totals.size):
-        whole, bits = np.int64(totals[draw]), substream(key, draw)
+        whole, bits = int(totals[draw]), substream(key, draw)
         row = np.uint64(whole - least)
         index = np.int64(guides[row, bits >> np.uint64(56)]) if guided else _UNSURE
         if index == _UNSURE:

@@ -33,9 +33,9 @@ from daskrecon.scores.marginals import histogram
 ANY_COUNT = pack_in_python([])
 NO_LEAVES = np.empty((0, 0))
 
-_FEW_LEAVES = 64
+_FEW_LEAVES = 64  # up to this many, their order makes little difference to the time
 _SMALL_TOTAL = 400
-_FAR_TAIL = 1e-10  # of the totals is not shared among wide leaves, for which it is the costliest
+_FAR_TAIL = 1e-10  # wide leaves skip this much of each end of the totals, which costs the most
 # The largest weight of a total, with FFTs (whose noise a weight magnifies) and without them.
 _MOST_WEIGHT = (2.0**17, 1e300)
 
@@ -163,7 +163,8 @@ class Subtotal:
         if self.tree.left[self.root] == NONE:  # a lone leaf takes the whole total
             whole = pack_in_python([totals])
             return Shares(self, whole, [whole], owner)
-        parts, passes = [], []
+        parts: list[PackedPmfs] = []
+        passes: list[PackedPmfs | None] = []
         # Effort −1 is the spectrum. The rest are the tree's, from the quickest to the most exact.
         least_effort = -1 if by_spectrum else 0
         effort, aim, last = least_effort, int(left.argmax()), _last_positive(left)

@@ -12,7 +12,7 @@ from daskrecon.hierarchy.nesting import NONE, Tree
 from daskrecon.runtime.jit import kernel
 
 _CLOSE_ENOUGH = 0.25  # the squared gap between the means, in standard deviations
-_RIDGE = 1e-12  # keeps the step finite between point masses
+_RIDGE = 1e-12  # added to variances, so that Newton's step is finite even if all are 0
 _MOST_STEPS = 300
 _MOST_HALVINGS = 400
 

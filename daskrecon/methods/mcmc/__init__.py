@@ -65,7 +65,7 @@ class Mcmc(IndependentMethod):
 
     def seconds(self, context: MethodContext) -> float:
         nesting = context.nesting
-        a_draw = 1.5e-7 * nesting.n_bottoms + 1e-8 * nesting.matrix.nnz
+        a_draw = 2.5e-7 * nesting.n_bottoms + 3e-9 * nesting.matrix.nnz
         return 3e-3 + self.draws * max(a_draw, 5e-6) + 1e-8 * context.usual_span
 
     def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:
@@ -108,7 +108,7 @@ def _ranges_conflict(batch: Batch, row: int) -> bool:
 
     nesting, forecasts = batch.nesting, batch.weighing
     low, high = np.full(nesting.n_series, -np.inf), np.full(nesting.n_series, np.inf)
-    for series in np.flatnonzero(forecasts.kind[row] != MISSING):
+    for series in np.flatnonzero(forecasts.kind[row] != MISSING).tolist():
         low[series], high[series] = support(pick(forecasts, row, series))
     low, high, n_uppers = np.ceil(low), np.floor(high), nesting.n_uppers
     if (low > high).any():

@@ -91,26 +91,28 @@ def advance(
 
             gain = 0.0
             for entry in range(start, stop):
-                series = np.uint64(series_of[entry])
-                place = places[series] + step * change[entry]
-                if pointer[series] <= place < pointer[series + np.uint64(1)]:
+                moved = np.uint64(series_of[entry])
+                place = places[moved] + step * change[entry]
+                if pointer[moved] <= place < pointer[moved + np.uint64(1)]:
                     value = log_q[np.uint64(place)]
-                elif place - shift[series] < low[series]:
+                elif place - shift[moved] < low[moved]:
                     gain = -np.inf
                     break
                 else:
-                    softness = slope if np.int64(series) < n_uppers else np.inf
-                    value = off_table(target, forecasts, row, np.int64(series), place, softness)
-                proposed[series] = value
-                gain += value - now[series]
+                    softness = slope if series_of[entry] < n_uppers else np.inf
+                    value = off_table(
+                        target, forecasts, row, int(series_of[entry]), place, softness
+                    )
+                proposed[moved] = value
+                gain += value - now[moved]
             if kind < _REDRAW:  # the proposal has already weighed the first bottom's own forecast
                 gain -= proposed[lead] - now[lead]
             accepted = gain >= 0 or (gain > -40 and level < math.exp(gain))
             if accepted:
                 for entry in range(start, stop):
-                    series = np.uint64(series_of[entry])
-                    places[series] += step * change[entry]
-                    now[series] = proposed[series]
+                    moved = np.uint64(series_of[entry])
+                    places[moved] += step * change[entry]
+                    now[moved] = proposed[moved]
             if thin == 0 and kind >= _SWAP:
                 scale[move] = max(scale[move] * (_GROW if accepted else _SHRINK), 1.0)
 

@@ -94,7 +94,7 @@ class Ensemble:
         """Each bottom's own shortfall in ESS, or that of an upper which it drives."""
         n_uppers = self.nesting.n_uppers
         effort, variance = shortfall[n_uppers:].copy(), values[n_uppers:].var(axis=1)
-        for upper in np.flatnonzero(shortfall[:n_uppers] > 1):
+        for upper in np.flatnonzero(shortfall[:n_uppers] > 1).tolist():
             below = self.nesting.bottoms_of(upper) - n_uppers
             main = below[variance[below] >= _MAIN_BOTTOM * variance[below].max()]
             effort[main] = np.maximum(effort[main], shortfall[upper])

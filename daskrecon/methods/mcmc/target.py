@@ -48,8 +48,8 @@ def tabulate(nesting: Nesting, forecasts: Forecasts, row: int) -> Target:
     first = np.maximum(centre - half, low).astype(np.int64)
     widths = np.minimum(centre + half, high).astype(np.int64) - first + 1
     pointer = np.concatenate([[0], np.cumsum(widths)])
-    tables, peak = np.zeros((2, pointer[-1])), np.zeros(nesting.n_series)
-    target = Target(pointer, pointer[:-1] - first, *tables, peak, low.astype(np.int64))
+    (log_p, log_q), peak = np.zeros((2, pointer[-1])), np.zeros(nesting.n_series)
+    target = Target(pointer, pointer[:-1] - first, log_p, log_q, peak, low.astype(np.int64))
     _fill(target, forecasts, row)
     return target
 

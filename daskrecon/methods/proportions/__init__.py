@@ -9,8 +9,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from daskrecon.distributions.forecasts import MISSING, Forecasts, fill_draws, is_count, pick
-from daskrecon.distributions.nonnegative import floor_at_zero
+from daskrecon.distributions.forecasts import MISSING, fill_draws, is_count, pick
 from daskrecon.distributions.random import Key, child_key
 from daskrecon.errors import InputError, listing
 from daskrecon.hierarchy.nesting import Nesting
@@ -87,7 +86,6 @@ class Proportions(Method):
             if series < nesting.n_uppers
         ]
         mean, variance = batch.moments
-        forecasts = floor_at_zero(batch.forecasts) if batch.nonnegative else batch.forecasts
         for row in self.rows(batch).tolist():
             shares: ForecastShares | HistoricalShares
             if self.shares == "forecast":
@@ -98,7 +96,7 @@ class Proportions(Method):
                 of_ratios = self.shares == "mean_share"
                 shares = HistoricalShares(nesting, past, groups, of_ratios, batch.nonnegative)
                 record.diagnostics[row, N_RESIDUALS] = (~np.isnan(past)).sum(axis=0).min()
-            _Draws(batch, forecasts, row, keys[row], set(kept), shares, record).record()
+            _Draws(batch, row, keys[row], set(kept), shares, record).record()
 
     def _kept(self, nesting: Nesting) -> list[int]:
         """The highest series at `level` or below, and any bottom that lies above it."""
@@ -118,14 +116,13 @@ class _Draws:
     def __init__(
         self,
         batch: Batch,
-        forecasts: Forecasts,
         row: int,
         key: Key,
         kept: set[int],
         shares: ForecastShares | HistoricalShares,
         record: Record,
     ) -> None:
-        self.forecasts, self.nonnegative = forecasts, batch.nonnegative
+        self.forecasts, self.nonnegative = batch.floored.forecasts, batch.nonnegative
         self.row, self.key, self.kept, self.shares, self.out = row, key, kept, shares, record
         self.forest, self.summary = batch.nesting.forests[0], record.marginals.summary[row]
         joint = record.joint

@@ -34,7 +34,7 @@ _LOW_ESS = int(Status.low_ess)
 
 
 class Groups(NamedTuple):
-    """Draws that agree on the bottoms so far. Each array has room for every draw to differ."""
+    """Draws that agree on the bottoms so far. There can be as many groups as draws."""
 
     parent: np.ndarray  # bottom × group: the group that it split from
     place: np.ndarray  # bottom × group: its count, as an index into that bottom's pmf

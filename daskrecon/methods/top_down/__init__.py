@@ -1,12 +1,14 @@
 """Reconcile the uppers among themselves, then share each lowest upper's total among its bottoms.
 
-The bottoms follow their base forecasts conditioned on that total (Zambon et al., UAI 2024).
+Count bottoms follow their base forecasts conditioned on that total (Zambon et al., UAI 2024).
+Continuous ones share it in proportion to their variances.
 """
 
 import numpy as np
 
 from daskrecon.distributions.forecasts import MISSING, is_count
 from daskrecon.flags import Status
+from daskrecon.methods.joint_sample import sample_size
 from daskrecon.methods.method import CovarianceMethod, WarmUp
 from daskrecon.methods.protocol import Batch, MethodContext
 from daskrecon.methods.top_down import continuous, counts
@@ -17,7 +19,8 @@ from daskrecon.scores.record import STATUS, Record
 
 class TopDown(CovarianceMethod):
     why_too_narrow = (
-        "It forces the bottoms to add up to the uppers' forecasts, so check those first."
+        "It takes the totals from the uppers' forecasts, so check those first. With several levels "
+        "it also conditions the uppers on each other, which narrows them."
     )
     offers = "takes the totals' spread from the uppers' own forecasts"
     colour = "#009e73"
@@ -42,7 +45,12 @@ class TopDown(CovarianceMethod):
                 context.refuse_many_samples(self, sum(below[0] < n_uppers for below in children))
 
     def seconds(self, context: MethodContext) -> float:
-        return 1e-3 * context.nesting.n_uppers + 2e-6 * context.usual_span
+        nesting, families = context.nesting, context.families
+        seconds = 1e-3 * nesting.n_uppers + 6e-5 * nesting.n_series + 3.5e-7 * context.usual_span
+        if context.first_continuous_bottom() and not np.isin(families, ("gaussian", "")).all():
+            draws = sample_size(context.settings.samples, nesting.n_series)
+            seconds += 6e-8 * draws * nesting.n_series
+        return seconds
 
     def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:
         batch, n_uppers = with_even_shares(batch), batch.nesting.n_uppers

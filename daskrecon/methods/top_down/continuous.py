@@ -11,11 +11,12 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtr
 
-from daskrecon.distributions.forecasts import GAUSSIAN, MISSING, fill_draws, pick
+from daskrecon.distributions.forecasts import GAUSSIAN, MISSING, Forecasts, fill_draws, pick
+from daskrecon.distributions.normal_scores import QuantileTables
 from daskrecon.distributions.random import Key, child_key
 from daskrecon.distributions.ziggurat import fill_normal
 from daskrecon.hierarchy.nesting import NONE
-from daskrecon.methods.joint_sample import at_normal_scores, record_joint_sample, sample_size
+from daskrecon.methods.joint_sample import record_joint_sample, sample_size
 from daskrecon.methods.method import CovarianceMethod
 from daskrecon.methods.protocol import Batch
 from daskrecon.methods.top_down.frontier import MOST_OUT_OF_RANGE, Frontier, Incompatible
@@ -23,7 +24,7 @@ from daskrecon.scores.energy import draw_batches, record_bottom_draws
 from daskrecon.scores.marginals import MEAN, QUANTILES, record_forecast, record_gaussians
 from daskrecon.scores.record import DROPPED_MASS, Record
 
-_FAR_BELOW = np.array([-4.0])  # a normal score that hardly any draw falls under
+_FAR_BELOW = -4.0  # a normal score that hardly any draw falls under
 
 
 def reconcile(
@@ -57,10 +58,10 @@ class _LinearSteps:
         self.sum_variance = nesting.hierarchy._sum_variances(self.own_variance[self.bottoms])
         leaf_mean, leaf_variance = sum_mean[frontier.leaves], self.sum_variance[frontier.leaves]
 
-        # Bottoms that are all certain can reach one total alone.
+        # If a leaf's bottoms are all certain, its total can only be their sum.
         mean, covariance = frontier.prior(batch, method, row, record)
         self.fixed, sigma = leaf_variance == 0, np.sqrt(covariance.variance[self.leaves])
-        for leaf in np.flatnonzero(self.fixed):
+        for leaf in np.flatnonzero(self.fixed).tolist():
             _check_certain_sum(leaf_mean[leaf], mean[n_above + leaf], sigma[leaf])
         mean[self.leaves][self.fixed] = leaf_mean[self.fixed]
         kept = np.concatenate([np.ones(n_above, bool), ~self.fixed])
@@ -95,10 +96,12 @@ class _LinearSteps:
 
         # What is known exactly replaces its estimate.
         means, floors = summary[self.bottoms, MEAN].copy(), self._floors()
+        places = np.arange(self.first_step.size)[self.leaves]
+        lowest = self._at_scores(places, np.full((places.size, 1), _FAR_BELOW))[:, 0]
         for leaf in np.flatnonzero(self._untouched()):
             series, estimate = leaves[leaf], summary[leaves[leaf], MEAN]
             forecast = pick(batch.forecasts, row, series)
-            if batch.nonnegative and at_normal_scores(forecast, _FAR_BELOW)[0] < floors[leaf]:
+            if batch.nonnegative and lowest[leaf] < floors[leaf]:
                 continue  # its lower tail was raised
             record_forecast(record.marginals, row, series, forecast)
             free = (self.leaf_of == leaf)[self.bottoms] & (self.share[self.bottoms] > 0)
@@ -135,14 +138,21 @@ class _LinearSteps:
         errors, common = noise[: self.first_step.size], noise[self.first_step.size :]
         errors *= np.sqrt(prior.own)[:, None]
         errors += prior.scale[:, None] * (prior.factors @ common)
-        for series, values, variance in zip(self.first_step, errors, prior.variance, strict=True):
-            if variance > 0 and self.own_variance[series] > 0:
-                forecast = pick(self.batch.forecasts, self.row, series)
-                values[:] = at_normal_scores(forecast, values / np.sqrt(variance))
-                values -= self.own_mean[series]
-                values *= np.sqrt(variance / self.own_variance[series])
+        own_variance, variance = self.own_variance[self.first_step, None], prior.variance[:, None]
+        shaped = np.flatnonzero((variance > 0) & (own_variance > 0))
+        values = self._at_scores(shaped, errors[shaped] / np.sqrt(variance[shaped]))
+        values -= self.own_mean[self.first_step[shaped], None]
+        errors[shaped] = values * np.sqrt(variance[shaped] / own_variance[shaped])
         found.gain.move(errors)
         return (errors + found.mean[:, None])[self.leaves]
+
+    def _at_scores(self, places: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """The base quantiles at these normal scores, for some of the first step's series."""
+        if not places.size:
+            return scores
+        *fields, values = self.batch.forecasts
+        chosen = [field[self.row, self.first_step[places]][None] for field in fields]
+        return QuantileTables.of(Forecasts._make([*chosen, values]), 0).at(scores)
 
     def _shared_out(self, totals: np.ndarray, draws: np.ndarray) -> np.ndarray:
         gaps = totals - self.to_leaves @ draws

@@ -21,7 +21,7 @@ from daskrecon.scores.record import DROPPED_MASS, Record
 
 LEAST_KEPT = 1e-9  # if the bottoms can reach less of the uppers' mass, they are incompatible
 
-_TAIL = 1e-12  # of each total's distribution is not shared out
+_TAIL = 1e-12  # this much of each end of a total's distribution is left out
 _SIGMAS = 10
 _BATCH_CELLS = 2**22
 
@@ -78,7 +78,7 @@ def _keep_reachable(group: Subtotal, totals: TruncatedPmf) -> tuple[TruncatedPmf
 
 
 class _CountUppers:
-    """The first step by `exact`."""
+    """The first step where no leaf is Gaussian, done as `exact` does it."""
 
     def __init__(self, batch: Batch, frontier: Frontier, row: int, groups: list[Subtotal]) -> None:
         self.tree, self.row, self.n_leaves = frontier.tree, row, len(groups)
@@ -101,7 +101,7 @@ class _CountUppers:
         self.totals = [take(self.pmfs, leaf) for leaf in range(self.n_leaves)]
 
     def _forecasts(self, batch: Batch, frontier: Frontier) -> Forecasts:
-        """An upper that nothing is weighed against keeps its own forecast, unsmoothed."""
+        """The first step's forecasts. A leaf with no forecast above it is left unsmoothed."""
         nodes = on_nodes(self.tree, batch.weighing, self.row, True)
         given = on_nodes(self.tree, batch.forecasts, self.row, True)
         alone = np.flatnonzero(~frontier.governed & is_count(given.kind[0, : self.n_leaves]))
@@ -140,7 +140,7 @@ class _GaussianUppers:
         self.dropped = 0.0 - np.expm1(log_kept)
 
     def _leaves(self, key: Key, size: int) -> np.ndarray:
-        """Through a Gaussian copula, which is plain rounding wherever nothing was dropped."""
+        """Leaf × draw, by a Gaussian copula. If no total was dropped, that is just rounding."""
         draws = np.ascontiguousarray(self.found.draw(child_key(key, 0), size))
         for leaf, (totals, values) in enumerate(zip(self.totals, draws, strict=True)):
             if self.sigma[leaf] > 0:
@@ -177,5 +177,5 @@ def _rounded(mean: float, sigma: float) -> TruncatedPmf:
     first, last = (int(np.floor(mean + side * _SIGMAS * sigma + 0.5)) for side in (-1, 1))
     if first == last:
         return TruncatedPmf(first, np.ones(1))
-    distance = np.abs(np.arange(first, last + 1) - mean)  # a lower tail keeps its digits
+    distance = np.abs(np.arange(first, last + 1) - mean)  # Φ is precise only below 0
     return TruncatedPmf(first, ndtr((0.5 - distance) / sigma) - ndtr((-0.5 - distance) / sigma))

@@ -22,7 +22,7 @@ def with_even_shares(batch: Batch) -> Batch:
     zero = (mean == 0) & (variance == 0) & ~batch.pinned
     over_zeros = nesting.hierarchy._count_members(~zero[:, n_uppers:]) == 0
     stranded = over_zeros & (mean > 0) & (variance > 0)
-    changes = {}
+    changes: dict[tuple[int, int], Forecast] = {}
     for row, upper in np.argwhere(stranded).tolist():
         below = list(nesting.forests[0].children[upper])
         for series in below:

@@ -23,7 +23,7 @@ class Incompatible(Exception):
 
 @dataclass(frozen=True)
 class Frontier:
-    """Where the first step ends, given which uppers have a forecast."""
+    """The series that the first step covers, which depend on which uppers have a forecast."""
 
     tree: Tree  # the first step. Its leaves are the lowest uppers, and bottoms under none of them.
     subtrees: list[Tree]  # each leaf with what is below it
@@ -46,7 +46,7 @@ class Frontier:
         leaves = tree.series[tree.left == NONE]
         above = tree.series[(tree.left != NONE) & (tree.series != NONE)]
         uppers = leaves < nesting.n_uppers
-        firsts = leaves - nesting.n_uppers  # any one bottom shows what a leaf lies under
+        firsts = leaves - nesting.n_uppers  # a leaf lies under what its first bottom lies under
         firsts[uppers] = nesting.matrix.indices[nesting.matrix.indptr[leaves[uppers]]]
         matrix = nesting.matrix[above][:, firsts]
         subtrees = [forest.tree([leaf]) for leaf in leaves.tolist()]
