@@ -151,6 +151,8 @@ def sums_between(block: xr.Dataset, starts: np.ndarray) -> Iterator[MeasureSums]
 def _parts(values: np.ndarray, skills: np.ndarray | None, starts: np.ndarray) -> np.ndarray:
     parts = np.zeros((len(PARTS), len(values), starts.size, *values.shape[2:]))
     known = ~np.isnan(values)
+    if not known.any():  # as for times that have no actuals yet
+        return parts
     if known.all():
         lengths = np.diff(starts, append=values.shape[1])
         parts[N] = parts[N_PAIRED] = lengths.reshape(-1, *[1] * (values.ndim - 2))

@@ -102,3 +102,29 @@ def test_the_remedy_keeps_the_actuals_beside_a_base_store(new_job, whole, tasks_
     job.run(actuals="result.zarr/base", output="new.zarr")
     job.run(actuals=on_days(ACTUALS, 7, 8))
     assert_same_store(job.folder / "new.zarr", whole)
+
+
+def test_a_store_that_reads_another_ones_base_can_go_on_with_tables(
+    new_job, whole, tasks_here, monkeypatch
+):
+    job = new_job("job", methods=METHODS, **KEYS)
+    job.run(**nights(*range(7)))
+    with monkeypatch.context() as patch:  # the first release did not copy it
+        patch.setattr("daskrecon.job.sources.outside_store", lambda config, _: config.base_store)
+        assert job.run(forecasts="result.zarr/base", actuals=None, output="new.zarr").base_store
+    assert not job.run(**nights(7, 8)).base_store
+    assert_same_store(job.folder / "new.zarr", whole)
+
+
+@pytest.mark.filterwarnings("ignore:the model did not converge")
+def test_the_remedy_keeps_the_history_of_a_model(new_job, tasks_here):
+    counts, model = simulate(44)[1], {"name": "score_driven", "first_origin": 40}
+    job = new_job("job", model=model, methods=["exact"], energy_betas=[2], chunk=64)
+    job.run(actuals=on_days(counts, *range(43)))
+    with pytest.raises(dr.InputError, match=r"run once with `actuals: .*result.zarr/base`"):
+        job.run(seed=1)
+    job.run(actuals="result.zarr/base", output="new.zarr")
+    (job.folder / "new.zarr/base/mu/c.0.0").unlink()  # a model makes its forecasts again
+    job.run(actuals=on_days(counts, 43))
+    job.run(actuals=counts, output="whole.zarr")
+    assert_same_store(job.folder / "new.zarr", job.folder / "whole.zarr")
