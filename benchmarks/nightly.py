@@ -27,7 +27,7 @@ from common import parser
 from moto.server import ThreadedMotoServer
 from scaling import Measured, measure, show
 
-from daskrecon.engine.reconciliation import compile_kernels
+from daskrecon.engine.warmup import compile_kernels
 from daskrecon.settings import Settings
 
 CHEAP = {"methods": ["bottom_up"], "samples": 200, "energy_betas": [2]}

@@ -19,7 +19,7 @@ import numpy as np
 import psutil
 import xarray as xr
 
-from daskrecon.engine.reconciliation import compile_kernels
+from daskrecon.engine.warmup import compile_kernels
 from daskrecon.settings import Settings
 
 SECTORS = ["FIN", "ICT", "MFG", "ENG", "TRD"]

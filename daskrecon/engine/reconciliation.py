@@ -7,15 +7,13 @@ import xarray as xr
 
 from daskrecon.engine.batches import batches, row_keys, with_errors
 from daskrecon.engine.observed import add_observed, without_negative_counts, without_observed
-from daskrecon.engine.resolved_settings import ResolvedSettings, decide
-from daskrecon.engine.warmup import warmup_inputs
+from daskrecon.engine.resolved_settings import ResolvedSettings
 from daskrecon.flags import Status
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.inputs.activity import filled_actuals
 from daskrecon.inputs.block import Block
 from daskrecon.inputs.dataset import Inputs
 from daskrecon.inputs.parts import parts_of
-from daskrecon.inputs.summary import summarise_input
 from daskrecon.methods import unreconciled
 from daskrecon.methods.advice import about_flag
 from daskrecon.methods.bottom_up import BottomUp
@@ -256,10 +254,3 @@ def flag_advice(
     counts = {**counts, "missing_forecast": counts.get("missing_forecast", 0) // n_reconcilers}
     parts = [f"{counts[flag]:,} {flag} ({why})" for flag, why in advice.items() if counts.get(flag)]
     return f"flagged in `status`: {'; '.join(parts)}." if parts else None
-
-
-def compile_kernels(settings: Settings | None = None) -> None:
-    """Compile, or load, what these settings need. With none, everything."""
-    for inputs in warmup_inputs(settings):
-        block = inputs.read({})
-        reconcile_block(block, decide(inputs, summarise_input(block)))

@@ -1,30 +1,71 @@
-"""Tiny made-up forecasts that between them call every kernel, so that all get compiled."""
+"""Running a reconciler on a single reconciliation, so that the kernels it calls get compiled."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import xarray as xr
 
+from daskrecon.engine.batches import batches, row_keys, with_errors
 from daskrecon.hierarchy import Hierarchy
+from daskrecon.inputs.activity import has_forecast
+from daskrecon.inputs.block import Block
 from daskrecon.inputs.dataset import Inputs
-from daskrecon.methods import METHODS, method_class
+from daskrecon.inputs.parts import parts_of
+from daskrecon.methods import method_class, unreconciled
 from daskrecon.methods.mint.conditioning import MOST_DENSE_UPPERS
 from daskrecon.options import parse
+from daskrecon.scores.record import new_record
+from daskrecon.scores.results import quantile_levels
 from daskrecon.settings import Settings
 
+BASE = "base"  # among the names of methods, it stands for scoring the base forecasts
 
-def warmup_inputs(settings: Settings | None) -> Iterator[Inputs]:
-    """Without settings, these cover every method and family. With them, their common paths."""
-    flat = Hierarchy.from_edges([("top", "a"), ("top", "b")])
-    names = list(METHODS if settings is None else {method.name for method in settings.methods})
-    yield _inputs(flat, ["poisson"] * 3, names)
+
+def one_reconciliation(inputs: Inputs) -> Block | None:
+    """The job's last, middle or first, whichever first has forecasts."""
+    for share in (1, 0.5, 0):
+        places = {dim: int(share * (size - 1)) for dim, size in inputs.sizes.items()}
+        block = inputs.read({dim: slice(at, at + 1) for dim, at in places.items()})
+        if has_forecast(block.given, block.actual.shape).any():
+            return block
+    return None
+
+
+def warm_up(block: Block, counts: Mapping[str, bool], name: str) -> None:
+    """Run the block's methods of this name, or BASE, and drop the results."""
+    settings = block.settings
+    runs = [method.run for method in settings.methods if method.name == name] or [unreconciled.run]
+    betas = [beta for beta in settings.energy_betas if beta != 2]
+    levels, draws = quantile_levels(settings), settings.energy_samples if betas else 0
+    for part in parts_of(with_errors(block, counts), forecast_only=True):
+        actual, matrix = np.nan_to_num(part.block.actual), part.block.hierarchy.matrix
+        record = new_record(actual, levels, betas, matrix, draws, False, 0)
+        for rows, batch in batches(part.block, counts):
+            for run in runs:
+                run(batch, row_keys(part.block, BASE)[rows], record.of_rows(rows))
+
+
+def warm_up_all_paths(name: str) -> None:
+    """Run a method, or BASE, on made-up forecasts that between them call all its kernels."""
+    for inputs in _made_up(name):
+        warm_up(inputs.read({}), {}, name)
+
+
+def compile_kernels(settings: Settings) -> None:
+    """Compile, or load, in this process all that these settings' methods may call."""
+    for name in (BASE, *(method.name for method in settings.methods)):
+        warm_up_all_paths(name)
+
+
+def _made_up(name: str) -> Iterator[Inputs]:
+    method = "gaussian" if name == BASE else name
+    yield _inputs(Hierarchy.from_edges([("top", "a"), ("top", "b")]), ["poisson"] * 3, [method])
     deep = Hierarchy.from_edges([("top", "mid"), ("top", "a"), ("mid", "b"), ("mid", "c")])
-    for name in names if settings is None else ():
-        for uppers, bottoms, options in method_class(name).warm_ups:
-            yield _inputs(deep, [uppers] * 2 + [bottoms] * 3, [{"name": name, **options}])
-    if settings is None:  # gaussian's path for many uppers, and the floor at 0
+    for uppers, bottoms, options in method_class(method).warm_ups:
+        yield _inputs(deep, [uppers] * 2 + [bottoms] * 3, [{"name": method, **options}])
+    if method == "gaussian":  # its path for many uppers, and the floor at 0
         wide = Hierarchy.temporal(2 * MOST_DENSE_UPPERS + 2, [2])
-        yield _inputs(wide, ["gaussian"] * len(wide.series), ["gaussian"], nonnegative=True)
+        yield _inputs(wide, ["gaussian"] * len(wide.series), [method], nonnegative=True)
 
 
 def _inputs(hierarchy: Hierarchy, families: list[str], methods: list, **more: bool) -> Inputs:

@@ -55,11 +55,11 @@ def execute(config: Config, client: Connect, overwrite: bool) -> dict[str, Any]:
             old = None
         plan = _plan(config, old, client)
         labels, first_gap, resolved = result_coords(plan.inputs), plan.first_gap, plan.resolved
-        if plan.blocks_due:
-            ensure_compiled(plan.resolved.settings)
         if plan.has_work:
             check_base_visible(client(), plan.sources)
             check_visible(client(), f"the output {output.folder}", output.lock().is_held)
+        if plan.blocks_due:
+            ensure_compiled(client(), plan.inputs, resolved)
 
         lock, contents = output.lock(), _contents(plan, labels)
         journal.remove_scratch(lock.folder)

@@ -1,49 +1,89 @@
-"""Compiling once, before workers would each do it for themselves."""
+"""Compiling once and on all cores, before each worker would do all of it for itself."""
 
 import hashlib
 import os
 import sys
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing, suppress
+from functools import partial
+from typing import TYPE_CHECKING
 
-from daskrecon.cluster import remote
-from daskrecon.engine.reconciliation import compile_kernels
+from daskrecon.cluster import ClusterConfig, connect, map_tasks, remote
+from daskrecon.engine.resolved_settings import ResolvedSettings
+from daskrecon.engine.warmup import BASE, one_reconciliation, warm_up, warm_up_all_paths
 from daskrecon.errors import InputError
+from daskrecon.inputs.block import Block
+from daskrecon.inputs.dataset import Inputs
+from daskrecon.job.progress import counting
 from daskrecon.methods import METHODS
 from daskrecon.runtime import kernel_cache
-from daskrecon.settings import Settings
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_EVERYTHING, _MODEL = "everything", "the model"
+_LONGEST_WARM_UP = 3.0  # seconds; if a reconciliation takes longer, made-up ones stand in for it
 
 
-def ensure_compiled(settings: Settings) -> None:
-    """Compile the kernels of these methods, unless they are cached already.
+def ensure_compiled(client: "Client", inputs: Inputs, resolved: ResolvedSettings) -> None:
+    """Compile the kernels that one of this job's reconciliations calls, a method to a worker.
 
     Marker files record which kernels are cached, so that a run can skip the slow check of loading
-    them. If a marker is wrong, the workers compile what they lack.
+    them. If a marker is wrong, or another reconciliation calls more, its task compiles the rest.
     """
-    if kernel_cache.writable_folder() is None:  # what is compiled here could not reach the workers
+    # With no folder, what one worker compiles could not reach the others.
+    if kernel_cache.writable_folder() is None or _exists(_marker(_EVERYTHING)):
         return
-    markers = _markers(method.name for method in settings.methods)
-    if not all(map(_exists, markers)):
-        compile_kernels(settings)
-        _write(markers)
+    families = "+".join(sorted(set(inputs.families.values.flat) - {""}))
+    names = (BASE, *(method.name for method in resolved.settings.methods))
+    markers = {name: _marker(f"{name}-{families}") for name in names}
+    if due := [name for name, marker in markers.items() if not _exists(marker)]:
+        block = one_reconciliation(inputs) if resolved.seconds_each < _LONGEST_WARM_UP else None
+        work = partial(_compile_for, block, resolved.counts) if block else _compile_all_of
+        _compile(client, work, due)
+        _write(markers.values())
 
 
 def compile_everything() -> None:
-    from daskrecon.models import recursion
+    from dask.system import CPU_COUNT
 
     if kernel_cache.writable_folder() is None:
         raise InputError(
             "there is no writable folder to keep compiled kernels in. Set NUMBA_CACHE_DIR to one."
         )
-    compile_kernels()
-    recursion.compile_kernels()
-    _write(_markers(METHODS))
+    names = [*dict.fromkeys((BASE, "exact", *METHODS)), _MODEL]  # most build on the first two
+    workers = min(CPU_COUNT, len(names) // 2)
+    with connect(ClusterConfig.model_validate({"kind": "local", "workers": workers})) as client:
+        _compile(client, _compile_all_of, names)
+    _write([_marker(_EVERYTHING)])
 
 
-def _markers(methods: Iterable[str]) -> list[str]:
+def _compile(client: "Client", work: Callable[[str], None], names: Sequence[str]) -> None:
+    before = kernel_cache.count_saved()
+    with (
+        counting("Compiling kernels, once", lambda: kernel_cache.count_saved() - before),
+        closing(map_tasks(client, work, names, describe="compiling {}".format)) as finished,
+    ):
+        list(finished)
+
+
+def _compile_for(block: Block, counts: dict[str, bool], name: str) -> None:
+    with suppress(Exception):  # the block's own task meets the same error, and says where it lies
+        warm_up(block, counts, name)
+
+
+def _compile_all_of(name: str) -> None:
+    if name == _MODEL:
+        from daskrecon.models import recursion
+
+        recursion.compile_kernels()
+    else:
+        warm_up_all_paths(name)
+
+
+def _marker(name: str) -> str:
     installation = repr((sys.executable, remote.versions(), kernel_cache.processor()))
-    digest = hashlib.sha256(installation.encode()).hexdigest()[:16]
-    return [f"ready-{name}-{digest}" for name in ("base", *methods)]
+    return f"ready-{name}-{hashlib.sha256(installation.encode()).hexdigest()[:16]}"
 
 
 def _exists(marker: str) -> bool:
@@ -51,7 +91,7 @@ def _exists(marker: str) -> bool:
     return any(os.access(folder / marker, os.F_OK) for folder in kernel_cache.folders())
 
 
-def _write(markers: list[str]) -> None:
+def _write(markers: Iterable[str]) -> None:
     if folder := kernel_cache.writable_folder():
         for marker in markers:
             with suppress(OSError):

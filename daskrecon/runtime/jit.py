@@ -31,6 +31,8 @@ def python_bridge(function: Function) -> Function:
 
 
 def _compile(function: Function, **options: Any) -> Function:
+    # Unless these are given, a kernel takes them from whichever caller compiles it first.
+    options = {"fastmath": False, "forceinline": False} | options
     options |= {"error_model": "numpy", "no_cfunc_wrapper": True}
     dispatcher: Any = numba.njit(**options)(function)
     if dispatcher is not function:  # NUMBA_DISABLE_JIT leaves it a plain function

@@ -1,9 +1,9 @@
-"""Compiled kernels on disk: one file for each, named by a hash of all that went into it.
+"""Compiled kernels on disk: each in its own file, named by a hash of all that went into it.
 
 Numba's own cache misses edits to kernels in other files, is tied to the package's path, and keeps
 an index that workers compiling at once can corrupt. Replacing it takes some of Numba's internals,
-all of which are used in this module. If a release of Numba moves one, kernels still compile and
-run, with a warning that they are not cached.
+all of which are used here and in `linking`. If a release of Numba moves one, kernels still compile
+and run, with a warning that they are not cached.
 """
 
 import hashlib
@@ -31,12 +31,11 @@ _INTERNALS_MOVED = (ImportError, AttributeError, TypeError)
 def attach(dispatcher: Any) -> None:
     """Make a Numba dispatcher load its compiled code from this cache, and save it there."""
     try:
-        from numba.core.types import unliteral
+        from daskrecon.runtime.linking import compile_in_parts
 
-        # Without this, a kernel is compiled again for each constant that a caller passes it.
-        typed = dispatcher.get_call_template
-        dispatcher.get_call_template = lambda args, kws: typed(tuple(map(unliteral, args)), kws)
-        dispatcher._cache = _KernelCache(dispatcher, dispatcher._cache)
+        parts = compile_in_parts(dispatcher)
+        parts._cache = _KernelCache(dispatcher, parts._cache, "part")
+        dispatcher._cache = _KernelCache(dispatcher, dispatcher._cache, "whole")
     except _INTERNALS_MOVED:
         _warn_not_cached()
 
@@ -58,6 +57,12 @@ def folders() -> tuple[Path, ...]:
 def writable_folder() -> Path | None:
     """Where new kernels are saved. With none, each process compiles what it cannot find."""
     return folders()[-1] if _is_writable(folders()[-1]) else None
+
+
+def count_saved() -> int:
+    """How many kernels the writable folder holds."""
+    folder = writable_folder()
+    return sum(1 for _ in folder.glob("*.part")) if folder else 0
 
 
 def processor() -> tuple[str | None, str | None]:
@@ -83,8 +88,8 @@ def _is_writable(folder: Path) -> bool:
 class _KernelCache:
     """Stands in for the dispatcher's do-nothing cache, to which it leaves all other calls."""
 
-    def __init__(self, dispatcher: Any, null_cache: Any) -> None:
-        self.dispatcher, self.null_cache = dispatcher, null_cache
+    def __init__(self, dispatcher: Any, null_cache: Any, suffix: str) -> None:
+        self.dispatcher, self.null_cache, self.suffix = dispatcher, null_cache, suffix
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.null_cache, name)
@@ -92,7 +97,8 @@ class _KernelCache:
     def _file_name(self, signature: Any, codegen: Any) -> str:
         versions = sys.implementation.cache_tag, numba.__version__, np.__version__
         key = repr((_reachable_code(self.dispatcher), signature, codegen.magic_tuple(), versions))
-        return f"{self.dispatcher.__name__}.{hashlib.sha256(key.encode()).hexdigest()[:24]}"
+        digest = hashlib.sha256(key.encode()).hexdigest()[:24]
+        return f"{self.dispatcher.__name__}.{digest}.{self.suffix}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
@@ -129,7 +135,7 @@ class _KernelCache:
 
 @cache
 def _say_compiling() -> None:
-    logging.getLogger("daskrecon").info("Compiling kernels: a minute, once for each method.")
+    logging.getLogger("daskrecon").info("Compiling kernels. They are kept for later runs.")
 
 
 @cache
@@ -154,7 +160,7 @@ def _reachable_code(dispatcher: Any) -> list[str]:
 def _describe(dispatcher: Any) -> tuple[str, list[Any]]:
     """One kernel's code and the constants that it uses, and the kernels that it names."""
     function, options = dispatcher.py_func, dict(dispatcher.targetoptions)
-    options["fastmath"] = sorted(options.get("fastmath", ()))
+    options["fastmath"] = sorted(options["fastmath"] or ())
     parts: list[Any] = [function.__module__, function.__qualname__, sorted(options.items())]
     names: list[str] = []
     codes = [function.__code__]

@@ -16,6 +16,8 @@ from daskrecon.distributions.forecasts import (
     FLOORED,
     GAUSSIAN,
     MISSING,
+    NBINOM,
+    TABLE,
     Forecast,
     as_curve,
     cumulants,
@@ -113,7 +115,10 @@ def _record_gaussian(marginals: Marginals, row: int, series: int, mu: float, sig
 @kernel
 def record_forecast(marginals: Marginals, row: int, series: int, forecast: Forecast) -> None:
     out = marginals.summary[row, series]
-    if forecast.kind == GAUSSIAN:
+    if forecast.kind in (NBINOM, TABLE):  # first, as a method that compiles meanwhile needs these
+        record_pmf(marginals, row, series, pmf_of(forecast))
+        _, out[MEAN], out[VARIANCE] = cumulants(forecast, 0.0)
+    elif forecast.kind == GAUSSIAN:
         _record_gaussian(marginals, row, series, forecast.a, forecast.b)
     elif forecast.kind == FLOORED:
         mu, sigma, actual = forecast.a, forecast.b, marginals.actual[row, series]
@@ -136,8 +141,7 @@ def record_forecast(marginals: Marginals, row: int, series: int, forecast: Forec
         for level in range(marginals.levels.size):
             out[QUANTILES + level] = curve.quantile(shape, marginals.levels[level])
     elif forecast.kind != MISSING:
-        record_pmf(marginals, row, series, pmf_of(forecast))
-        _, out[MEAN], out[VARIANCE] = cumulants(forecast, 0.0)
+        raise ValueError("this kernel has no case for this kind of forecast")
 
 
 def histogram(counts: np.ndarray) -> TruncatedPmf:

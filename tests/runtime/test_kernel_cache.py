@@ -15,7 +15,7 @@ from daskrecon.errors import DaskreconWarning
 from daskrecon.job import kernels
 from daskrecon.runtime import kernel_cache
 from daskrecon.runtime.jit import kernel
-from daskrecon.settings import Settings
+from tests.job.helpers import simulate
 
 PROGRAM = """
 import numpy as np
@@ -89,7 +89,7 @@ def test_a_read_only_cache_is_read(cache, monkeypatch, other_folders_writable):
     assert look_up(np.arange(3.0)) == (1, True)
     assert look_up(np.arange(4.0)) == (1, False)
     assert look_up(np.arange(4.0)) == (1, other_folders_writable)
-    assert len(list(cache.rglob("entry.*"))) == 1
+    assert sorted(path.suffix for path in cache.rglob("entry.*")) == [".part", ".whole"]
 
 
 def test_the_key_follows_an_arrays_values_and_not_how_it_prints(cache):
@@ -101,13 +101,15 @@ def test_the_key_follows_an_arrays_values_and_not_how_it_prints(cache):
     assert look_up(table, 900) == (-1, False)
 
 
-def test_a_marker_holds_for_one_kind_of_processor(cache, monkeypatch):
+def test_a_job_compiles_its_methods_once_for_a_kind_of_processor(cache, monkeypatch, new_job):
     calls = []
-    monkeypatch.setattr(kernels, "compile_kernels", calls.append)
-    for name in ("haswell", "haswell", "znver3"):
+    monkeypatch.setattr(kernels, "_compile", lambda client, work, names: calls.append(names))
+    forecasts, actuals = simulate()
+    runs = [("haswell", ["exact"]), ("haswell", ["exact", "bottom_up"]), ("znver3", ["exact"])]
+    for number, (name, methods) in enumerate([runs[0], *runs]):
         monkeypatch.setattr("llvmlite.binding.get_host_cpu_name", lambda name=name: name)
-        kernels.ensure_compiled(Settings())
-    assert len(calls) == 2
+        new_job(str(number), methods=methods).run(forecasts=forecasts, actuals=actuals)
+    assert calls == [["base", "exact"], ["bottom_up"], ["base", "exact"]]
 
 
 @pytest.mark.parametrize(
