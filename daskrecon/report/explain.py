@@ -69,7 +69,9 @@ def _story(selected: SelectedForecast, label: str) -> Iterator[str]:
         yield f"ESS = {ess:,.0f} effective draws, of {taken:,}."
     if dropped >= 1e-6:
         yield f"{100 * dropped:.3g}% of the uppers' forecast was out of the bottoms' reach."
-    if not math.isnan(residuals):
+    if not math.isnan(residuals) and hasattr(selected.method(label), "shares"):
+        yield f"Each bottom's share comes from at least {residuals:,.0f} past actuals."
+    elif not math.isnan(residuals):
         yield f"{residuals:,.0f} past errors were used to learn how the series move together."
     yield _mean_story(selected, label)
     yield _variance_story(selected, label)

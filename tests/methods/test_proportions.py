@@ -2,9 +2,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from click.testing import CliRunner
 from scipy import stats
 
 import daskrecon as dr
+from daskrecon.cli import main
 from daskrecon.distributions.gamma import fill_gamma
 from tests.builders import (
     PAIR,
@@ -162,6 +164,13 @@ def test_a_nightly_job_takes_in_new_and_revised_actuals(tmp_path, client):
         files["actuals"].write_text(f"time,a,b\n{actuals}\n")
         result = dr.run(config, client=client, output=tmp_path / "result.zarr")
         np.testing.assert_allclose(result.forecast_mean[1, 2:].sel(series="a"), expected)
+
+    chart = tmp_path / "chart.png"
+    told = CliRunner().invoke(
+        main, ["explain", str(tmp_path / "result.zarr"), "--time", "4", "--output", str(chart)]
+    )
+    assert "at least 3 past actuals" in told.output
+    assert chart.exists()
 
 
 @pytest.mark.parametrize(

@@ -111,7 +111,8 @@ def _curves(
         n = min(max(room, _LEAST_DRAWS), _MOST_DRAWS)
         draws = _one(draws_of_block(block, resolved, n), selected).values[:, shown]
         for reconciler, series in lacking:
-            curves[series][labels[reconciler]] = _estimated(draws[reconciler, series])
+            if not np.isnan(draws[reconciler, series, 0]):  # base has none if a bottom lacks one
+                curves[series][labels[reconciler]] = _estimated(draws[reconciler, series])
     return curves
 
 
