@@ -12,6 +12,7 @@ BLOCKS_WANTED = 200
 FEW_BLOCKS = 8  # fewer are rounded up to a power of two, so that no core waits for the last
 FEWEST_TIMES = 32  # so that a block's sums over time are much smaller than its results
 ROOM_TO_GROW = 512  # times in a block of a store that starts with fewer
+FEWEST_SERIES = 32  # in a chunk of a store whose series change
 
 
 def chunks_to_check(inputs: Inputs) -> dict[str, int]:
@@ -28,6 +29,13 @@ def chunks_to_store(inputs: Inputs, seconds_each: float, chunk: int | str) -> di
     # Chunks are padded to their full size, so an absurd one would only waste memory.
     times = min(chunk, max(inputs.sizes["time"], _rows_in_memory(inputs)))
     return {"time": times, **_extra(inputs.sizes, rows // times)}
+
+
+def room_for_series(inputs: Inputs, on_hierarchy_change: str) -> dict[str, int]:
+    """Wider chunks for a store that expects launches, since each further chunk is another file."""
+    if on_hierarchy_change == "refuse" and not inputs.given_hierarchy._varies:
+        return {}
+    return {"series": max(math.ceil(len(inputs.hierarchy.series) * 1.25), FEWEST_SERIES)}
 
 
 def _rows_in_memory(inputs: Inputs) -> int:

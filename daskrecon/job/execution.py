@@ -16,6 +16,7 @@ from daskrecon.engine.negatives import Negatives
 from daskrecon.engine.reconciliation import flag_advice, result_coords
 from daskrecon.errors import warn, without_secrets
 from daskrecon.job import compatibility
+from daskrecon.job.chunking import room_for_series
 from daskrecon.job.kernels import ensure_compiled
 from daskrecon.job.output import Output
 from daskrecon.job.plan import Plan, check_base_visible, make_plan
@@ -71,11 +72,11 @@ def execute(config: Config, client: Connect, overwrite: bool) -> dict[str, Any]:
         computed, ledger = 0, plan.ledger
         if plan.has_work:
             work = _work(plan, root, labels, lock)
-            empty = dict(work.blocks.write_empty(plan.empty, config.reconcilers, lock))
-            done = plan.done | empty
+            done, n_empty = plan.done, len(plan.empty)
+            done = done | dict(work.blocks.write_empty(plan.empty, config.reconcilers, lock))
             del plan, contents  # the tables are stored, and need no memory from here on
             root, ledger, computed = _compute(client(), work, done, ledger, root)
-            computed += len(empty)
+            computed += n_empty
         status = read_status(root)
         status["locked_by"] = None
 
@@ -125,6 +126,7 @@ def _contents(plan: Plan, labels: xr.Dataset) -> writing.Contents:
         "base_store": address and without_secrets(address),
     }
     template = writing.result_template(labels, inputs.extra, inputs.actual_dims)
+    chunks = {**chunks, **room_for_series(inputs, sources.config.on_hierarchy_change)}
     top = writing.results_group(template, chunks, plan.stored.root if plan.stored else None)
     return writing.Contents("result", attrs, top, groups, plan.base_update)
 

@@ -53,7 +53,8 @@ class Reduction:
                 r.stop - r.start for dim, r in region.items() if dim not in counts.dims
             )
             places = np.ix_(*(at[dim][region[str(dim)]] for dim in counts.dims[1:-1]))
-            np.add.at(counts.values[..., Status.missing_forecast], (slice(None), *places), each)
+            for of_reconciler in counts.values[..., Status.missing_forecast]:
+                np.add.at(of_reconciler, places, each)
 
     def add(self, index: Index, sums: Sums, marker: Marker) -> None:
         self.markers[index] = marker

@@ -57,9 +57,10 @@ def test_requests_do_not_grow_with_the_history(new_job, monkeypatch):
     assert_same_store(job.output, whole.output)
 
 
-def test_a_new_series_rewrites_no_chunk_of_the_history(new_job):
+@pytest.mark.parametrize(("at_first", "chunks_across"), [("refuse", 2), ("continue", 1)])
+def test_a_new_series_rewrites_no_chunk_of_the_history(new_job, at_first, chunks_across):
     forecasts, actuals = simulate(9)
-    job = new_job("job", on_hierarchy_change="continue", **CHEAP)
+    job = new_job("job", on_hierarchy_change=at_first, **CHEAP)
     job.run(forecasts=on_days(forecasts, *range(8)), actuals=on_days(actuals, *range(8)))
     history = [
         job.output / key for key in files(job.output) if key.startswith(("crps/c", "base/mu/c"))
@@ -69,7 +70,9 @@ def test_a_new_series_rewrites_no_chunk_of_the_history(new_job):
     result = job.run(
         forecasts=pd.concat([tonight, tonight.tail(1).assign(series="c")]),
         hierarchy=pd.DataFrame([*EDGES, ("all", "c")], columns=["parent", "child"]),
+        on_hierarchy_change="continue",
     )
+    assert len(list((job.output / "forecast_mean").glob("c.0.2.*"))) == chunks_across
     assert len(history) == 4 and [path.stat().st_ino for path in history] == before
     assert result["forecast_mean"].sel(series="c").notnull().sum("time").values.tolist() == [1, 1]
     summary = load(job.output, "summary").sel(reconciler="base")
