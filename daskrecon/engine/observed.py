@@ -36,6 +36,7 @@ def without_observed(batch: Batch, observed: np.ndarray, block: Block, first_row
         forecasts=shifted(batch.forecasts, observed),
         smooth=lambda: shifted(batch.weighing, observed),
         joint_uppers=draws and (lambda row: draws(row) - observed[row, uppers, None]),
+        partly_observed=observed != 0,
     )
 
 

@@ -37,6 +37,7 @@ class Batch:
     bare: np.ndarray | bool = False  # row × series: the points that have no errors for a spread
     # A row's time × series, oldest first, up to the last actual that was known at its origin.
     past_actuals: Callable[[int], np.ndarray] | None = None
+    partly_observed: np.ndarray | bool = False  # row × series: sums that include known actuals
 
     @cached_property
     def rows(self) -> np.ndarray:

@@ -87,8 +87,24 @@ def test_an_upper_that_is_wider_than_any_sum_of_its_bottoms_gives_way():
     expected = dense_projection(PAIR, np.diag([5 * 4.0**2, 2, 3]), ALL) @ MU
     np.testing.assert_allclose(means(with_residuals(coherent, [20.0, 2.0, 3.0])), expected)
     alone = with_residuals(coherent, [20.0, 2.0, 3.0]).drop_vars("residual")
-    np.testing.assert_allclose(means(alone), expected)
-    assert means(alone, weights="balanced")[0] == pytest.approx(27)
+    assert means(alone)[0] == pytest.approx(27)  # with no history, the weights are balanced
+
+
+def test_a_partly_observed_total_that_is_too_wide_gives_way():
+    """In mid-quarter two months are left, whose σ add up to a quarter of the total's."""
+    forecasts = pd.DataFrame(
+        {
+            "period": ["month", "month", "quarter"],
+            "time": pd.to_datetime(["2025-02-01", "2025-03-01", "2025-01-01"]),
+            "mu": [10.0, 14.0, 37.0],
+            "sigma": [2.0, 3.0, 20.0],
+        }
+    ).assign(series="a", origin=pd.Timestamp("2025-01-31"))
+    actuals = pd.DataFrame({"time": [pd.Timestamp("2025-01-01")], "series": "a", "actual": 7.0})
+    base = dr.read_forecasts(forecasts, actuals, periods=["month", "quarter"])
+    found = dr.reconcile(base, None, methods=["projection"]).forecast_mean[1]
+    expected = dense_projection(PAIR, np.diag([5 * 4.0**2, 2, 3]), ALL) @ MU + [7, 0, 0]
+    np.testing.assert_allclose(np.unique(found.values[~np.isnan(found.values)]), np.sort(expected))
 
 
 @pytest.fixture(scope="module")

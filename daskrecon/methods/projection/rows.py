@@ -64,6 +64,7 @@ def _base(structure: Structure, batch: Batch, row: int, kept: np.ndarray) -> Bas
         kept & present,
         batch.pinned[row],
         np.broadcast_to(batch.bare, batch.pinned.shape)[row],
+        np.broadcast_to(batch.partly_observed, batch.pinned.shape)[row],
     )
 
 
@@ -167,7 +168,7 @@ def _projection(method: Projection, base: Base, history: History | None) -> Proj
             return solver.diagonal(variance)
         return solver.low_rank(history.source.covariance(_SHRUNK, variance)[0])
     if name == "auto":
-        lean = history.lean(base) if history and history.is_informative(base) else 0.0
+        lean = history.lean(base) if history and history.is_informative(base) else None
         return solver.diagonal(auto_weights(base, lean))
     return solver.diagonal(diagonal_weights(name, base))
 

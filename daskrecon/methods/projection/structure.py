@@ -50,6 +50,7 @@ class Base:
     kept: np.ndarray
     pinned: np.ndarray  # Gaussians with sigma 0
     bare: np.ndarray  # point forecasts with no errors to give them a spread
+    partly_observed: np.ndarray  # sums of which some periods are already known
 
     @cached_property
     def certain(self) -> np.ndarray:

@@ -38,11 +38,14 @@ def _spread(base: Base) -> np.ndarray:
     return np.where(sigma > 0, sigma, np.sqrt(structure.summed(filled**2, squared=True)))
 
 
-def auto_weights(base: Base, lean: float) -> np.ndarray:
+def auto_weights(base: Base, lean: float | None) -> np.ndarray:
     """A geometric blend that runs from `ols` at −1, through `balanced` at 0, to `variance` at 1.
 
     No dependence can make a sum's σ exceed the sum of its bottoms'. An upper that is wider still
     is less sure than they are, so outside `variance` it gives way by the square of the excess.
+
+    With no history `lean` is None, and the weights are `balanced`. Only a partly observed upper
+    then gives way, since its σ still covers the periods that are known.
     """
     weights = diagonal_weights("balanced", base)
     if lean:
@@ -52,4 +55,6 @@ def auto_weights(base: Base, lean: float) -> np.ndarray:
         return weights
     widest = base.structure.summed(np.where(base.certain, 0.0, _spread(base)))
     excess = np.divide(base.sigma, widest, out=np.ones(widest.size), where=widest > 0)
+    if lean is None:
+        excess, lean = np.where(base.partly_observed, excess, 1.0), 0.0
     return weights * np.maximum(excess, 1.0) ** (2 * (1 - max(lean, 0.0)))
