@@ -120,7 +120,7 @@ def _parse(cell: Any) -> tuple[int, Clock]:
             tick, clock = int(cell), "integers"  # type: ignore[call-overload]
         elif isinstance(cell, date | np.datetime64):
             offset = cell.utcoffset() if isinstance(cell, datetime) else None
-            wall = cell.replace(tzinfo=None) if isinstance(cell, datetime) else cell
+            wall: Any = cell.replace(tzinfo=None) if isinstance(cell, datetime) else cell
             tick = int(np.datetime64(wall, "us").astype(np.int64)) * 1000
             if offset is not None:
                 tick, clock = tick - int(offset.total_seconds()) * 10**9, "instants"

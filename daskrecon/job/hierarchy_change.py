@@ -12,6 +12,8 @@ from daskrecon.hierarchy.dated import DatedHierarchy
 from daskrecon.hierarchy.timeline import LATEST, ticks_of
 from daskrecon.hierarchy.validity import tick_text
 from daskrecon.inputs.activity import clock_of, on_clock
+from daskrecon.store.folder import Folder
+from daskrecon.store.hierarchy import hierarchy_of_result
 from daskrecon.store.merging import has_forecasts, where_forecast
 from daskrecon.store.reading import ResultStore
 
@@ -65,12 +67,12 @@ def hierarchy_for_run(
     return DatedHierarchy(timeline, series, given._arbitrary_bottoms)
 
 
-def taken_over(source: ResultStore, given: Hierarchy) -> Hierarchy:
+def taken_over(source: Folder, given: Hierarchy) -> Hierarchy:
     """For a new store that copies another's base. Its latest hierarchy stands for its history."""
-    before = source.hierarchy
-    return (
-        before if before._has_dates and not given._has_dates and _latest(before) == given else given
-    )
+    if given._has_dates:
+        return given
+    before = hierarchy_of_result(source)
+    return before if before._has_dates and _latest(before) == given else given
 
 
 def _states_its_history(before: Hierarchy, given: Hierarchy) -> bool:

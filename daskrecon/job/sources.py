@@ -22,7 +22,6 @@ from daskrecon.store.reading import (
     ResultStore,
     base_of_result,
     open_base_store,
-    open_result,
     result_holding,
     whole_base,
 )
@@ -87,10 +86,10 @@ def gather(
     provenance = None if new is None else new.encoding.get("provenance")
     if stored:
         hierarchy = hierarchy_for_run(stored, hierarchy, config, new)
-    elif config.base_store and (
+    elif (config.base_store and config.hierarchy) and (
         source := result_holding(config.base_store, config.storage_options)
     ):
-        hierarchy = taken_over(open_result(source.address, config.storage_options), hierarchy)
+        hierarchy = taken_over(source, hierarchy)
     if new is not None and config.periods:
         if provenance and config.hierarchy:  # now, while the names are still the tables' own
             provenance.check(hierarchy.series)

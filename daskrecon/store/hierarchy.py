@@ -1,5 +1,7 @@
 """The group `hierarchy`: a matrix if it is fixed, and else what holds from when until when."""
 
+import json
+
 import numpy as np
 import xarray as xr
 from scipy import sparse
@@ -8,7 +10,11 @@ from daskrecon.hierarchy import Hierarchy
 from daskrecon.hierarchy.builders import Parts
 from daskrecon.hierarchy.dated import DatedHierarchy
 from daskrecon.hierarchy.timeline import Facts, Timeline
-from daskrecon.store.arrays import Group
+from daskrecon.store import journal
+from daskrecon.store.arrays import METADATA, Group
+from daskrecon.store.folder import Folder
+from daskrecon.store.lazy import DamageError, EveryChunk, arrays_in, lazy_dataset
+from daskrecon.store.stored_base import RESTORE
 
 _SPAN = {
     "start": "first time at which it holds; for dates, in nanoseconds since 1970",
@@ -62,6 +68,20 @@ def _dated(hierarchy: DatedHierarchy) -> xr.Dataset:
         for (name, meaning), values in zip(meanings.items(), facts, strict=True)
     }
     return xr.Dataset(variables, attrs={"clock": hierarchy._timeline.clock})
+
+
+def hierarchy_of_result(folder: Folder) -> Hierarchy:
+    """Of a result store that this run does not hold. Its root may be damaged, so is not read."""
+    folder = journal.as_committed(folder)
+    try:
+        group = json.loads(folder.get(f"hierarchy/{METADATA}") or b"")
+        nodes = {f"hierarchy/{k}": v for k, v in group["consolidated_metadata"]["metadata"].items()}
+    except (ValueError, KeyError, TypeError):
+        raise DamageError(
+            f"{folder}: is damaged: hierarchy/{METADATA} cannot be read. {RESTORE}"
+        ) from None
+    arrays, guard = arrays_in(nodes, "hierarchy"), EveryChunk(folder, RESTORE)
+    return stored_hierarchy(lazy_dataset(folder, arrays, group["attributes"], guard))
 
 
 def stored_hierarchy(group: xr.Dataset) -> Hierarchy:
