@@ -13,6 +13,7 @@ from daskrecon.runtime.jit import inline_kernel, kernel
 Key = np.uint64
 
 BELOW_ONE = 1 - 2.0**-53
+_SLOTS = 2**8
 
 
 @inline_kernel
@@ -152,9 +153,28 @@ def invert(sampler: Sampler, u: float) -> int:
 
 @kernel
 def fill_counts(key: Key, first: int, weights: np.ndarray, out: np.ndarray) -> None:
+    if out.size >= 2 * _SLOTS and weights.size <= _SLOTS // 2:
+        _fill_small_counts(key, first, make_sampler(weights, 0), out)
+        return
     sampler = make_sampler(weights, out.size)
     for index in range(out.size):
         out[index] = first + invert(sampler, uniform(key, index))
+
+
+@kernel
+def _fill_small_counts(key: Key, first: int, sampler: Sampler, out: np.ndarray) -> None:
+    """The same draws. For most of them, the first 8 random bits settle the count."""
+    settled, slot = np.full(_SLOTS, np.nan), 0
+    for place in range(sampler.cdf.size):
+        edge = sampler.cdf[place] * _SLOTS
+        for inside in range(slot, int(edge)):
+            settled[inside] = first + place
+        slot = math.ceil(edge)
+    for index in range(out.size):
+        count = settled[substream(key, index) >> np.uint64(56)]
+        if count != count:
+            count = first + invert(sampler, uniform(key, index))
+        out[index] = count
 
 
 @kernel

@@ -10,7 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskrecon.distributions.forecasts import MISSING, Forecasts, cumulants, pick, pmf_of
+from daskrecon.distributions.forecasts import (
+    MISSING,
+    Forecast,
+    Forecasts,
+    cumulants,
+    log_density,
+    pick,
+    pmf_of,
+)
 from daskrecon.distributions.random import (
     BELOW_ONE,
     Key,
@@ -20,9 +28,9 @@ from daskrecon.distributions.random import (
     substream,
     uniform,
 )
-from daskrecon.distributions.truncated_pmf import TruncatedPmf, product, total
+from daskrecon.distributions.truncated_pmf import TruncatedPmf, total
 from daskrecon.flags import Status
-from daskrecon.methods.sampling.weights import is_low, resample, weigh
+from daskrecon.methods.sampling.weights import is_low, resample, scale_logs
 from daskrecon.runtime.jit import kernel
 from daskrecon.scores.energy import EnergyAccumulator, finish_tally, start_tally, tally_series
 from daskrecon.scores.marginals import record_pmf
@@ -39,12 +47,12 @@ class Groups(NamedTuple):
     parent: np.ndarray  # bottom × group: the group that it split from
     place: np.ndarray  # bottom × group: its count, as an index into that bottom's pmf
     size: np.ndarray  # 2 × group, used in turn: the number of draws
-    total: np.ndarray  # 2 × group, likewise: their sum
+    total: np.ndarray  # 2 × group, likewise: the sum of their places
 
 
 def make_room(n_bottoms: int, samples: int) -> Groups:
     parent, place = np.empty((2, n_bottoms, samples), np.uint32)
-    return Groups(parent, place, np.empty((2, samples)), np.empty((2, samples)))
+    return Groups(parent, place, *np.empty((2, 2, samples), np.uint32))
 
 
 @kernel
@@ -55,7 +63,7 @@ def reconcile(
     n_bottoms, samples = groups.parent.shape
     for row in rows:
         pmfs, sizes = [], np.ones(n_bottoms + 1, np.int64)
-        groups.size[0, 0], groups.total[0, 0] = samples, 0.0
+        groups.size[0, 0], groups.total[0, 0] = samples, 0
         for bottom in range(n_bottoms):
             forecast = pick(forecasts, row, 1 + bottom)
             pmfs.append(pmf_of(forecast))
@@ -63,30 +71,41 @@ def reconcile(
             key = substream(keys[row], bottom)
             sizes[bottom + 1] = _split_groups(key, pmfs[bottom], few, groups, bottom, sizes[bottom])
 
-        sums, draws = (
-            groups.total[n_bottoms % 2, : sizes[-1]],
-            groups.size[n_bottoms % 2, : sizes[-1]],
-        )
-        weights, log_scale = np.ones(sums.size), 0.0
-        if forecasts.kind[row, 0] != MISSING:
-            weights, log_scale = weigh(pick(forecasts, row, 0), sums, True, False)
-        masses, diagnostics = product(weights, draws), record.diagnostics[row]
+        totals = groups.total[n_bottoms % 2, : sizes[-1]]
+        draws = groups.size[n_bottoms % 2, : sizes[-1]]
+        first = 0
+        for pmf in pmfs:
+            first += pmf.first
+        least, greatest = _least_and_greatest(totals)
+        weights, log_scale = _weights(pick(forecasts, row, 0), first, totals, least, greatest)
+        diagnostics = record.diagnostics[row]
         if log_scale == -np.inf:
             diagnostics[ESS] = 0.0
             continue
-        diagnostics[ESS] = total(masses) ** 2 / total(product(masses, weights))
-        diagnostics[LOG_COHERENCE] = log_scale + math.log(total(masses) / samples)
+        masses, squares = np.empty(totals.size), np.empty(totals.size)
+        for group in range(totals.size):
+            weight = weights[np.uint64(totals[group] - least)]
+            masses[group] = mass = weight * draws[group]
+            squares[group] = mass * weight
+        mass = total(masses)
+        diagnostics[ESS] = mass**2 / total(squares)
+        diagnostics[LOG_COHERENCE] = log_scale + math.log(mass / samples)
         if is_low(diagnostics[ESS], samples):
             diagnostics[STATUS] = _LOW_ESS
 
-        copies = weights
-        resample(substream(keys[row], n_bottoms), masses, samples, copies)
+        ends = resample(substream(keys[row], n_bottoms), masses, samples)
         if record.joint.wanted[row]:
-            _draw(record.joint, row, substream(keys[row], n_bottoms + 1), groups, pmfs, copies)
-        record_pmf(record.marginals, row, 0, _histogram(sums, copies))
+            _draw(record.joint, row, substream(keys[row], n_bottoms + 1), groups, pmfs, ends)
+        counted = _count_copies(ends, totals, least, weights.size)
+        record_pmf(record.marginals, row, 0, TruncatedPmf(first + least, counted))
         for bottom in range(n_bottoms - 1, -1, -1):
-            counted, copies = _count_copies(groups, bottom, copies, pmfs[bottom], sizes[bottom])
-            record_pmf(record.marginals, row, 1 + bottom, counted)
+            pmf, n_groups = pmfs[bottom], sizes[bottom + 1]
+            counted = _count_copies(ends, groups.place[bottom, :n_groups], 0, pmf.values.size)
+            record_pmf(record.marginals, row, 1 + bottom, TruncatedPmf(pmf.first, counted))
+            # Groups lie in the order of their parents, so a parent ends where its last one does.
+            parents, later = groups.parent[bottom], ends[1:]
+            for group in range(n_groups):
+                later[parents[group]] = later[group]
 
 
 @kernel
@@ -105,7 +124,7 @@ def _split_groups(
 
     made, one, used = np.uint64(0), np.uint64(1), 0
     for group in range(n_groups):
-        left, place, so_far = int(sizes[group]), 0, totals[group] + pmf.first
+        left, place, so_far = int(sizes[group]), 0, int(totals[group])
         while left > few:  # one binomial takes all the draws with the next count
             hits = binomial(substream(key, used), left, hazards[place])
             used += 1
@@ -119,33 +138,43 @@ def _split_groups(
             place = invert(sampler, min(passed + (1 - passed) * uniform(key, used), BELOW_ONE))
             used += 1
             parents[made], places[made] = group, place
-            new_sizes[made], new_totals[made] = 1.0, so_far + place
+            new_sizes[made], new_totals[made] = 1, so_far + place
             made += one
     return np.int64(made)  # type: ignore[return-value]
 
 
 @kernel
-def _histogram(sums: np.ndarray, copies: np.ndarray) -> TruncatedPmf:
-    least = greatest = sums[0]
-    for value in sums:
-        least, greatest = min(least, value), max(greatest, value)
-    counted = np.zeros(int(greatest - least) + 1)
-    for group in range(sums.size):
-        counted[int(sums[group] - least)] += copies[group]
-    return TruncatedPmf(int(least), counted)
+def _least_and_greatest(totals: np.ndarray) -> tuple[int, int]:
+    least = greatest = totals[0]
+    for group in range(totals.size):
+        least, greatest = min(least, totals[group]), max(greatest, totals[group])
+    return np.int64(least), np.int64(greatest)  # type: ignore[return-value]
 
 
 @kernel
-def _count_copies(
-    groups: Groups, bottom: int, copies: np.ndarray, pmf: TruncatedPmf, n_parents: int
-) -> tuple[TruncatedPmf, np.ndarray]:
-    """The resampled draws with each count of this bottom, and those in each earlier group."""
-    counted, of_parents = np.zeros(pmf.values.size), np.zeros(n_parents)
-    parents, places = groups.parent[bottom], groups.place[bottom]
-    for group in range(copies.size):
-        counted[places[group]] += copies[group]
-        of_parents[parents[group]] += copies[group]
-    return TruncatedPmf(pmf.first, counted), of_parents
+def _weights(
+    upper: Forecast, first: int, totals: np.ndarray, least: int, greatest: int
+) -> tuple[np.ndarray, float]:
+    """The weight of each total from `least` on, over the largest; and the log of that largest."""
+    weights = np.full(greatest - least + 1, -np.inf)
+    for group in range(totals.size):
+        weights[np.uint64(totals[group] - least)] = 0.0
+    for index in range(weights.size if upper.kind != MISSING else 0):
+        if weights[index] == 0:  # it occurs
+            weights[index] = log_density(upper, float(first + least + index))
+    return weights, scale_logs(weights, False)
+
+
+@kernel
+def _count_copies(ends: np.ndarray, values: np.ndarray, least: int, size: int) -> np.ndarray:
+    """How many of the resampled draws have each of `size` values, given each group's value."""
+    counted, later = np.zeros(size, np.int64), ends[1:]
+    for group in range(values.size):
+        counted[np.uint64(values[group] - least)] += later[group] - ends[group]
+    as_floats = np.empty(size)
+    for index in range(size):
+        as_floats[index] = counted[index]
+    return as_floats
 
 
 @kernel
@@ -155,20 +184,36 @@ def _draw(
     key: Key,
     groups: Groups,
     pmfs: list[TruncatedPmf],
-    copies: np.ndarray,
+    ends: np.ndarray,
 ) -> None:
     tally = start_tally(joint, row, 0, joint.n_draws)
-    sampler = make_sampler(copies, 4 * joint.n_draws)
-    chosen, draws = np.empty(joint.n_draws, np.uint32), np.empty(joint.n_draws)
-    sums = groups.total[len(pmfs) % 2]
-    for draw in range(draws.size):
-        chosen[draw] = invert(sampler, uniform(key, draw))
-        draws[draw] = sums[chosen[draw]]
-    tally_series(tally, 0, draws)
+    chosen = _choose_groups(key, ends, joint.n_draws)
+    by_bottom, sums = np.empty((len(pmfs), chosen.size)), np.zeros(chosen.size)
     for bottom in range(len(pmfs) - 1, -1, -1):
-        parents, places, first = groups.parent[bottom], groups.place[bottom], pmfs[bottom].first
+        parents, places, draws = groups.parent[bottom], groups.place[bottom], by_bottom[bottom]
+        first = pmfs[bottom].first
         for draw in range(draws.size):
             draws[draw] = first + np.int64(places[chosen[draw]])
             chosen[draw] = parents[chosen[draw]]
-        tally_series(tally, 1 + bottom, draws)
+        for draw in range(draws.size):
+            sums[draw] += draws[draw]
+    tally_series(tally, 0, sums)
+    for bottom in range(len(pmfs) - 1, -1, -1):
+        tally_series(tally, 1 + bottom, by_bottom[bottom])
     finish_tally(joint, tally)
+
+
+@kernel
+def _choose_groups(key: Key, ends: np.ndarray, size: int) -> np.ndarray:
+    """The groups of `size` resampled draws taken at random, by bisection with no branches."""
+    samples = ends[-1]
+    wanted, chosen = np.empty(size, np.int32), np.zeros(size, np.uint32)
+    for draw in range(size):
+        wanted[draw] = min(int(uniform(key, draw) * samples), samples - 1)
+    among = ends.size - 1
+    while among > 1:
+        half = np.uint32(among // 2)
+        for draw in range(size):
+            chosen[draw] += half * np.uint32(ends[chosen[draw] + half] <= wanted[draw])
+        among -= among // 2
+    return chosen

@@ -58,27 +58,25 @@ def scale_logs(values: np.ndarray, logs: bool) -> float:
 
 
 @kernel
-def resample(key: Key, weights: np.ndarray, size: int, copies: np.ndarray) -> None:
-    """Systematic resampling: fill in how many of `size` draws are copies of each particle."""
-    mass = 0.0
-    for weight in weights:
-        mass += weight
-    offset, so_far, given = uniform(key, 0), 0.0, 0
+def resample(key: Key, weights: np.ndarray, size: int) -> np.ndarray:
+    """Systematic resampling. Of `size` draws, those from ends[i] to ends[i + 1] copy particle i."""
+    running, mass = np.empty(weights.size), 0.0
     for index in range(weights.size):
-        so_far += weights[index]
-        reached = min(int(so_far / mass * size + offset), size)
-        copies[index], given = reached - given, reached
+        mass += weights[index]
+        running[index] = mass
+    offset, ends = uniform(key, 0), np.zeros(weights.size + 1, np.int32)
+    later = ends[1:]
+    for index in range(weights.size):  # only 32-bit integers convert in SIMD lanes
+        later[index] = np.int32(min(running[index] / mass * size + offset, float(size)))
+    return ends
 
 
 @kernel
 def pick_particles(key: Key, weights: np.ndarray, size: int) -> np.ndarray:
     """The indices of `size` resampled particles, shuffled so that copies do not stay together."""
-    copies, picks = np.empty(weights.size), np.empty(size, np.int32)
-    resample(key, weights, size, copies)
-    filled = 0
+    ends, picks = resample(key, weights, size), np.empty(size, np.int32)
     for index in range(weights.size):
-        for _ in range(int(copies[index])):
-            picks[filled] = index
-            filled += 1
+        for draw in range(ends[index], ends[index + 1]):
+            picks[draw] = index
     shuffle(substream(key, 1), picks)
     return picks
