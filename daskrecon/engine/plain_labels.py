@@ -20,5 +20,5 @@ def with_plain_labels(result: Labelled) -> Labelled:
             labels = np.array(coord.values.tolist(), str)
             coords[name] = xr.Variable(coord.dims, labels, coord.attrs, {"dtype": object})
         elif coord.chunks:
-            coords[name] = coord.variable.compute()
+            coords[name] = coord.variable.compute(scheduler="synchronous")
     return result.assign_coords(coords)

@@ -63,13 +63,18 @@ def _made_up(name: str) -> Iterator[Inputs]:
     deep = Hierarchy.from_edges([("top", "mid"), ("top", "a"), ("mid", "b"), ("mid", "c")])
     for uppers, bottoms, options in method_class(method).warm_ups:
         yield _inputs(deep, [uppers] * 2 + [bottoms] * 3, [{"name": method, **options}])
+    # Many wide counts under one upper are summed from their spectra.
+    if any(case.bottoms == "poisson" for case in method_class(method).warm_ups):
+        yield _inputs(Hierarchy.temporal(12, [12]), ["poisson"] * 13, [method], each=400.0)
     if method == "gaussian":  # its path for many uppers, and the floor at 0
         wide = Hierarchy.temporal(2 * MOST_DENSE_UPPERS + 2, [2])
         yield _inputs(wide, ["gaussian"] * len(wide.series), [method], nonnegative=True)
 
 
-def _inputs(hierarchy: Hierarchy, families: list[str], methods: list, **more: bool) -> Inputs:
-    mean = hierarchy.aggregate(np.full(len(hierarchy.bottoms), 2.0))
+def _inputs(
+    hierarchy: Hierarchy, families: list[str], methods: list, each: float = 2.0, **more: bool
+) -> Inputs:
+    mean = hierarchy.aggregate(np.full(len(hierarchy.bottoms), each))
     base = xr.Dataset(
         {
             "mu": ("series", mean),

@@ -3,8 +3,8 @@
 import errno
 import os
 import shutil
-from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import wait
+from collections.abc import Callable, Collection, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from copy import copy
 from functools import cached_property, partial
@@ -23,6 +23,7 @@ JOB = "_job"  # job metadata (markers, locks, the journal), as opposed to Zarr a
 SCRATCH = f"{JOB}/scratch"
 
 _DELETES_AT_ONCE = 32
+_FEWEST_SYNCS_AT_ONCE, _MOST_SYNCS_AT_ONCE = 4, 8
 _ROOT_FILES = ("zarr.json", ".zmetadata", ".zgroup")
 
 
@@ -70,17 +71,14 @@ class Folder:
         """
         scratch = Path(self.address, SCRATCH)
         scratch.mkdir(parents=True, exist_ok=True)
-        written: dict[Path, Path] = {}
+        ours, written = uuid4().hex, dict[Path, Path]()
         try:
             # All are written before any is renamed: a full disk then changes nothing.
             for key, content in (item for step in steps for item in step.items()):
-                temporary = scratch / uuid4().hex
+                temporary = scratch / f"{ours}-{len(written)}"
                 written[temporary] = Path(self.address, key)
                 temporary.write_bytes(content)
-            # Flushed together, they share a commit of the file system's journal.
-            for temporary in written if durable else ():
-                with temporary.open("r+b") as file:
-                    os.fsync(file.fileno())
+            _together(_sync_file, written if durable else ())
             renames, linked = iter(written.items()), set[Path]()
             for step in steps:
                 for temporary, path in islice(renames, len(step)):
@@ -102,10 +100,10 @@ class Folder:
 
         `linked` collects the directories whose own names have been flushed.
         """
-        above = {Path(self.address, parent) for key in keys for parent in Path(key).parents}
-        holding = {Path(self.address, key).parent for key in keys}
-        for directory in holding | {each.parent for each in above - linked}:
-            _sync_directory(directory)
+        inside = [*map(Path, {key.rpartition("/")[0] for key in keys})]
+        holding = {Path(self.address, each) for each in inside}
+        above = holding | {Path(self.address, up) for each in inside for up in each.parents}
+        _together(_sync_directory, holding | {each.parent for each in above - linked})
         linked |= above
 
     def delete(self, keys: Iterable[str], durable: bool = False) -> None:
@@ -113,8 +111,7 @@ class Folder:
         paths = [Path(self.address, key) for key in keys]
         for path in paths:
             path.unlink(missing_ok=True)
-        for directory in {path.parent for path in paths} if durable else ():
-            _sync_directory(directory)
+        _together(_sync_directory, {path.parent for path in paths} if durable else ())
 
     def with_own_connection(self) -> "Folder":
         """The same folder, for requests that must not queue behind bulk transfers."""
@@ -140,6 +137,21 @@ class Folder:
         """Whether that address is this folder or lies inside it."""
         inside = Path(address).resolve().is_relative_to(Path(self.address).resolve())
         return inside and "://" not in address
+
+
+def _together(sync: Callable[[Path], None], paths: Collection[Path]) -> None:
+    """Flushes that wait at the same time share a commit of the file system's journal."""
+    if len(paths) < _FEWEST_SYNCS_AT_ONCE:
+        for path in paths:
+            sync(path)
+    else:
+        with ThreadPoolExecutor(_MOST_SYNCS_AT_ONCE) as threads:
+            list(threads.map(sync, paths))
+
+
+def _sync_file(path: Path) -> None:
+    with path.open("r+b", buffering=0) as file:
+        os.fsync(file.fileno())
 
 
 def _sync_directory(directory: Path) -> None:

@@ -82,6 +82,8 @@ class DelimitedTable(Table):
                 yield dict(zip(as_text, table.columns, strict=True))
 
     def tidy(self, text: str) -> str:
+        if text.isascii() and text.isalnum():  # as thousands of times and names are
+            return text
         text = super().tidy(text)
         return text[1:] if _GUARDED.match(text) else text
 
