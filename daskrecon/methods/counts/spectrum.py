@@ -22,8 +22,8 @@ from daskrecon.runtime.jit import kernel, vector_kernel
 _POINTS = 20  # Chebyshev points in a block. A block with fewer counts is taken whole.
 # The angle by which the highest frequency turns over a block. The first transform needs little
 # accuracy at its high frequencies, since it only has to show that they can be dropped.
-_FIRST_PHASE, _LATER_PHASE = 21.0, 12.0
-_SHORTEST_BLOCK, _LONGEST_BLOCK = 16, 2048
+_FIRST_PHASE, _LATER_PHASE = 27.0, 12.0
+_SHORTEST_BLOCK, _LONGEST_BLOCK = 20, 512
 _ROUNDING = 3e-15  # bounds the rounding error in one part's F, at the lowest frequencies
 _ROUNDING_A_TURN = 1e-16  # and this much more at each further one
 _NEGLECTED = 3e-15  # the error allowed for each cut, relative to the least total variation

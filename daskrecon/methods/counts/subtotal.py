@@ -35,7 +35,7 @@ NO_LEAVES = np.empty((0, 0))
 
 _FEW_LEAVES = 64  # up to this many, their order makes little difference to the time
 _SMALL_TOTAL = 400
-_FAR_TAIL = 1e-10  # wide leaves skip this much of each end of the totals, which costs the most
+_FAR_TAIL = 1e-11  # wide leaves skip this much of each end of the totals, which costs the most
 # The largest weight of a total, with FFTs (whose noise a weight magnifies) and without them.
 _MOST_WEIGHT = (2.0**17, 1e300)
 

@@ -26,7 +26,7 @@ from daskrecon.scores.record import LOG_COHERENCE, Record
 
 _FEWEST_WIDE, _WIDE_VARIANCE = 10, 64.0
 _MOST_LEAVES = 400  # about 1 / √leaves of the draws are accepted
-_NEAR, _FAR = 1.5, 2.2  # in standard deviations of the tilted sum
+_NEAR, _FAR = 1.2, 2.2  # in standard deviations of the tilted sum
 _FEW_DRAWS = 20
 _PATIENCE = 200  # a draw gets this many times the attempts that it should need
 
