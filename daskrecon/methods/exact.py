@@ -4,7 +4,6 @@ import numpy as np
 
 from daskrecon.distributions.forecasts import Forecasts
 from daskrecon.distributions.truncated_pmf import PackedPmfs
-from daskrecon.errors import InputError
 from daskrecon.flags import Status
 from daskrecon.hierarchy.nesting import Tree
 from daskrecon.methods.counts import wide
@@ -41,11 +40,7 @@ class Exact(IndependentMethod):
 
     def check(self, context: MethodContext) -> None:
         context.refuse_joint(self)
-        if continuous := context.first_continuous_bottom():
-            raise InputError(
-                f"exact needs counts at the bottom, but {continuous}. "
-                "Set `counts: true` if its samples or quantiles describe counts."
-            )
+        context.refuse_continuous_bottoms(self)
         context.refuse_overlap(self)
         # A wide Gaussian is only ever tabulated where the sum of its bottoms lies.
         wide_is_free = (context.families == "gaussian").all(axis=0)

@@ -9,9 +9,7 @@ from scipy import sparse
 
 from daskrecon.distributions.forecasts import MISSING, pick, support
 from daskrecon.distributions.random import Key, child_key, shuffle
-from daskrecon.errors import InputError
 from daskrecon.flags import Status
-from daskrecon.limits import MAX_PARTICLE_CELLS
 from daskrecon.methods.importance import is_impossible
 from daskrecon.methods.mcmc.ensemble import Ensemble
 from daskrecon.methods.mcmc.moves import Membership
@@ -50,18 +48,9 @@ class Mcmc(IndependentMethod):
 
     def check(self, context: MethodContext) -> None:
         context.refuse_joint(self)
-        if continuous := context.first_continuous_bottom():
-            raise InputError(
-                f"mcmc needs counts at the bottom, but {continuous}. Set `counts: true` if its "
-                "samples or quantiles describe counts."
-            )
-        most = MAX_PARTICLE_CELLS // (2 * context.nesting.n_series)
-        if self.draws > most:
-            raise InputError(
-                f"{self.label} would hold {self.draws:,} draws of {context.nesting.n_series:,} "
-                f"series twice over, past the limit of {MAX_PARTICLE_CELLS:,} numbers. Set its "
-                f"`draws` to {most:,} or fewer."
-            )
+        context.refuse_continuous_bottoms(self)
+        # Each chain's draws are held, and so is the copy that joins them.
+        context.refuse_many_draws(self, self.draws, 2 * context.nesting.n_series)
 
     def seconds(self, context: MethodContext) -> float:
         nesting = context.nesting

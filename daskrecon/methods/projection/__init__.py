@@ -13,7 +13,6 @@ import numpy as np
 from pydantic import Field
 
 from daskrecon.errors import InputError
-from daskrecon.limits import MAX_PARTICLE_CELLS
 from daskrecon.methods.keep import Keep, check_keep, kept_mask
 from daskrecon.methods.method import Method, WarmUp
 from daskrecon.methods.projection.rows import reconcile_rows
@@ -67,13 +66,7 @@ class Projection(Method):
                     f"Give a table of them, or past_errors, or leave `{option}` out."
                 )
         self._check_hierarchy(context)
-        stored = int((_not_binned(context, self.draws)).sum())
-        if stored * self.draws > MAX_PARTICLE_CELLS:
-            raise InputError(
-                f"{self.label} would hold {self.draws:,} draws of {stored:,} series, past the "
-                f"limit of {MAX_PARTICLE_CELLS:,} numbers. Set its `draws` to "
-                f"{MAX_PARTICLE_CELLS // stored:,} or fewer."
-            )
+        context.refuse_many_draws(self, self.draws, int(_not_binned(context, self.draws).sum()))
 
     def _check_hierarchy(self, context: MethodContext) -> None:
         nesting = context.nesting
