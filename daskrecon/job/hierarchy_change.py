@@ -47,7 +47,7 @@ def hierarchy_for_run(
     stored: ResultStore, given: Hierarchy, config: Config, tables: xr.Dataset | None
 ) -> Hierarchy:
     """Its series are the store's, in their order, and then any new ones."""
-    before, time = stored.hierarchy, stored.dataset["time"]
+    before, time = stored.hierarchy, stored.times
     dated = isinstance(before, DatedHierarchy) or isinstance(given, DatedHierarchy)
     if not dated and before == given:
         return _in_order_of(before, given)  # the levels may have been corrected

@@ -56,8 +56,13 @@ def find_damage(root: Root) -> Damage:
         if keys := list(_unreadable(root, group)):
             more = f" and {len(keys) - 1:,} more" if keys[1:] else ""
             damage.lines.append(f"{keys[0]}{more}")
-            damage.derived |= group in ("", *REDUCED)
-            damage.beyond_repair |= group in ("hierarchy", "model")
+            # With a base store or with periods, a run needs the labels that the results have.
+            needs_labels = root.attrs["base_store"] or root.attrs["config"].get("periods")
+            lost_labels = not group and not all(key.endswith("zarr.json") for key in keys)
+            if group in ("hierarchy", "model") or (needs_labels and lost_labels):
+                damage.beyond_repair = True
+            else:
+                damage.derived = True
     damage.blocks = list(_damaged_blocks(root))
     if damage.blocks:
         spans = [root.blocks.grid.region(index)["time"] for index in damage.blocks]
@@ -146,5 +151,5 @@ def _told(root: Root, damage: Damage, repaired: bool, dropped: bool) -> tuple[bo
     elif damage.base:
         lines.append(f"The store has lost input. {StoredBase(root.folder).remedy}")
     if damage.beyond_repair:
-        lines.append(f"A run cannot make the hierarchy, the fits or the base's labels. {RESTORE}")
+        lines.append(f"A run cannot make up for lost labels, hierarchy or fits. {RESTORE}")
     return False, lines

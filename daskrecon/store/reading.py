@@ -79,6 +79,13 @@ class ResultStore:
             stored[name] = dims, values, variable.attrs
         return stored
 
+    @property
+    def times(self) -> xr.DataArray:
+        """From the stored tables if it has them, so that a run can mend the results' labels."""
+        if self.base is None or self.root.attrs["base_store"]:
+            return self.dataset["time"]
+        return self.base["time"]
+
     @cached_property
     def summary(self) -> xr.Dataset | None:
         return self._group("summary")

@@ -147,6 +147,14 @@ def test_the_jobs_own_records_only_save_work(job, undisturbed, key):
     assert_same_store(job.output, undisturbed)
 
 
+def test_lost_labels_that_no_run_can_make_again_are_not_called_repaired(new_job):
+    job = new_job("job")
+    job.run(forecasts=dr.read_forecasts(*nights(0).values()))
+    lose(job.output / "time/c.0")
+    ran = cli("verify", job.output, "--repair")
+    assert ran.exit_code == 1 and "Restore it" in ran.stdout and "redone" not in ran.stdout
+
+
 def test_a_prepared_base_store_that_has_lost_a_chunk(job):
     job.set(**nights(*range(14)))
     assert cli("prepare", job.config, "--output", job.folder / "own.zarr").exit_code == 0
