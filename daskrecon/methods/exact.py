@@ -53,7 +53,7 @@ class Exact(IndependentMethod):
 
     def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:
         tree, forecasts, rows = batch.nesting.trees[0], batch.weighing, batch.rows
-        if wide.flat_leaves(tree):
+        if wide.flat_leaves(tree) >= wide.FEWEST_WIDE:
             done = wide.are_wide(batch.moments[1][rows, batch.nesting.n_uppers :])
             for index in np.flatnonzero(done):
                 row = int(rows[index])

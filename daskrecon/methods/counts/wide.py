@@ -24,7 +24,7 @@ from daskrecon.scores.energy import finish_tally, start_tally, tally_series
 from daskrecon.scores.marginals import record_pmf
 from daskrecon.scores.record import LOG_COHERENCE, Record
 
-_FEWEST_WIDE, _WIDE_VARIANCE = 10, 64.0
+FEWEST_WIDE, _WIDE_VARIANCE = 10, 64.0
 _MOST_LEAVES = 400  # about 1 / √leaves of the draws are accepted
 _NEAR, _FAR = 1.2, 2.2  # in standard deviations of the tilted sum
 _FEW_DRAWS = 20
@@ -39,7 +39,7 @@ def flat_leaves(tree: Tree) -> int:
 
 def are_wide(variance: np.ndarray) -> np.ndarray:
     """Along the last axis, whether these leaves are worth trying."""
-    enough = (variance > _WIDE_VARIANCE).sum(axis=-1) >= _FEWEST_WIDE
+    enough = (variance > _WIDE_VARIANCE).sum(axis=-1) >= FEWEST_WIDE
     return enough & (variance.shape[-1] <= _MOST_LEAVES)
 
 
