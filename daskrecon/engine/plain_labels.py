@@ -16,9 +16,13 @@ def with_plain_labels(result: Labelled) -> Labelled:
     """
     coords = {}
     for name, coord in result.coords.items():
-        if coord.dtype.kind in "OT" and {*map(type, coord.values.flat)} <= {str, np.str_}:
+        if _is_text(coord):
             labels = np.array(coord.values.tolist(), str)
             coords[name] = xr.Variable(coord.dims, labels, coord.attrs, {"dtype": object})
         elif coord.chunks:
             coords[name] = coord.variable.compute(scheduler="synchronous")
     return result.assign_coords(coords)
+
+
+def _is_text(coord: xr.DataArray) -> bool:
+    return coord.dtype.kind in "OT" and set(map(type, coord.values.flat)) <= {str, np.str_}

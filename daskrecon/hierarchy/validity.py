@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from datetime import date, datetime
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -120,7 +120,7 @@ def _parse(cell: Any) -> tuple[int, Clock]:
             tick, clock = int(cell), "integers"  # type: ignore[call-overload]
         elif isinstance(cell, date | np.datetime64):
             offset = cell.utcoffset() if isinstance(cell, datetime) else None
-            wall: Any = cell.replace(tzinfo=None) if isinstance(cell, datetime) else cell
+            wall = cast(Any, cell.replace(tzinfo=None) if isinstance(cell, datetime) else cell)
             tick = int(np.datetime64(wall, "us").astype(np.int64)) * 1000
             if offset is not None:
                 tick, clock = tick - int(offset.total_seconds()) * 10**9, "instants"

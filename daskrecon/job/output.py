@@ -18,7 +18,8 @@ class Output:
         if config.output is None:
             raise InputError("output: say where the store goes, with this key or with --output.")
         self.folder, self.kind = open_folder(config.output, config.storage_options), kind
-        hierarchy = config.hierarchy and (config.hierarchy.path or config.hierarchy.keys)
+        source = config.hierarchy
+        hierarchy = (source.path or source.keys or source.constraints) if source else None
         paths = [*(path for role in TABLES for path in config.tables(role)), hierarchy]
         self.root = read_root(self.folder, kind)
         for path in filter(None, (*paths, config.base_store)):
