@@ -57,7 +57,7 @@ def main() -> None:
     def show(name: str, seconds: float, kernels: int) -> None:
         print(f"{name}: {seconds:.1f} s, {seconds / unit:.0f} units, {kernels} kernels")
 
-    for method in ("exact", "projection"):
+    for method in ("exact", "projection", "projection, exact"):
         show(f"the first job by {method}", *from_cold("run", "job.yaml", method=method))
     for command in () if arguments.only_jobs else ("demo", "compile"):
         show(command, *from_cold(command))

@@ -51,7 +51,7 @@ def compile_everything() -> None:
         raise InputError(
             "there is no writable folder to keep compiled kernels in. Set NUMBA_CACHE_DIR to one."
         )
-    names = [*dict.fromkeys((BASE, "exact", *METHODS)), _MODEL]  # most build on the first two
+    names = [BASE, *METHODS, _MODEL]
     workers = min(CPU_COUNT, len(names) // 2)
     with connect(ClusterConfig.model_validate({"kind": "local", "workers": workers})) as client:
         _compile(client, _compile_all_of, names)
@@ -60,6 +60,8 @@ def compile_everything() -> None:
 
 def _compile(client: "Client", work: Callable[[str], None], names: Sequence[str]) -> None:
     before = kernel_cache.count_saved()
+    # These two take longest, and most others build on their kernels.
+    names = sorted(names, key=lambda name: name not in (BASE, "exact"))
     with (
         counting("Compiling kernels, once", lambda: kernel_cache.count_saved() - before),
         closing(map_tasks(client, work, names, describe="compiling {}".format)) as finished,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from daskrecon.distributions.forecasts import Forecasts, fill_draws, is_count, pick
+from daskrecon.distributions.forecasts import MISSING, Forecasts, fill_draws, is_count, pick
 from daskrecon.distributions.random import Key, child_key, fill_uniform, substream
 from daskrecon.methods.protocol import Batch
 from daskrecon.runtime.jit import kernel
@@ -15,7 +15,7 @@ from daskrecon.scores.energy import (
     start_tally,
     tally_series,
 )
-from daskrecon.scores.marginals import Marginals, record_forecast
+from daskrecon.scores.marginals import Marginals, record_continuous, record_count
 from daskrecon.scores.record import Record
 
 
@@ -54,13 +54,33 @@ def choose(key: Key, among: int, size: int) -> np.ndarray:
     return (chances * among).astype(np.int64)
 
 
-@kernel
 def record_forecasts(
     marginals: Marginals, forecasts: Forecasts, rows: np.ndarray, first_series: int
 ) -> None:
-    for row in rows:
-        for series in range(first_series, forecasts.kind.shape[1]):
-            record_forecast(marginals, row, series, pick(forecasts, row, series))
+    kind = forecasts.kind[rows, first_series:]
+    counts = is_count(kind)
+    for record, cells in ((_record_counts, counts), (_record_others, ~counts & (kind != MISSING))):
+        if cells.any():  # a kernel that is not called is not compiled
+            places, series = np.nonzero(cells)
+            record(marginals, forecasts, rows[places], series + first_series)
+
+
+@kernel
+def _record_counts(
+    marginals: Marginals, forecasts: Forecasts, rows: np.ndarray, series: np.ndarray
+) -> None:
+    for cell in range(rows.size):
+        row, own = rows[cell], series[cell]
+        record_count(marginals, row, own, pick(forecasts, row, own))
+
+
+@kernel
+def _record_others(
+    marginals: Marginals, forecasts: Forecasts, rows: np.ndarray, series: np.ndarray
+) -> None:
+    for cell in range(rows.size):
+        row, own = rows[cell], series[cell]
+        record_continuous(marginals, row, own, pick(forecasts, row, own))
 
 
 @kernel

@@ -112,13 +112,23 @@ def _record_gaussian(marginals: Marginals, row: int, series: int, mu: float, sig
         out[QUANTILES + level] = mu + sigma * marginals.normal_quantiles[level]
 
 
-@kernel
 def record_forecast(marginals: Marginals, row: int, series: int, forecast: Forecast) -> None:
+    # Counts and the rest have a kernel each, so that a job compiles only what it has.
+    record = record_count if forecast.kind in (NBINOM, TABLE) else record_continuous
+    record(marginals, row, series, forecast)
+
+
+@kernel
+def record_count(marginals: Marginals, row: int, series: int, forecast: Forecast) -> None:
+    record_pmf(marginals, row, series, pmf_of(forecast))
     out = marginals.summary[row, series]
-    if forecast.kind in (NBINOM, TABLE):  # first, as a method that compiles meanwhile needs these
-        record_pmf(marginals, row, series, pmf_of(forecast))
-        _, out[MEAN], out[VARIANCE] = cumulants(forecast, 0.0)
-    elif forecast.kind == GAUSSIAN:
+    _, out[MEAN], out[VARIANCE] = cumulants(forecast, 0.0)
+
+
+@kernel
+def record_continuous(marginals: Marginals, row: int, series: int, forecast: Forecast) -> None:
+    out = marginals.summary[row, series]
+    if forecast.kind == GAUSSIAN:
         _record_gaussian(marginals, row, series, forecast.a, forecast.b)
     elif forecast.kind == FLOORED:
         mu, sigma, actual = forecast.a, forecast.b, marginals.actual[row, series]
