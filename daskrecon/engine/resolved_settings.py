@@ -103,6 +103,7 @@ def _contexts(
         all_counts |= (all_families == name) & own
 
     n_residuals = inputs.base.sizes.get("residual_time", 0)
+    n_with_residuals = _n_with_residuals(inputs)
     for time, (hierarchy, series) in _occurring(inputs, structures):
         if not hierarchy.uppers:
             continue  # there is nothing to reconcile, so no method runs
@@ -131,8 +132,19 @@ def _contexts(
             bare=found.bare[series],
             pinned=found.pinned[series],
             n_residuals=settings.error_window if inputs.past_errors else n_residuals,
+            n_with_residuals=min(n_with_residuals, nesting.n_series),
         )
         yield time, context
+
+
+def _n_with_residuals(inputs: Inputs) -> int:
+    """Judged by the last time of the residuals, which is good enough for a cost."""
+    used = any(method.uses_residuals for method in inputs.settings.methods)
+    if inputs.past_errors or not (used and inputs.base.sizes.get("residual_time")):
+        return len(inputs.sorted.series)
+    residual = inputs.base.variables["residual"]
+    last = residual[{dim: -1 for dim in residual.dims if dim != "series"}]
+    return int(np.isfinite(last.compute(scheduler="synchronous").values).sum())
 
 
 def _occurring(
@@ -159,7 +171,7 @@ def _seconds(context: MethodContext) -> float:
     settings = context.settings
     cells = context.nesting.n_series * len(settings.reconcilers)
     seconds = sum(method.seconds(context) for method in settings.methods)
-    seconds += 8e-9 * context.energy_draws * cells
+    seconds += 6e-9 * context.energy_draws * cells
     return seconds + 1e-8 * context.usual_span + 2e-6 * cells
 
 

@@ -62,7 +62,8 @@ class Gaussian(CovarianceMethod):
         n_series = context.nesting.n_series
         correlated = self.covariance in (None, "shrink", "sample")
         rank = n_series if self.uses_given_covariance else correlated * context.n_residuals
-        seconds = low_rank_seconds(context, rank)
+        covered = n_series if self.uses_given_covariance else context.n_with_residuals
+        seconds = low_rank_seconds(context, rank, covered)
         if rank and self.keep:  # a solve for each kept series, and two for each factor
             n_kept = kept_mask(self.keep, context.nesting.hierarchy).sum()
             seconds += 3e-8 * n_series * (n_kept + 2 * min(rank, n_series))
@@ -75,11 +76,14 @@ class Gaussian(CovarianceMethod):
             record_conditioned(found, row, keys[row], record, floored)
 
 
-def low_rank_seconds(context: MethodContext, rank: int) -> float:
-    """The cost of a Gaussian whose Σ is a diagonal plus this rank, with its share of the draws."""
+def low_rank_seconds(context: MethodContext, rank: int, covered: int) -> float:
+    """The cost of a Gaussian, with its share of the draws.
+
+    Its Σ is a diagonal, plus a matrix of this rank over `covered` series.
+    """
     n_series = context.nesting.n_series
     each_factor = 1e-8 + 1.2e-10 * context.energy_draws
-    return 5e-4 + n_series * (2e-7 + min(rank, n_series) * each_factor)
+    return 5e-4 + n_series * (2e-7 + min(rank, covered) * each_factor)
 
 
 def record_conditioned(

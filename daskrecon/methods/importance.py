@@ -80,7 +80,8 @@ class Importance(CovarianceMethod):
         if nesting.n_uppers == 1 and nesting.n_bottoms <= vectors.MOST_BOTTOMS and not continuous:
             distinct = np.log(np.maximum(context.span[1:] / 40, 2)).sum()
             return 1e-8 * nesting.n_bottoms * min(samples, 0.2 * np.exp(distinct))
-        sums = nesting.n_uppers + nesting.n_atoms + 2 * continuous
+        normal = (context.families[:, nesting.n_uppers :] == "gaussian").sum(axis=1).max()
+        sums = nesting.n_uppers + nesting.n_atoms + 2 * continuous - 1.5 * normal
         return 1e-3 + 2e-8 * samples * sums + 2e-7 * context.usual_span
 
     def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:

@@ -94,6 +94,7 @@ class MethodContext:
     bare: np.ndarray | bool = False  # whether it is a point that the residuals leave out
     pinned: np.ndarray | bool = False  # whether it is ever certain over uncertain bottoms
     n_residuals: int = 0  # the most times of residuals or past errors that a row can have
+    n_with_residuals: int = 0  # about how many series have them
 
     def name(self, series: int) -> str:
         return self.nesting.hierarchy.series[series]

@@ -48,9 +48,10 @@ class StudentT(Method):
         context.refuse_joint(self)
 
     def seconds(self, context: MethodContext) -> float:
-        n_series = context.nesting.n_series
-        rank = min(context.n_residuals, n_series)
-        return 4e-3 + 5e-10 * n_series * rank**2 + low_rank_seconds(context, 2 * rank)
+        n_series, covered = context.nesting.n_series, context.n_with_residuals
+        rank = min(context.n_residuals, covered)
+        fitting = n_series * (2e-7 * context.n_residuals + 5e-10 * rank**2)
+        return 4e-3 + fitting + low_rank_seconds(context, 2 * rank, covered)
 
     def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:
         assert batch.past_actuals is not None
