@@ -110,7 +110,8 @@ def _summarise(block: Block) -> InputSummary:
         family, series = FAMILIES[name], cells.index % n_series
         with np.errstate(divide="ignore"):
             for fault in family.faults(cells):
-                for bad in np.flatnonzero(fault.where)[:1]:
+                if fault.where.any():
+                    bad = fault.where.argmax()
                     raise _refusal(block, cells.index[bad], fault.message.format(fault.values[bad]))
             mean[cells.index], variance[cells.index], span[cells.index] = family.extent(cells)
         forecast[series] = True
@@ -171,9 +172,10 @@ def _refusal(block: Block, cell: int, message: str) -> InputError:
 def _check_draws(block: Block) -> None:
     cells = block.given.get("samples")
     if cells is not None and block.settings.counts:
-        for bad in np.flatnonzero(cells.reduce(np.minimum, cells.values) < -0.5)[:1]:
+        negative = cells.reduce(np.minimum, cells.values) < -0.5
+        if negative.any():
             message = "it has a negative draw, which is no count. Leave out `counts: true`."
-            raise _refusal(block, cells.index[bad], message)
+            raise _refusal(block, cells.index[negative.argmax()], message)
     if cells is not None and block.settings.joint:
         _check_joint(block, cells)
 
@@ -185,7 +187,8 @@ def _check_joint(block: Block, cells: Cells) -> None:
     scattered = np.sin(1 + cells.labels)  # sets of labels that differ do not add up alike
     signature = cells.reduce(np.add, scattered)[bottom]
     differs = (np.diff(rows[bottom]) == 0) & (np.diff(signature) != 0)
-    for bad in np.flatnonzero(differs)[:1]:
+    if differs.any():
+        bad = differs.argmax()
         before, cell = cells.index[bottom][bad : bad + 2]
         other = block.hierarchy.series[before % len(block.hierarchy.series)]
         message = f"its samples are not those of {other!r}. `joint: true` needs the same for all."
@@ -193,14 +196,17 @@ def _check_joint(block: Block, cells: Cells) -> None:
 
 
 def _check_observations(block: Block) -> None:
-    for bad in np.flatnonzero(np.abs(block.actual) > MAX_VALUE)[:1]:
+    too_large = np.abs(block.actual) > MAX_VALUE
+    if too_large.any():
+        bad = int(too_large.argmax())
         message = f"actual is {block.actual.flat[bad]:g}. Give a finite number, or leave it empty."
         raise _refusal(block, bad, message)
     if block.residuals is None:
         return
     values, _, series = block.residuals
     largest = np.fmax.reduce(np.abs(values), axis=(0, 1), initial=0.0)
-    for column in np.flatnonzero(largest > MAX_VALUE)[:1]:
+    if (largest > MAX_VALUE).any():
+        column = (largest > MAX_VALUE).argmax()
         raise InputError(
             f"{block.source}: series {block.hierarchy.series[series[column]]!r} has a residual "
             f"of size {largest[column]:g}. Give finite numbers, or leave it empty."

@@ -93,7 +93,9 @@ def _quotes(values: xr.DataArray, hierarchy: Hierarchy, prices: str, groups: str
     if unused:
         warn(f"{prices}: left out {listing(unused)}, which no group in {groups} has as a member.")
     quotes = quotes[list(hierarchy.bottoms)].dropna(how="all")
-    for day, company in np.argwhere(np.isinf(quotes.to_numpy()))[:1]:
+    infinite = np.isinf(quotes.to_numpy())
+    if infinite.any():
+        day, company = np.argwhere(infinite)[0]
         raise InputError(
             f"{prices}: the price of {quotes.columns[company]!r} is infinite at time "
             f"{quotes.index[day]}. Correct it, or leave it empty."
