@@ -262,8 +262,8 @@ class Hierarchy:
 
     def _sorted(self) -> "Hierarchy":
         """In order of name. We compute in this order, so that no file's order decides a bit."""
-        uppers = np.array(sorted(range(len(self.uppers)), key=self.uppers.__getitem__))
-        bottoms = np.array(sorted(range(len(self.bottoms)), key=self.bottoms.__getitem__))
+        uppers = np.array(sorted(range(len(self.uppers)), key=self.uppers.__getitem__), int)
+        bottoms = np.array(sorted(range(len(self.bottoms)), key=self.bottoms.__getitem__), int)
         return self._take(uppers, bottoms)
 
     def _take(self, uppers: np.ndarray, bottoms: np.ndarray) -> "Hierarchy":

@@ -102,9 +102,8 @@ def _in_order_of(model: Hierarchy, given: Hierarchy) -> Hierarchy:
     position = {
         name: at for names in (given.uppers, given.bottoms) for at, name in enumerate(names)
     }
-    return given._take(
-        *(np.array([position[name] for name in names]) for names in (model.uppers, model.bottoms))
-    )
+    uppers = np.array([position[name] for name in model.uppers], int)
+    return given._take(uppers, np.array([position[name] for name in model.bottoms], int))
 
 
 def _members(hierarchy: Hierarchy) -> dict[str, dict[str, float]]:
