@@ -54,7 +54,7 @@ def reconcile(
             origin. The default is False.
         **settings: config keys, with the config's defaults: `methods`, `samples`, `seed`,
             `coverages`, `quantiles`, `energy_betas`, `energy_samples`, `error_window`, `counts`,
-            `joint`, `nonnegative`, `absent`, `season`, `periods` and `week_start`.
+            `joint`, `nonnegative`, `absent`, `periods` and `week_start`.
 
     Returns:
         The variables of a result store, such as `forecast_mean`, `forecast_quantile` and `crps`.

@@ -1,4 +1,4 @@
-"""From a block to what the methods take: built forecasts, covariances and random keys."""
+"""Turning a block into what methods take: built forecasts, covariances and random keys."""
 
 import hashlib
 from collections.abc import Callable, Iterator, Mapping
@@ -23,7 +23,7 @@ from daskrecon.methods.protocol import Batch
 
 FEWEST_PAST_ERRORS = 20
 
-_TABLE_ENTRIES = 2**23  # tabulated at a time
+_TABLE_ENTRIES = 2**23  # how many probabilities are tabulated at a time
 
 T = TypeVar("T")
 
@@ -72,7 +72,10 @@ def _is_count(block: Block, counts: Mapping[str, bool]) -> np.ndarray:
 def _weighing(
     forecasts: Forecasts, normal: Forecasts, given: Mapping[str, Cells], hierarchy: Hierarchy
 ) -> Forecasts:
-    """An upper that is a point weights a sum by its `normal` form, whose density is nowhere 0."""
+    """The forecasts in the form that conditioning needs, with the uppers smoothed.
+
+    An upper that is a point forecast takes its `normal` form, whose density is nowhere 0.
+    """
     if normal is not forecasts:
         is_upper = np.arange(len(hierarchy.series)) < len(hierarchy.uppers)
         fields = (np.where(is_upper, *pair) for pair in zip(normal[:-1], forecasts, strict=False))
@@ -94,7 +97,11 @@ def _of_later_row(of_row: Callable[[int], T], first: int, row: int) -> T:
 def _built(
     given: Mapping[str, Cells], n_rows: int, is_count: np.ndarray
 ) -> Iterator[tuple[slice, dict[str, Cells], Forecasts]]:
-    """A few quantiles can stand for a long table, so rows are built a stretch at a time."""
+    """Build the forecasts for a stretch of rows at a time.
+
+    A few quantiles of a count can expand to a long table, so all rows at once may not fit in
+    memory.
+    """
     n_series, entries = is_count.size, np.zeros(n_rows)
     for name, cells in given.items():
         family = families.FAMILIES[name]
@@ -181,7 +188,10 @@ def row_keys(block: Block, method: str) -> np.ndarray:
 
 
 def _number(label: object) -> int:
-    """A whole float counts as the integer that it becomes in a block with no fraction."""
+    """A label as an integer, for a random key.
+
+    3.0 and 3 give the same number, since a label's type depends on the other labels in its block.
+    """
     if isinstance(label, float) and label.is_integer():
         return int(label) % 2**64
     return _hash(str(label))

@@ -61,7 +61,7 @@ def reconcile_lazily(inputs: Inputs) -> xr.Dataset:
 
 
 def _parts(inputs: Inputs, dim: str) -> list[slice]:
-    """The coarsest chunks of any lazy variable."""
+    """The slices of `dim` that become tasks: those of the lazy variable with the fewest chunks."""
     chunks = [
         v.chunksizes[dim] for v in inputs.base.data_vars.values() if v.chunks and dim in v.dims
     ]
@@ -70,7 +70,7 @@ def _parts(inputs: Inputs, dim: str) -> list[slice]:
 
 
 def _piece(inputs: Inputs, region: Region) -> tuple[xr.Dataset, Region]:
-    """The part of the base that a task needs, and the task's own place in that."""
+    """The part of the base that a task reads, and where the task's own region lies within it."""
     time = region["time"]
     first = 0 if inputs.looks_back else time.start
     part = inputs.base.isel({**region, "time": slice(first, time.stop)})

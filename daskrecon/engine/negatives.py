@@ -15,7 +15,7 @@ _ROUNDING = 1e-12  # relative to the largest mean of the same reconciliation
 
 
 class Negatives(NamedTuple):
-    """Forecasts with a mean or quantile below 0. Those of two blocks add."""
+    """A tally of forecasts with a mean or quantile below 0. Two blocks' tallies can be added."""
 
     found: Finding = Finding()
     by_method: Counter[str] = Counter()  # noqa: RUF012
@@ -38,7 +38,7 @@ class Negatives(NamedTuple):
 
 
 def find_negatives(result: xr.Dataset, resolved: ResolvedSettings) -> Negatives:
-    """Among the reconciled forecasts of a block."""
+    """Tally the negative forecasts among a block's reconciled ones."""
     if not resolved.unexpected_negatives:
         return Negatives()
     mean = lowest = result["forecast_mean"].values[1:]

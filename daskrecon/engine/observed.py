@@ -41,7 +41,10 @@ def without_observed(batch: Batch, observed: np.ndarray, block: Block, first_row
 
 
 def without_negative_counts(batch: Batch) -> Batch:
-    """A count that is kept cannot end below what is observed, so that mass moves up to it."""
+    """Stop a kept count from ending below what is already observed.
+
+    Any probability below the observed value is moved up to it.
+    """
     return replace(batch, forecasts=counts_from_zero(batch.forecasts))
 
 

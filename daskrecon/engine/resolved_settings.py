@@ -32,14 +32,17 @@ class ResolvedSettings:
     counts: dict[str, bool]  # for the series given as samples or quantiles
     actual_dims: tuple[str, ...]
     seconds_each: float
-    usable_methods: tuple[str, ...] = ()  # those that accept this job; advice names no others
+    usable_methods: tuple[str, ...] = ()  # methods that accept this job, which advice may suggest
     unexpected_negatives: str = ""  # "means" or "quantiles", if negative ones call for a warning
 
 
 def resolve_settings(
     inputs: Inputs, found: InputSummary, counts: Mapping[str, bool] | None = None
 ) -> ResolvedSettings:
-    """From the summary of the whole base. `counts` is what an earlier run decided."""
+    """Check the job, and decide what holds for all its blocks.
+
+    `found` summarises the whole base. `counts` is what an earlier run decided.
+    """
     _check_presence(inputs, found)
     _check_shared_samples(inputs)
     seen = found.input_warnings
@@ -74,7 +77,7 @@ def resolve_settings(
 def decide(
     inputs: Inputs, found: InputSummary, counts: Mapping[str, bool] | None = None
 ) -> ResolvedSettings:
-    """The part of `resolve_settings` that holds for a summary of any part of the base."""
+    """The checks and decisions of `resolve_settings` that also work on a part of the base."""
     counts, seconds = _decide_counts(inputs, found, counts or {}), []
     for time, context in _contexts(inputs, found, counts, found.structures):
         try:
@@ -92,7 +95,10 @@ def decide(
 def _contexts(
     inputs: Inputs, found: InputSummary, counts: Mapping[str, bool], structures: Structures
 ) -> Iterator[tuple[np.generic | None, MethodContext]]:
-    """What the methods know of each structure. If there may be several, a time that has it."""
+    """Yield the methods' context for each structure, with a time at which that structure holds.
+
+    The time is None if the job has only one structure.
+    """
     settings, names = inputs.settings, inputs.sorted.series
     all_families = inputs.families.values.reshape(-1, len(names))
     all_families = np.array(list(dict.fromkeys(map(tuple, all_families))), dtype=object)
@@ -230,7 +236,8 @@ def _check_shared_samples(inputs: Inputs) -> None:
 def _check_joint(context: MethodContext) -> None:
     n_uppers = context.nesting.n_uppers
     others = ~np.isin(context.families[:, n_uppers:], ("samples", ""))
-    for mix, bottom in np.argwhere(others & context.settings.joint)[:1]:
+    if context.settings.joint and others.any():
+        mix, bottom = np.argwhere(others)[0]
         series = n_uppers + bottom
         raise InputError(
             f"joint: every bottom must be given as samples, but {context.name(series)!r} "

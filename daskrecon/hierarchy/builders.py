@@ -75,7 +75,7 @@ def edge_names(edge: Sequence[Any], number: int) -> tuple[str, str]:
 
 
 def _children_and_weights(edges: Any) -> tuple[dict[str, list[str]], dict[str, Terms]]:
-    """There are no weights unless some edge has one. A pair among triples has the weight 1."""
+    """Each parent's children, and their weights if any edge has one. Other edges then weigh 1."""
     children: dict[str, list[str]] = {}
     weights: dict[str, Terms] = {}
     weighted, repeated = False, []
@@ -133,7 +133,7 @@ def from_matrix(matrix: Any, rows: Iterable[Any] | None, columns: Iterable[Any] 
 
 
 def _heights_of_twins(matrix: sparse.csr_array, uppers: list[str]) -> np.ndarray:
-    """Equal rows are a parent and its only child. A matrix does not say which is which.
+    """Order the equal rows of a matrix, which stand for a parent and its only child.
 
     The order of the rows must not matter, so the names decide: `total` or the shorter is above.
     """

@@ -46,7 +46,7 @@ def from_constraints(matrix: Any, columns: Iterable[Any] | None) -> Parts:
 
 
 def _without_labels(frame: Any, columns: Iterable[Any] | None) -> tuple[Any, Iterable[Any]]:
-    """A frame's first column may name the constraints, as in a file."""
+    """The matrix without its first column, if that column only names the constraints."""
     names = list(frame.columns)
     if names and all(isinstance(cell, str) for cell in frame[names[0]]):
         names = names[1:]
@@ -73,7 +73,10 @@ def _totals_and_depths(rows: list[Terms], names: list[str]) -> tuple[set[str], d
 
 
 def _solve(rows: list[Terms], order: list[str]) -> dict[str, Terms]:
-    """As many series as the identities fix, the earliest in `order`, in terms of the others."""
+    """Express as many series as the identities determine in terms of the other series.
+
+    The series that come first in `order` are the ones solved for.
+    """
     rows = [dict(row) for row in rows]
     largest = [max(map(abs, row.values())) for row in rows]
     holding: dict[str, set[int]] = defaultdict(set)

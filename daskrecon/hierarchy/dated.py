@@ -18,7 +18,9 @@ from daskrecon.hierarchy.validity import tick_of
 
 
 class DatedHierarchy(Hierarchy):
-    """`series` may be in any order, since a store adds new series at the end.
+    """A hierarchy whose series or sums change with time.
+
+    `series` may be in any order, since a store adds new series at the end.
 
     `uppers` holds those that are an upper at any time, and `level` is each one's latest.
     """
@@ -76,7 +78,7 @@ class DatedHierarchy(Hierarchy):
         return DatedHierarchy(self._timeline, series, self._arbitrary_bottoms)
 
     def __eq__(self, other: object) -> bool:
-        """The same sums of the same series at every time."""
+        """Two are equal if they have the same sums of the same series at every time."""
         if not isinstance(other, Hierarchy):
             return NotImplemented
         ours, theirs = self._timeline, other._history(self._timeline.clock)

@@ -33,7 +33,10 @@ _DEEPEST_TREE = 100  # a longer chain of edges may be a cycle, which the fixed b
 
 
 def from_dated_edges(edges: Sequence[Sequence[Any]], validity: Validity) -> Hierarchy:
-    """A series that is a parent at any time is an upper, and is inactive while it has no bottom."""
+    """Build a hierarchy from edges with dates.
+
+    A series that is a parent at any time is an upper, and is inactive while it has no bottom.
+    """
     if not validity.has_limits:
         return _undated(builders.from_edges(edges))
     pairs = [builders.edge_names(edge, number) for number, edge in enumerate(edges, start=1)]
@@ -101,7 +104,7 @@ def _facts_of_tree(links: Facts, is_bottom: np.ndarray) -> tuple[Facts, Facts] |
 
 
 def from_dated_keys(keys: Any, scheme: KeyScheme, validity: Validity) -> Hierarchy:
-    """A bottom is active while any of its rows is valid."""
+    """Build a hierarchy from keys with dates. A bottom is active while any of its rows is valid."""
     if not validity.has_limits:
         return _undated(builders.from_keys(keys, scheme))
     with warnings.catch_warnings(action="ignore", category=DaskreconWarning):  # given below
@@ -144,7 +147,10 @@ def _undated(parts: Parts) -> Hierarchy:
 def _stretch_by_stretch(
     build: Callable[[np.ndarray], Parts | None], validity: Validity
 ) -> tuple[Timeline, list[str]]:
-    """`build` is given the rows that hold. The names come with the uppers first."""
+    """Build a fixed hierarchy for each stretch of time in which no row starts or ends.
+
+    `build` is given the rows that hold then. Returns the timeline and the names, uppers first.
+    """
     recorder, index, uppers = Recorder(), dict[str, int](), dict[str, None]()
     for start, stop, parts in _built(build, validity):
         uppers |= dict.fromkeys(parts.uppers)
@@ -156,7 +162,7 @@ def _stretch_by_stretch(
 def _built(
     build: Callable[[np.ndarray], Parts | None], validity: Validity
 ) -> Iterator[tuple[int, int, Parts]]:
-    """Each warning of the builder is given once, and an error says when it arises."""
+    """Call `build` for each stretch. Warnings are given once, and an error names its time."""
     ends = np.unique(np.concatenate([validity.start, validity.stop, [EARLIEST, LATEST]]))
     warned = set()
     for start, stop in pairwise(ends.tolist()):

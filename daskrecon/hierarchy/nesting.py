@@ -113,7 +113,7 @@ class Nesting:
         return forests
 
     def _grow(self, smallest_first: list[int]) -> Forest:
-        """Add each upper that is a union of the tops so far."""
+        """Build a forest from the bottom up, adding each upper that is a union of its roots."""
         size = np.concatenate([np.diff(self.matrix.indptr), np.ones(self.n_bottoms, np.int64)])
         top = np.arange(self.n_series)
         children = {}

@@ -210,7 +210,7 @@ class Hierarchy:
         return self
 
     def _structures(self, times: np.ndarray) -> Iterator[tuple[np.ndarray, Structure]]:
-        """Each structure that holds at some of these times, after their positions."""
+        """Yield (positions in `times`, structure) for each structure that holds at any of them."""
         yield np.arange(times.size), Structure(self, np.arange(len(self.series)))
 
     def _history(self, clock: Clock) -> Timeline:
@@ -246,7 +246,7 @@ class Hierarchy:
         return _extended(self.matrix if self._is_plain else abs(self.matrix), np.abs(values))
 
     def __eq__(self, other: object) -> bool:
-        """The same sums of the same series, in whatever order."""
+        """Two are equal if they have the same sums of the same series, in any order."""
         if not isinstance(other, Hierarchy):
             return NotImplemented
         ours, theirs = self._sorted(), other._sorted()
@@ -261,13 +261,16 @@ class Hierarchy:
         return f"<Hierarchy: uppers {listing(self.uppers)}; bottoms {listing(self.bottoms)}>"
 
     def _sorted(self) -> "Hierarchy":
-        """In order of name. We compute in this order, so that no file's order decides a bit."""
+        """This hierarchy with its series sorted by name.
+
+        All computing is done in this order, so the order of a file's rows cannot change a result.
+        """
         uppers = np.array(sorted(range(len(self.uppers)), key=self.uppers.__getitem__), int)
         bottoms = np.array(sorted(range(len(self.bottoms)), key=self.bottoms.__getitem__), int)
         return self._take(uppers, bottoms)
 
     def _take(self, uppers: np.ndarray, bottoms: np.ndarray) -> "Hierarchy":
-        """With only these uppers and bottoms, in this order."""
+        """A hierarchy with only these uppers and bottoms, in this order."""
         parts = self._parts._replace(
             uppers=[self.uppers[upper] for upper in uppers.tolist()],
             bottoms=[self.bottoms[bottom] for bottom in bottoms.tolist()],

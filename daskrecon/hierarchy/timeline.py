@@ -23,7 +23,11 @@ Clock = Literal["integers", "dates", "instants"]
 
 
 class Facts(NamedTuple):
-    """Each says that a pair of indices has a value from `start` until just before `stop`."""
+    """A table whose rows each give a value to a pair of indices, for a span of time.
+
+    The span runs from `start` until just before `stop`. For example, the pair (upper, bottom) has a
+    weight.
+    """
 
     first: np.ndarray
     second: np.ndarray
@@ -50,7 +54,7 @@ class Facts(NamedTuple):
         return cut.take(cut.start < cut.stop)
 
     def merged(self) -> "Facts":
-        """In order of pair and time, with one fact for each unbroken stretch of one value."""
+        """The facts sorted by pair and time, with adjoining spans of the same value joined."""
         facts = self.take(np.lexsort((self.start, self.pair)))
         begins = np.ones(facts.start.size + 1, bool)
         begins[1:-1] = (
@@ -81,7 +85,7 @@ class Timeline:
 
     @classmethod
     def of(cls, names: Sequence[str], roles: Facts, terms: Facts, clock: Clock) -> "Timeline":
-        """From names and facts in any order. Equal histories give equal arrays."""
+        """Build a timeline from names and facts in any order. Equal histories give equal arrays."""
         order = sorted(range(len(names)), key=names.__getitem__)
         place = np.argsort(order)
         roles = roles._replace(first=place[roles.first])
@@ -141,7 +145,7 @@ class Timeline:
         return np.cumsum(changes[:-1])
 
     def with_names(self, names: Sequence[str]) -> "Timeline":
-        """With more series, which are never active."""
+        """This timeline with more series, which are never active."""
         return Timeline.of(list(dict.fromkeys((*self.names, *names))), *self.facts, self.clock)
 
     def then(self, later: "Timeline", tick: int) -> "Timeline":

@@ -39,7 +39,7 @@ class Validity(NamedTuple):
 
 
 def validity_in(table: Any) -> Validity | None:
-    """From a frame or a mapping of columns. None if it has neither column."""
+    """Read the dates of a frame or a mapping of columns. None if it has neither column."""
     names = getattr(table, "columns", table if isinstance(table, Mapping) else ())
     names = getattr(table, "column_names", names)  # in Arrow, `columns` holds the values
     folded = {re.sub(r"[\s-]+", "_", str(name).strip().casefold()): name for name in names}
@@ -52,7 +52,7 @@ def _cells(column: Any) -> list[Any]:
 
 
 def parse_validity(columns: Mapping[str, Sequence[Any]], place: Callable[[int], str]) -> Validity:
-    """From the cells of `valid_from`, `valid_to` or both. A date stands for its whole day."""
+    """Parse the cells of `valid_from`, `valid_to` or both. A date stands for its whole day."""
     ticks, clocks = {}, {}
     for name, cells in columns.items():
         for row, cell in enumerate(cells):
@@ -98,7 +98,7 @@ def tick_text(tick: int, clock: Clock) -> str:
 
 
 def tick_of(time: Any, clock: Clock) -> int:
-    """A time that a user gives. On a clock in UTC, one with no zone is in UTC, as in a store."""
+    """Convert a user's time to a tick. On a UTC clock, a time with no zone is taken as UTC."""
     time = getattr(time, "values", time)
     time = time[()] if isinstance(time, np.ndarray) else time
     if clock == "dates" and isinstance(time, datetime):
@@ -110,7 +110,7 @@ def tick_of(time: Any, clock: Clock) -> int:
 
 
 def _parse(cell: Any) -> tuple[int, Clock]:
-    """Dates past what nanoseconds can hold, such as 9999-12-31, mean no limit."""
+    """Parse one time. Dates beyond the range of nanoseconds, such as 9999-12-31, mean no limit."""
     clock: Clock = "dates"
     try:
         if isinstance(cell, str):

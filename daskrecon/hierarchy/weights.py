@@ -26,7 +26,7 @@ def add_terms(total: Terms, terms: Terms, factor: float) -> None:
 
 
 def matrix_of(rows: Sequence[Terms], n_columns: int) -> sparse.csr_array:
-    """From combinations of column numbers."""
+    """A sparse matrix from rows that each map column numbers to weights."""
     indptr = np.cumsum([0, *map(len, rows)])
     indices = np.fromiter((column for row in rows for column in row), np.int64, indptr[-1])
     data = np.fromiter((weight for row in rows for weight in row.values()), float, indptr[-1])
@@ -53,7 +53,8 @@ def weighted_sums(
     sums: dict[str, Terms] = {name: {index: 1.0} for index, name in enumerate(bottoms)}
     for parent in (name for name in children_first if name in weights):
         sums[parent] = {}
-        for child in sorted(weights[parent]):  # so that the order of the edges decides no bit
+        # So that the order of the edges cannot change the rounding.
+        for child in sorted(weights[parent]):
             add_terms(sums[parent], sums[child], weights[parent][child])
         if not sums[parent]:
             raise InputError(
@@ -67,7 +68,10 @@ def weighted_sums(
 
 
 def _warn_of_repeats(matrix: sparse.csr_array, uppers: list[str], bottoms: Sequence[str]) -> None:
-    """A column of ones looks harmless, but changes the sums where paths meet again."""
+    """Warn if an upper counts a bottom more than once.
+
+    A `weight` column of ones looks harmless, but does that where two paths lead to one bottom.
+    """
     entries = matrix.tocoo()
     if (entries.data > 1).any():
         most = entries.data.argmax()

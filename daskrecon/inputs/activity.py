@@ -19,10 +19,10 @@ from daskrecon.settings import Settings
 
 
 class Activity(NamedTuple):
-    """Arrays of row × series."""
+    """Which series are active, and their actuals. Both arrays are row × series."""
 
     active: np.ndarray
-    actual: np.ndarray  # NaN if inactive; an upper's that is missing is the sum of its bottoms'
+    actual: np.ndarray  # NaN if inactive; a missing upper is filled with the sum of its bottoms
 
 
 def varies(hierarchy: Hierarchy, settings: Settings) -> bool:
@@ -37,7 +37,10 @@ def find_activity(
     given: Mapping[str, Cells],
     actual: np.ndarray,
 ) -> Activity:
-    """The rows run through `times`, each with the same number of extra labels."""
+    """Find each row's active series and actuals.
+
+    The rows are in order of `times`, with the same number of rows for each time.
+    """
     if not varies(hierarchy, settings):
         return Activity(np.broadcast_to(True, actual.shape), filled_actuals(hierarchy, actual))
     forecast = has_forecast(given, actual.shape)
@@ -53,13 +56,16 @@ def find_activity(
 
 
 def filled_actuals(hierarchy: Hierarchy, actual: np.ndarray) -> np.ndarray:
-    """A missing upper value is the sum of its bottoms."""
+    """The actuals, with each missing upper filled by the sum of its bottoms."""
     sums = hierarchy.aggregate(actual[..., len(hierarchy.uppers) :])
     return np.where(np.isnan(actual), sums, actual)
 
 
 def present_bottoms(forecast: np.ndarray) -> np.ndarray:
-    """Those with a forecast. A row in which no bottom has one does not say which exist."""
+    """Which bottoms exist under `absent: inactive`: those with a forecast.
+
+    In a row where no bottom has a forecast, all are taken to exist.
+    """
     return forecast | ~forecast.any(axis=1, keepdims=True)
 
 
@@ -73,14 +79,17 @@ def has_forecast(given: Mapping[str, Cells], shape: tuple[int, ...]) -> np.ndarr
 def structures_of_rows(
     hierarchy: Hierarchy, times: np.ndarray, n_rows: int
 ) -> Iterator[tuple[np.ndarray, Structure]]:
-    """Each structure that the hierarchy has at these times, after its rows."""
+    """Yield (rows, structure) for each structure that the hierarchy has at these times."""
     each = n_rows // times.size
     for positions, structure in hierarchy._structures(times):
         yield ranges(positions * each, np.full(positions.size, each)), structure
 
 
 def only_bottoms(structure: Structure, present: np.ndarray) -> Structure | None:
-    """Without the other bottoms, and the uppers that they leave empty. None if no upper is left."""
+    """The structure with only the `present` bottoms, and the uppers that still have any.
+
+    Returns None if no upper is left.
+    """
     if present.all():
         return structure
     fixed, n_uppers = structure.hierarchy, len(structure.hierarchy.uppers)
@@ -94,7 +103,7 @@ def only_bottoms(structure: Structure, present: np.ndarray) -> Structure | None:
 def select_cells(
     given: Mapping[str, Cells], n_series: int, rows: np.ndarray, series: np.ndarray
 ) -> dict[str, Cells]:
-    """The forecasts of some rows, which ascend, and some series, numbered anew."""
+    """The forecasts of these rows and series, renumbered from 0. `rows` must be ascending."""
     column = np.full(n_series, -1)
     column[series] = np.arange(series.size)
     selected = {}
@@ -139,7 +148,10 @@ def clock_of(time: xr.DataArray) -> Clock:
 
 
 def on_clock(hierarchy: Hierarchy, time: xr.DataArray) -> Hierarchy:
-    """The hierarchy with its dates counted as `time` is. Dates with no zone take that of `time`."""
+    """The hierarchy with its dates on the same clock as `time`.
+
+    Dates with no zone are taken to be in the zone of `time`.
+    """
     clock = clock_of(time)
     if not isinstance(hierarchy, DatedHierarchy) or hierarchy._timeline.clock == clock:
         return hierarchy

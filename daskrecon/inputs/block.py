@@ -16,14 +16,17 @@ from daskrecon.settings import Settings
 
 
 class Shared(NamedTuple):
-    """Matrices that rows have in common."""
+    """Residual or covariance matrices. Each is held once, however many rows use it."""
 
     values: np.ndarray
     of_row: np.ndarray
-    series: np.ndarray  # those that have a column
+    series: np.ndarray  # the series that have a column
 
     def select(self, rows: np.ndarray, series: np.ndarray, square: bool) -> "Shared":
-        """For these rows and series. A covariance is `square`; residuals have times instead."""
+        """Keep only these rows and series.
+
+        `square` is for a covariance, both of whose axes are series. Residuals are time × series.
+        """
         used, of_row = np.unique(self.of_row[rows], return_inverse=True)
         if square:
             return Shared(self.values[np.ix_(used, series, series)], of_row, np.arange(series.size))
@@ -66,7 +69,7 @@ class Block:
     covariance: Shared | None = None
     history: ErrorHistory | None = None
     past_actuals: PastActuals | None = None
-    rows: np.ndarray | None = None  # if it has only some of the labels' rows, which those are
+    rows: np.ndarray | None = None  # in a block from `select`, its rows in the whole block
     # With `periods`, row × series: the part of each upper that is past, so that u = A b + observed.
     observed: np.ndarray | None = None
 
@@ -79,12 +82,15 @@ class Block:
         return math.prod(self.shape) if self.rows is None else self.rows.size
 
     def activity(self) -> Activity:
-        """Of a whole block. All the series of a selected one are active."""
+        """The active series and their actuals.
+
+        Call it on a whole block only: in one that comes from `select`, every series is active.
+        """
         times = self.labels["time"]
         return find_activity(self.hierarchy, self.settings, times, self.given, self.actual)
 
     def select(self, rows: np.ndarray, series: np.ndarray, hierarchy: Hierarchy) -> "Block":
-        """Some rows, ascending, of a whole block, with only the series of this hierarchy."""
+        """A smaller block with these rows, in ascending order, and only this hierarchy's series."""
         return replace(
             self,
             hierarchy=hierarchy,

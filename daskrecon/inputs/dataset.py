@@ -27,7 +27,7 @@ _ENTRY_DIMS = {"probability": "count", "sample_value": "sample", "quantile_value
 
 
 class Inputs:
-    """A base dataset with a sound layout, and what it is to be reconciled with."""
+    """A base dataset whose layout has been checked, with its hierarchy and settings."""
 
     def __init__(
         self,
@@ -38,7 +38,11 @@ class Inputs:
         past_errors: bool = False,
         horizon_is_steps: bool = True,
     ) -> None:
-        """`horizon_is_steps` is False for a part of a base in which that does not hold."""
+        """Check the layout of `base`.
+
+        A caller that passes a slice of a larger base sets `horizon_is_steps` to False if the
+        horizons of the whole base are not counts of steps.
+        """
         self.base = conform(base, hierarchy, source)
         self.hierarchy = on_clock(hierarchy, self.base["time"])
         self.settings, self.source = settings, source
@@ -72,7 +76,7 @@ class Inputs:
 
     @property
     def given_hierarchy(self) -> Hierarchy:
-        """The user's own, which is what a store keeps."""
+        """The hierarchy as the user gave it, which is what a store keeps."""
         return self.hierarchy
 
     @property
@@ -131,11 +135,11 @@ class Inputs:
         )
 
     def warnings(self) -> Iterator[str]:
-        """What the layout alone gives reason to warn of."""
+        """Warnings that follow from the dimensions and coordinates, with no values read."""
         return iter(())
 
     def _whole(self, region: Region) -> Region:
-        """With a start and a stop along every dimension."""
+        """The region with an explicit start and stop along every dimension."""
         return {d: slice(*region.get(d, slice(None)).indices(n)) for d, n in self.sizes.items()}
 
     def _n_rows(self, region: Region) -> int:
@@ -145,7 +149,7 @@ class Inputs:
         return self._by_series("actual", region)
 
     def _load(self, variable: xr.Variable, region: Region, *own: str) -> np.ndarray:
-        """Row × the variable's own dimensions, broadcast over what it lacks."""
+        """Load a variable as row × `own` dimensions, broadcast over those that it lacks."""
         sizes = {dim: part.stop - part.start for dim, part in region.items()}
         rest = {dim: variable.sizes.get(dim) or self.base.sizes[dim] for dim in own}
         loaded = variable.isel(region, missing_dims="ignore").compute(scheduler="synchronous")
@@ -154,7 +158,7 @@ class Inputs:
         )
 
     def _positions(self, name: str) -> np.ndarray:
-        """Where each label of a coordinate of series lies, in order of name."""
+        """For each label of the coordinate `name`, its position among the series sorted by name."""
         codes, names = factorize(self.base[name].values)
         return self._names.get_indexer(pd.Index(names, dtype=object))[codes]
 
@@ -272,7 +276,7 @@ class Inputs:
             known = own + 1 - self._load(self._steps_back(), region)
         if "origin" in self.base:
             origin: Any = self._load(self.base["origin"].variable, region)
-            # A hub dates a round by a time that is still to be observed.
+            # A hub's origin is its reference date, which is itself still to be observed.
             unobserved = SourceLayout.of(self.base).origin_unobserved
             observed = times.searchsorted(origin, side="left" if unobserved else "right")
             known = np.where(pd.isna(origin), known, observed)
@@ -294,7 +298,10 @@ class Inputs:
         return PastActuals.known(histories, of_row, known)
 
     def _history(self, region: Region) -> ErrorHistory:
-        """Read back from the origins, further each time, until every window is full."""
+        """The earlier forecasts and actuals that give each row its window of past errors.
+
+        Some times have no usable error, so it reads further back until every window is full.
+        """
         window, n_series = self.settings.error_window, len(self._names)
         known = self._known_times(region).reshape(region["time"].stop - region["time"].start, -1)
         n_extra, last, reach = known.shape[1], max(int(known.max()), 1), window

@@ -63,7 +63,7 @@ def find_hidden_total(block: Block, mean: np.ndarray) -> str | None:
 
 
 def _centres(block: Block, mean: np.ndarray) -> np.ndarray:
-    """NaN where there is no forecast. Quantiles count by the middle one, not by their range."""
+    """A central value of each forecast: its mean, or its middle quantile. NaN if there is none."""
     centres = np.full(mean.size, np.nan)
     for family, cells in block.given.items():
         centres[cells.index] = mean.flat[cells.index]
@@ -84,7 +84,7 @@ def _largest_bottoms(hierarchy: Hierarchy, size: np.ndarray) -> np.ndarray:
 def _compare(
     hierarchy: Hierarchy, values: np.ndarray, largest: np.ndarray, tolerance: np.ndarray | float
 ) -> np.ndarray:
-    """Three counts of rows for each upper.
+    """Count three kinds of row for each upper.
 
     They are the rows that can be compared, those in which the largest bottom is about the sum of
     the others, and those in which the upper's own value shows that all its bottoms belong in it.

@@ -1,4 +1,4 @@
-"""What is allowed in a base, but may be a mistake that the user should hear of."""
+"""Things in the input that are allowed, but may be mistakes that the user should hear of."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -99,7 +99,7 @@ class InputWarnings:
 
 
 def find_input_warnings(block: Block, mean: np.ndarray, variance: np.ndarray) -> InputWarnings:
-    """`mean` and `variance` are those of the forecasts, by row and series."""
+    """Look for likely mistakes in a block. `mean` and `variance` are row × series."""
     forecast, has_actual = has_forecast(block.given, block.actual.shape), ~np.isnan(block.actual)
     with_values, total = (
         int((forecast | has_actual).any(axis=1).sum()),

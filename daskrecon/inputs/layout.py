@@ -171,7 +171,7 @@ def _families(base: xr.Dataset) -> xr.Variable:
 
 
 def _needs(family: str) -> list[tuple[str, ...]]:
-    """The variables that the family needs: one from each group."""
+    """Groups of variables, such as (size, alpha). The family needs one variable from each group."""
     if (entries := FAMILIES[family].entries) is not None:
         return [(entries, "pmf_probability") if family == "pmf" else (entries,)]
     return [

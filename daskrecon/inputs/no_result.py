@@ -15,7 +15,7 @@ _TIMES_AT_ONCE = 16
 
 
 def no_result(inputs: Inputs) -> InputError:
-    """The refusal. It reads the base only until it has an example."""
+    """Build the error for such a run. The base is read only until an example is found."""
     example, lacking = "", ""
     for place, present, absent in _rows(inputs):
         if not example and absent:

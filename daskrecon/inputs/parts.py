@@ -36,7 +36,10 @@ class Part(NamedTuple):
 
 
 def parts_of(block: Block, forecast_only: bool = False) -> Iterator[Part]:
-    """Rows with no active sum are in no part, nor with `forecast_only` those with no forecast."""
+    """Split a block into parts that each have one fixed hierarchy.
+
+    Rows with no active upper are left out. With `forecast_only`, so are rows with no forecast.
+    """
     forecast, times = has_forecast(block.given, block.actual.shape), block.labels["time"]
     wanted = np.logical_or(forecast.any(axis=1), not forecast_only)
     if wanted.all() and not varies(block.hierarchy, block.settings):
@@ -81,13 +84,13 @@ class Structures:
         return Structures({**ours, **theirs, **shared})
 
     def sample(self) -> "Structures":
-        """A few from the first to the last, for advice, which is not worth a look at each."""
+        """A few structures, spread from first to last. Advice need not check them all."""
         items = sorted(self.first_time.items(), key=lambda item: (item[1], item[0]))
         chosen = np.linspace(0, len(items) - 1, min(len(items), _SAMPLED)).round().astype(int)
         return Structures(dict(items[index] for index in chosen))
 
     def each(self, hierarchy: Hierarchy) -> Iterator[tuple[Any, Structure]]:
-        """In order of time."""
+        """Yield the structures in order of time."""
         for time, (_, mask) in sorted((time, key) for key, time in self.first_time.items()):
             for _, dated in hierarchy._structures(np.array([time])):
                 bits = np.unpackbits(np.frombuffer(mask, np.uint8))[: len(dated.hierarchy.bottoms)]

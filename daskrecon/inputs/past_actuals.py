@@ -14,7 +14,7 @@ class PastActuals(NamedTuple):
 
     @classmethod
     def known(cls, values: np.ndarray, of_row: np.ndarray, n_known: np.ndarray) -> "PastActuals":
-        """From the base's first times, of which each row had seen `n_known` at its origin.
+        """Build it from the base's first times. Each row had seen `n_known` of them at its origin.
 
         Empty times at either end are cut, so that they have no effect on a block's fingerprint.
         """

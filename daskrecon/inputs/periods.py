@@ -46,7 +46,11 @@ def open_inputs(
 
 
 class PeriodInputs(Inputs):
-    """Its hierarchy has the user's series at every step, and its actuals are summed when read."""
+    """Inputs by calendar period.
+
+    The hierarchy has a series for each of the user's series at each step, such as the second
+    quarter ahead. The actuals of the finest period are summed to those steps as they are read.
+    """
 
     hierarchy: PeriodHierarchy
     sorted: PeriodHierarchy

@@ -19,7 +19,10 @@ from daskrecon.methods.mint.covariance import standardise
 
 @dataclass(frozen=True)
 class Workload:
-    """In whole numbers, so that the order in which blocks are merged cannot matter."""
+    """The size of the work, for estimating its cost.
+
+    It is counted in whole numbers, so that the order in which blocks are merged cannot matter.
+    """
 
     rows: int = 0
     spans: np.ndarray | int = 0  # by series, summed over the rows
@@ -34,16 +37,20 @@ class Workload:
 
 @dataclass(frozen=True)
 class InputSummary:
-    """The arrays have an entry for each series, in order of name, and merge by their maximum."""
+    """What the checks of the input found.
+
+    Each array has an entry for each series, in order of name. Two summaries merge by taking the
+    larger entry.
+    """
 
     has_forecast: np.ndarray
     has_values: np.ndarray  # samples or quantiles
     not_counts: np.ndarray  # some of them are negative or not whole
     mean: np.ndarray
     reach: np.ndarray  # mean + 10 standard deviations, also of the sum of its bottoms
-    span: np.ndarray  # the counts that it is spread over
-    bare: np.ndarray  # it is a point, and the table of residuals has too few of its own
-    pinned: np.ndarray  # it is a Gaussian of sigma 0 over bottoms that are not all certain
+    span: np.ndarray  # how many counts its distribution is spread over
+    bare: np.ndarray  # a point forecast with too few residuals to get a spread
+    pinned: np.ndarray  # a Gaussian of sigma 0 whose bottoms are not all certain
     workload: Workload
     input_warnings: InputWarnings
     active: np.ndarray  # in some reconciliation that has forecasts
@@ -64,7 +71,7 @@ class InputSummary:
         return cls(no, no, no, zero, zero, zero, no, no, Workload(), InputWarnings(), no)
 
     def placed(self, series: np.ndarray, n_series: int) -> "InputSummary":
-        """The summary of some series, at their positions among all."""
+        """Widen a summary of some series to all `n_series`. `series` gives their positions."""
 
         def spread(values: Any) -> np.ndarray:
             whole = np.zeros(n_series, values.dtype)
@@ -101,7 +108,7 @@ def summarise_input(block: Block) -> InputSummary:
 
 
 def _summarise(block: Block) -> InputSummary:
-    """Of a block with one fixed hierarchy."""
+    """Check and summarise a block that has one fixed hierarchy."""
     hierarchy = block.hierarchy
     n_series, n_uppers = len(hierarchy.series), len(hierarchy.uppers)
     forecast, has_values, not_counts = np.zeros((3, n_series), bool)
@@ -184,7 +191,7 @@ def _check_joint(block: Block, cells: Cells) -> None:
     """The bottoms of a reconciliation must have the same samples."""
     rows, series = np.divmod(cells.index, len(block.hierarchy.series))
     bottom = series >= len(block.hierarchy.uppers)
-    scattered = np.sin(1 + cells.labels)  # sets of labels that differ do not add up alike
+    scattered = np.sin(1 + cells.labels)  # different sets of labels then have different sums
     signature = cells.reduce(np.add, scattered)[bottom]
     differs = (np.diff(rows[bottom]) == 0) & (np.diff(signature) != 0)
     if differs.any():

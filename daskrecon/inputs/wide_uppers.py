@@ -17,7 +17,7 @@ _OFTEN = 1 / 3  # of an upper's forecasts
 
 
 class WideUppers(NamedTuple):
-    """Numbers of forecasts, by upper. Those of two blocks add."""
+    """For each upper, how many forecasts were wide and how many were compared."""
 
     wide: np.ndarray | int = 0
     compared: np.ndarray | int = 0

@@ -16,7 +16,8 @@ from daskrecon.store.grid import Index
 from daskrecon.store.ledger import Ledger
 from daskrecon.store.reading import ResultStore
 
-# Some warnings say that a thing never occurs, so one occurrence on any night silences them.
+# Some warnings say that a thing never occurs in the input. The ledger remembers whether these
+# things have occurred in any run, since one occurrence makes such a warning untrue.
 _EVER_SEEN = ("zeros", "beside_forecasts")
 
 
@@ -66,7 +67,7 @@ def remembered(ledger: Ledger, found: InputSummary, inputs: Inputs) -> Ledger:
 
 
 def recalled(ledger: Ledger, inputs: Inputs) -> InputSummary:
-    """The inverse of `remembered`. Series that have been added since have seen nothing."""
+    """Rebuild the summary that `remembered` saved. Series added since then get empty entries."""
     nothing = InputSummary.of_nothing(len(inputs.sorted.series))
     order = pd.Index(inputs.sorted.series, dtype=object).get_indexer(inputs.hierarchy.series)
     arrays = {}

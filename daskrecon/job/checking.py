@@ -27,7 +27,7 @@ class Checked(NamedTuple):
 
 
 def is_done(reader: Reader, index: Index, marker: Marker) -> bool:
-    """Whether a marker that fits its inputs leaves nothing to compute."""
+    """Whether nothing is left to compute, given that the marker matches the block's input."""
     return (
         marker.shape == reader.grid.shape(index)
         and marker.reconcilers == reader.inputs.settings.reconcilers

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from daskrecon.inputs.dataset import Inputs
 
 BLOCK_BYTES = 64_000_000
-# Long enough to dwarf a task's overhead, and short enough to lose little and to share out evenly.
+# A block should take much longer than a task's overhead. But it should be short enough that a crash
+# loses little, and that the work spreads evenly over the workers.
 SHORTEST_SECONDS, LONGEST_SECONDS = 0.5, 5.0
 BLOCKS_WANTED = 200
 FEW_BLOCKS = 8  # fewer are rounded up to a power of two, so that no core waits for the last
@@ -16,7 +17,7 @@ FEWEST_SERIES = 32  # in a chunk of a store whose series change
 
 
 def chunks_to_check(inputs: Inputs) -> dict[str, int]:
-    """For the read-only pass over a new store's input, before any cost is known."""
+    """The block shape for checking a new store's input, when the cost is not yet known."""
     return _shape(inputs, _rows_in_memory(inputs))
 
 
@@ -43,7 +44,11 @@ def _rows_in_memory(inputs: Inputs) -> int:
 
 
 def _shape(inputs: Inputs, rows: int) -> dict[str, int]:
-    """Few times and many extra labels, since a new day recomputes the last times' blocks."""
+    """A block shape with about `rows` reconciliations.
+
+    It favours few times and many extra labels, since a new day rewrites the blocks of the last
+    times.
+    """
     n_times, *extra = inputs.sizes.values()
     # With past errors, each block also reads the window before it.
     fewest = inputs.settings.error_window if inputs.past_errors else FEWEST_TIMES
@@ -59,7 +64,7 @@ def _shape(inputs: Inputs, rows: int) -> dict[str, int]:
 
 
 def _extra(sizes: Mapping[str, int], rows: int) -> dict[str, int]:
-    """Short dimensions, such as horizon, stay whole for as long as they can."""
+    """Share `rows` among the extra dimensions. Short ones, such as horizon, stay whole longest."""
     chunks = {dim: 0 for dim in sizes if dim != "time"}
     for dim in sorted(chunks, key=sizes.__getitem__):
         chunks[dim] = _even(sizes[dim], max(rows, 1))
@@ -68,5 +73,5 @@ def _extra(sizes: Mapping[str, int], rows: int) -> dict[str, int]:
 
 
 def _even(size: int, most: int) -> int:
-    """The chunk that cuts `size` into as few parts as `most` does, but equal ones."""
+    """The smallest chunk size that cuts `size` into no more parts than `most` would."""
     return math.ceil(size / math.ceil(size / most))

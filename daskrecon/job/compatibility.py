@@ -1,4 +1,4 @@
-"""What a store is bound to, and saying how a run differs from it."""
+"""Which settings a store keeps fixed, and the messages for a run that changes them."""
 
 import json
 from typing import Any
@@ -25,13 +25,16 @@ def bound_settings(settings: Settings, past_errors: bool) -> dict[str, Any]:
 
 
 def same_settings(stored: ResultStore, inputs: Inputs) -> bool:
-    """Apart from added methods. A few settings may change, at the cost of redoing every block."""
+    """Whether the settings equal the store's, ignoring the methods.
+
+    A few settings may differ without a refusal, but every block is then checked again.
+    """
     before, now = (bound_settings(each.settings, each.past_errors) for each in (stored, inputs))
     return before | {"methods": None} == now | {"methods": None}
 
 
 def _by_label(settings: Settings) -> dict[str, Any]:
-    """The order of the methods changes no number."""
+    """The methods' options by label, since the order of the methods changes no result."""
     return {m.label: m.model_dump(mode="json", exclude_defaults=True) for m in settings.methods}
 
 
@@ -73,7 +76,7 @@ def check_config(stored: ResultStore, config: Config, hierarchy: Hierarchy) -> N
 
 
 def check_labels(stored: ResultStore, inputs: Inputs) -> None:
-    """A base store replaces the last run's, so it must still hold all that has results."""
+    """Refuse a base store that lacks a time, label or dimension which the results have."""
     before = stored.dataset
     extra = tuple(stored.chunks)[1:]
     if extra != inputs.extra:
@@ -99,7 +102,7 @@ def cannot_update(stored: ResultStore, differences: list[str], remedy: str = "")
 
 
 def _rerun(stored: ResultStore) -> str:
-    """How to take the store's history over to one with other settings."""
+    """The sentence that tells the user how to copy the history to a store with other settings."""
     if "base" not in stored.root.nodes:
         return ""
     key = "actuals" if stored.root.attrs["base_store"] or stored.config["model"] else "forecasts"

@@ -45,7 +45,7 @@ Connect = Callable[[], "Client"]  # starts or joins the cluster when it is first
 
 
 def execute(config: Config, client: Connect, overwrite: bool) -> dict[str, Any]:
-    """Return the store's status."""
+    """Run the job, and return the store's status."""
     with ExitStack() as stack:
         output = stack.enter_context(Output(config, "result"))
         old = output.root
@@ -82,7 +82,7 @@ def execute(config: Config, client: Connect, overwrite: bool) -> dict[str, Any]:
 
     kept = status["blocks_total"] - computed
     log.info(f"{root.folder} is complete: {computed:,} block(s) computed, {kept:,} kept")
-    # A time and horizon that nobody forecast is no fault.
+    # A time and horizon with no forecast at all needs no warning.
     empty = sum(marker.empty for marker in ledger.markers.values()) * len(config.reconcilers)
     flags = status["status"] | {"missing_forecast": status["status"]["missing_forecast"] - empty}
     if advice := flag_advice(flags, len(config.reconcilers), resolved, first_gap):
@@ -132,7 +132,7 @@ def _contents(plan: Plan, labels: xr.Dataset) -> writing.Contents:
 
 
 def _work(plan: Plan, root: Root, labels: xr.Dataset, lock: Lock) -> Work:
-    """Workers read the tables from the store, where they now are."""
+    """What every task needs. The tables are stored by now, so workers read them from the store."""
     sources = replace(plan.sources, own=ResultStore(root).base)
     reader = Reader.of(sources.inputs(), dict(plan.grid.chunks))
     may_change, is_update = sources.outside is not None, plan.stored is not None

@@ -46,7 +46,7 @@ def refused_change(before: Hierarchy, given: Hierarchy, config: Config) -> str |
 def hierarchy_for_run(
     stored: ResultStore, given: Hierarchy, config: Config, tables: xr.Dataset | None
 ) -> Hierarchy:
-    """Its series are the store's, in their order, and then any new ones."""
+    """The hierarchy for this run. Its series are the store's, in their order, then any new ones."""
     before, time = stored.hierarchy, stored.times
     dated = isinstance(before, DatedHierarchy) or isinstance(given, DatedHierarchy)
     if not dated and before == given:
@@ -68,7 +68,11 @@ def hierarchy_for_run(
 
 
 def taken_over(source: Folder, given: Hierarchy) -> Hierarchy:
-    """For a new store that copies another's base. Its latest hierarchy stands for its history."""
+    """The hierarchy for a new store that copies another store's base.
+
+    If `given` equals the latest hierarchy of that store, its whole history of changes is taken
+    over.
+    """
     if given._has_dates:
         return given
     before = hierarchy_of_result(source)
@@ -76,7 +80,10 @@ def taken_over(source: Folder, given: Hierarchy) -> Hierarchy:
 
 
 def _states_its_history(before: Hierarchy, given: Hierarchy) -> bool:
-    """Columns of dates that are all empty do so only for a store that has had dates."""
+    """Whether `given` says what held at every time, by its columns `valid_from` and `valid_to`.
+
+    If those columns are all empty, they count only for a store whose hierarchy has had dates.
+    """
     return isinstance(given, DatedHierarchy) or (given._has_dates and before._has_dates)
 
 

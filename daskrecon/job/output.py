@@ -1,4 +1,4 @@
-"""The place that a run writes to, and its right to write there."""
+"""The result store that a run writes to, and the lock on it."""
 
 from contextlib import ExitStack
 from types import TracebackType

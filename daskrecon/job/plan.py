@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 CHECKED_HERE_BYTES = 50_000_000  # a smaller base store is checked before a cluster could start
-SENT_BYTES = 50_000_000  # of tables beside a base store, which each worker then needs
+SENT_BYTES = 50_000_000  # the most that is sent to each worker, of tables beside a base store
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Plan:
     base_update: BaseUpdate | None
     done: dict[Index, Marker]
     empty: list[Index]  # blocks that are due, but have no input and so need no task
-    ledger: Ledger  # as it holds once the new input is stored
+    ledger: Ledger  # as it will be once the new input is stored
     clearing: Clearing
     first_gap: str  # where one bottom has no forecast though others have, if anywhere
 
@@ -143,7 +143,8 @@ def _clearing(
     """The blocks that would show a wrong number under the new input or the new labels."""
     old = stored.root.blocks
     if any(resolved.counts.get(name, was) != was for name, was in stored.counts.items()):
-        return Clearing(list(old.grid), forget=True)  # no fingerprint covers this decision
+        # Which series are counts is no part of a fingerprint.
+        return Clearing(list(old.grid), forget=True)
     before = stored.settings.reconcilers
     if resolved.settings.reconcilers[: len(before)] != before:
         moving = valid
@@ -164,7 +165,11 @@ def _checks(
     output: Folder | None,
     client: Callable[[], "Client"],
 ) -> Generator[tuple[tuple[Index, int], Checked], None, None]:
-    """Tables that are not stored yet are only here, so only a base store is checked by workers."""
+    """Check the blocks, in this process or on the workers.
+
+    Only a large base store goes to the workers, since they cannot see tables that are not stored
+    yet.
+    """
     check = partial(check_block, reader, output)
     outside, own = sources.outside, sources.own
     too_large_to_send = own is not None and own.nbytes > SENT_BYTES

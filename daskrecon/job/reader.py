@@ -17,7 +17,7 @@ from daskrecon.store.blocks import NOT_FORECAST, Marker
 from daskrecon.store.grid import Grid, Index
 from daskrecon.store.spans import label_span
 
-# Every forecast has a value in one of these variables.
+# Every forecast has a value in one of these variables, so they show whether a block is empty.
 _FORECAST_LEADS = sorted(
     {"pmf_probability", *(f.entries or f.scalars[0] for f in FAMILIES.values())}
 )
@@ -27,7 +27,7 @@ _FORECAST_LEADS = sorted(
 class Reader:
     inputs: Inputs
     grid: Grid
-    salt: str  # a hash of all else that a block's numbers depend on
+    salt: str  # a hash of the settings, which goes into every block's fingerprint
     _with_fewer_methods: dict[frozenset[str], "Reader"] = field(default_factory=dict)
 
     @classmethod
@@ -37,7 +37,7 @@ class Reader:
         return cls(inputs, Grid(inputs.sizes, chunks), salt)
 
     def read(self, index: Index, start: int = 0, shape: tuple[int, ...] = ()) -> Block:
-        """From the block's time at position `start`, and only up to `shape` if that is given."""
+        """Read a block from its time at position `start` on, and only up to `shape` if given."""
         region = self._region(index, shape)
         region["time"] = slice(region["time"].start + start, region["time"].stop)
         return self.inputs.read(region)
@@ -68,7 +68,7 @@ class Reader:
         return hashlib.sha256((self.salt + block.fingerprint()).encode()).hexdigest()
 
     def fingerprint_for(self, index: Index, marker: Marker, whole: Block | None = None) -> str:
-        """Of the part of the block and the methods that a marker covers.
+        """The fingerprint of just the times, labels and methods that a marker covers.
 
         `whole` is the block, if it has been read already.
         """
@@ -82,7 +82,11 @@ class Reader:
         return reader.fingerprint(whole)
 
     def _for_methods(self, labels: Collection[str]) -> "Reader":
-        """A block holds residuals only if some method uses them, so the methods matter."""
+        """A reader for only these methods.
+
+        A block holds residuals only if some method uses them, so its fingerprint depends on the
+        methods.
+        """
         inputs, key = self.inputs, frozenset(labels)
         if key >= set(inputs.settings.reconcilers):
             return self

@@ -23,7 +23,11 @@ BRANCHES = 4  # the node at height h and place i holds the blocks from i × 4^h 
 
 
 class Reduction:
-    """A region of the extra dimensions is written and dropped once all its times are in."""
+    """Adds up the blocks' sums as they arrive.
+
+    Once all the times of a region of the extra dimensions are in, its summary is written and its
+    sums are dropped from memory.
+    """
 
     def __init__(
         self, grid: Grid, labels: xr.Dataset, lock: Lock, done: Mapping[Index, Marker]
@@ -39,7 +43,7 @@ class Reduction:
         self.nodes: dict[str, Node] = {}
 
     def needed_blocks(self) -> Iterator[Index]:
-        """Those that are due or have no stored sums. The others' sums are added along the way."""
+        """Yield the blocks that are due or have no stored sums, and add the others' stored sums."""
         for index in self.grid:
             if index[0] == 0:
                 yield from self._needed(self.height, index)
@@ -148,7 +152,7 @@ class Reduction:
 
 
 def _only_counted(grid: Grid, done: Mapping[Index, Marker]) -> set[Index]:
-    """The empty blocks, whose statuses are counted with no sums made.
+    """The empty blocks, for which only the statuses are counted and no sums are made.
 
     One block of each time and of each region is summed in any case, so that no label is lacking.
     """

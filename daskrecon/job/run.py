@@ -1,4 +1,4 @@
-"""The ways into a job. Heavy imports wait until local workers have begun theirs."""
+"""The entry points of a job. Slow imports wait until local workers have started their own."""
 
 from __future__ import annotations
 
@@ -64,7 +64,7 @@ def run(
 def run_job(
     config: Config, client: Client | None = None, overwrite: bool = False
 ) -> dict[str, Any]:
-    """Return the store's status."""
+    """Run the job, and return the store's status."""
     with _cluster(config.cluster, client) as get_client:
         from daskrecon.job.execution import execute
 
@@ -72,7 +72,7 @@ def run_job(
 
 
 def dry_run(config: Config, overwrite: bool = False) -> dict[str, str]:
-    """Return the plan. What it takes workers to find out is done on this machine."""
+    """Return the plan. Any work that the plan needs is done on this machine, not on the cluster."""
     local = config.cluster if config.cluster.kind == "local" else ClusterConfig(kind="local")
     with _cluster(local, None, likely=False) as get_client:
         from daskrecon.job.execution import preview
@@ -91,7 +91,7 @@ def prepare_base(config: Config, client: Client | None = None, overwrite: bool =
 def _cluster(
     config: ClusterConfig, client: Client | None, likely: bool = True
 ) -> Iterator[Callable[[], Client]]:
-    """Yield what connects when first called, so that a run with nothing to do needs no cluster."""
+    """Yield a function that connects when first called, so that an idle run starts no cluster."""
     if likely and client is None and config.kind == "local":
         fork_server.start()
     with ExitStack() as stack:

@@ -44,13 +44,14 @@ class Sources:
     fits: xr.Dataset | None
     provenance: "Provenance | None" = None  # of this run's tables
     base_store: str | None = None  # the address of `outside`
-    times: pd.Index | None = None  # at which `own` may differ from the stored one; None for any
+    # Times at which `own` may differ from the stored base; None for any.
+    times: pd.Index | None = None
     stored_series: Sequence[str] = ()  # with `periods`, those of the results so far
-    warning: str | None = None  # to give once the input has passed its checks
+    warning: str | None = None  # a warning to give once the input has passed its checks
 
     @property
     def name(self) -> str:
-        """For messages."""
+        """What to call the forecasts' source in messages."""
         paths = self.config.forecasts or self.config.actuals or (self.config.output or "",)
         others = f" and {len(paths) - 1:,} more" if paths[1:] else ""
         return without_secrets(paths[0]) + others

@@ -43,7 +43,10 @@ class Sums:
     def load(
         cls, folder: Folder, key: str, markers: list[Marker], labels: xr.Dataset
     ) -> "Sums | None":
-        """None unless they are the sums of just these results. `labels` are the store's."""
+        """Load stored sums. None if they are missing, or were made from other results than these.
+
+        `labels` are the store's coordinates.
+        """
         found = unpack_datasets(folder.get(key))
         if found is None or found[0] != _stamp(markers):
             return None
@@ -58,12 +61,12 @@ class Sums:
 
 
 def sums_key(height: int, index: Index) -> str:
-    """Height 0 is for single blocks, and each height above it for longer stretches of them."""
+    """The key of stored sums. Height 0 is one block, and each height above it a longer stretch."""
     return f"{SUMS}/{height}/{block_name(index)}"
 
 
 def _stamp(markers: Iterable[Marker]) -> str:
-    """It changes whenever one of the blocks is written again, so sums need no other upkeep."""
+    """A hash that changes whenever one of these blocks is rewritten, so stale sums are noticed."""
     written = [(marker.run, marker.fingerprint) for marker in markers]
     return hashlib.sha256(
         repr((__version__, totals.SUMMED_VARIABLES, written)).encode()
@@ -71,7 +74,7 @@ def _stamp(markers: Iterable[Marker]) -> str:
 
 
 def _widened(sums: xr.Dataset, labels: xr.Dataset) -> xr.Dataset:
-    """With zeros for the series that the store has gained since."""
+    """The sums, padded with zeros for the series that the store has gained since."""
     gained = labels.sizes["series"] - sums.sizes["series"]
     variables, coords = {}, {}
     for name, variable in sums.variables.items():

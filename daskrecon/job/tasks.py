@@ -1,4 +1,4 @@
-"""Making one block done, and summing its results. Workers run this."""
+"""Computing and writing one block, and summing its results. Workers run this."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -29,7 +29,7 @@ class Work:
     blocks: Blocks
     labels: xr.Dataset
     lock: Lock
-    may_change: bool  # the base store is someone else's, who may write to it at any time
+    may_change: bool  # the input is a user's base store, which may change during the run
     is_update: bool  # earlier runs may have left results to build on
 
 
@@ -61,7 +61,7 @@ def _decoded(
     labels = work.labels.isel(work.reader.grid.region(index))
     result = work.blocks.decode(index, written, names, labels)
     if result is not None and "actual" in names and not work.blocks.owns(index, "actual"):
-        block = work.reader.read(index)  # the block that owns the chunk may be under way
+        block = work.reader.read(index)  # another block writes `actual`, and may not have yet
         values = block.activity().actual.reshape(*block.shape, -1)
         lacking = dict.fromkeys(block.labels.keys() - result["actual"].dims, 0)
         order = pd.Index(block.hierarchy.series).get_indexer(result.indexes["series"])
@@ -79,14 +79,17 @@ def _compute(work: Work, index: Index) -> tuple[xr.Dataset, Marker]:
         result = _completed(work, index, block, old) if old else None
         if result is None:
             result = reconcile_block(block, work.resolved)
-    except InputError as error:  # too late to say that nothing was changed
+    except InputError as error:  # an InputError would promise that nothing was changed
         raise JobError(str(error)) from None
     fingerprint = work.reader.fingerprint(block)
     return result, work.blocks.write(index, result, fingerprint, work.lock, old)
 
 
 def _completed(work: Work, index: Index, block: Block, old: Written) -> xr.Dataset | None:
-    """Earlier results, with the times and methods that they lack. None if they are of no use."""
+    """Add the missing times and methods to a block's earlier results.
+
+    Returns None if those results cannot be used, so that the whole block must be computed.
+    """
     marker, reader, settings = old.marker, work.reader, work.resolved.settings
     if not (
         marker.shape[1:] == block.shape[1:]

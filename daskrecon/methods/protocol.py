@@ -111,7 +111,9 @@ class MethodContext:
         return ~self.counts & (self.families != "")
 
     def first_continuous_bottom(self) -> str | None:
-        for mix, bottom in np.argwhere(self.continuous[:, self.nesting.n_uppers :])[:1]:
+        continuous = self.continuous[:, self.nesting.n_uppers :]
+        if continuous.any():
+            mix, bottom = np.argwhere(continuous)[0]
             series = self.nesting.n_uppers + bottom
             return f"the bottom {self.name(series)!r} is continuous ({self.families[mix, series]})"
         return None

@@ -20,7 +20,7 @@ class Period(NamedTuple):
 
 
 def periods(observations: int, options: ModelOptions) -> list[Period]:
-    """Origins count from the first observation, so that new days move none of them."""
+    """The rounds of fits. They count from the first observation, so new days do not move them."""
     end = observations + 1
     if options.first_origin is None:
         return [Period(slice(0, observations), slice(0, end))]
@@ -58,7 +58,7 @@ def groups(hierarchy: Hierarchy, options: ModelOptions) -> list[np.ndarray]:
 
 
 def fingerprint(counts: np.ndarray, options: ModelOptions) -> str:
-    """A hash of all that decides a fit."""
+    """A hash of the counts and options that a fit depends on."""
     form = (options.name, options.scaling, options.persistence, options.response, counts.shape)
     digest = hashlib.blake2b(repr(form).encode(), digest_size=16)
     # NaN and zero each have several bit patterns.

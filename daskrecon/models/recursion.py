@@ -90,7 +90,7 @@ def compile_kernels() -> None:
 
 
 def _plain(array: np.ndarray) -> np.ndarray:
-    """Each other layout or type would compile the kernels again."""
+    """The array as contiguous float64, since any other layout would compile the kernels again."""
     return np.require(array, np.float64, ["C_CONTIGUOUS", "WRITEABLE"])
 
 

@@ -50,7 +50,10 @@ class Array:
         chunks: Mapping[str, int],
         sizes: Mapping[str, int] | None = None,
     ) -> "Array":
-        """A dimension with no entry in `chunks` is whole. `sizes` overrides the variable's."""
+        """Describe an array that can hold this variable.
+
+        A dimension with no entry in `chunks` is one chunk. `sizes` overrides the variable's sizes.
+        """
         dims = tuple(map(str, variable.dims))
         shape = tuple((sizes or {}).get(dim, variable.sizes[dim]) for dim in dims)
         extents = tuple(chunks.get(d, max(n, 1)) for d, n in zip(dims, shape, strict=True))
@@ -75,7 +78,7 @@ class Array:
         return {d: -(-n // c) for d, n, c in zip(self.dims, self.shape, self.chunks, strict=True)}
 
     def positions(self, at: Position | None = None) -> Iterator[Position]:
-        """Of every chunk, or of those at a given position along some dimensions."""
+        """The positions of all chunks, or only of those that lie at `at` along its dimensions."""
         ranges = [[at[d]] if at and d in at else range(n) for d, n in self.counts.items()]
         return (dict(zip(self.dims, index, strict=True)) for index in product(*ranges))
 
@@ -120,7 +123,7 @@ class Array:
         }
 
     def key(self, position: Position) -> str:
-        """The chunk at this position on the grid; 0 along a dimension that is left out."""
+        """The key of the chunk at this position. A dimension that is left out is at 0."""
         return ".".join([f"{self.path}/c", *(str(position.get(dim, 0)) for dim in self.dims)])
 
     def encode(self, values: np.ndarray) -> bytes:
@@ -146,7 +149,7 @@ class Array:
         return chunk.view(self.dtype) if self.dtype.kind in "Mm" else chunk
 
     def encode_all(self, variable: xr.Variable) -> Iterator[tuple[str, bytes]]:
-        """A chunk at a time, so that a lazy variable is never loaded whole."""
+        """Encode a variable one chunk at a time, so that a lazy one is never loaded whole."""
         for position in self.positions():
             yield self.key(position), self.encode(variable[self.region(position)].values)
 

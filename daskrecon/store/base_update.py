@@ -20,7 +20,8 @@ from daskrecon.store.stored_base import (
     inventory_file,
 )
 
-# An array that has grown to more chunks across, as with ever more draws, is cut anew.
+# An array that has grown past this many chunks along a dimension, as when forecasts come with ever
+# more draws, is rewritten with larger chunks.
 MOST_CHUNKS_ACROSS = 8
 
 
@@ -38,7 +39,7 @@ class BaseUpdate:
 
     @classmethod
     def whole(cls, group: Group) -> "BaseUpdate":
-        """For a group that is not stored yet."""
+        """An update that writes every chunk, for a group that is not stored yet."""
         chunks = [
             (str(name), position)
             for name in group.dataset.data_vars
@@ -47,7 +48,7 @@ class BaseUpdate:
         return cls(group, chunks=chunks, affects_all=True)
 
     def objects(self) -> Objects:
-        """A chunk at a time, so that a lazy dataset is never loaded whole."""
+        """Yield the keys and bytes to write, a chunk at a time so that little is in memory."""
         for name, position in self.chunks:
             array = self.group.arrays[name]
             values = self.group.dataset.variables[name][array.region(position)].values
@@ -64,7 +65,10 @@ class BaseUpdate:
 def plan_update(
     old: StoredBase | None, new: xr.Dataset, chunks: Mapping[str, int], times: pd.Index | None
 ) -> BaseUpdate:
-    """`new` differs from `old` only at these times, or anywhere if they are None."""
+    """Find the chunks that must be written to turn `old` into `new`.
+
+    The two can differ only at `times`, or anywhere if that is None.
+    """
     if old is None:
         return BaseUpdate.whole(Group("base", new, chunks))
     growing = {name: a for name, a in old.variables.items() if _may_grow(a, new, chunks)}
@@ -101,7 +105,7 @@ def plan_update(
 
 
 def _may_grow(array: Array, new: xr.Dataset, chunks: Mapping[str, int]) -> bool:
-    """New series never rewrite the history, however many they become."""
+    """Whether an array can keep its chunk shape. More series alone never force a new shape."""
     return all(
         new.sizes.get(dim, 0) <= MOST_CHUNKS_ACROSS * extent
         for dim, extent in zip(array.dims, array.chunks, strict=True)

@@ -27,11 +27,11 @@ MARKERS = f"{JOB}/blocks"
 SET_ASIDE = f"{JOB}/aside"
 SUMS = f"{JOB}/sums"
 BLOCKS_PER_REQUEST = 200
-# Its first chunk is written before a block's others and deleted after them, so it shows whether
-# a block with no marker has left anything behind.
+# This variable's first chunk is written before a block's others and deleted after them, so it shows
+# whether a block with no marker has left anything behind.
 FIRST_WRITTEN = "n_residuals"
 NOT_FORECAST = "not forecast"  # the fingerprint of a block that has no input at all
-# What a marker stands for if it names no variables, as those of format 1 do not.
+# Markers of format 1 list no variables, and stand for these.
 FORMAT_1_VARIABLES = (
     *("forecast_mean", "forecast_variance", "forecast_quantile", "actual", "effect", "status"),
     *("energy_score", "interval_score", "squared_error", "absolute_error", "crps"),
@@ -56,7 +56,7 @@ class Marker:
 
     @classmethod
     def parse(cls, content: bytes | None) -> "Marker | None":
-        """A marker that cannot be parsed has no shape, and vouches for nothing."""
+        """None if there is no marker. A damaged one gives an empty marker that matches nothing."""
         if content is None:
             return None
         try:
@@ -94,7 +94,7 @@ def read_marker(folder: Folder, index: Index) -> Marker | None:
 
 
 def read_markers(folder: Folder, indices: Iterable[Index]) -> Iterator[tuple[Index, Marker]]:
-    """Those that there are."""
+    """Yield the marker of each of these blocks that has one."""
     for batch in _batched(indices):
         contents = folder.get_many(map(marker_key, batch)).values()
         for index, content in zip(batch, contents, strict=True):
@@ -120,7 +120,11 @@ class Blocks:
     arrays: Mapping[str, Array]
 
     def owns(self, index: Index, name: str) -> bool:
-        """`actual` may lack an extra dimension. The first block along it then owns the chunk."""
+        """Whether this block is the one that writes the variable's chunk.
+
+        `actual` may lack an extra dimension. Only the first block along that dimension then writes
+        it.
+        """
         return all(d in self.arrays[name].dims for d, i in self.grid.position(index).items() if i)
 
     def chunks(self, index: Index) -> Iterator[tuple[Array, Position]]:
@@ -138,7 +142,10 @@ class Blocks:
     def write(
         self, index: Index, result: xr.Dataset, fingerprint: str, lock: Lock, old: Written | None
     ) -> Marker:
-        """Chunks with no value are left out, and so are those that `old` has in place already."""
+        """Write a block's chunks, and then its marker.
+
+        Chunks with no value are left out, and so are those that `old` already has in place.
+        """
         started, chunks = self._first_key(index), {}
         for array, position in self.chunks(index):
             inside = {

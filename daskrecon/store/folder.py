@@ -140,7 +140,7 @@ class Folder:
 
 
 def _together(sync: Callable[[Path], None], paths: Collection[Path]) -> None:
-    """Flushes that wait at the same time share a commit of the file system's journal."""
+    """Flush many files at once, so that they share one commit of the file system's journal."""
     if len(paths) < _FEWEST_SYNCS_AT_ONCE:
         for path in paths:
             sync(path)
@@ -229,7 +229,10 @@ class RemoteFolder(Folder):
             self._request(partial(write, step))
 
     def delete(self, keys: Iterable[str], durable: bool = False) -> None:
-        """One by one: `rm` takes a key for a pattern, and on S3 it ignores a key's failure."""
+        """Delete the keys one by one.
+
+        fsspec's `rm` would read a key as a glob pattern, and on S3 it ignores keys that fail.
+        """
 
         def remove(batch: list[str], files: Any, root: str) -> None:
             # Not a ThreadPoolExecutor: a request that hangs would keep the process from exiting.

@@ -71,7 +71,7 @@ def _dated(hierarchy: DatedHierarchy) -> xr.Dataset:
 
 
 def hierarchy_of_result(folder: Folder) -> Hierarchy:
-    """Of a result store that this run does not hold. Its root may be damaged, so is not read."""
+    """Read the hierarchy of another result store. Its root is not read, as it may be damaged."""
     folder = journal.as_committed(folder)
     try:
         group = json.loads(folder.get(f"hierarchy/{METADATA}") or b"")

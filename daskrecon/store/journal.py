@@ -41,7 +41,7 @@ class Transaction:
         self.removed += sorted(others)
 
     def commit(self) -> None:
-        """The keys take their places in the order in which they were staged."""
+        """Commit the change. Keys are put in place in the order in which they were staged."""
         if self.changed or self.removed:
             self.lock.check()
             entries = {"put": self.changed, "delete": self.removed}
@@ -101,7 +101,7 @@ def remove_scratch(folder: Folder) -> None:
 
 
 def batches(objects: Objects) -> Iterator[dict[str, bytes]]:
-    """Enough keys to hide a remote store's latency, and few enough to fit in memory."""
+    """Group objects into batches that are large enough to hide latency, yet fit in memory."""
     remaining = iter(objects)
     while True:
         batch, size = {}, 0

@@ -28,7 +28,10 @@ class Ledger:
 
     @classmethod
     def read(cls, folder: Folder, marked: set[str]) -> "Ledger":
-        """`marked` holds the keys of the markers that exist. Deleting one makes its block due."""
+        """Read the ledger, leaving out the blocks whose markers are gone.
+
+        `marked` holds the keys of the markers that exist. So deleting a marker makes its block due.
+        """
         if (found := unpack(folder.get(LEDGER))) is None:
             return cls()
         header, parts = found

@@ -70,7 +70,7 @@ class Lock:
         return self.folder.get(f"{LOCKS}/{self.run}.json") is not None
 
     def check(self) -> None:
-        """Call just before writing."""
+        """Raise if this run no longer holds the lock. Call it just before writing."""
         if not self.is_held():
             raise JobError(
                 f"{self.folder}: this run's lock is gone, so it has stopped writing. Another run "
@@ -156,7 +156,7 @@ def _wait_out(folder: Folder, first: _Sighting) -> bool:
 
 
 def _sighting(folder: Folder, run: str) -> _Sighting | None:
-    """None if the run has released its claim, or is known to be dead."""
+    """Look at another run's claim. None if it has been released, or the run is known to be dead."""
     written, renewal = folder.get_many(_keys(run)).values()
     try:
         claim = Claim(**json.loads(written or b""))

@@ -117,7 +117,7 @@ def _values(labels: xr.DataArray | xr.Variable) -> np.ndarray:
 
 
 def _kinds(*indexes: pd.Index) -> set[str]:
-    """Empty if they are all of one kind."""
+    """The dtype kinds of these indexes if they differ, and else an empty set."""
     kinds = {index.dtype.kind for index in indexes}
     return kinds if len(kinds) > 1 else set()
 
@@ -138,7 +138,10 @@ class _Side:
         return cls(variable, {dim: axes[str(dim)].places[number] for dim in variable.dims})
 
     def take(self, region: Mapping[str, slice], blank: np.ndarray) -> np.ndarray:
-        """With an axis for each of the region's dimensions, of length 1 where it has none."""
+        """Read a region of the merged axes, with `blank` where this dataset has no label.
+
+        A dimension that the variable lacks gets an axis of length 1.
+        """
         dims = [dim for dim in region if dim in self.places]
         picks = [self.places[dim][region[dim]] for dim in dims]
         taken = np.full([len(pick) for pick in picks], blank)
@@ -221,7 +224,10 @@ def _coords(old: xr.Dataset, new: xr.Dataset, axes: Mapping[str, _Axis]) -> dict
 
 
 def _families(old: xr.Dataset, new: xr.Dataset, axes: Mapping[str, _Axis]) -> xr.Variable:
-    """A series keeps its family, as that cannot vary by time. A new model may bring its own."""
+    """Merge the families.
+
+    A series has one family for all times, but a new model may bring another family for it.
+    """
     named = [
         (number, base)
         for number, base in enumerate((old, new))

@@ -20,7 +20,7 @@ def pack(header: Any, parts: Mapping[str, Any]) -> bytes:
 
 
 def unpack(content: bytes | None) -> tuple[Any, Parts] | None:
-    """None if the object is missing or damaged."""
+    """The inverse of `pack`. None if the object is missing or damaged."""
     try:
         raw = Zstd().decode(content or b"")
         start = raw.index(b"\n") + 1

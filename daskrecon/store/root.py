@@ -36,7 +36,7 @@ class Root:
 
     @classmethod
     def blank(cls, folder: Folder, kind: str) -> "Root":
-        """Of a store that is being made or emptied. It marks whatever lies there as ours."""
+        """The root of a store that is being made or emptied. It marks the folder as daskrecon's."""
         python = ".".join(map(str, sys.version_info[:3]))
         versions = {"daskrecon": __version__, "python": python, **_versions()}
         attrs = {KIND: kind, "format_version": FORMAT_VERSION, "versions": versions}
@@ -66,7 +66,7 @@ class Root:
         return {path: node for path, node in self.nodes.items() if path.split("/")[0] in REDUCED}
 
     def reopened(self) -> "Root":
-        """As it must read before any result changes."""
+        """This root marked incomplete and with no summary, to write before results change."""
         nodes = {path: self.nodes[path] for path in self.nodes.keys() - self.reduced.keys()}
         return Root(self.folder, {**self.attrs, "complete": False}, nodes)
 
@@ -109,7 +109,7 @@ def _versions() -> dict[str, str]:
 
 
 def read_root(folder: Folder, kind: str = "result") -> Root | None:
-    """None if nothing is there. Anything but our own store of this kind is refused."""
+    """Read a store's root. None if the folder is empty. Anything but our own store is refused."""
     try:
         names = set(folder.names())
         content = folder.get(METADATA)

@@ -9,7 +9,7 @@ MOST_SPANS = 20
 
 
 def label_span(labels: np.ndarray, part: slice) -> str:
-    """As in "2024-01-05 to 2024-01-08"."""
+    """Describe a range of labels, as in "2024-01-05 to 2024-01-08"."""
     ends = labels[[part.start, part.stop - 1]]
     texts = np.datetime_as_string(ends, unit="auto") if ends.dtype.kind == "M" else ends
     return " to ".join(dict.fromkeys(map(str, texts)))

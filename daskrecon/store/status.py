@@ -24,7 +24,7 @@ def note_run(lock: Lock) -> None:
 
 
 def all_markers(root: Root) -> dict[Index, Marker]:
-    """From the ledger where it is up to date, so that a finished store takes two requests."""
+    """Every block's marker. They come from the ledger where it is up to date, to save requests."""
     blocks, marked = root.blocks, marker_keys(root.folder)
     listed = Ledger.read(root.folder, marked).markers
     markers = {i: m for i, m in listed.items() if i in blocks.grid and blocks.is_current(i, m)}

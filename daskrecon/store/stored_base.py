@@ -57,7 +57,7 @@ def any_by_time(array: Array, flags: np.ndarray) -> np.ndarray:
 
 
 def read_inventory(folder: Folder) -> dict[str, Holding] | None:
-    """By key. None for a store of format 1, or if the inventory is itself damaged."""
+    """What each chunk holds, by key. None for format 1, or if the inventory is itself damaged."""
     found = unpack(folder.get(INVENTORY))
     return found and {key: Holding(*entry) for key, entry in found[0].items()}
 
@@ -67,7 +67,7 @@ def inventory_file(inventory: Mapping[str, Holding]) -> dict[str, bytes]:
 
 
 def lost_chunks(folder: Folder) -> list[str]:
-    """Of a base store that `prepare` wrote, wherever its folders can be listed."""
+    """The lost chunks of a base store that `prepare` wrote, if its folders can be listed."""
     inventory = None if is_http(folder.address) else read_inventory(folder)
     names = {key.partition("/")[0] for key in inventory or ()}
     present = {f"{name}/{chunk}" for name in names for chunk in folder.names(name)}
@@ -122,7 +122,7 @@ class StoredBase:
         return None
 
     def put_off_damage(self) -> None:
-        """Until `heal`, read damage as empty: the tables that may mend it have to be read first."""
+        """Read damaged chunks as empty until `heal`, since this run's tables may mend them."""
         self._put_off = set()
 
     def after_reading(self) -> None:

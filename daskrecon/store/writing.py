@@ -28,7 +28,7 @@ _OUR_NAMES = {*RESULT_VARIABLES, *BASE_VARIABLES, *GROUPS}
 
 @dataclass(frozen=True)
 class Contents:
-    """All that a store holds but the results and what is reduced from them."""
+    """Everything in a store except the results and their summaries."""
 
     kind: str
     attrs: Mapping[str, Any]
@@ -72,7 +72,7 @@ def result_template(
 
 
 def results_group(template: xr.Dataset, chunks: Mapping[str, int], old: Root | None) -> Group:
-    """All result variables are cut alike, and as they were when the store was made."""
+    """The result arrays. All have the same chunk sizes, which an existing store keeps."""
     if old is None:
         return Group("", template, chunks)
     stored = arrays_in(old.nodes, "")

@@ -40,7 +40,7 @@ _ROUNDED_TAIL = 70  # scales of a lower tail to tabulate: under 1e-30 lies beyon
 
 
 def build(given: Mapping[str, Cells], n_rows: int, counts: np.ndarray) -> Forecasts:
-    """`counts` says, for each series, whether its samples or quantiles are counts."""
+    """Build a block's forecasts. `counts` says which series' samples or quantiles are counts."""
     size = n_rows * counts.size
     kind, start, stop = (np.zeros(size, np.int64) for _ in range(3))
     a, b = np.zeros(size), np.zeros(size)
@@ -61,7 +61,7 @@ def build(given: Mapping[str, Cells], n_rows: int, counts: np.ndarray) -> Foreca
 def smooth_uppers(
     forecasts: Forecasts, given: Mapping[str, Cells], hierarchy: Hierarchy
 ) -> Forecasts:
-    """The forecasts with each upper in the form that its bottoms' sum is weighted by."""
+    """The forecasts with each upper smoothed, so that conditioning has a density to weight by."""
     changes = {}
     for name, cells in given.items():
         smooth = FAMILIES[name].smooth
@@ -78,7 +78,7 @@ def smooth_uppers(
 
 
 def round_uppers(forecasts: Forecasts, hierarchy: Hierarchy) -> Forecasts:
-    """Over count bottoms, an upper that is a curve counts by its mass nearest each integer."""
+    """Round each continuous upper that lies over count bottoms to the nearest integer."""
     from daskrecon.distributions.forecasts import as_curve, pick
 
     n_uppers = len(hierarchy.uppers)

@@ -30,7 +30,7 @@ class Cells:
         return np.diff(self.pointer)
 
     def reduce(self, operation: np.ufunc, of_entries: np.ndarray) -> np.ndarray:
-        """One result a forecast."""
+        """Reduce the entries of each forecast to one number."""
         return operation.reduceat(of_entries, self.pointer[:-1])
 
     def entries(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -38,7 +38,7 @@ class Cells:
             yield self.labels[start:stop], self.values[start:stop]
 
     def between(self, start: int, stop: int) -> "Cells":
-        """Those whose index is in the range, renumbered from its start."""
+        """The forecasts whose index is in this range, renumbered from its start."""
         first, last = np.searchsorted(self.index, [start, stop])
         entries = slice(self.pointer[first], self.pointer[last])
         return Cells(
@@ -67,7 +67,7 @@ class Built(NamedTuple):
 
 
 class Fault(NamedTuple):
-    """The forecasts that break a rule. `message` has a place for the value."""
+    """The forecasts that break a rule. `message` is a format string that takes the bad value."""
 
     where: np.ndarray
     values: np.ndarray
@@ -101,8 +101,8 @@ class Family:
     counts: bool | None  # None if the values decide
     faults: Callable[[Cells], list[Fault]]
     extent: Callable[[Cells], Extent]
-    build: Callable[[Cells, np.ndarray], Built]  # told which forecasts are counts
-    # The forecast to weight by, if the one that is scored has holes or atoms in its density.
+    build: Callable[[Cells, np.ndarray], Built]  # the array says which forecasts are counts
+    # A smoothed form for conditioning, if the form that is scored has gaps or point masses.
     smooth: Callable[[np.ndarray, np.ndarray, bool], Forecast | None] | None = None
     entry_columns: tuple[str, ...] = ()  # a table's columns for the label and value of an entry
     other_names: tuple[str, ...] = ()  # what else a table or a config may call the family

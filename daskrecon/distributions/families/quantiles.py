@@ -7,7 +7,7 @@ import numpy as np
 from daskrecon.distributions.families.family import Built, Cells, Extent, Family, Fault, not_finite
 from daskrecon.distributions.kinds import CURVE, GAUSSIAN, TABLE, Curve, Forecast
 
-_ATOM_WIDTH = 0.01  # of the quantiles' range
+_ATOM_WIDTH = 0.01  # the most that a tie is spread, as a share of the quantiles' range
 
 
 def from_curve(curve: Curve) -> Forecast:
@@ -58,7 +58,7 @@ def _build(cells: Cells, counts: np.ndarray) -> Built:
 
 
 def _smooth(levels: np.ndarray, values: np.ndarray, count: bool) -> Forecast | None:
-    """A continuous sum never lands on an atom, so spread each over a narrow range."""
+    """Spread each point mass over a narrow range, since a continuous sum never hits it exactly."""
     if count:
         return None
     curve = _curve(levels, values, skip_ties=False)

@@ -1,4 +1,4 @@
-"""Forecasts given as draws. They are scored as they are, and smoothed to be weighted by."""
+"""Forecasts given as draws. They are scored as they are, and smoothed for conditioning."""
 
 import numpy as np
 

@@ -141,7 +141,7 @@ class _FitTable:
 
     @classmethod
     def of(cls, fits: xr.Dataset, hierarchy: Hierarchy) -> "_FitTable | None":
-        """None if the fits were stored before a variable was added. A new series has none."""
+        """Load stored fits, with blanks for any new series. None if they lack a variable."""
         if not set(_VARIABLES) <= set(fits):
             return None
         blanks = {name: blank for name, (_, blank, _) in _VARIABLES.items()}

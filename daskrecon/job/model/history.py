@@ -64,7 +64,7 @@ def read_history(
             f"actuals: the hierarchy has no series {listing(unknown)}."
             f"{suggest(unknown[0], hierarchy.series)} Add the series to it, or remove the rows."
         )
-    # A time with nothing observed, such as a holiday that last night's run forecast, is no step.
+    # Skip times at which nothing was observed, such as a holiday that an earlier run forecast.
     actuals = actuals.transpose("time", "series").dropna("time", how="all").sortby("time")
     actuals = actuals.reindex(series=np.array(hierarchy.series, dtype=object)).astype(float)
     actuals = actuals.copy(data=_without_rounding_noise(actuals.values))

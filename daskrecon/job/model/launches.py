@@ -21,7 +21,9 @@ class Lifetimes(NamedTuple):
 def find_lifetimes(
     hierarchy: Hierarchy, times: np.ndarray, counts: np.ndarray, from_first_count: bool
 ) -> Lifetimes:
-    """`times` may have one more than `counts`, for the step that is not observed yet.
+    """Find when each series is active.
+
+    `times` may be one longer than `counts`, for the step that is not observed yet.
 
     With `from_first_count`, a bottom is also inactive until it is first observed.
     """
@@ -38,7 +40,10 @@ def find_lifetimes(
 
 
 def fitted_together(lifetimes: Lifetimes, options: ModelOptions) -> list[np.ndarray]:
-    """A series that comes later is fitted alone, so that it changes no earlier forecast."""
+    """The groups of series to fit.
+
+    A series that is launched later is fitted alone, so that it changes no earlier forecast.
+    """
     later, groups = np.ones(lifetimes.active.shape[1], bool), []
     if lifetimes.founders:
         fixed, series = lifetimes.founders
