@@ -49,7 +49,7 @@ class Exact(IndependentMethod):
         context.refuse_large_counts(self, reach)
 
     def seconds(self, context: MethodContext) -> float:
-        return 2e-7 * context.usual_span
+        return 1.2e-7 * context.usual_span
 
     def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:
         tree, forecasts, rows = batch.nesting.trees[0], batch.weighing, batch.rows
