@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 from common import one_core, parser
 from trees import simulate
 
@@ -19,6 +20,7 @@ from daskrecon.config.job_config import load_config
 from daskrecon.engine.reconciliation import reconcile_block
 from daskrecon.engine.resolved_settings import decide
 from daskrecon.errors import InputError
+from daskrecon.inputs.activity import has_forecast
 from daskrecon.inputs.dataset import Inputs
 from daskrecon.inputs.summary import summarise_input
 from daskrecon.job.sources import gather, hierarchy_of
@@ -39,18 +41,20 @@ def shapes(data: Path) -> Iterator[tuple[str, partial[Inputs]]]:
 
 
 def stated_and_measured(inputs: Inputs) -> tuple[float, float]:
-    """Seconds for one reconciliation."""
-    middle = inputs.sizes["time"] // 2
-    one = inputs.read({"time": slice(middle, middle + 1)})
-    resolved = decide(inputs, summarise_input(one))
-    times = max(int(SECONDS / resolved.seconds_each / one.n_rows), 1)
-    block = inputs.read({"time": slice(middle, middle + times)})
-    resolved = decide(inputs, summarise_input(block))
-    seconds = []
-    while len(seconds) < 2 and sum(seconds) * block.n_rows < 3:  # the first may load the kernels
+    """Seconds for one reconciliation that has forecasts, from the middle of the data on."""
+    whole = inputs.read({})
+    resolved = decide(inputs, summarise_input(whole))
+    forecast = has_forecast(whole.given, whole.actual.shape).any(axis=1).reshape(whole.shape)
+    times = np.flatnonzero(forecast.reshape(len(forecast), -1).all(axis=1))
+    first = int(times[times.size // 2])
+    stop = first + max(int(SECONDS / resolved.seconds_each / forecast[0].size), 1)
+    block, n_rows = inputs.read({"time": slice(first, stop)}), forecast[first:stop].sum()
+    resolved = decide(inputs, summarise_input(block))  # days differ, so cost just these
+    seconds: list[float] = []
+    while len(seconds) < 2 and sum(seconds) * n_rows < 3:  # the first may load the kernels
         start = time.process_time()
         reconcile_block(block, resolved)
-        seconds.append((time.process_time() - start) / block.n_rows)
+        seconds.append((time.process_time() - start) / n_rows)
     return resolved.seconds_each, min(seconds)
 
 

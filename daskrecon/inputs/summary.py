@@ -24,7 +24,7 @@ class Workload:
     It is counted in whole numbers, so that the order in which blocks are merged cannot matter.
     """
 
-    rows: int = 0
+    rows: int = 0  # with any forecast; the others cost next to nothing
     spans: np.ndarray | int = 0  # by series, summed over the rows
 
     def merge(self, other: "Workload") -> "Workload":
@@ -136,7 +136,8 @@ def _summarise(block: Block) -> InputSummary:
     sum_variance = hierarchy._sum_variances(variance[:, n_uppers:])
     reach = np.maximum(mean + 10 * np.sqrt(variance), sum_mean + 10 * np.sqrt(sum_variance))
     span = np.maximum(span, 18 * np.sqrt(sum_variance))
-    workload = Workload(block.n_rows, np.ceil(span).sum(axis=0))
+    n_forecast = int(has_forecast(block.given, block.actual.shape).any(axis=1).sum())
+    workload = Workload(n_forecast, np.ceil(span).sum(axis=0))
     mean, reach, span = (part.max(axis=0) for part in (mean, reach, span))
     return InputSummary(
         forecast,

@@ -45,6 +45,7 @@ class Plan:
     ledger: Ledger  # as it will be once the new input is stored
     clearing: Clearing
     first_gap: str  # where one bottom has no forecast though others have, if anywhere
+    n_forecast: int  # reconciliations with forecasts, in the blocks that were checked
 
     @property
     def blocks_due(self) -> int:
@@ -61,7 +62,7 @@ class Plan:
     def describe(self) -> dict[str, str]:
         sizes, chunks = self.grid.sizes, self.grid.chunks
         spared = sum(math.prod(self.grid.shape(index)) for index in (*self.done, *self.empty))
-        rows = math.prod(sizes.values()) - spared
+        rows = min(math.prod(sizes.values()) - spared, self.n_forecast)
         return {
             "series": f"{len(self.inputs.hierarchy.series):,}",
             "reconcilers": ", ".join(self.inputs.settings.reconcilers),
@@ -124,8 +125,9 @@ def make_plan(sources: Sources, stored: ResultStore | None, client: Callable[[],
     ledger = changes.remembered(Ledger(valid), found, inputs)
     first_gap = found.input_warnings.forecast_gaps.first
     empty = [index for index in empty if index not in done]
+    work = done, empty, ledger, clearing
     return Plan(
-        sources, inputs, resolved, grid, stored, update, done, empty, ledger, clearing, first_gap
+        sources, inputs, resolved, grid, stored, update, *work, first_gap, found.workload.rows
     )
 
 

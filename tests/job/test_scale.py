@@ -13,7 +13,7 @@ from daskrecon.engine.resolved_settings import decide
 from daskrecon.inputs.dataset import Inputs
 from daskrecon.inputs.summary import InputSummary, summarise_input
 from daskrecon.job import chunking
-from daskrecon.job.run import run_job
+from daskrecon.job.run import dry_run, run_job
 from daskrecon.settings import Settings
 from tests.job.helpers import EDGES, simulate
 
@@ -81,3 +81,16 @@ def test_the_client_does_not_load_the_stored_tables(job, monkeypatch):
     finally:
         tracemalloc.stop()
     assert job.computed == 0 and peak < 0.6 * 8 * len(table)
+
+
+def test_times_with_only_actuals_add_nothing_to_the_stated_cost(new_job):
+    forecasts, actuals = simulate()
+    last = forecasts[forecasts.time == forecasts.time.max()]
+    methods = [{"name": "mcmc", "draws": 100_000}]
+
+    def cost(name, actuals):
+        job = new_job(name, forecasts=last, actuals=actuals, methods=methods)
+        return dry_run(load_config(job.config))["cost"]
+
+    alone = cost("alone", actuals[actuals.time == actuals.time.max()])
+    assert cost("with history", actuals) == alone != "roughly 0.0 s of one core"
