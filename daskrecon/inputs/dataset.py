@@ -222,7 +222,9 @@ class Inputs:
             has_mass = np.zeros((len(values), n_series), bool)
             has_mass[rows, series[entries]] = True
             kept |= present & ~has_mass[:, series]
-        order = np.lexsort((labels, series))
+        order = np.argsort(series, kind="stable")  # enough if each series' labels ascend
+        if ((labels[order[1:]] < labels[order[:-1]]) & (np.diff(series[order]) == 0)).any():
+            order = np.lexsort((labels, series))
         rows, entries = np.nonzero(kept[:, order])
         entries = order[entries]
         cell = rows * n_series + series[entries]

@@ -104,10 +104,16 @@ def _is_whole(values: np.ndarray) -> bool:
 def factorize(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Codes and distinct labels. It is quick on runs of one label, as `pmf_series` has."""
     starts = np.arange(labels.size)
+    if labels.dtype == object:  # a run usually repeats one object, and addresses compare quickly
+        starts = _run_starts(np.frombuffer(labels.tobytes(), np.intp))
     with suppress(TypeError):  # pd.NA cannot be compared
-        starts = starts[np.append(True, labels[1:] != labels[:-1])[: labels.size]]
+        starts = starts[_run_starts(labels[starts])]
     codes, distinct = pd.factorize(labels[starts], use_na_sentinel=False)
     return np.repeat(codes, np.diff(starts, append=labels.size)), distinct
+
+
+def _run_starts(values: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(np.append(True, values[1:] != values[:-1])[: values.size])
 
 
 def _texts(values: np.ndarray) -> np.ndarray:
