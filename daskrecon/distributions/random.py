@@ -13,7 +13,8 @@ from daskrecon.runtime.jit import inline_kernel, kernel
 Key = np.uint64
 
 BELOW_ONE = 1 - 2.0**-53
-_SLOTS = 2**8
+SLOTS = 2**8
+UNSURE = 255  # in a table of slots: the CDF must be searched
 
 
 @inline_kernel
@@ -152,9 +153,41 @@ def invert(sampler: Sampler, u: float) -> int:
 
 
 @kernel
+def random_slots(key: Key, size: int) -> np.ndarray:
+    """At least `size` random bytes, eight from each word. Each picks one of `SLOTS` equal slots."""
+    # The index −1 keeps these apart from the numbers that `level_in_slot` takes from `key`.
+    words, stream = np.empty(-(-size // 8), np.uint64), substream(key, -1)
+    for index in range(words.size):
+        words[index] = substream(stream, index)
+    return words.view(np.uint8)
+
+
+@inline_kernel
+def level_in_slot(key: Key, index: int, slot: int) -> float:
+    """The uniform number of a draw that its slot did not settle."""
+    return min((slot + uniform(key, index)) / SLOTS, BELOW_ONE)
+
+
+@inline_kernel
+def settle_slots(cdf: np.ndarray, settled: np.ndarray) -> None:
+    """Give each slot of levels its place in `cdf`, unless the CDF steps within that slot.
+
+    `settled` must be full of UNSURE, and `cdf` need not end at 1.
+    """
+    scale, slot = SLOTS / cdf[-1], 0
+    for index in range(min(cdf.size, UNSURE) if scale < np.inf else 0):
+        end = min(int(cdf[index] * scale), SLOTS)
+        for sure in range(slot, end):
+            settled[np.uint64(sure)] = index
+        slot = end + 1
+        if slot >= SLOTS:
+            break
+
+
+@kernel
 def fill_counts(key: Key, first: int, weights: np.ndarray, out: np.ndarray) -> None:
-    if out.size >= 2 * _SLOTS and weights.size <= _SLOTS // 2:
-        _fill_small_counts(key, first, make_sampler(weights, 0), out)
+    if out.size >= 2 * SLOTS and weights.size <= UNSURE:
+        _fill_small_counts(key, first, make_sampler(weights, 2 * SLOTS), out)
         return
     sampler = make_sampler(weights, out.size)
     for index in range(out.size):
@@ -163,18 +196,35 @@ def fill_counts(key: Key, first: int, weights: np.ndarray, out: np.ndarray) -> N
 
 @kernel
 def _fill_small_counts(key: Key, first: int, sampler: Sampler, out: np.ndarray) -> None:
-    """The same draws. For most of them, the first 8 random bits settle the count."""
-    settled, slot = np.full(_SLOTS, np.nan), 0
-    for place in range(sampler.cdf.size):
-        edge = sampler.cdf[place] * _SLOTS
-        for inside in range(slot, int(edge)):
-            settled[inside] = first + place
-        slot = math.ceil(edge)
+    """For most draws, 8 random bits settle the count. The rest are finished afterwards."""
+    settled, slots = np.empty(SLOTS, np.uint8), random_slots(key, out.size)
+    settled.fill(UNSURE)
+    settle_slots(sampler.cdf, settled)
+    places = np.empty(slots.size, np.uint8)
+    for index in range(slots.size):
+        places[index] = settled[slots[index]]
     for index in range(out.size):
-        count = settled[substream(key, index) >> np.uint64(56)]
-        if count != count:
-            count = first + invert(sampler, uniform(key, index))
-        out[index] = count
+        out[index] = float(first) + np.int32(places[index])
+    for index in unsure_draws(places, out.size):
+        out[index] = first + invert(sampler, level_in_slot(key, index, slots[index]))
+
+
+@kernel
+def unsure_draws(places: np.ndarray, size: int) -> np.ndarray:
+    """Where the first `size` of `places` are UNSURE. Its length must be a multiple of 8."""
+    words, ones = places.view(np.uint64), np.uint64(0x0101010101010101)
+    marked, n_marked = np.empty(words.size, np.uint32), np.uint64(0)
+    for word in range(words.size):  # eight at a time, and with no branch to mispredict
+        marked[n_marked] = word
+        n_marked += np.uint64((~words[word] - ones) & words[word] & (ones << np.uint64(7)) != 0)
+    found, n_found = np.empty(places.size, np.uint32), np.uint64(0)
+    for word in marked[:n_marked]:
+        for byte in range(8):
+            found[n_found] = index = np.uint64(8 * word + byte)
+            n_found += np.uint64(places[index] == UNSURE)
+    while n_found and found[n_found - np.uint64(1)] >= size:
+        n_found -= np.uint64(1)
+    return found[:n_found]
 
 
 @kernel

@@ -155,9 +155,16 @@ def record_continuous(marginals: Marginals, row: int, series: int, forecast: For
 
 
 def histogram(counts: np.ndarray) -> TruncatedPmf:
-    whole = counts.astype(np.int64)
-    first = int(whole.min())
-    return TruncatedPmf(first, np.bincount(whole - first) / whole.size)
+    first, last = int(counts.min()), int(counts.max())
+    times = np.zeros(last - first + 1, np.int64)
+    _count(np.ascontiguousarray(counts, np.float64), first, times)
+    return TruncatedPmf(first, times / counts.size)
+
+
+@kernel
+def _count(counts: np.ndarray, first: int, times: np.ndarray) -> None:
+    for index in range(counts.size):
+        times[np.uint64(int(counts[index]) - first)] += 1
 
 
 def record_sample(

@@ -6,23 +6,27 @@ from typing import NamedTuple
 import numpy as np
 
 from daskrecon.distributions.random import (
+    SLOTS,
+    UNSURE,
     Key,
     fill_counts,
-    invert,
+    level_in_slot,
     make_sampler,
+    random_slots,
+    settle_slots,
     substream,
     uniform,
+    unsure_draws,
 )
 from daskrecon.distributions.truncated_pmf import PackedPmfs, TruncatedPmf, largest, take
 from daskrecon.hierarchy.nesting import NONE, Tree
 from daskrecon.runtime.jit import inline_kernel, kernel, vector_kernel
 from daskrecon.scores.energy import Tally, tally_series
 
-_TABLE_CELLS_A_DRAW = 32  # beyond this, rejection is cheaper than a CDF for each total
-_GUIDED_CELLS_A_DRAW = 2  # and beyond this, a guide table costs more than it saves
+_TABLE_CELLS_A_DRAW = 12  # beyond this, rejection is cheaper than a CDF for each total
+_DRAWS_A_GUIDE = 12  # a total gets a table of slots only if it should have about this many draws
 _MOST_TABLE_CELLS = 2**23
 _MOST_REJECTIONS = 64
-_UNSURE = 255  # in a guide table: the CDF must be searched
 
 
 class Passes(NamedTuple):
@@ -107,8 +111,11 @@ def split(
     # Only the totals that occur get a CDF, and a small total has a short one.
     cells = min(rows, 6 * sigma + 1) * min(narrower, mean - both + 1)
     if cells <= _TABLE_CELLS_A_DRAW * totals.size and rows * width <= _MOST_TABLE_CELLS:
-        guided = cells <= _GUIDED_CELLS_A_DRAW * totals.size and rows <= totals.size // 8
-        _split_by_tables(key, one, other, totals, parts, least, np.empty((rows, width)), guided)
+        # Totals of small counts are skewed, so the common ones reach further up than down.
+        low, high = max(int(mean - 2.2 * sigma), least), min(int(mean + 3 * sigma) + 1, greatest)
+        n_guides = high - low + 1 if (high - low + 1) * _DRAWS_A_GUIDE <= totals.size else 0
+        cdfs = np.empty((rows, width))
+        _split_by_tables(key, one, other, totals, parts, least, cdfs, low, n_guides)
     elif largest(one.values) >= largest(other.values):
         _split_by_rejection(key, one, other, totals, parts)
     else:
@@ -153,44 +160,45 @@ def _split_by_tables(
     parts: np.ndarray,
     least: int,
     cdfs: np.ndarray,
-    guided: bool,
+    low: int,
+    n_guides: int,
 ) -> None:
-    """Invert one CDF for each distinct total, which is made when that total first occurs.
+    """Invert one CDF for each distinct total. Row 0 of `cdfs` is for the total `least`.
 
-    If `guided`, the top byte of a random number usually gives the answer with no search.
+    The `n_guides` totals from `low` get tables of slots, so that one random byte settles most
+    draws. The other totals get their CDF when they first occur.
     """
-    sizes, guides = np.zeros(len(cdfs), np.int64), np.empty((len(cdfs) * guided, 256), np.uint8)
-    guides.fill(_UNSURE)
-    most_of_other = other.first + other.values.size - 1
+    sizes, guides = np.zeros(len(cdfs), np.int64), np.empty((n_guides + 1, SLOTS), np.uint8)
+    guides.fill(UNSURE)  # the last row stays so, and stands for all the other totals
+    for guide in range(n_guides):
+        own = low + guide - least
+        sizes[own] = max(_accumulate(one, other, low + guide, cdfs[own])[1], 0)
+        if sizes[own]:
+            settle_slots(cdfs[own][: sizes[own]], guides[guide])
+
+    # Separate loops, so that all but the look-up run in SIMD lanes.
+    slots, cells = random_slots(key, totals.size), np.empty(totals.size, np.uint32)
     for draw in range(totals.size):
-        whole, bits = int(totals[draw]), substream(key, draw)
+        cells[draw] = min(np.uint32(np.int32(totals[draw] - low)), np.uint32(n_guides)) * SLOTS
+    places, flat = np.zeros(slots.size, np.uint8), guides.reshape(guides.size)
+    for draw in range(totals.size):
+        places[draw] = flat[np.uint64(cells[draw] + slots[draw])]
+    most_of_other, first = float(other.first + other.values.size - 1), float(one.first)
+    for draw in range(totals.size):
+        parts[draw] = max(totals[draw] - most_of_other, first) + np.int32(places[draw])
+
+    for draw in unsure_draws(places, totals.size):
+        whole = int(totals[draw])
         row = np.uint64(whole - least)
-        index = np.int64(guides[row, bits >> np.uint64(56)]) if guided else _UNSURE
-        if index == _UNSURE:
-            if not sizes[row]:
-                sizes[row] = _accumulate(one, other, whole, cdfs[row])[1]
-                if guided:
-                    _fill_guide(cdfs[row][: sizes[row]], guides[row])
-            index, left = np.int64(0), sizes[row]
-            level = uniform(key, draw) * cdfs[row, np.uint64(left - 1)]
-            while left > 1:
-                half = left >> 1
-                index += half * (cdfs[row, np.uint64(index + half - 1)] <= level)
-                left -= half
-        parts[draw] = max(whole - most_of_other, one.first) + index
-
-
-@inline_kernel
-def _fill_guide(cdf: np.ndarray, guide: np.ndarray) -> None:
-    """Give each slot of levels its answer, unless the CDF steps within that slot."""
-    scale, slot = guide.size / cdf[-1], 0
-    for index in range(min(cdf.size, _UNSURE) if scale < np.inf else 0):
-        end = min(int(cdf[index] * scale), guide.size)
-        for sure in range(slot, end):
-            guide[np.uint64(sure)] = index
-        slot = end + 1
-        if slot >= guide.size:
-            break
+        if not sizes[row]:
+            sizes[row] = _accumulate(one, other, whole, cdfs[row])[1]
+        index, left = np.int64(0), sizes[row]
+        level = level_in_slot(key, draw, slots[draw]) * cdfs[row, np.uint64(left - 1)]
+        while left > 1:
+            half = left >> 1
+            index += half * (cdfs[row, np.uint64(index + half - 1)] <= level)
+            left -= half
+        parts[draw] += index - UNSURE
 
 
 @kernel
@@ -198,21 +206,28 @@ def _split_by_rejection(
     key: Key, one: TruncatedPmf, other: TruncatedPmf, totals: np.ndarray, parts: np.ndarray
 ) -> None:
     """Propose from `one` and accept by `other`. After many rejections, invert the total's CDF."""
-    sampler, peak = make_sampler(one.values, totals.size), largest(other.values)
-    cdf = np.empty(one.values.size)
+    (cdf, guide), peak = make_sampler(one.values, 4 * totals.size), largest(other.values)
+    waiting, n_waiting, step = np.empty(totals.size, np.uint32), totals.size, np.uint64(1)
     for draw in range(totals.size):
-        stream, both = substream(key, draw), int(totals[draw]) - one.first - other.first
-        for attempt in range(1, min(_MOST_REJECTIONS, 2 + one.values.size // 8)):
-            index = invert(sampler, uniform(stream, 2 * attempt))
-            rest = both - index
-            chance = other.values[rest] if 0 <= rest < other.values.size else 0.0
-            if uniform(stream, 2 * attempt + 1) * peak < chance:
-                parts[draw] = one.first + index
-                break
-        else:
-            first, size = _accumulate(one, other, int(totals[draw]), cdf)
-            u = uniform(stream, 0) * cdf[size - 1]
-            index = 0
-            while index < size - 1 and cdf[index] <= u:
-                index += 1
-            parts[draw] = first + index
+        waiting[draw] = draw
+    both, n_others = one.first + other.first, np.uint64(other.values.size)
+    # Each round makes one attempt at every waiting draw, so that acceptance needs no branch.
+    for attempt in range(1, min(_MOST_REJECTIONS, 2 + one.values.size // 6)):
+        stream, left = substream(key, attempt), np.uint64(0)
+        for place in range(n_waiting):
+            draw, u = waiting[place], uniform(stream, 2 * place)
+            found = np.uint64(guide[np.uint64(np.int64(u * guide.size))])
+            found += np.uint64(cdf[found] <= u)
+            while cdf[found] <= u:
+                found += step
+            rest = np.uint64(int(totals[draw]) - both - np.int64(found))  # huge if negative
+            chance = other.values[min(rest, n_others - step)] * (rest < n_others)
+            parts[draw], waiting[left] = one.first + np.int64(found), draw
+            left += np.uint64(uniform(stream, 2 * place + 1) * peak >= chance)
+        n_waiting = np.int64(left)
+    for draw in waiting[:n_waiting]:
+        first, size = _accumulate(one, other, int(totals[draw]), cdf)
+        level, index = uniform(substream(key, 0), draw) * cdf[size - 1], 0
+        for place in range(size - 1):
+            index += cdf[place] <= level
+        parts[draw] = first + index

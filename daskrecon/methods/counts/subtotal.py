@@ -25,7 +25,7 @@ from daskrecon.methods.counts.messages import EFFORTS, TOLERANCE, Upward, downwa
 from daskrecon.methods.counts.spectrum import NotSmooth, Spectrum
 from daskrecon.methods.counts.splitting import Passes, draw_below
 from daskrecon.methods.counts.tailed import TAIL, TailedPmfs, tilted_leaves
-from daskrecon.methods.counts.tilts import on_nodes, tilts_toward
+from daskrecon.methods.counts.tilts import LeafTilts, on_nodes
 from daskrecon.runtime.jit import kernel
 from daskrecon.scores.energy import Tally, tally_series
 from daskrecon.scores.marginals import histogram
@@ -132,7 +132,7 @@ class Subtotal:
         self.tree, self.root = tree, int(tree.roots[0])
         self.nodes = on_nodes(tree, forecasts, row, False)
         self._untilted: Upward | None = None
-        self._tilts = np.zeros(tree.left.size)  # of the last pass
+        self._tilts: LeafTilts | None = None  # of the last pass
         variance = wide.leaf_variances(self.nodes, wide.flat_leaves(tree), 0.0)
         self.n_wide = variance.size if wide.are_wide(variance) else 0
         if variance.size > _FEW_LEAVES:
@@ -194,9 +194,9 @@ class Subtotal:
 
     def _aim_at(self, first: int, aim: int, last: int, effort: int) -> _TreePass | _SpectrumPass:
         """A pass whose mean is the total `first + aim`, for the totals up to `first + last`."""
-        start = self._tilts if effort < 0 else np.zeros(self._tilts.size)
-        self._tilts = tilts = tilts_toward(self.tree, self.nodes, first + aim, start)
-        ceiling = float(first + last)
+        if self._tilts is None or effort >= 0:
+            self._tilts = LeafTilts(self.tree, self.nodes)
+        tilts, ceiling = self._tilts.toward(first + aim), float(first + last)
         if effort < 0:
             with suppress(NotSmooth):
                 leaves, _ = tilted_leaves(self.nodes, self.n_wide, tilts[0], ceiling)

@@ -58,15 +58,25 @@ def _of_children(tree: Tree, values: np.ndarray, node: int) -> float:
 @kernel
 def find_tilts(tree: Tree, nodes: Forecasts) -> np.ndarray:
     """The tilt of each node's own forecast. Any tilts are valid; these are the accurate ones."""
-    return _improve(tree, nodes, np.zeros(tree.left.size))
+    size = tree.left.size
+    tilts, mean, variance = np.zeros(size), np.zeros(size), np.zeros(size)
+    objective = _evaluate(nodes, tilts, tilts, 0.0, mean, variance)
+    _improve(tree, nodes, tilts, mean, variance, objective)
+    return tilts
 
 
 @kernel
-def _improve(tree: Tree, nodes: Forecasts, tilts: np.ndarray) -> np.ndarray:
+def _improve(
+    tree: Tree,
+    nodes: Forecasts,
+    tilts: np.ndarray,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    objective: float,
+) -> float:
+    """Update `tilts`, with the means and variances under them, and return the new objective."""
     size = tree.left.size
     step = np.zeros(size)
-    mean, variance = np.zeros(size), np.zeros(size)
-    objective = _evaluate(nodes, tilts, step, 0.0, mean, variance)
     for _ in range(_MOST_STEPS):
         gap = _newton_step(tree, nodes, mean, variance, step)
         if not gap > _CLOSE_ENOUGH:
@@ -82,19 +92,29 @@ def _improve(tree: Tree, nodes: Forecasts, tilts: np.ndarray) -> np.ndarray:
         objective = trial
         for node in range(size):
             tilts[node] += length * step[node]
-    return tilts
+    return objective
 
 
-def tilts_toward(tree: Tree, nodes: Forecasts, total: float, start: np.ndarray) -> np.ndarray:
-    """The tilts at which the leaves' means add up to `total`. The root must have no forecast.
+class LeafTilts:
+    """A tilt of the leaves that is moved from one total to the next. No upper may have a forecast.
 
-    The search begins at `start`, which is all zeros or an earlier answer.
+    Each search begins with the moments that the last one ended on, which saves a pass over the
+    leaves' pmfs.
     """
-    root = tree.roots[0]
-    nodes.kind[0, root], nodes.a[0, root] = GAUSSIAN, total  # a point mass
-    tilts = _improve(tree, nodes, start.copy())
-    nodes.kind[0, root] = MISSING
-    return tilts
+
+    def __init__(self, tree: Tree, nodes: Forecasts) -> None:
+        self.tree, self.nodes = tree, nodes
+        self.tilts, self.mean, self.variance = (np.zeros(tree.left.size) for _ in range(3))
+        self.log_mass = _evaluate(nodes, self.tilts, self.tilts, 0.0, self.mean, self.variance)
+
+    def toward(self, total: float) -> np.ndarray:
+        """The tilts at which the leaves' means add up to `total`."""
+        nodes, root, tilts = self.nodes, self.tree.roots[0], self.tilts
+        nodes.kind[0, root], nodes.a[0, root] = GAUSSIAN, total  # a point mass
+        self.mean[root], objective = total, self.log_mass + total * tilts[root]
+        objective = _improve(self.tree, nodes, tilts, self.mean, self.variance, objective)
+        nodes.kind[0, root], self.log_mass = MISSING, objective - total * tilts[root]
+        return tilts.copy()
 
 
 @kernel

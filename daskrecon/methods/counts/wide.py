@@ -18,7 +18,7 @@ from daskrecon.hierarchy.nesting import NONE, Tree
 from daskrecon.methods.counts.messages import TOLERANCE, record_pmfs
 from daskrecon.methods.counts.spectrum import NotSmooth, Spectrum
 from daskrecon.methods.counts.tailed import TAIL, TailedPmfs, tilted_leaves
-from daskrecon.methods.counts.tilts import find_tilts, ranges_meet, tilts_toward
+from daskrecon.methods.counts.tilts import LeafTilts, find_tilts, ranges_meet
 from daskrecon.runtime.jit import kernel
 from daskrecon.scores.energy import finish_tally, start_tally, tally_series
 from daskrecon.scores.marginals import record_pmf
@@ -101,12 +101,12 @@ def draw_leaves(
     The totals are taken in ascending groups, each under a tilt that makes its totals likely.
     """
     order = np.argsort(totals, kind="stable")
-    ordered, failed, start, reach, tilts = totals[order], [], 0, 0.0, np.zeros(tree.left.size)
+    ordered, failed, start, reach, tilting = totals[order], [], 0, 0.0, LeafTilts(tree, nodes)
     while start < order.size:
         lowest = ordered[start]
         aim = ordered[ordered.searchsorted(lowest + reach, "right") - 1]
-        tilts = tilts_toward(tree, nodes, aim, tilts)
-        sigma = math.sqrt(leaf_variances(nodes, len(out), tilts[0]).sum())
+        tilts = tilting.toward(aim)
+        sigma = math.sqrt(tilting.variance[: len(out)].sum())
         # A new tilt costs more than many attempts at a few draws, so those may lie further off.
         stop = int(ordered.searchsorted(aim + _FAR * sigma, "right"))
         is_sparse = stop - start <= _FEW_DRAWS
@@ -145,26 +145,28 @@ def draw_parts(
     cdfs, guides, edges = _samplers(parts, widest, 8 * wanted.size)
     last = take(heads, widest)
     waiting, rest, one = wanted.copy(), np.empty(wanted.size), np.uint64(1)
+    # Most attempts fail, so they are kept side by side, and only the accepted go to `out`.
+    tried = np.empty((decay.size, wanted.size))
     for attempt in range(int(_PATIENCE / min(max(probability / peak, 0.05), 1.0))):
         for index in range(waiting.size):
             rest[index] = totals[waiting[index]]
         for part in range(decay.size):
             stream, start = substream(substream(key, attempt), part), np.uint64(edges[0, part])
             in_tail, slots = edges[0, part + 1] - 2, edges[1, part + 1] - edges[1, part]
-            shift = heads.first[part] - edges[0, part]
+            shift, steepness = heads.first[part] - edges[0, part], np.log(decay[part])
+            guide = np.uint64(edges[1, part])
             for index in range(0 if part == widest else waiting.size):
                 u = uniform(stream, 2 * index)
-                place = start + guides[np.uint64(edges[1, part] + np.int64(u * slots))]
-                place += np.uint64(
-                    cdfs[place] <= u
-                )  # the usual steps, with no branch to mispredict
+                place = start + guides[guide + np.uint64(np.int64(u * slots))]
+                # The usual two steps, with no branch to mispredict.
+                place += np.uint64(cdfs[place] <= u)
                 place += np.uint64(cdfs[place] <= u)
                 while cdfs[place] <= u:
                     place += one
                 count = shift + np.int64(place)
                 if np.int64(place) > in_tail:
-                    count += int(math.log(uniform(stream, 2 * index + 1)) / math.log(decay[part]))
-                out[np.uint64(part), np.uint64(waiting[index])] = count
+                    count += int(math.log(uniform(stream, 2 * index + 1)) / steepness)
+                tried[np.uint64(part), np.uint64(index)] = count
                 rest[index] -= count
         stream, left = substream(substream(key, attempt), widest), 0
         for index in range(waiting.size):
@@ -173,8 +175,12 @@ def draw_parts(
             likelihood = last.values[offset] if offset >= 0 and beyond <= 0 else 0.0
             if beyond > 0:
                 likelihood = last.values[-1] * decay[widest] ** float(beyond)
-            out[widest, waiting[index]], waiting[left] = rest[index], waiting[index]
-            left += uniform(stream, index) * peak >= likelihood
+            if uniform(stream, index) * peak < likelihood:
+                tried[widest, index] = rest[index]
+                for part in range(decay.size):
+                    out[part, waiting[index]] = tried[part, index]
+            else:
+                waiting[left], left = waiting[index], left + 1
         waiting = waiting[:left]
         if not left:
             break

@@ -67,7 +67,7 @@ class Atom:
                 tally_series(tally, bottom, kept[chosen])
         if self.counts is None:
             return
-        totals = (self._count_totals(self.counts) if self.alone.size else self.sums)[picks]
+        totals = (self._count_totals(self.counts) if self.alone.size else self.sums).take(picks)
         shares = self.counts.share(histogram(totals))
         assert shares is not None, "these totals were drawn from the sum itself"
         record_pmfs(marginals, self.row, shares.tree.series, shares.pmfs)

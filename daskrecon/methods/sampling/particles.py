@@ -82,9 +82,9 @@ class Particles:
         matrix, values = nesting.matrix[:, leaders], self._of_atoms(atoms, picks)
         if waiting.size:
             final = self._weigh_jointly(waiting, matrix, values).astype(np.intp)
-            picks = [earlier[final] for earlier in picks]
+            picks = [earlier.take(final) for earlier in picks]
             for own in values:
-                own[:] = own[final]
+                own[:] = own.take(final)
         self.ess = min(self.ess, samples)
 
         joint = record.joint
