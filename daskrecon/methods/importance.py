@@ -10,6 +10,7 @@ from daskrecon.distributions.nonnegative import floor_at_zero
 from daskrecon.distributions.random import Key
 from daskrecon.errors import InputError
 from daskrecon.flags import Status
+from daskrecon.hierarchy.nesting import Nesting
 from daskrecon.limits import MAX_EXACT_COUNT
 from daskrecon.methods.counts.messages import solve
 from daskrecon.methods.counts.subtotal import ANY_COUNT
@@ -77,7 +78,7 @@ class Importance(CovarianceMethod):
     def seconds(self, context: MethodContext) -> float:
         nesting, samples = context.nesting, context.settings.samples
         continuous = context.continuous[:, nesting.n_uppers :].sum(axis=1).max()
-        if nesting.n_uppers == 1 and nesting.n_bottoms <= vectors.MOST_BOTTOMS and not continuous:
+        if _is_one_small_sum(nesting) and not continuous:
             distinct = np.log(np.maximum(context.span[1:] / 40, 2)).sum()
             return 1e-8 * nesting.n_bottoms * min(samples, 0.2 * np.exp(distinct))
         normal = (context.families[:, nesting.n_uppers :] == "gaussian").sum(axis=1).max()
@@ -92,7 +93,7 @@ class Importance(CovarianceMethod):
         for row in batch.rows[solved]:
             _condition(batch, self, row, keys[row], record)
         rows = batch.rows[~solved]
-        few = nesting.n_uppers == 1 and nesting.n_bottoms <= vectors.MOST_BOTTOMS
+        few = _is_one_small_sum(nesting)
         quick = is_count(batch.forecasts.kind[rows, 1:]).all(axis=1) & few & (not batch.joint_draws)
         if self.scale == "residuals" or self.covariance == "given":
             quick &= batch.forecasts.kind[rows, 0] != GAUSSIAN  # its sigma is then not its own
@@ -116,6 +117,11 @@ def is_impossible(batch: Batch, row: int) -> bool:
         if not (solve(tree, nodes, ANY_COUNT)[0] if small else ranges_meet(tree, nodes)):
             return True
     return not variance[row, nesting.n_uppers :].any()  # every draw is the same
+
+
+def _is_one_small_sum(nesting: Nesting) -> bool:
+    """Whether there are few bottoms, and the only upper is the sum of them all."""
+    return nesting.n_uppers == 1 and nesting.sizes[0] == nesting.n_bottoms <= vectors.MOST_BOTTOMS
 
 
 def _check_pins(context: MethodContext) -> None:
