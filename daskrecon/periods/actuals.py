@@ -35,7 +35,8 @@ def step_actuals(
         finest = history[known.searchsorted(numbers[at])]
         present = _present(hierarchy, row, finest, by_origin[at]) if absent_is_inactive else True
         actual[at], observed[at] = _sums(hierarchy, row, finest, np.where(present, finest, 0.0))
-        observed[at, ~by_origin[at].any(axis=1)] = 0.0
+        idle = ~by_origin[at].any(axis=1)  # with no forecast, a missing actual stops nothing
+        observed[at, idle] = np.nan_to_num(observed[at, idle])
         if np.isnan(observed[at]).any():
             extra, series = np.argwhere(np.isnan(observed[at]))[0]
             lacking = (np.isnan(finest) & present)[:, extra]
@@ -102,13 +103,15 @@ def _present(
 ) -> np.ndarray:
     """With `absent: inactive`, which series exist in each finest period.
 
-    Ahead of the origin, those with a forecast. Up to it, those with an actual, unless none has.
+    Ahead of the origin, those with a forecast, unless the reconciliation has none at all. Up to
+    the origin, those with an actual, unless none has one.
     """
     schedule = hierarchy.schedule
     present = ~np.isnan(finest) | np.isnan(finest).all(axis=2, keepdims=True)
     steps = np.flatnonzero(schedule.is_finest & schedule.is_active[row])
     by_step = has_forecast[:, hierarchy.place].reshape(len(has_forecast), -1, finest.shape[2])
-    present[schedule.sums(row)[1][steps].indices] = by_step[:, steps].transpose(1, 0, 2)
+    ahead = by_step[:, steps] | ~by_step[:, steps].any(axis=(1, 2), keepdims=True)
+    present[schedule.sums(row)[1][steps].indices] = ahead.transpose(1, 0, 2)
     return present
 
 

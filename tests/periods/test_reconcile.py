@@ -1,6 +1,7 @@
 """Calendar periods through the Python API, against answers that share no code with it."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -182,6 +183,29 @@ def test_every_method_draws_quarters_that_hold_their_observed_month(method):
     draws = dr.sample(counts_in_february("nbinom"), method=method, samples=50).squeeze()
     months = draws.sel(series=["month 1", "month 2"]).sum("series")
     np.testing.assert_allclose(draws.sel(series="quarter 1"), 4 + months)
+
+
+@pytest.mark.parametrize("method", sorted(set(METHODS) - {"student_t"}))
+def test_a_month_beyond_the_only_quarter_is_no_part_of_it(method):
+    times = ["2025-01-01", "2025-02-01", "2025-03-01", "2025-04-01", "2025-01-01"]
+    forecasts = pd.DataFrame({"period": 4 * ["month"] + ["quarter"], "time": times})
+    forecasts = forecasts.assign(series="x", family="poisson", mu=[1, 2, 1, 3, 6])
+    base = dr.read_forecasts(forecasts, periods=YEAR[:2])
+    means = dr.reconcile(base, methods=[method])["forecast_mean"][1].squeeze().to_series()
+    assert means["quarter 1"] == pytest.approx(means[["month 1", "month 2", "month 3"]].sum())
+    assert means["month 4"] == pytest.approx(3, abs=0.05)  # about 6 standard errors of a sampler
+
+
+@pytest.mark.parametrize("absent", ["missing", "inactive"])
+def test_a_series_with_no_forecast_from_an_origin_keeps_its_actuals(absent):
+    forecasts, actuals = simulate(YEAR[:2], ["2024-01-31", "2024-02-29"], 2, series=("a", "b"))
+    some = forecasts.query("series == 'a' or origin < '2024-02-01'")
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = reconcile(some, actuals, YEAR[:2], None, absent=absent)
+    assert not [warning for warning in caught if "differ from the sum" in str(warning.message)]
+    xr.testing.assert_equal(
+        result["actual"], reconcile(forecasts, actuals, YEAR[:2], None)["actual"]
+    )
 
 
 def test_historical_shares_come_from_the_same_months_of_earlier_years():
