@@ -107,7 +107,8 @@ def test_a_series_that_is_absent_adds_only_what_it_sold():
     def members(time):
         return MEMBERS if time < pd.Timestamp("2024-03-01") else {"total": {"a": 1}, "a": {"a": 1}}
 
-    result = reconcile(forecasts, actuals, YEAR, absent="inactive")
+    with pytest.warns(dr.DaskreconWarning, match="are the same sum"):  # the total is now only a
+        result = reconcile(forecasts, actuals, YEAR, absent="inactive")
     assert_same(by_date(result, "gaussian"), dense_gaussian(forecasts, actuals, "month", members))
 
 
