@@ -36,7 +36,7 @@ def test_the_readmes_first_job(tmp_path):
         ["bash", "-c", prefix + script], cwd=tmp_path, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-    assert "exact" in done.stdout
+    assert "projection" in done.stdout
     assert "warning" not in done.stderr
 
 

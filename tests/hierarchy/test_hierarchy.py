@@ -102,7 +102,8 @@ def test_the_same_sum_twice_works_and_warns_once(edges):
     forecasts = {name: poisson(2) for name in hierarchy.series}
     with pytest.warns(dr.DaskreconWarning, match="counted twice") as caught:
         result = dr.reconcile(dataset(forecasts), hierarchy, methods=METHODS).isel(time=0)
-    assert len(caught) == 1
+    # A Gaussian around so small a count also reaches below 0, which has a warning of its own.
+    assert len([one for one in caught if "never negative" not in str(one.message)]) == 1
     assert (result.status == 1).all()
     truth = enumerate_outcomes(forecasts, hierarchy, 30)
     np.testing.assert_allclose(result.forecast_mean.sel(reconciler="exact"), truth.mean)

@@ -46,6 +46,8 @@ def test_a_negative_mean_is_held_at_zero():
     assert (result.forecast_quantile[1] == 0).all()
 
 
+# Among random forecasts, one is now and then near the sum of its siblings.
+@pytest.mark.filterwarnings("ignore:.* so it may be their total")
 @given(
     st.integers(0, 2**32),
     st.sampled_from(["independent", "shrink", "sample", "ols"]),

@@ -13,8 +13,6 @@ EDGES = pd.DataFrame({"parent": "total", "child": ["a", "b"]})
 ORIGINS = pd.date_range("2023-12-31", periods=6, freq="ME")
 KEYS = {"periods": YEAR, "methods": ["gaussian", {"name": "projection", "draws": 200}], "chunk": 2}
 
-pytestmark = pytest.mark.filterwarnings("ignore:the intervals of .* are likely to be too narrow")
-
 
 def assert_same_results(found, expected):
     """A store adds series in the order in which they come, so labels are matched by name."""

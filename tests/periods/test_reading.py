@@ -11,8 +11,6 @@ from tests.periods.reference import SHOPS, simulate
 YEAR = ["month", "quarter", "year"]
 FORECASTS, ACTUALS = simulate(YEAR, ["2023-12-01", "2024-03-01"], 12)
 
-pytestmark = pytest.mark.filterwarnings("ignore:the intervals of .* are likely to be too narrow")
-
 
 def reconciled(forecasts, actuals=ACTUALS, **options):
     base = dr.read_forecasts(forecasts, actuals, **{"periods": YEAR, **options})

@@ -24,8 +24,6 @@ from tests.periods.reference import (
 YEAR = ["month", "quarter", "year"]
 DAYS = ["day", "week", "month"]
 
-pytestmark = pytest.mark.filterwarnings("ignore:the intervals of .* are likely to be too narrow")
-
 
 def reconcile(forecasts, actuals, periods, hierarchy=SHOPS, residuals=None, read=(), **settings):
     base = dr.read_forecasts(forecasts, actuals, residuals, periods=periods, **dict(read))
