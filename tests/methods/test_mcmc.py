@@ -72,6 +72,7 @@ def test_probabilities_keep_the_holes():
 
 @pytest.mark.filterwarnings("ignore:.*the same sum")
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.filterwarnings("ignore:.* so it may be their total")  # by chance
 def test_random_hierarchies_match_enumeration(seed):
     rng = np.random.default_rng(seed)
     matrix = np.vstack([np.ones(4), rng.integers(0, 2, (3, 4)) | np.eye(3, 4, dtype=int)])
