@@ -70,7 +70,7 @@ def test_probabilities_keep_the_holes():
     assert not found.values[:, truth == 0].any()
 
 
-@pytest.mark.filterwarnings("ignore:.*the same sum")
+@pytest.mark.filterwarnings("ignore:.*(the same sum|may be their total)")  # both by chance
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.filterwarnings("ignore:.* so it may be their total")  # by chance
 def test_random_hierarchies_match_enumeration(seed):
