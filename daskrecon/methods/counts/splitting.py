@@ -207,10 +207,10 @@ def _split_by_rejection(
 ) -> None:
     """Propose from `one` and accept by `other`. After many rejections, invert the total's CDF."""
     (cdf, guide), peak = make_sampler(one.values, 4 * totals.size), largest(other.values)
-    waiting, n_waiting, step = np.empty(totals.size, np.uint32), totals.size, np.uint64(1)
+    waiting, n_waiting = np.empty(totals.size, np.uint32), np.int64(totals.size)
     for draw in range(totals.size):
         waiting[draw] = draw
-    both, n_others = one.first + other.first, np.uint64(other.values.size)
+    both, n_others, step = one.first + other.first, np.uint64(other.values.size), np.uint64(1)
     # Each round makes one attempt at every waiting draw, so that acceptance needs no branch.
     for attempt in range(1, min(_MOST_REJECTIONS, 2 + one.values.size // 6)):
         stream, left = substream(key, attempt), np.uint64(0)
