@@ -83,7 +83,8 @@ def decide(
         try:
             _check(context)
         except InputError as error:
-            when = "" if time is None else f"at time {label_text(time)}: "
+            moment = "origin" if inputs.settings.periods else "time"
+            when = "" if time is None else f"at {moment} {label_text(time)}: "
             raise InputError(f"{when}{error}") from None
         seconds.append(_seconds(context))
     seconds_each = float(np.mean(seconds or [0.0]))

@@ -109,7 +109,8 @@ class Block:
         parts = [] if series is None else [f"series {self.hierarchy.series[series]!r}"]
         position = np.unravel_index(row if self.rows is None else self.rows[row], self.shape)
         for (dim, labels), index in zip(self.labels.items(), position, strict=True):
-            parts.append(f"{dim} {label_text(labels[index])}")
+            name = "origin" if dim == "time" and self.settings.periods else dim
+            parts.append(f"{name} {label_text(labels[index])}")
         return ", ".join(parts)
 
     def place_of_cell(self, cell: int) -> str:

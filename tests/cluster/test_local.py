@@ -85,7 +85,8 @@ def test_an_autoscaler_with_dasks_defaults_grows_to_its_maximum():
         Client(cluster, set_as_default=False) as client,
     ):
         cluster.adapt(minimum=1, maximum=12, interval="200ms")
-        for _ in map_tasks(client, time.sleep, [0.5] * 200, describe=str):
+        # Enough work that it does not run out while a busy machine starts the workers.
+        for _ in map_tasks(client, time.sleep, [0.5] * 1000, describe=str):
             if (workers := len(cluster.scheduler.workers)) == 12:
                 break
     assert workers == 12
