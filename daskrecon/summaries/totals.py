@@ -1,6 +1,7 @@
 """Sums over time that add up across blocks, and the `summary` group that follows from them."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -171,8 +172,11 @@ def _parts(values: np.ndarray, skills: np.ndarray | None, starts: np.ndarray) ->
 
 def _span_sums(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
     # einsum is several times faster than sum or reduceat over a middle axis of short rows.
-    spans = np.split(values.astype(np.float64, copy=False), starts[1:], axis=1)
-    return np.stack([np.einsum("rt...->r...", span) for span in spans], axis=1)
+    values = values.astype(np.float64, copy=False)
+    sums = np.empty((len(values), starts.size, *values.shape[2:]))
+    for span, (start, stop) in enumerate(pairwise([*starts.tolist(), values.shape[1]])):
+        sums[:, span] = np.einsum("rt...->r...", values[:, start:stop])
+    return sums
 
 
 def _every_variance_fell(variance: np.ndarray) -> np.ndarray:
