@@ -202,7 +202,7 @@ def test_random_launches_closures_moves_and_kills_end_as_one_run(tmp_path, clien
 def test_a_format_1_store_takes_a_new_series(tmp_path, client):
     shutil.unpack_archive(ARCHIVE, tmp_path)
     store = tmp_path / "result.zarr"
-    before, chunk = load(store), chunks(store, "0.0")
+    before = load(store)
     forecasts = on_days(pd.read_csv(tmp_path / "forecasts.csv", parse_dates=["time"]), DAYS_STORED)
     launched = forecasts[forecasts["series"] == "a"].assign(series="Aa")
     pd.concat([forecasts, launched]).to_csv(tmp_path / "forecasts.csv", index=False)
@@ -213,11 +213,15 @@ def test_a_format_1_store_takes_a_new_series(tmp_path, client):
     xr.testing.assert_allclose(
         mean.sel(time=before["time"], series=before["series"]),
         before["forecast_mean"].sel(reconciler="exact"),
+        rtol=1e-13,  # migration computes them again, and perhaps on another kind of processor
+        atol=0,
     )
     assert mean.sel(series="Aa", time=before["time"]).isnull().all()
     last = mean.isel(time=DAYS_STORED)
     np.testing.assert_allclose(last.sel(series="all"), last.drop_sel(series="all").sum("series"))
-    assert chunk and chunk.items() <= chunks(store, "0.0").items()
+    migrated = chunks(store)
+    dr.run(tmp_path / "job.yaml", client=client)
+    assert migrated and chunks(store) == migrated
 
 
 def test_the_model_follows_a_launch_and_keeps_its_earlier_forecasts(tmp_path, client):

@@ -65,9 +65,16 @@ def _refuse_later_blocks():
     def refusing(self, index, *arguments):
         if "unfinished" in self.folder.address and index[0] >= 1:
             raise OSError("the disk is full")
-        write(self, index, *arguments)
+        return write(self, index, *arguments)
 
+    refusing.original = write
     Blocks.write = refusing
+
+
+def _accept_every_block():
+    from daskrecon.store.blocks import Blocks
+
+    Blocks.write = getattr(Blocks.write, "original", Blocks.write)
 
 
 @pytest.fixture(scope="package")
@@ -76,8 +83,9 @@ def unfinished_store(tmp_path_factory, client):
     forecasts, actuals = simulate(14)
     job = Job(tmp_path_factory.mktemp("unfinished"), client, methods=METHODS, chunk=10)
     client.run(_refuse_later_blocks)
-    with pytest.raises(dr.JobError):
+    with pytest.raises(dr.JobError, match=r"1 task.*\n.*the disk is full"):
         job.run(forecasts=forecasts, actuals=actuals)
+    client.run(_accept_every_block)
     return job.output
 
 
