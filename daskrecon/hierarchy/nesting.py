@@ -42,11 +42,11 @@ class Forest:
         node_of = {series: node for node, series in enumerate(series_of)}
         left, right = [NONE] * len(node_of), [NONE] * len(node_of)
 
-        def join(first: int, second: int = NONE) -> int:
-            left.append(first)
-            right.append(second)
-            series_of.append(NONE)
-            return len(left) - 1
+        def join(firsts: list[int], seconds: list[int]) -> list[int]:
+            left.extend(firsts)
+            right.extend(seconds)
+            series_of.extend([NONE] * len(firsts))
+            return list(range(len(left) - len(firsts), len(left)))
 
         for upper in reversed(reached):
             if upper in node_of:
@@ -54,8 +54,8 @@ class Forest:
             nodes = [node_of[child] for child in self.children[upper]]
             while len(nodes) > 2:
                 odd = nodes[-1:] if len(nodes) % 2 else []
-                nodes = [join(a, b) for a, b in zip(nodes[::2], nodes[1::2], strict=False)] + odd
-            node_of[upper] = join(*nodes)
+                nodes = join(nodes[:-1:2], nodes[1::2]) + odd
+            (node_of[upper],) = join(nodes[:1], nodes[1:] or [NONE])
             series_of[-1] = upper
         columns = (left, right, series_of, [node_of[root] for root in roots])
         return Tree(*(np.array(column, dtype=np.int64) for column in columns))
@@ -157,12 +157,14 @@ class Nesting:
     def atoms(self) -> list[tuple[list[int], tuple[int, ...]]]:
         """Bottoms that lie under just the same uppers by the same weights, with those uppers."""
         by_bottom = self.matrix.tocsc()
-        groups: dict[tuple[tuple[int, ...], bytes], list[int]] = {}
-        uppers, weights = by_bottom.indices.tolist(), by_bottom.data
-        for bottom, (start, stop) in enumerate(pairwise(by_bottom.indptr.tolist()), self.n_uppers):
-            key = tuple(uppers[start:stop]), weights[start:stop].tobytes()
-            groups.setdefault(key, []).append(bottom)
-        return [(bottoms, uppers) for (uppers, _), bottoms in groups.items()]
+        entries = np.column_stack([by_bottom.indices, by_bottom.data]).astype(np.float64)
+        raw, edges = entries.tobytes(), by_bottom.indptr.astype(np.int64) * 2 * entries.itemsize
+        groups: dict[bytes, list[int]] = {}
+        for bottom, (start, stop) in enumerate(pairwise(edges.tolist()), self.n_uppers):
+            groups.setdefault(raw[start:stop], []).append(bottom)
+        return [
+            (bottoms, tuple(map(int, np.frombuffer(key)[::2]))) for key, bottoms in groups.items()
+        ]
 
     @cached_property
     def atom_trees(self) -> list[Tree]:

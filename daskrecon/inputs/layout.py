@@ -117,9 +117,18 @@ def _run_starts(values: np.ndarray) -> np.ndarray:
 
 
 def _texts(values: np.ndarray) -> np.ndarray:
+    codes, texts = _coded_texts(values)
+    return texts[codes.ravel()].reshape(codes.shape)
+
+
+def _coded_texts(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each value's place among the distinct texts, and those texts."""
     codes, items = factorize(values.ravel().astype(object, copy=False))
-    texts = [item.decode() if isinstance(item, bytes) else str(item) for item in items]
-    return np.array(texts, dtype=object)[codes].reshape(values.shape)
+    if set(map(type, items)) <= {str}:
+        return codes.reshape(values.shape), items
+    texts = [item.decode() if isinstance(item, bytes) else str(item) for item in items.tolist()]
+    places, distinct = pd.factorize(np.array(texts, dtype=object))  # 1 and "1" are now the same
+    return places[codes].reshape(values.shape), distinct
 
 
 def _labels(base: xr.Dataset, dim: str) -> np.ndarray:
@@ -151,11 +160,16 @@ def _times(time: xr.DataArray) -> xr.Variable:
 
 
 def _series(names: np.ndarray, hierarchy: Hierarchy, dim: str) -> np.ndarray:
-    names = _texts(np.asarray(names))
+    codes, distinct = _coded_series(names, hierarchy)
+    return _distinct(np.asarray(distinct[codes], object), dim)
+
+
+def _coded_series(names: np.ndarray, hierarchy: Hierarchy) -> tuple[np.ndarray, np.ndarray]:
+    codes, distinct = _coded_texts(np.asarray(names))
     known = set(hierarchy.series)
-    if unknown := [name for name in factorize(names.ravel())[1] if name not in known]:
+    if unknown := [name for name in distinct.tolist() if name not in known]:
         raise InputError(not_in_hierarchy(unknown, hierarchy.series))
-    return names if dim == "pmf_series" else _distinct(names, dim)
+    return codes, distinct
 
 
 def _families(base: xr.Dataset) -> xr.Variable:
@@ -194,10 +208,11 @@ def _entry_labels(base: xr.Dataset, hierarchy: Hierarchy, family: xr.Variable) -
     if "pmf_probability" in base:
         if not {"pmf_series", "pmf_count"} <= set(base.variables):
             raise InputError("pmf_probability needs the coordinates pmf_series and pmf_count.")
-        series = _series(base["pmf_series"].values, hierarchy, "pmf_series")
+        codes, names = _coded_series(base["pmf_series"].values, hierarchy)
         counts = _counts(base["pmf_count"].values)
-        if not pd.Index(factorize(series)[0] * (MAX_PMF_COUNT + 1) + counts).is_unique:
+        if not pd.Index(codes * (MAX_PMF_COUNT + 1) + counts).is_unique:
             raise InputError("pmf_series and pmf_count name the same entry more than once.")
+        series = names[codes]
         coords["pmf_series"] = xr.Variable("pmf_entry", series, fastpath=True)  # no type inference
         coords["pmf_count"] = "pmf_entry", counts
     if "quantile_value" in base:

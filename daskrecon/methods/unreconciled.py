@@ -16,7 +16,10 @@ from daskrecon.scores.energy import (
     tally_series,
 )
 from daskrecon.scores.marginals import Marginals, record_continuous, record_count
+from daskrecon.scores.pilot import Tallies, has_pilot, key_of
 from daskrecon.scores.record import Record
+
+_SMALL_SHARE = 0.03  # the series that only the pilot draws hold this much of the variance
 
 
 def run(batch: Batch, keys: np.ndarray, record: Record) -> None:
@@ -24,27 +27,42 @@ def run(batch: Batch, keys: np.ndarray, record: Record) -> None:
     forecasts, joint = batch.forecasts, record.joint
     record_forecasts(record.marginals, forecasts, np.arange(keys.size), 0)
     rows = batch.rows[joint.wanted[batch.rows]]
+    n_uppers, series = batch.nesting.n_uppers, np.arange(batch.nesting.n_series)
     # Tabulating a count again for each small batch would cost more than it saves.
     tabulated = is_count(forecasts.kind).any()
     if batch.joint_draws is None and may_stop_early(joint) and not tabulated:
         for row in rows:
             for first, stop in needed_batches(joint, row):
                 tally = start_tally(joint, row, first, stop - first)
-                _draw_series(tally, forecasts, child_key(keys[row], first), batch.nesting.n_series)
+                _draw_series(tally, forecasts, child_key(keys[row], first), series)
                 finish_tally(joint, tally)
         return
-    if batch.joint_draws is None:
-        _draw_rows(joint, forecasts, keys, rows)
+    if batch.joint_draws is None and has_pilot(joint, series.size):
+        for row in rows:
+            _draw_with_pilot(batch, row, keys[row], joint)
         return
-    n_uppers = batch.nesting.n_uppers
+    if batch.joint_draws is None:
+        _draw_rows(joint, forecasts, keys, rows, series)
+        return
     for row in rows:
         tally = start_tally(joint, row, 0, joint.n_draws)
-        _draw_series(tally, forecasts, keys[row], n_uppers)
+        _draw_series(tally, forecasts, keys[row], series[:n_uppers])
         draws = batch.joint_draws(row)
         chosen = choose(child_key(keys[row], n_uppers), draws.shape[1], joint.n_draws)
         for bottom, values in enumerate(draws):
             tally_series(tally, n_uppers + bottom, values[chosen])
         finish_tally(joint, tally)
+
+
+def _draw_with_pilot(batch: Batch, row: int, key: Key, joint: EnergyAccumulator) -> None:
+    variance = np.nan_to_num(batch.moments[1][row])
+    order = np.argsort(variance, kind="stable")
+    n_small = int(np.searchsorted(np.cumsum(variance[order]), _SMALL_SHARE * variance.sum()))
+    small, large = np.sort(order[:n_small]), np.sort(order[n_small:])
+    tallies = Tallies(joint, row, n_small)
+    for tally in tallies.parts:
+        _draw_series(tally, batch.forecasts, key_of(tally, key), large)
+    tallies.finish(lambda tally: _draw_series(tally, batch.forecasts, key_of(tally, key), small))
 
 
 def choose(key: Key, among: int, size: int) -> np.ndarray:
@@ -85,17 +103,21 @@ def _record_others(
 
 @kernel
 def _draw_rows(
-    joint: EnergyAccumulator, forecasts: Forecasts, keys: np.ndarray, rows: np.ndarray
+    joint: EnergyAccumulator,
+    forecasts: Forecasts,
+    keys: np.ndarray,
+    rows: np.ndarray,
+    series: np.ndarray,
 ) -> None:
     for row in rows:
         tally = start_tally(joint, row, 0, joint.n_draws)
-        _draw_series(tally, forecasts, keys[row], forecasts.kind.shape[1])
+        _draw_series(tally, forecasts, keys[row], series)
         finish_tally(joint, tally)
 
 
 @kernel
-def _draw_series(tally: Tally, forecasts: Forecasts, key: Key, stop: int) -> None:
+def _draw_series(tally: Tally, forecasts: Forecasts, key: Key, chosen: np.ndarray) -> None:
     draws = np.empty(tally.to_actual.size)
-    for series in range(stop):
+    for series in chosen:
         fill_draws(pick(forecasts, tally.row, series), substream(key, series), draws)
         tally_series(tally, series, draws)

@@ -11,9 +11,10 @@ from daskrecon.distributions.forecasts import Forecasts, fill_draws, is_count, p
 from daskrecon.distributions.random import Key, child_key, fill_counts
 from daskrecon.hierarchy.nesting import Nesting, tree_of_sum
 from daskrecon.methods.counts.messages import record_pmfs
-from daskrecon.methods.counts.subtotal import Subtotal
-from daskrecon.scores.energy import Tally, tally_series
+from daskrecon.methods.counts.subtotal import Shares, Subtotal
+from daskrecon.scores.energy import Tally
 from daskrecon.scores.marginals import Marginals, histogram, record_sample
+from daskrecon.scores.pilot import Tallies, key_of, own_draws
 
 
 class Atom:
@@ -30,6 +31,7 @@ class Atom:
         bottoms = np.array(nesting.atoms[index][0])
         counts = is_count(forecasts.kind[row, bottoms])
         self.counts: Subtotal | None = None
+        self.shared: tuple[Shares, np.ndarray] | None = None  # with the totals to draw for
         self.alone = bottoms
         self.sums = np.zeros(samples)
         if counts.sum() > 1:
@@ -55,21 +57,27 @@ class Atom:
             yield bottom, draws
 
     def record(
-        self, picks: np.ndarray, marginals: Marginals, chosen: np.ndarray, tally: Tally | None
+        self, picks: np.ndarray, marginals: Marginals, chosen: np.ndarray, tallies: Tallies
     ) -> None:
-        """Record the bottoms in the particles `picks`, and tally the `chosen` ones of those."""
+        """Record the bottoms in the particles `picks`, and tally the `chosen` ones of those.
+
+        The counts that share a total are left for `draw_shares` to tally.
+        """
         just_one = self.counts is None and self.alone.size == 1
         for bottom, draws in [(self.alone[0], self.sums)] if just_one else self._draws_alone():
             kept = draws[picks]
             whole = bool(is_count(self.forecasts.kind[self.row, bottom]))
             record_sample(marginals, self.row, bottom, kept, whole)
-            if tally is not None:
-                tally_series(tally, bottom, kept[chosen])
+            tallies.add(bottom, kept[chosen])
         if self.counts is None:
             return
         totals = (self._count_totals(self.counts) if self.alone.size else self.sums).take(picks)
         shares = self.counts.share(histogram(totals))
         assert shares is not None, "these totals were drawn from the sum itself"
         record_pmfs(marginals, self.row, shares.tree.series, shares.pmfs)
-        if tally is not None:
-            shares.draw(totals[chosen], child_key(self.key, 1), tally)
+        self.shared = shares, totals[chosen]
+
+    def draw_shares(self, tally: Tally) -> None:
+        if self.shared:
+            shares, totals = self.shared
+            shares.draw(totals[own_draws(tally)], key_of(tally, child_key(self.key, 1)), tally)

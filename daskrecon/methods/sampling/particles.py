@@ -19,8 +19,9 @@ from daskrecon.methods.protocol import Batch
 from daskrecon.methods.sampling.atoms import Atom
 from daskrecon.methods.sampling.weights import is_low, pick_particles, scale_logs, weigh
 from daskrecon.methods.unreconciled import choose
-from daskrecon.scores.energy import finish_tally, record_bottom_draws, start_tally, tally_series
+from daskrecon.scores.energy import Tally, record_bottom_draws
 from daskrecon.scores.marginals import record_sample
+from daskrecon.scores.pilot import Tallies
 from daskrecon.scores.record import ESS, LOG_COHERENCE, N_RESIDUALS, STATUS, Record
 
 _CELLS_IN_CACHE = 2**15
@@ -87,18 +88,21 @@ class Particles:
                 own[:] = own.take(final)
         self.ess = min(self.ess, samples)
 
-        joint = record.joint
-        tally = start_tally(joint, row, 0, joint.n_draws) if joint.wanted[row] else None
-        chosen = choose(self._key(2, 0), samples, joint.n_draws)
+        n_shared = nesting.n_bottoms - sum(atom.alone.size for atom in atoms)
+        tallies = Tallies(record.joint, row, n_shared)
+        chosen = choose(self._key(2, 0), samples, record.joint.n_draws)
         for upper in range(nesting.n_uppers):
             sums = _sum_of(upper, matrix, values)
             record_sample(record.marginals, row, upper, sums, self.whole[upper])
-            if tally is not None:
-                tally_series(tally, upper, sums[chosen])
+            tallies.add(upper, sums[chosen])
         for atom, picked in zip(atoms, picks, strict=True):
-            atom.record(picked, record.marginals, chosen, tally)
-        if tally is not None:
-            finish_tally(joint, tally)
+            atom.record(picked, record.marginals, chosen, tallies)
+
+        def draw_shares(tally: Tally) -> None:
+            for atom in atoms:
+                atom.draw_shares(tally)
+
+        tallies.finish(draw_shares)
 
     def _resample_nested(self, atoms: list[Atom]) -> tuple[list[np.ndarray], np.ndarray]:
         """Resample by the nested uppers. Return each atom's particles, and the other uppers."""

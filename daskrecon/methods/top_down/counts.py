@@ -15,8 +15,9 @@ from daskrecon.methods.method import CovarianceMethod
 from daskrecon.methods.mint.conditioning import Conditioned
 from daskrecon.methods.protocol import Batch
 from daskrecon.methods.top_down.frontier import MOST_OUT_OF_RANGE, Frontier, Incompatible
-from daskrecon.scores.energy import Tally, finish_tally, start_tally, tally_series
+from daskrecon.scores.energy import Tally, tally_series
 from daskrecon.scores.marginals import MEAN, record_sample
+from daskrecon.scores.pilot import Tallies, key_of
 from daskrecon.scores.record import DROPPED_MASS, Record
 
 LEAST_KEPT = 1e-9  # if the bottoms can reach less of the uppers' mass, they are incompatible
@@ -30,8 +31,6 @@ def reconcile(
     batch: Batch, method: CovarianceMethod, frontier: Frontier, row: int, key: Key, record: Record
 ) -> None:
     groups = [Subtotal(subtree, batch.forecasts, row) for subtree in frontier.subtrees]
-    joint = record.joint
-    tally = start_tally(joint, row, 0, joint.n_draws) if joint.wanted[row] else None
     if (batch.forecasts.kind[row, frontier.leaves] == GAUSSIAN).any():
         found = frontier.condition(batch, method, *frontier.prior(batch, method, row, record))
         first_step = _GaussianUppers(batch, frontier, row, groups, found)
@@ -48,11 +47,17 @@ def reconcile(
         record_pmfs(record.marginals, row, shared.tree.series, shared.pmfs)
     record.diagnostics[row, DROPPED_MASS] = first_step.dropped
     first_step.record(child_key(key, 0), record)
-    if tally is not None:
-        drawn = first_step.draw(child_key(key, 1), tally)
-        for leaf, (shared, totals) in enumerate(zip(shares, drawn, strict=True)):
-            shared.draw(totals, child_key(key, 2 + leaf), tally)
-        finish_tally(joint, tally)
+    tallies = Tallies(record.joint, row, batch.nesting.n_bottoms)
+    drawn = {
+        tally.first: first_step.draw(child_key(key_of(tally, key), 1), tally)
+        for tally in tallies.parts
+    }
+
+    def draw_shares(tally: Tally) -> None:
+        for leaf, (shared, totals) in enumerate(zip(shares, drawn[tally.first], strict=True)):
+            shared.draw(totals, child_key(key_of(tally, key), 2 + leaf), tally)
+
+    tallies.finish(draw_shares)
 
 
 def _reachable(group: Subtotal, totals: TruncatedPmf) -> np.ndarray:
