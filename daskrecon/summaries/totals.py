@@ -1,7 +1,7 @@
 """Sums over time that add up across blocks, and the `summary` group that follows from them."""
 
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -174,8 +174,13 @@ def _span_sums(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
     # einsum is several times faster than sum or reduceat over a middle axis of short rows.
     values = values.astype(np.float64, copy=False)
     sums = np.empty((len(values), starts.size, *values.shape[2:]))
-    for span, (start, stop) in enumerate(pairwise([*starts.tolist(), values.shape[1]])):
-        sums[:, span] = np.einsum("rt...->r...", values[:, start:stop])
+    span = 0
+    for length, equal in groupby(np.diff(starts, append=values.shape[1]).tolist()):
+        n_spans = len(list(equal))
+        part = values[:, starts[span] : starts[span] + n_spans * length]
+        part = part.reshape(len(values), n_spans, length, *values.shape[2:])
+        sums[:, span : span + n_spans] = np.einsum("rst...->rs...", part)
+        span += n_spans
     return sums
 
 
