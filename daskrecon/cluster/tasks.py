@@ -6,8 +6,10 @@ import logging
 import math
 import pickle
 import time
+import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from itertools import count, islice
 from queue import Empty, SimpleQueue
@@ -68,6 +70,14 @@ def tasks_in_flight(threads: int, task_seconds: float) -> int:
         return least
     per_thread = min(math.ceil(2 * AUTOSCALER_SECONDS / task_seconds), MOST_PER_THREAD)
     return max(least, min(per_thread * (threads + 1), MOST_IN_FLIGHT))
+
+
+@contextmanager
+def _no_size_warning() -> Iterator[None]:
+    """Dask's advice on a large task is for whoever built it, so a user could not follow it."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield
 
 
 @dataclass
@@ -156,10 +166,10 @@ class _Window(Generic[Item]):
     def _submit(self, task: _Task[Item]) -> None:
         task.number = next(self.numbers)
         # A task that kills its workers only ever meets new ones, so it must carry the function.
-        attach = len(self.function) <= LARGE_BYTES or task.resubmissions > 1
-        attached = self.function if attach else None
+        attach_large = task.resubmissions > 1
+        attached = self.function if len(self.function) <= LARGE_BYTES or attach_large else None
         call = pickle.dumps(_Call(remote.build(), self.name, attached, self.dumps(task.item)))
-        with checks.talking_to(self.client):
+        with checks.talking_to(self.client), _no_size_warning() if attach_large else nullcontext():
             future = self.client.submit(pickle.loads, call, key=(self.name, task.number))
         self.pending[future] = task
         future.add_done_callback(self.finished.put)

@@ -178,8 +178,8 @@ def _seconds(context: MethodContext) -> float:
     settings = context.settings
     cells = context.nesting.n_series * len(settings.reconcilers)
     seconds = sum(method.seconds(context) for method in settings.methods)
-    seconds += 6e-9 * context.energy_draws * cells
-    return seconds + 1e-8 * context.usual_span + 2e-6 * cells
+    seconds += 4e-9 * context.energy_draws * cells
+    return seconds + 1.6e-8 * context.usual_span + 2e-6 * cells
 
 
 def _check_presence(inputs: Inputs, found: InputSummary) -> None:

@@ -51,7 +51,7 @@ class BottomUp(IndependentMethod):
     def seconds(self, context: MethodContext) -> float:
         if _samples(context):
             return 4e-8 * context.settings.samples * context.nesting.n_series
-        return 1e-7 * context.usual_span
+        return 7e-8 * context.usual_span
 
     def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:
         batch = batch.floored

@@ -80,10 +80,10 @@ class Importance(CovarianceMethod):
         continuous = context.continuous[:, nesting.n_uppers :].sum(axis=1).max()
         if _is_one_small_sum(nesting) and not continuous:
             distinct = np.log(np.maximum(context.span[1:] / 40, 2)).sum()
-            return 1e-8 * nesting.n_bottoms * min(samples, 0.2 * np.exp(distinct))
+            return 3e-8 * nesting.n_bottoms * min(samples, 0.2 * np.exp(distinct))
         normal = (context.families[:, nesting.n_uppers :] == "gaussian").sum(axis=1).max()
         sums = nesting.n_uppers + nesting.n_atoms + 2 * continuous - 1.5 * normal
-        return 1e-3 + 2e-8 * samples * sums + 2e-7 * context.usual_span
+        return 1e-3 + 2e-8 * samples * sums + 1.5e-7 * context.usual_span
 
     def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:
         if batch.nonnegative:  # the uppers only weight sums, which are then never negative

@@ -1,11 +1,12 @@
 import os
 import signal
+import warnings
 from itertools import count, islice
 
 import pytest
 
 from daskrecon.cluster import ClusterConfig, connect, map_tasks
-from daskrecon.cluster.tasks import ATTEMPTS
+from daskrecon.cluster.tasks import ATTEMPTS, _Task, _Window
 from daskrecon.errors import InputError, JobError
 from tests.cluster.harness import wait_until
 
@@ -54,6 +55,14 @@ def test_a_second_run_is_not_given_the_first_runs_result(client, tmp_path):
 def test_a_large_function_reaches_every_worker(client):
     table = os.urandom(2_000_000)
     assert dict(tasks(client, lambda at: table[at], range(40))) == dict(enumerate(table[:40]))
+
+
+def test_a_task_that_carries_a_large_function_draws_no_warning(client):
+    table = os.urandom(12_000_000)
+    window = _Window(client, lambda at: table[at], str)
+    with warnings.catch_warnings(action="error"):
+        window._submit(_Task(7, resubmissions=2))
+    assert list(window.run(iter([]))) == [(7, table[7])]
 
 
 def test_a_passing_failure_is_retried(client, tmp_path):

@@ -54,7 +54,7 @@ class Mcmc(IndependentMethod):
 
     def seconds(self, context: MethodContext) -> float:
         nesting = context.nesting
-        a_draw = 2e-7 * nesting.n_bottoms + 3e-9 * nesting.matrix.nnz
+        a_draw = 2.2e-7 * nesting.n_bottoms + 4e-9 * nesting.matrix.nnz
         return 3e-3 + self.draws * max(a_draw, 5e-6) + 1e-8 * context.usual_span
 
     def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:

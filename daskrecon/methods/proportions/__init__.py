@@ -71,7 +71,7 @@ class Proportions(Method):
     def seconds(self, context: MethodContext) -> float:
         nesting = context.nesting
         draws = sample_size(context.settings.samples, nesting.n_series)
-        return 1e-3 * nesting.n_uppers + (1e-4 + 2e-8 * draws) * nesting.n_series
+        return 1e-3 * nesting.n_uppers + (1e-4 + 2.5e-8 * draws) * nesting.n_series
 
     def rows(self, batch: Batch) -> np.ndarray:
         kept = batch.forecasts.kind[:, self._kept(batch.nesting)]

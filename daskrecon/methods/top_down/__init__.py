@@ -46,7 +46,7 @@ class TopDown(CovarianceMethod):
 
     def seconds(self, context: MethodContext) -> float:
         nesting, families = context.nesting, context.families
-        seconds = 1e-3 * nesting.n_uppers + 2e-5 * nesting.n_series + 2e-7 * context.usual_span
+        seconds = 1e-3 * nesting.n_uppers + 5e-6 * nesting.n_series + 2e-7 * context.usual_span
         if context.first_continuous_bottom() and not np.isin(families, ("gaussian", "")).all():
             draws = sample_size(context.settings.samples, nesting.n_series)
             seconds += 6e-8 * draws * nesting.n_series
