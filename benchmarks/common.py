@@ -4,6 +4,7 @@ import argparse
 import os
 import resource
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -27,10 +28,11 @@ def parser(
 
 def best_time(work: Callable[[], object], repeats: int) -> float:
     times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
+    with warnings.catch_warnings(action="ignore"):  # advice on the data would bury the figures
+        for _ in range(repeats):
+            start = time.perf_counter()
+            work()
+            times.append(time.perf_counter() - start)
     return min(times)
 
 

@@ -40,6 +40,7 @@ def simulate(n_series: int) -> tuple[pd.DataFrame, pd.DataFrame, dr.Hierarchy]:
 
 def measure(n_series: int) -> tuple[float, float]:
     warnings.simplefilter("error", dr.DaskreconWarning)
+    warnings.filterwarnings("ignore", "the data is never negative")  # one in millions is, by chance
     with one_core():
         for size in (3, n_series):  # the first loads the kernels
             forecasts, actuals, hierarchy = simulate(size)

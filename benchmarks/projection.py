@@ -58,7 +58,7 @@ def simulate(items: int, horizons: int, residuals: int = 0) -> tuple[xr.Dataset,
 
 
 def one_horizon(items: int, repeats: int) -> tuple[float, float]:
-    dr.reconcile(*simulate(7, 1), methods=[METHOD])  # loads the kernels
+    best_time(partial(dr.reconcile, *simulate(7, 1), methods=[METHOD]), 1)  # loads the kernels
     work = partial(dr.reconcile, *simulate(items, 1), methods=[METHOD])
     with one_core():
         return best_time(work, repeats), peak_megabytes()
