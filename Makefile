@@ -8,7 +8,9 @@ INSTALL = $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/pytho
 demo: $(VENV)/installed
 	$(BIN)/daskrecon demo
 
+# Many tests start a process, which would each compile the source if bytecode is not being written.
 test: $(VENV)/installed-test kernels
+	$(BIN)/python -m compileall -q daskrecon
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile -q
 
 lint: $(VENV)/installed-lint

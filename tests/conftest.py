@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from daskrecon.cluster import ClusterConfig, connect
 from tests.job.helpers import GATE, Job, simulate
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+gc.set_threshold(50_000)  # with so many libraries loaded, frequent collections are slow
 
 settings.register_profile(
     "seeded",

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import time
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -136,21 +137,28 @@ def assert_same_store(found, expected, **options):
     """The root to the bit, and the summary to rounding."""
     root = load(found, **options)
     assert root.attrs["complete"]
-    assert_same_arrays(root, load(expected))
-    xr.testing.assert_allclose(
-        load(found, "summary", **options), load(expected, "summary"), rtol=1e-12, atol=1e-12
-    )
+    files = sorted(path for path in Path(expected).rglob("*") if path.is_file())
+    results, summary = _loaded_once(expected, hash(tuple((p, p.read_bytes()) for p in files)))
+    assert_same_arrays(root, results)
+    xr.testing.assert_allclose(load(found, "summary", **options), summary, rtol=1e-12, atol=1e-12)
+
+
+@lru_cache(maxsize=4)
+def _loaded_once(store, hash_of_files):
+    """Many tests expect the same store, and reading it is much of their time."""
+    return load(store), load(store, "summary")
 
 
 def assert_only_true_numbers(store, *truths):
     """Each time is pending and NaN, or is as one of these finished results has it."""
-    found = load(store)
+    found, names = xr.open_zarr(store, chunks=None), ["forecast_mean", "crps", "covered", "actual"]
+    found, truths = found[["status", *names]].load(), [truth[names] for truth in truths]
     assert found.indexes["time"].is_monotonic_increasing and found.indexes["time"].is_unique
     for time_ in found["time"].values:
         row = found.sel(time=time_)
         known = [truth.sel(time=time_) for truth in truths if time_ in truth["time"].values]
         pending = (row["status"] == 0).all()
-        for name in ("forecast_mean", "crps", "covered", "actual"):
+        for name in names:
             values = row[name].values
             blank = pending and np.isnan(values).all()
             assert blank or any(np.array_equal(values, k[name], equal_nan=True) for k in known)

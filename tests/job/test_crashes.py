@@ -10,6 +10,7 @@ from pathlib import Path
 
 import psutil
 import pytest
+import xarray as xr
 
 import daskrecon as dr
 from daskrecon.store.folder import Folder
@@ -148,7 +149,7 @@ def test_the_store_after_each_single_write_of_the_client(job, undisturbed, monke
 
     truth = load(undisturbed)
     for copy in copies[:: 5 if overwrite else 2]:
-        if load(copy).variables:
+        if xr.open_zarr(copy, chunks=None).variables:
             assert_only_true_numbers(copy, truth)
     for copy in copies[::-16]:
         dr.run(job.config, client=job.client, output=copy)
