@@ -75,7 +75,7 @@ def test_groups(shops, by):
 
 
 def test_filters_keep_the_scale_of_the_whole_history(shops, monkeypatch):
-    monkeypatch.setattr(results, "BLOCK_BYTES", 40_000)  # a few times in each block
+    monkeypatch.setattr(results, "BLOCK_BYTES", 20_000)  # a few times in each block
     rows = scores(shops, "--by=series", "--horizon=2", "--where=shop=y")
     check(rows, expected(shops, "horizon == 2 and shop == 'y'"), ["series"])
     rows = scores(shops, "--by=level", "--start=2024-02-05")
