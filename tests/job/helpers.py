@@ -151,8 +151,9 @@ def _loaded_once(store, hash_of_files):
 
 def assert_only_true_numbers(store, *truths):
     """Each time is pending and NaN, or is as one of these finished results has it."""
-    found, names = xr.open_zarr(store, chunks=None), ["forecast_mean", "crps", "covered", "actual"]
-    found, truths = found[["status", *names]].load(), [truth[names] for truth in truths]
+    names = ["forecast_mean", "crps", "covered", "actual"]
+    # All of the store is loaded, since every variable must still be readable.
+    found, truths = load(store)[["status", *names]], [truth[names] for truth in truths]
     assert found.indexes["time"].is_monotonic_increasing and found.indexes["time"].is_unique
     for time_ in found["time"].values:
         row = found.sel(time=time_)
