@@ -25,9 +25,6 @@ _SMALL = 10
 def about_names(hierarchy: Hierarchy) -> str | None:
     if hierarchy._arbitrary_bottoms:
         return None  # constraints may well make a total one of the free series
-    everything = " ".join(hierarchy.bottoms).lower()
-    if not any(word in everything for word in ("total", "all", "<aggregated>")):
-        return None  # far quicker than the pattern
     named = [name for name in hierarchy.bottoms if _NAMES.search(name)]
     return f"the bottom series {listing(named)} is named like a total. {REMEDY}" if named else None
 
