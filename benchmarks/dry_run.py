@@ -17,15 +17,15 @@ from common import one_core, parser
 from trees import simulate
 
 from daskrecon.config.job_config import load_config
+from daskrecon.core.errors import InputError
+from daskrecon.engine.activity import has_forecast
+from daskrecon.engine.checks import summarise_input
+from daskrecon.engine.dataset import Inputs
 from daskrecon.engine.reconciliation import reconcile_block
 from daskrecon.engine.resolved_settings import decide
-from daskrecon.errors import InputError
-from daskrecon.inputs.activity import has_forecast
-from daskrecon.inputs.dataset import Inputs
-from daskrecon.inputs.summary import summarise_input
-from daskrecon.job.sources import gather, hierarchy_of
+from daskrecon.engine.settings import Settings
+from daskrecon.job.ingest import gather, hierarchy_of
 from daskrecon.methods import METHODS
-from daskrecon.settings import Settings
 
 DATA_SETS = ("market", "flu", "m5", "retail", "swiss", "wiki")
 SECONDS = 0.3  # of stated cost, for each method on each data set

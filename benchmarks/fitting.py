@@ -13,9 +13,9 @@ from scipy.optimize import minimize
 from scipy.stats import nbinom
 from threadpoolctl import threadpool_limits
 
-from daskrecon.models.fitting import fit
-from daskrecon.models.options import ModelOptions
-from daskrecon.models.recursion import Parameters, compile_kernels, run_filter
+from daskrecon.model.fitting import fit
+from daskrecon.model.options import ModelOptions
+from daskrecon.model.recursion import Parameters, compile_kernels, run_filter
 
 
 def ours(counts: np.ndarray, scaling: str) -> float:

@@ -27,8 +27,8 @@ from common import parser
 from moto.server import ThreadedMotoServer
 from scaling import Measured, measure, show
 
+from daskrecon.engine.settings import Settings
 from daskrecon.engine.warmup import compile_kernels
-from daskrecon.settings import Settings
 
 CHEAP = {"methods": ["bottom_up"], "samples": 200, "energy_betas": [2]}
 

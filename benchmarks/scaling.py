@@ -19,8 +19,8 @@ import numpy as np
 import psutil
 import xarray as xr
 
+from daskrecon.engine.settings import Settings
 from daskrecon.engine.warmup import compile_kernels
-from daskrecon.settings import Settings
 
 SECTORS = ["FIN", "ICT", "MFG", "ENG", "TRD"]
 DAYS = 1000

@@ -7,7 +7,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from daskrecon.api import covariance, probabilities, reconcile, sample
-    from daskrecon.errors import DaskreconWarning, InputError, JobError
+    from daskrecon.core.errors import DaskreconWarning, InputError, JobError
     from daskrecon.hierarchy import Hierarchy
     from daskrecon.job.run import run
     from daskrecon.report.export import to_frame
@@ -15,10 +15,10 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that the command line starts without NumPy, Numba or Dask.
 _HOMES = {
-    "DaskreconWarning": "errors",
+    "DaskreconWarning": "core.errors",
     "Hierarchy": "hierarchy",
-    "InputError": "errors",
-    "JobError": "errors",
+    "InputError": "core.errors",
+    "JobError": "core.errors",
     "covariance": "api",
     "probabilities": "api",
     "read_forecasts": "tables",

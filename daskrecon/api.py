@@ -8,8 +8,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from daskrecon.core.errors import InputError, warn
+from daskrecon.core.flags import count_flags
+from daskrecon.core.limits import MAX_RETURNED_CELLS
+from daskrecon.core.options import parse
+from daskrecon.datasets.source_layout import remember_base
+from daskrecon.engine.activity import has_forecast
+from daskrecon.engine.block import Block
+from daskrecon.engine.checks import summarise_input
+from daskrecon.engine.dataset import Inputs
+from daskrecon.engine.layout import with_plain_labels
 from daskrecon.engine.negatives import find_negatives
-from daskrecon.engine.plain_labels import with_plain_labels
+from daskrecon.engine.period_inputs import open_inputs
 from daskrecon.engine.reconciliation import (
     covariances_of_block,
     draws_of_block,
@@ -19,19 +29,9 @@ from daskrecon.engine.reconciliation import (
     result_coords,
 )
 from daskrecon.engine.resolved_settings import ResolvedSettings, resolve_settings
-from daskrecon.errors import InputError, warn
-from daskrecon.flags import count_flags
+from daskrecon.engine.settings import Settings
 from daskrecon.hierarchy import Hierarchy
-from daskrecon.inputs.activity import has_forecast
-from daskrecon.inputs.block import Block
-from daskrecon.inputs.dataset import Inputs
-from daskrecon.inputs.periods import open_inputs
-from daskrecon.inputs.provenance import remember_base
-from daskrecon.inputs.summary import summarise_input
-from daskrecon.limits import MAX_RETURNED_CELLS
-from daskrecon.options import parse
 from daskrecon.periods.layout import has_periods, no_hierarchy
-from daskrecon.settings import Settings
 
 _LEAST_PARTICLES = 100_000
 

@@ -9,10 +9,9 @@ import os
 
 from matplotlib.figure import Figure
 
-from daskrecon.report.analysis.periods import statistics_of
-from daskrecon.report.analysis.results import Filters, ResultView, Source, open_results
-from daskrecon.report.analysis.statistics import Statistics
-from daskrecon.report.charts import bands, pit, score_charts
+from daskrecon.report import charts, score_charts
+from daskrecon.report.results import Filters, ResultView, Source, open_results
+from daskrecon.report.statistics import Statistics, statistics_of
 
 __all__ = [
     "calibration",
@@ -108,7 +107,7 @@ def pit_histogram(result: Source) -> Figure:
     >>> [panel.get_title("left") for panel in dr.plots.pit_histogram(result).axes]
     ['p1-p2', 'p1', 'p2']
     """
-    return pit.pit_histogram(*_opened(result))
+    return score_charts.pit_histogram(*_opened(result))
 
 
 def effect_shares(result: Source) -> Figure:
@@ -154,7 +153,7 @@ def forecast_bands(result: Source, series: str | None = None, last: int = 200) -
     """
     results = open_results(result, Filters(labels={} if series is None else {"series": [series]}))
     results.warn_if_incomplete()
-    return bands.forecast_bands(*bands.one_history(results, last))
+    return charts.forecast_bands(*charts.one_history(results, last))
 
 
 def distributions(
@@ -182,8 +181,8 @@ def distributions(
     >>> len(figure.axes)
     1
     """
-    from daskrecon.report.analysis.selected_forecast import open_selected
-    from daskrecon.report.charts.distributions import chart
+    from daskrecon.report.distribution_chart import chart
+    from daskrecon.report.selected_forecast import open_selected
 
     chosen = further if series is None else {**further, "series": series}
     filters = Filters(labels={dim: [str(label)] for dim, label in chosen.items()})

@@ -1,6 +1,6 @@
 import pytest
 
-from daskrecon.errors import without_secrets
+from daskrecon.core.errors import without_secrets
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ from typing import Any
 import click
 
 from daskrecon import __version__
-from daskrecon.cli import job, kernels, model, results
-from daskrecon.errors import DaskreconWarning, InputError, JobError
+from daskrecon.cli import job, results
+from daskrecon.core.errors import DaskreconWarning, InputError, JobError
 
 EXIT_FAILED = 1
 EXIT_BAD_INPUT = 2
@@ -88,10 +88,7 @@ def _with_storage_options(command: click.Command) -> click.Command:
 @click.group(
     "daskrecon",
     cls=_Program,
-    commands=[
-        _with_storage_options(command)
-        for command in (*job.COMMANDS, *model.COMMANDS, *results.COMMANDS, *kernels.COMMANDS)
-    ],
+    commands=[_with_storage_options(command) for command in (*job.COMMANDS, *results.COMMANDS)],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="daskrecon")

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from daskrecon.errors import InputError
-from daskrecon.report.layouts import LAYOUTS
+from daskrecon.core.errors import InputError
+from daskrecon.report import LAYOUT_NAMES
 
 if TYPE_CHECKING:
-    from daskrecon.report.analysis.results import Filters
+    from daskrecon.report.results import Filters
 
 _FILTER_OPTIONS = {
     "start": ("T", "First time to include."),
@@ -38,7 +38,7 @@ def _filter_options(*names: str) -> Callable[[Callable], Callable]:
 def _filters(
     start: str | None = None, end: str | None = None, where: tuple[str, ...] = (), **chosen: Any
 ) -> "Filters":
-    from daskrecon.report.analysis.results import Filters
+    from daskrecon.report.results import Filters
 
     labels = {
         "reconciler" if name == "method" else name: list(typed)
@@ -82,7 +82,7 @@ def summary(
 @click.argument("file")
 @click.option(
     "--layout",
-    type=click.Choice(LAYOUTS),
+    type=click.Choice(LAYOUT_NAMES),
     default="results",
     show_default=True,
     help="Every variable; only the forecasts, with their origins and keys; or as Nixtla's "
@@ -121,7 +121,7 @@ def explain(store: str, time: str, output: str | None, **filters: Any) -> None:
 @_filter_options()
 def report(store: str, output: str, **filters: Any) -> None:
     """Write one self-contained HTML page: verdict, tables and charts."""
-    from daskrecon.report.render.html import write_report
+    from daskrecon.report.html import write_report
 
     write_report(store, output, _filters(**filters))
     click.echo(f"Wrote {output}", err=True)

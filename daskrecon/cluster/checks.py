@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 
 from daskrecon.cluster import remote
 from daskrecon.cluster.config import DEFAULT_TIMEOUTS
-from daskrecon.errors import JobError, listing, warn
+from daskrecon.core.errors import JobError, listing, warn
 from daskrecon.runtime import watch
 
 if TYPE_CHECKING:

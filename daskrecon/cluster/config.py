@@ -7,9 +7,9 @@ from typing import Any, Literal, get_args
 
 from pydantic import Field, field_validator, model_validator
 
-from daskrecon.errors import InputError, suggest
-from daskrecon.options import Options, Whole, parse
-from daskrecon.runtime.environment import ADDRESS_VARIABLE
+from daskrecon.core.errors import InputError, suggest
+from daskrecon.core.options import Options, Whole, parse
+from daskrecon.runtime import ADDRESS_VARIABLE
 
 BatchKind = Literal["slurm", "pbs", "sge", "lsf", "htcondor"]
 Kind = Literal["local", "address", BatchKind, "kubernetes", "gateway"]

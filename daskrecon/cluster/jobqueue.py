@@ -19,7 +19,7 @@ from distributed.core import Status
 from daskrecon.cluster import checks
 from daskrecon.cluster.config import ClusterConfig
 from daskrecon.cluster.local import ADAPTIVE, LOOPBACK
-from daskrecon.errors import InputError, listing
+from daskrecon.core.errors import InputError, listing
 
 LISTING_INTERVAL = 10  # seconds between listings of the queue, whose server a whole site shares
 LISTING_TIMEOUT = 60

@@ -10,7 +10,7 @@ from typing import Any
 from uuid import uuid4
 
 from daskrecon.cluster.config import BATCH_KINDS, ClusterConfig
-from daskrecon.errors import InputError, JobError, warn
+from daskrecon.core.errors import InputError, JobError, warn
 from daskrecon.runtime.watch import attempt
 
 LIBRARIES = {

@@ -14,10 +14,18 @@ from typing import Any
 
 from daskrecon.cluster import remote
 from daskrecon.cluster.local import ONE_THREAD
-from daskrecon.runtime.environment import CLIENT_VARIABLE
+from daskrecon.runtime import CLIENT_VARIABLE
 
 # xarray imports dask.array when it is first used.
-MODULES = ("distributed", "pandas", "xarray", "dask.array", "zarr", "numba", "daskrecon.job.tasks")
+MODULES = (
+    "distributed",
+    "pandas",
+    "xarray",
+    "dask.array",
+    "zarr",
+    "numba",
+    "daskrecon.job.compute",
+)
 
 _prepare = spawn.prepare
 

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import daskrecon
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
 
 LIBRARIES = ("distributed", "numba", "numpy", "pandas", "scipy", "xarray", "zarr")
 FUNCTIONS_KEPT = 8  # several jobs may share a worker; an evicted function is sent again

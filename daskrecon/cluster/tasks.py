@@ -18,7 +18,7 @@ from uuid import uuid4
 
 from daskrecon.cluster import checks, remote
 from daskrecon.cluster.remote import Outcome
-from daskrecon.errors import InputError, JobError
+from daskrecon.core.errors import InputError, JobError
 
 if TYPE_CHECKING:
     from distributed import Client, Future

@@ -9,10 +9,10 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from daskrecon.cluster import ClusterConfig
 from daskrecon.config.keys import ConfigKeys, read_keys
-from daskrecon.errors import without_secrets
-from daskrecon.models.options import ModelOptions
-from daskrecon.options import Whole, parse
-from daskrecon.settings import Settings
+from daskrecon.core.errors import without_secrets
+from daskrecon.core.options import Whole, parse
+from daskrecon.engine.settings import Settings
+from daskrecon.model.options import ModelOptions
 from daskrecon.store.folder import absolute
 from daskrecon.tables.options import HierarchySource, Name, TableOptions
 

@@ -2,8 +2,31 @@
 
 import numpy as np
 
-from daskrecon.distributions import curve, floored, gaussian, nbinom, table
-from daskrecon.distributions.curve import Curve
+from daskrecon.distributions.continuous import (
+    SAME_VALUE,
+    Curve,
+    curve_log_density,
+    curve_moments,
+    curve_quantile,
+    floored_moments,
+    gaussian_bounds,
+    gaussian_cumulants,
+    gaussian_log_density,
+    gaussian_tilted,
+)
+from daskrecon.distributions.counts import (
+    NEGLIGIBLE,
+    Tilted,
+    TruncatedPmf,
+    nbinom_bounds,
+    nbinom_cumulants,
+    nbinom_log_pmf,
+    nbinom_tilted,
+    table_cumulants,
+    table_highest,
+    table_log_pmf,
+    table_tilted,
+)
 from daskrecon.distributions.kinds import CURVE as CURVE
 from daskrecon.distributions.kinds import FLOORED as FLOORED
 from daskrecon.distributions.kinds import GAUSSIAN as GAUSSIAN
@@ -14,9 +37,7 @@ from daskrecon.distributions.kinds import Forecast as Forecast
 from daskrecon.distributions.kinds import Forecasts as Forecasts
 from daskrecon.distributions.kinds import is_count as is_count
 from daskrecon.distributions.kinds import replace as replace
-from daskrecon.distributions.random import Key, fill_counts, uniform
-from daskrecon.distributions.truncated_pmf import NEGLIGIBLE, Tilted, TruncatedPmf
-from daskrecon.distributions.ziggurat import fill_normal
+from daskrecon.distributions.random import Key, fill_counts, fill_normal, uniform
 from daskrecon.runtime.jit import inline_kernel, kernel
 
 _WRONG_KIND = "this kernel has no case for this kind of forecast"
@@ -46,7 +67,7 @@ def support(forecast: Forecast) -> tuple[float, float]:
     if kind == CURVE:
         return -np.inf if a > 0 else values[values.size // 2], np.inf if b > 0 else values[-1]
     if kind == GAUSSIAN and b == 0:
-        return a - gaussian.SAME_VALUE * abs(a), a + gaussian.SAME_VALUE * abs(a)
+        return a - SAME_VALUE * abs(a), a + SAME_VALUE * abs(a)
     if kind == FLOORED:
         return 0.0, np.inf
     if kind in (GAUSSIAN, MISSING):
@@ -59,11 +80,11 @@ def cumulants(forecast: Forecast, tilt: float) -> tuple[float, float, float]:
     """log E exp(tilt·X), and the tilted mean and variance. Not for curves."""
     kind, a, b, values = forecast
     if kind == NBINOM:
-        return nbinom.cumulants(a, b, tilt)
+        return nbinom_cumulants(a, b, tilt)
     if kind == TABLE:
-        return table.cumulants(a, b, values, tilt)
+        return table_cumulants(a, b, values, tilt)
     if kind == GAUSSIAN:
-        return gaussian.cumulants(a, b, tilt)
+        return gaussian_cumulants(a, b, tilt)
     raise ValueError(_WRONG_KIND)
 
 
@@ -72,11 +93,11 @@ def highest(forecast: Forecast, tilt: float, tail: float) -> float:
     """An integer above which `tilted` has nothing. Not for curves."""
     kind, a, b, values = forecast
     if kind == NBINOM:
-        return nbinom.bounds(nbinom.cumulants(a, b, tilt)[1], b, tail)[1]
+        return nbinom_bounds(nbinom_cumulants(a, b, tilt)[1], b, tail)[1]
     if kind == TABLE:
-        return table.highest(a, b, values, tilt, tail)
+        return table_highest(a, b, values, tilt, tail)
     if kind == GAUSSIAN:
-        return gaussian.bounds(gaussian.cumulants(a, b, tilt)[1], b, tail)[1]
+        return gaussian_bounds(gaussian_cumulants(a, b, tilt)[1], b, tail)[1]
     raise ValueError(_WRONG_KIND)
 
 
@@ -85,11 +106,11 @@ def tilted(forecast: Forecast, tilt: float, tail: float, low: float, high: float
     """The tilted forecast on the integers from `low` to `high`, less two tails. Not for curves."""
     kind, a, b, values = forecast
     if kind == NBINOM:
-        return nbinom.tilted(a, b, tilt, tail, low, high)
+        return nbinom_tilted(a, b, tilt, tail, low, high)
     if kind == TABLE:
-        return table.tilted(a, b, values, tilt, tail, low, high)
+        return table_tilted(a, b, values, tilt, tail, low, high)
     if kind == GAUSSIAN:
-        return gaussian.tilted(a, b, tilt, tail, low, high)
+        return gaussian_tilted(a, b, tilt, tail, low, high)
     raise ValueError(_WRONG_KIND)
 
 
@@ -102,13 +123,13 @@ def pmf_of(forecast: Forecast) -> TruncatedPmf:
 def log_density(forecast: Forecast, value: float) -> float:
     kind, a, b, values = forecast
     if kind == NBINOM:
-        return nbinom.log_pmf(a, b, value)
+        return nbinom_log_pmf(a, b, value)
     if kind == TABLE:
-        return table.log_pmf(a, b, values, value)
+        return table_log_pmf(a, b, values, value)
     if kind == GAUSSIAN:
-        return gaussian.log_density(a, b, value)
+        return gaussian_log_density(a, b, value)
     if kind == CURVE:
-        return curve.log_density(as_curve(forecast), value)
+        return curve_log_density(as_curve(forecast), value)
     raise ValueError(_WRONG_KIND)
 
 
@@ -123,7 +144,7 @@ def fill_draws(forecast: Forecast, key: Key, out: np.ndarray) -> None:
     elif forecast.kind == CURVE:
         shape = as_curve(forecast)
         for index in range(out.size):
-            out[index] = curve.quantile(shape, uniform(key, index))
+            out[index] = curve_quantile(shape, uniform(key, index))
     elif forecast.kind == MISSING:
         out.fill(np.nan)
     else:
@@ -141,9 +162,9 @@ def moments(forecasts: Forecasts) -> tuple[np.ndarray, np.ndarray]:
             if forecast.kind == MISSING:
                 pair = (np.nan, np.nan)
             elif forecast.kind == CURVE:
-                pair = curve.moments(as_curve(forecast))
+                pair = curve_moments(as_curve(forecast))
             elif forecast.kind == FLOORED:
-                pair = floored.moments(forecast.a, forecast.b)
+                pair = floored_moments(forecast.a, forecast.b)
             else:
                 pair = cumulants(forecast, 0.0)[1:]
             mean[row, series], variance[row, series] = pair

@@ -9,17 +9,21 @@ from typing import TypeVar
 
 import numpy as np
 
+from daskrecon.core.errors import InputError
+from daskrecon.core.limits import FEWEST_POINT_ERRORS
 from daskrecon.distributions import families
-from daskrecon.distributions.families.family import Cells
-from daskrecon.distributions.families.samples import nearest_count
-from daskrecon.distributions.forecasts import Forecasts, moments
+from daskrecon.distributions.families import nearest_count
+from daskrecon.distributions.family import Cells
+from daskrecon.distributions.forecasts import CURVE, Forecasts, is_count, moments
 from daskrecon.distributions.random import substreams
-from daskrecon.engine.points import ENTRIES_EACH, spread_points
+from daskrecon.distributions.transforms import counts_from_zero, shifted
+from daskrecon.engine.block import Block, ErrorHistory
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.hierarchy.nesting import Nesting
-from daskrecon.inputs.block import Block, ErrorHistory
-from daskrecon.methods.mint.covariance import CovarianceSource
-from daskrecon.methods.protocol import Batch
+from daskrecon.linalg.covariance import CovarianceSource
+from daskrecon.methods.batch import Batch
+from daskrecon.scores.marginals import MEAN, QUANTILES
+from daskrecon.scores.record import Record
 
 FEWEST_PAST_ERRORS = 20
 
@@ -199,3 +203,120 @@ def _number(label: object) -> int:
 
 def _hash(text: str) -> int:
     return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), "little")
+
+
+# ---
+# Giving point forecasts a distribution: the point plus its series' residuals or past errors.
+#
+# The errors are centred, so that the mean stays the point. They are scaled so that the variance is
+# their mean square, in which a bias counts as spread, as it does in MinT.
+
+
+_LEVELS = (1 - np.cos(np.linspace(0, np.pi, 33))) / 2  # closest in the tails
+ENTRIES_EACH = 2 * _LEVELS.size
+
+
+def spread_points(
+    forecasts: Forecasts, points: np.ndarray, source_of: Callable[[int], CovarianceSource]
+) -> tuple[Forecasts, Forecasts, np.ndarray]:
+    """The forecasts with a spread for the `points`, which are row × series and start with none.
+
+    Also returns the same with those as Gaussians, and the points that have too few errors.
+    """
+    sigma, curved, bare = forecasts.b.copy(), np.zeros_like(points), points.copy()
+    knots, previous = [forecasts.values], None
+    for row in np.flatnonzero(points.any(axis=1)).tolist():
+        source = source_of(row)
+        if source.residuals is None or len(source.residuals) < FEWEST_POINT_ERRORS:
+            continue
+        if source is not previous:
+            previous, (shape, size) = source, _error_quantiles(source.residuals)
+        columns = np.flatnonzero(points[row, source.columns] & ~np.isnan(size))
+        series = source.columns[columns]
+        sigma[row, series], bare[row, series] = size[columns], False
+        columns = columns[shape[columns].any(axis=1)]  # errors that are all alike have no shape
+        series = source.columns[columns]
+        curved[row, series] = True
+        values = forecasts.a[row, series, None] + size[columns, None] * shape[columns]
+        knots.append(np.hstack([np.broadcast_to(_LEVELS, values.shape), values]).ravel())
+
+    stop = forecasts.values.size + ENTRIES_EACH * curved.cumsum().reshape(curved.shape)
+    spread = Forecasts(
+        np.where(curved, CURVE, forecasts.kind),
+        np.where(curved, 0.0, forecasts.a),
+        np.where(curved, 0.0, sigma),
+        np.where(curved, stop - ENTRIES_EACH, forecasts.start),
+        np.where(curved, stop, forecasts.stop),
+        np.concatenate(knots),
+    )
+    return spread, forecasts._replace(b=sigma), bare
+
+
+def _error_quantiles(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each series' quantiles, standardised, and its root mean square (NaN with too few errors)."""
+    ordered = np.sort(errors.T, axis=1)  # NaN sorts last
+    count = (~np.isnan(ordered)).sum(axis=1)
+    np.nan_to_num(ordered, copy=False)
+    size = np.sqrt(np.einsum("ij,ij->i", ordered, ordered) / np.maximum(count, 1))
+    last = np.maximum(count - 1, 0)[:, None]
+    rank = (_LEVELS * last).astype(np.int64)
+    low, high = (np.take_along_axis(ordered, at, 1) for at in (rank, np.minimum(rank + 1, last)))
+    shape = low + (_LEVELS * last - rank) * (high - low) - ordered[:, :1]
+
+    # The moments of a quantile function that is straight between its knots.
+    mass = np.diff(_LEVELS)
+    shape -= ((shape[:, :-1] + shape[:, 1:]) / 2 * mass).sum(axis=1, keepdims=True)
+    start, stop = shape[:, :-1], shape[:, 1:]
+    spread = np.sqrt(((start * start + start * stop + stop * stop) / 3 * mass).sum(axis=1))
+    shape /= np.where(spread > 0, spread, 1.0)[:, None]
+    return shape, np.where(count >= FEWEST_POINT_ERRORS, size, np.nan)
+
+
+# ---
+# Sums of which a part is already observed, such as this year's total in April.
+#
+# The methods reconcile what remains, u − observed = A b, and the observed part is added back to
+# their results. No score changes when a forecast and its actual move together.
+
+
+_ROUNDING_NOISE = 1e-9  # relative
+
+
+def without_observed(batch: Batch, observed: np.ndarray, block: Block, first_row: int) -> Batch:
+    """The batch with each upper's forecast less its observed part."""
+    counts, whole = is_count(batch.forecasts.kind), np.rint(observed)
+    fractions = counts & (np.abs(observed - whole) > _ROUNDING_NOISE * np.abs(observed))
+    if fractions.any():
+        row, series = np.argwhere(fractions)[0]
+        raise InputError(
+            f"{block.source}: {block.place(first_row + row, series)}: its forecast is of a count, "
+            f"but its actuals so far add up to {observed[row, series]:g}. Correct them."
+        )
+    observed, uppers = np.where(counts, whole, observed), slice(batch.nesting.n_uppers)
+    draws = batch.joint_uppers
+    return replace(
+        batch,
+        forecasts=shifted(batch.forecasts, observed),
+        smooth=lambda: shifted(batch.weighing, observed),
+        joint_uppers=draws and (lambda row: draws(row) - observed[row, uppers, None]),
+        partly_observed=observed != 0,
+    )
+
+
+def without_negative_counts(batch: Batch) -> Batch:
+    """Stop a kept count from ending below what is already observed.
+
+    Any probability below the observed value is moved up to it.
+    """
+    return replace(batch, forecasts=counts_from_zero(batch.forecasts))
+
+
+def add_observed(record: Record, observed: np.ndarray) -> None:
+    summary, pmf, draws = record.marginals.summary, record.marginals.pmf, record.joint.kept
+    summary[..., MEAN] += observed
+    summary[..., QUANTILES:] += observed[..., None]
+    draws += observed[..., None]
+    if pmf.size:
+        remaining = np.arange(pmf.shape[2]) - np.rint(observed).astype(np.int64)[..., None]
+        moved = np.take_along_axis(pmf, remaining.clip(0, pmf.shape[2] - 1), axis=2)
+        pmf[:] = moved * (remaining >= 0)

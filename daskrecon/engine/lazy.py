@@ -10,14 +10,14 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from daskrecon.datasets.schema import RESULT_VARIABLES
 from daskrecon.distributions.families import FAMILIES
+from daskrecon.engine.activity import varies
+from daskrecon.engine.checks import InputSummary, summarise_input
+from daskrecon.engine.dataset import Inputs, Region
+from daskrecon.engine.period_inputs import open_inputs
 from daskrecon.engine.reconciliation import reconcile_block, result_coords
 from daskrecon.engine.resolved_settings import ResolvedSettings, decide, resolve_settings
-from daskrecon.inputs.activity import varies
-from daskrecon.inputs.dataset import Inputs, Region
-from daskrecon.inputs.periods import open_inputs
-from daskrecon.inputs.summary import InputSummary, summarise_input
-from daskrecon.schema import RESULT_VARIABLES
 
 ToInputs = Callable[[xr.Dataset], Inputs]
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from daskrecon.core.errors import listing
+from daskrecon.engine.block import label_text
 from daskrecon.engine.resolved_settings import ResolvedSettings
-from daskrecon.errors import listing
-from daskrecon.inputs.block import label_text
-from daskrecon.inputs.input_warnings import Finding
+from daskrecon.engine.warnings import Finding
 
 _ROUNDING = 1e-12  # relative to the largest mean of the same reconciliation
 

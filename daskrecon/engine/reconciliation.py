@@ -5,26 +5,28 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from daskrecon.engine.batches import batches, row_keys, with_errors
-from daskrecon.engine.observed import add_observed, without_negative_counts, without_observed
+from daskrecon.core.flags import Status
+from daskrecon.datasets.schema import COORDINATES, RESULT_VARIABLES
+from daskrecon.engine.activity import filled_actuals
+from daskrecon.engine.batches import (
+    add_observed,
+    batches,
+    row_keys,
+    with_errors,
+    without_negative_counts,
+    without_observed,
+)
+from daskrecon.engine.block import Block, parts_of
+from daskrecon.engine.dataset import Inputs
 from daskrecon.engine.resolved_settings import ResolvedSettings
-from daskrecon.flags import Status
+from daskrecon.engine.settings import Settings
 from daskrecon.hierarchy import Hierarchy
-from daskrecon.inputs.activity import filled_actuals
-from daskrecon.inputs.block import Block
-from daskrecon.inputs.dataset import Inputs
-from daskrecon.inputs.parts import parts_of
-from daskrecon.methods import unreconciled
-from daskrecon.methods.advice import about_flag
+from daskrecon.methods import about_flag, unreconciled
 from daskrecon.methods.bottom_up import BottomUp
 from daskrecon.methods.gaussian import Gaussian, condition_rows
-from daskrecon.periods.results import period_coords
-from daskrecon.periods.structure import PeriodHierarchy
-from daskrecon.runtime.blas import one_blas_thread
-from daskrecon.schema import COORDINATES, RESULT_VARIABLES
-from daskrecon.scores.record import STATUS, Record, new_record
-from daskrecon.scores.results import quantile_levels, score
-from daskrecon.settings import Settings
+from daskrecon.periods.structure import PeriodHierarchy, period_coords
+from daskrecon.runtime.resources import one_blas_thread
+from daskrecon.scores.record import STATUS, Record, new_record, quantile_levels, score
 
 _UNCHANGED = BottomUp(name="bottom_up", label="bottom_up")  # for forecasts that are in no sum
 _SERIES_DIMS = ("series", "other_series")

@@ -5,24 +5,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from daskrecon.core.errors import InputError, listing, warn
+from daskrecon.core.limits import MAX_SPAN, MAX_TABLE_ENTRIES
+from daskrecon.datasets.source_layout import SourceLayout
 from daskrecon.distributions.families import FAMILIES
-from daskrecon.errors import InputError, listing, warn
+from daskrecon.engine.activity import varies
+from daskrecon.engine.block import Structures, label_text
+from daskrecon.engine.checks import InputSummary, no_result
+from daskrecon.engine.dataset import Inputs
+from daskrecon.engine.settings import Settings
+from daskrecon.engine.warnings import about_names
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.hierarchy.nesting import Nesting
 from daskrecon.hierarchy.structure import Structure
-from daskrecon.inputs import hidden_totals
-from daskrecon.inputs.activity import varies
-from daskrecon.inputs.block import label_text
-from daskrecon.inputs.dataset import Inputs
-from daskrecon.inputs.no_result import no_result
-from daskrecon.inputs.parts import Structures
-from daskrecon.inputs.summary import InputSummary
-from daskrecon.limits import MAX_SPAN, MAX_TABLE_ENTRIES
-from daskrecon.methods import METHODS, advice
-from daskrecon.methods.protocol import MethodContext
+from daskrecon.methods import METHODS, about_wide_uppers, after_refusal, usable_methods
+from daskrecon.methods.batch import MethodContext
 from daskrecon.periods.layout import split_name
-from daskrecon.settings import Settings
-from daskrecon.source_layout import SourceLayout
 
 
 @dataclass(frozen=True)
@@ -55,19 +53,19 @@ def resolve_settings(
         raise InputError(f"{error} {no_longer}") if no_longer else error from None
     if no_longer:
         warn(f"{no_longer} Until then it is continuous, and all results are computed again.")
-    if named_total := hidden_totals.about_names(inputs.given_hierarchy):
+    if named_total := about_names(inputs.given_hierarchy):
         warn(named_total)
     _warn_of_unused_covariance(inputs)
     for message in (*inputs.warnings(), *found.input_warnings.warnings()):
         warn(message)
     usable, twins, context = tuple(METHODS), None, None
     for _, context in _contexts(inputs, found, resolved.counts, found.structures.sample()):
-        usable = tuple(name for name in advice.usable_methods(context) if name in usable)
+        usable = tuple(name for name in usable_methods(context) if name in usable)
         twins = twins or _about_twins(context)
     if twins:
         warn(twins)
     wide = found.input_warnings.wide_uppers.describe(inputs.sorted.series)
-    if wide and context and (too_sure := advice.about_wide_uppers(context, wide)):
+    if wide and context and (too_sure := about_wide_uppers(context, wide)):
         warn(too_sure)
     signed = context is None or context.first_weighted_upper(negative=True)
     negatives = "" if signed else found.input_warnings.unexpected_negatives
@@ -170,7 +168,7 @@ def _check(context: MethodContext) -> None:
         try:
             method.check_job(context)
         except InputError as error:
-            raise InputError(f"methods: {error}{advice.after_refusal(method, context)}") from None
+            raise InputError(f"methods: {error}{after_refusal(method, context)}") from None
     _check_spans(context)
 
 

@@ -5,18 +5,16 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import xarray as xr
 
+from daskrecon.core.options import parse
+from daskrecon.engine.activity import has_forecast
 from daskrecon.engine.batches import batches, row_keys, with_errors
+from daskrecon.engine.block import Block, parts_of
+from daskrecon.engine.dataset import Inputs
+from daskrecon.engine.settings import Settings
 from daskrecon.hierarchy import Hierarchy
-from daskrecon.inputs.activity import has_forecast
-from daskrecon.inputs.block import Block
-from daskrecon.inputs.dataset import Inputs
-from daskrecon.inputs.parts import parts_of
+from daskrecon.linalg.conditioning import MOST_DENSE_UPPERS
 from daskrecon.methods import method_class, unreconciled
-from daskrecon.methods.mint.conditioning import MOST_DENSE_UPPERS
-from daskrecon.options import parse
-from daskrecon.scores.record import new_record
-from daskrecon.scores.results import quantile_levels
-from daskrecon.settings import Settings
+from daskrecon.scores.record import new_record, quantile_levels
 
 BASE = "base"  # among the names of methods, it stands for scoring the base forecasts
 

@@ -1,20 +1,21 @@
 """From edges, a matrix, key columns or spans of time to an aggregating matrix."""
 
+from __future__ import annotations
+
 import graphlib
 import os
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from daskrecon.errors import InputError, listing, suggest, warn
+from daskrecon.core.errors import InputError, listing, suggest, warn
+from daskrecon.core.limits import MAX_SERIES, MAX_VALUE
 from daskrecon.hierarchy.keys import Keys, KeyScheme
-from daskrecon.hierarchy.weights import Terms, edge_weight, weighted_sums
-from daskrecon.limits import MAX_SERIES, MAX_VALUE
 
 _NUMBER = re.compile(r"[-+]?[0-9.]+")
 
@@ -311,3 +312,178 @@ def _depths(matrix: sparse.csr_array, height: np.ndarray) -> np.ndarray:
     bottom_depth = np.zeros(matrix.shape[1], dtype=np.int64)
     np.maximum.at(bottom_depth, matrix.indices, np.repeat(depth + 1, size))
     return np.concatenate([depth, bottom_depth])
+
+
+# ---
+# Edges with weights: parent = Σ weight × child, worked down to the bottoms.
+
+
+Terms = dict[Any, float]  # a linear combination, as the weight of each term
+
+_CANCELLED = 1e-10  # a sum this small against its terms is rounding noise
+
+
+def add_terms(total: Terms, terms: Terms, factor: float) -> None:
+    """Add factor × terms to `total`, and drop the terms that cancel."""
+    for name, weight in terms.items():
+        part = factor * weight
+        value = total.get(name, 0.0) + part
+        if abs(value) > _CANCELLED * abs(part):
+            total[name] = value
+        else:
+            total.pop(name, None)
+
+
+def matrix_of(rows: Sequence[Terms], n_columns: int) -> sparse.csr_array:
+    """A sparse matrix from rows that each map column numbers to weights."""
+    indptr = np.cumsum([0, *map(len, rows)])
+    indices = np.fromiter((column for row in rows for column in row), np.int64, indptr[-1])
+    data = np.fromiter((weight for row in rows for weight in row.values()), float, indptr[-1])
+    return sparse.csr_array((data, indices, indptr), (len(rows), n_columns)).sorted_indices()
+
+
+def edge_weight(given: Any, parent: str, child: str) -> float:
+    try:
+        weight = float(given)
+    except (TypeError, ValueError):
+        weight = np.nan
+    if not abs(weight) <= MAX_VALUE:
+        raise InputError(
+            f"the edge from {parent!r} to {child!r} has the weight {given}. "
+            "Give every edge a finite number, and 1 for a plain sum."
+        )
+    return weight
+
+
+def weighted_sums(
+    weights: Mapping[str, Terms], children_first: Iterable[str], bottoms: Sequence[str]
+) -> sparse.csr_array:
+    """The aggregating matrix, with a row for each parent in `weights`."""
+    sums: dict[str, Terms] = {name: {index: 1.0} for index, name in enumerate(bottoms)}
+    for parent in (name for name in children_first if name in weights):
+        sums[parent] = {}
+        # So that the order of the edges cannot change the rounding.
+        for child in sorted(weights[parent]):
+            add_terms(sums[parent], sums[child], weights[parent][child])
+        if not sums[parent]:
+            raise InputError(
+                f"the weights under {parent!r} are 0 or cancel, so it is the sum of nothing. "
+                "Remove it."
+            )
+    matrix = matrix_of([sums[parent] for parent in weights], len(bottoms))
+    if all(weight == 1 for terms in weights.values() for weight in terms.values()):
+        _warn_of_repeats(matrix, list(weights), bottoms)
+    return matrix
+
+
+def _warn_of_repeats(matrix: sparse.csr_array, uppers: list[str], bottoms: Sequence[str]) -> None:
+    """Warn if an upper counts a bottom more than once.
+
+    A `weight` column of ones looks harmless, but does that where two paths lead to one bottom.
+    """
+    entries = matrix.tocoo()
+    if (entries.data > 1).any():
+        most = entries.data.argmax()
+        warn(
+            f"{uppers[entries.row[most]]!r} counts {bottoms[entries.col[most]]!r} "
+            f"{entries.data[most]:g} times, since with a `weight` column every path adds its "
+            "weight. For the sum of the distinct bottoms, leave that column out."
+        )
+
+
+# ---
+# From identities Γ y = 0 to free series (the bottoms) and the rest (the uppers).
+#
+# Sparse Gaussian elimination gives the reduced row echelon form, which is unique for an order of
+# the series. That order comes from the identities and the names, so no file's order decides the
+# split.
+
+
+def from_constraints(matrix: Any, columns: Iterable[Any] | None) -> Parts:
+    if hasattr(matrix, "columns"):
+        matrix, columns = _without_labels(matrix, columns)
+    if columns is None:
+        raise InputError("constraints need the name of the series in each column.")
+    names = distinct_names(columns, "column")
+    n_rows = matrix.shape[0] if hasattr(matrix, "shape") else len(matrix)
+    entries = real_entries(matrix, [str(row + 1) for row in range(n_rows)], names).tolil()
+    identities = sorted(
+        sorted((names[column], weight) for column, weight in zip(*row, strict=True))
+        for row in zip(entries.rows, entries.data, strict=True)
+    )
+    rows = [dict(identity) for identity in identities if identity]
+
+    totals, depth = _totals_and_depths(rows, names)
+    solved = _solve(rows, sorted(names, key=lambda name: (name not in totals, depth[name], name)))
+    if zero := [name for name in names if solved.get(name) == {}]:
+        raise InputError(
+            f"the constraints hold only where {listing(zero)} is always 0. Check their signs: "
+            "total = a + b is the row 1, -1, -1."
+        )
+    uppers = [name for name in names if name in solved]
+    bottoms = [name for name in names if name not in solved]
+    place = {name: index for index, name in enumerate(bottoms)}
+    sums = [{place[name]: weight for name, weight in solved[upper].items()} for upper in uppers]
+    level = np.array([depth[name] for name in (*uppers, *bottoms)])
+    return Parts(uppers, bottoms, matrix_of(sums, len(bottoms)), level, totals != set(uppers))
+
+
+def _without_labels(frame: Any, columns: Iterable[Any] | None) -> tuple[Any, Iterable[Any]]:
+    """The matrix without its first column, if that column only names the constraints."""
+    names = list(frame.columns)
+    if names and all(isinstance(cell, str) for cell in frame[names[0]]):
+        names = names[1:]
+    return frame[names], names if columns is None else columns
+
+
+def _totals_and_depths(rows: list[Terms], names: list[str]) -> tuple[set[str], dict[str, int]]:
+    """The series that stand alone on one side of an identity, and how many lie above each."""
+    above: dict[str, set[str]] = {name: set() for name in names}
+    totals = set()
+    for row in rows:
+        sides = [name for name in row if row[name] > 0], [name for name in row if row[name] < 0]
+        if alone := [side[0] for side in sides if len(side) == 1]:
+            totals.add(alone[0])
+            for part in row.keys() - {alone[0]}:
+                above[part].add(alone[0])
+    depth = dict.fromkeys(names, 0)
+    try:
+        for name in graphlib.TopologicalSorter(above).static_order():
+            depth[name] = 1 + max((depth[total] for total in above[name]), default=-1)
+    except graphlib.CycleError:  # totals that are parts of each other have no order
+        depth = {name: int(name not in totals) for name in names}
+    return totals, depth
+
+
+def _solve(rows: list[Terms], order: list[str]) -> dict[str, Terms]:
+    """Express as many series as the identities determine in terms of the other series.
+
+    The series that come first in `order` are the ones solved for.
+    """
+    rows = [dict(row) for row in rows]
+    largest = [max(map(abs, row.values())) for row in rows]
+    holding: dict[str, set[int]] = defaultdict(set)
+    for index, row in enumerate(rows):
+        for name in row:
+            holding[name].add(index)
+
+    pivots: dict[str, Terms] = {}
+    for name in order:
+        candidates = sorted(index for index in holding.pop(name, ()) if name in rows[index])
+        if not candidates:
+            continue
+        best = candidates[np.argmax([abs(rows[i][name]) / largest[i] for i in candidates])]
+        row, rows[best] = rows[best], {}
+        pivot = row.pop(name)
+        pivots[name] = {other: -weight / pivot for other, weight in row.items()}
+        for index in (index for index in candidates if index != best):
+            add_terms(rows[index], pivots[name], rows[index].pop(name))
+            for other in pivots[name]:
+                holding[other].add(index)
+
+    solved: dict[str, Terms] = {}
+    for name, terms in reversed(pivots.items()):
+        solved[name] = {}
+        for other, weight in terms.items():
+            add_terms(solved[name], solved.get(other, {other: 1.0}), weight)
+    return solved

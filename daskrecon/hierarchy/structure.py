@@ -8,12 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from daskrecon.errors import InputError, listing
-from daskrecon.hierarchy import builders, constraints
-from daskrecon.hierarchy.builders import Parts
+from daskrecon.core.errors import InputError, listing
+from daskrecon.hierarchy import builders
+from daskrecon.hierarchy.builders import Parts, from_constraints
 from daskrecon.hierarchy.keys import KeyScheme
-from daskrecon.hierarchy.timeline import Clock, Timeline
-from daskrecon.hierarchy.validity import validity_in
+from daskrecon.hierarchy.timeline import Clock, Timeline, validity_in
 
 
 class Structure(NamedTuple):
@@ -72,7 +71,7 @@ class Hierarchy:
         (('all', 'north'), ('c', 'a'))
         """
         if validity := validity_in(edges):
-            from daskrecon.hierarchy.dated_builders import from_dated_edges
+            from daskrecon.hierarchy.dated import from_dated_edges
 
             return from_dated_edges(builders.edge_rows(edges), validity)
         return cls(builders.from_edges(edges))
@@ -117,7 +116,7 @@ class Hierarchy:
         >>> sales.uppers, sales.bottoms
         (('gross',), ('net', 'returns'))
         """
-        return cls(constraints.from_constraints(matrix, columns))
+        return cls(from_constraints(matrix, columns))
 
     @classmethod
     def from_keys(
@@ -150,7 +149,7 @@ class Hierarchy:
         """
         scheme = KeyScheme(levels, qualified, total, aggregated)
         if validity := validity_in(keys):
-            from daskrecon.hierarchy.dated_builders import from_dated_keys
+            from daskrecon.hierarchy.dated import from_dated_keys
 
             return from_dated_keys(keys, scheme, validity)
         return cls(builders.from_keys(keys, scheme))

@@ -5,39 +5,97 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
+from types import TracebackType
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 import zarr  # noqa: F401  (now, while local workers start; xarray would import it while they idle)
 
 from daskrecon.cluster import check_visible, map_tasks
-from daskrecon.config.job_config import Config
+from daskrecon.config.job_config import TABLES, Config
+from daskrecon.core.errors import InputError, JobError, warn, without_secrets
 from daskrecon.engine.negatives import Negatives
 from daskrecon.engine.reconciliation import flag_advice, result_coords
-from daskrecon.errors import warn, without_secrets
 from daskrecon.job import compatibility
-from daskrecon.job.chunking import room_for_series
+from daskrecon.job.compute import Work, finish_block
+from daskrecon.job.ingest import gather, hierarchy_of
 from daskrecon.job.kernels import ensure_compiled
-from daskrecon.job.output import Output
-from daskrecon.job.plan import Plan, check_base_visible, make_plan
+from daskrecon.job.plan import Plan, check_base_visible, make_plan, room_for_series
 from daskrecon.job.progress import progress
 from daskrecon.job.reader import Reader
-from daskrecon.job.reduction import Reduction
-from daskrecon.job.sources import gather, hierarchy_of
-from daskrecon.job.tasks import Work, finish_block
+from daskrecon.job.reduce import Reduction
+from daskrecon.runtime.filesystems import cause, is_storage_fault
 from daskrecon.store import journal, writing
 from daskrecon.store.arrays import Group
-from daskrecon.store.blocks import Marker
-from daskrecon.store.grid import Index
+from daskrecon.store.blocks import Index, Ledger, Marker
+from daskrecon.store.folder import open_folder
 from daskrecon.store.hierarchy import hierarchy_group
-from daskrecon.store.ledger import Ledger
-from daskrecon.store.lock import Lock, holder
+from daskrecon.store.lock import Lock, hold, holder
 from daskrecon.store.reading import ResultStore
-from daskrecon.store.root import Root
-from daskrecon.store.status import note_run, read_status
+from daskrecon.store.root import Root, note_run, read_root, read_status
+from daskrecon.store.writing import BaseUpdate
 
 if TYPE_CHECKING:
     from distributed import Client
+
+
+# ---
+# The result store that a run writes to, and the lock on it.
+
+
+class Output:
+    """On entry it locks a store that exists. A new one is not touched until `lock` is called."""
+
+    def __init__(self, config: Config, kind: str) -> None:
+        if config.output is None:
+            raise InputError("output: say where the store goes, with this key or with --output.")
+        self.folder, self.kind = open_folder(config.output, config.storage_options), kind
+        source = config.hierarchy
+        hierarchy = (source.path or source.keys or source.constraints) if source else None
+        paths = [*(path for role in TABLES for path in config.tables(role)), hierarchy]
+        self.root = read_root(self.folder, kind)
+        for path in filter(None, (*paths, config.base_store)):
+            if self.folder.holds(path):
+                raise InputError(f"{self.folder}: holds this run's own input. Give another output.")
+        base = config.base_store and open_folder(config.base_store, config.storage_options)
+        if base and base.holds(self.folder.address):
+            raise InputError(f"{self.folder}: lies inside the base store. Give another output.")
+        self._stack = ExitStack()
+        self._lock: Lock | None = None
+
+    def __enter__(self) -> "Output":
+        with self._stack:
+            if self.root is not None:
+                self.lock()
+            self._stack = self._stack.pop_all()
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
+        self._stack.close()
+        if error and is_storage_fault(error):
+            raise JobError(
+                f"{self.folder}: the run stopped, as storage failed: {cause(error)}. Finished work "
+                "is kept. Remove the cause, and run the same command to resume."
+            ) from error
+
+    def lock(self) -> Lock:
+        if self._lock is None:
+            was_there = self.root is not None
+            self._lock = self._stack.enter_context(hold(self.folder))
+            if self.reread() is not None and not was_there:
+                raise JobError(f"{self.folder}: another run has just made it. Run this one again.")
+        return self._lock
+
+    def reread(self) -> Root | None:
+        self.root = read_root(self.folder, self.kind)
+        return self.root
+
+
+# ---
+# A run from start to end: check everything, update the store, compute what is due, reduce.
+
 
 log = logging.getLogger("daskrecon")
 
@@ -164,3 +222,22 @@ def _compute(
     if message := negatives.warning(work.resolved):
         warn(message)
     return root, ledger, computed
+
+
+# ---
+# Building a base store from tables or from a model, with nothing reconciled.
+
+
+def prepare(config: Config, client: Callable[[], "Client"], overwrite: bool) -> None:
+    with Output(config, "base") as output:
+        if output.root and output.root.nodes and not overwrite:
+            raise InputError(f"{output.folder}: exists. Give --overwrite, or another output.")
+        hierarchy = hierarchy_of(config)
+        plan = make_plan(gather(config, hierarchy, None, client), None, client)
+        fits = plan.sources.fits
+        groups = [] if fits is None else [Group("model", fits, {})]
+        top = Group("", plan.inputs.base, plan.grid.chunks)
+        writing.create(
+            output.lock(), writing.Contents("base", {}, top, groups, BaseUpdate.whole(top))
+        )
+    log.info(f"{output.folder} holds the base forecasts: {plan.describe()['size']}")

@@ -9,11 +9,11 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from daskrecon.cluster import ClusterConfig, connect, map_tasks, remote
+from daskrecon.core.errors import InputError
+from daskrecon.engine.block import Block
+from daskrecon.engine.dataset import Inputs
 from daskrecon.engine.resolved_settings import ResolvedSettings
 from daskrecon.engine.warmup import BASE, one_reconciliation, warm_up, warm_up_all_paths
-from daskrecon.errors import InputError
-from daskrecon.inputs.block import Block
-from daskrecon.inputs.dataset import Inputs
 from daskrecon.job.progress import counting
 from daskrecon.methods import METHODS
 from daskrecon.runtime import kernel_cache
@@ -76,7 +76,7 @@ def _compile_for(block: Block, counts: dict[str, bool], name: str) -> None:
 
 def _compile_all_of(name: str) -> None:
     if name == _MODEL:
-        from daskrecon.models import recursion
+        from daskrecon.model import recursion
 
         recursion.compile_kernels()
     else:

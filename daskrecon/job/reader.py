@@ -8,14 +8,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from daskrecon.distributions.families import FAMILIES
-from daskrecon.inputs.block import Block
-from daskrecon.inputs.dataset import Inputs
-from daskrecon.inputs.periods import open_inputs
+from daskrecon.engine.block import Block
+from daskrecon.engine.dataset import Inputs
+from daskrecon.engine.period_inputs import open_inputs
+from daskrecon.engine.settings import Settings
 from daskrecon.job.compatibility import bound_settings
-from daskrecon.settings import Settings
-from daskrecon.store.blocks import NOT_FORECAST, Marker
-from daskrecon.store.grid import Grid, Index
-from daskrecon.store.spans import label_span
+from daskrecon.store.arrays import label_span
+from daskrecon.store.blocks import NOT_FORECAST, Grid, Index, Marker
 
 # Every forecast has a value in one of these variables, so they show whether a block is empty.
 _FORECAST_LEADS = sorted(

@@ -53,7 +53,7 @@ def run(
     """
     loaded = load_config(config).with_output(output)
     run_job(loaded, client, overwrite)
-    from daskrecon.engine.plain_labels import with_plain_labels
+    from daskrecon.engine.layout import with_plain_labels
     from daskrecon.store.reading import open_dataset
 
     result = open_dataset(open_folder(str(loaded.output), loaded.storage_options), chunks={})
@@ -82,7 +82,7 @@ def dry_run(config: Config, overwrite: bool = False) -> dict[str, str]:
 
 def prepare_base(config: Config, client: Client | None = None, overwrite: bool = False) -> None:
     with _cluster(config.cluster, client, likely=config.model is not None) as get_client:
-        from daskrecon.job.preparation import prepare
+        from daskrecon.job.execution import prepare
 
         prepare(config, get_client, overwrite)
 

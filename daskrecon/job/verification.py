@@ -5,18 +5,17 @@ from dataclasses import dataclass, field
 
 import xarray as xr
 
-from daskrecon.errors import JobError
+from daskrecon.core.errors import JobError
+from daskrecon.datasets.schema import RESULT_VARIABLES
 from daskrecon.job.progress import progress
-from daskrecon.schema import RESULT_VARIABLES
 from daskrecon.store import journal, writing
+from daskrecon.store.arrays import time_spans
+from daskrecon.store.blocks import LEDGER, Index
 from daskrecon.store.folder import Folder
-from daskrecon.store.grid import Index
 from daskrecon.store.lazy import DamageError, EveryChunk, arrays_in, lazy_dataset
-from daskrecon.store.ledger import LEDGER
 from daskrecon.store.lock import Lock, hold, holder
 from daskrecon.store.reading import existing_root
 from daskrecon.store.root import REDUCED, Root
-from daskrecon.store.spans import time_spans
 from daskrecon.store.stored_base import RESTORE, Chunk, StoredBase, inventory_file
 
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from daskrecon.distributions.counts import PackedPmfs, take
 from daskrecon.distributions.forecasts import GAUSSIAN, Forecasts, fill_draws, is_count, pick
 from daskrecon.distributions.random import Key, child_key, substream
-from daskrecon.distributions.truncated_pmf import PackedPmfs, take
 from daskrecon.hierarchy.nesting import NONE, Tree
+from daskrecon.methods.batch import Batch, MethodContext
+from daskrecon.methods.counts.messages import on_nodes
 from daskrecon.methods.counts.subtotal import ANY_COUNT, sum_leaves
-from daskrecon.methods.counts.tilts import on_nodes
 from daskrecon.methods.method import IndependentMethod, WarmUp
-from daskrecon.methods.protocol import Batch, MethodContext
 from daskrecon.methods.unreconciled import choose, record_forecasts
 from daskrecon.runtime.jit import kernel
 from daskrecon.scores.energy import EnergyAccumulator, draw_batches, record_bottom_draws

@@ -2,22 +2,21 @@
 
 import numpy as np
 
+from daskrecon.core.flags import Status
+from daskrecon.distributions.counts import PackedPmfs
 from daskrecon.distributions.forecasts import Forecasts
-from daskrecon.distributions.truncated_pmf import PackedPmfs
-from daskrecon.flags import Status
 from daskrecon.hierarchy.nesting import Tree
+from daskrecon.methods.batch import Batch, MethodContext
 from daskrecon.methods.counts import wide
-from daskrecon.methods.counts.messages import record_pmfs, solve
+from daskrecon.methods.counts.messages import on_nodes, record_pmfs, solve
 from daskrecon.methods.counts.splitting import draw_forest
 from daskrecon.methods.counts.subtotal import ANY_COUNT
-from daskrecon.methods.counts.tilts import on_nodes
 from daskrecon.methods.method import (
     CONDITIONING_IS_TOO_SURE,
     CONDITIONING_SHIFTS,
     IndependentMethod,
     WarmUp,
 )
-from daskrecon.methods.protocol import Batch, MethodContext
 from daskrecon.runtime.jit import kernel
 from daskrecon.scores.energy import finish_tally, start_tally
 from daskrecon.scores.record import LOG_COHERENCE, STATUS, Record

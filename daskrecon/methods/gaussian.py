@@ -4,15 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from daskrecon.core.flags import Status
 from daskrecon.distributions.random import Key, child_key
-from daskrecon.flags import Status
 from daskrecon.hierarchy.nesting import Nesting
+from daskrecon.linalg.conditioning import Conditioned, Constraints, NonNegative
+from daskrecon.linalg.covariance import Covariance
+from daskrecon.methods.batch import Batch, MethodContext
 from daskrecon.methods.keep import Keep, check_keep, kept_mask
 from daskrecon.methods.method import CovarianceMethod, WarmUp
-from daskrecon.methods.mint.conditioning import Conditioned, Constraints
-from daskrecon.methods.mint.covariance import Covariance
-from daskrecon.methods.mint.nonnegative import NonNegative
-from daskrecon.methods.protocol import Batch, MethodContext
 from daskrecon.methods.unreconciled import record_forecasts
 from daskrecon.scores.energy import needed_batches, record_bottom_draws
 from daskrecon.scores.marginals import MEAN, record_gaussians

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import BeforeValidator
 
-from daskrecon.errors import InputError, listing, suggest
+from daskrecon.core.errors import InputError, listing, suggest
 
 if TYPE_CHECKING:
     import numpy as np
 
     from daskrecon.hierarchy import Hierarchy
-    from daskrecon.methods.protocol import MethodContext
+    from daskrecon.methods.batch import MethodContext
 
 _USAGE = "give a list of series, or a level as in {level: 0}."
 
@@ -79,7 +79,7 @@ def _tied(hierarchy: Hierarchy, kept: np.ndarray) -> str | None:
     """A kept upper that the other kept series determine, if there is one."""
     import numpy as np
 
-    from daskrecon.methods.mint.sparse import redundant_rows
+    from daskrecon.linalg.sparse import redundant_rows
 
     n_uppers = len(hierarchy.uppers)
     uppers = np.flatnonzero(kept[:n_uppers])

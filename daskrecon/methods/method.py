@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
 
 from pydantic import Field, model_validator
 
-from daskrecon.errors import InputError
-from daskrecon.options import Options
+from daskrecon.core.errors import InputError
+from daskrecon.core.options import Options
 
 if TYPE_CHECKING:
     import numpy as np
 
-    from daskrecon.methods.protocol import Batch, MethodContext
+    from daskrecon.methods.batch import Batch, MethodContext
     from daskrecon.scores.record import Record
 
 FROM_RESIDUALS = ("shrink", "sample", "diagonal")

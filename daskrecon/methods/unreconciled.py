@@ -1,22 +1,30 @@
 """The base forecasts as they are, which every method is compared with."""
 
+from collections.abc import Callable
+from itertools import pairwise
+
 import numpy as np
 
 from daskrecon.distributions.forecasts import MISSING, Forecasts, fill_draws, is_count, pick
 from daskrecon.distributions.random import Key, child_key, fill_uniform, substream
-from daskrecon.methods.protocol import Batch
+from daskrecon.hierarchy.nesting import Nesting
+from daskrecon.methods.batch import Batch
 from daskrecon.runtime.jit import kernel
 from daskrecon.scores.energy import (
     EnergyAccumulator,
+    Tallies,
     Tally,
+    draw_batches,
     finish_tally,
+    has_pilot,
+    key_of,
     may_stop_early,
     needed_batches,
+    record_bottom_draws,
     start_tally,
     tally_series,
 )
-from daskrecon.scores.marginals import Marginals, record_continuous, record_count
-from daskrecon.scores.pilot import Tallies, has_pilot, key_of
+from daskrecon.scores.marginals import Marginals, record_continuous, record_count, record_sample
 from daskrecon.scores.record import Record
 
 _SMALL_SHARE = 0.03  # the series that only the pilot draws hold this much of the variance
@@ -121,3 +129,29 @@ def _draw_series(tally: Tally, forecasts: Forecasts, key: Key, chosen: np.ndarra
     for series in chosen:
         fill_draws(pick(forecasts, tally.row, series), substream(key, series), draws)
         tally_series(tally, series, draws)
+
+
+# ---
+# Recording a reconciliation from independent draws of all its bottoms.
+
+
+Draw = Callable[[Key, int], np.ndarray]  # from a key and a number of draws, to bottom × draw
+
+_CELLS = 2**19  # series × draws
+_FEWEST_DRAWS = 4000
+
+
+def sample_size(samples: int, n_series: int) -> int:
+    """The setting `samples`, cut down where the series are many."""
+    return min(samples, max(_CELLS // n_series, _FEWEST_DRAWS))
+
+
+def record_joint_sample(
+    record: Record, row: int, nesting: Nesting, draw: Draw, key: Key, size: int, whole: np.ndarray
+) -> None:
+    """Record every series from `size` draws. `whole` says which series are counts."""
+    bottoms = draw(child_key(key, 0), size)
+    for series, values in enumerate([*(nesting.matrix @ bottoms), *bottoms]):
+        record_sample(record.marginals, row, series, values, whole[series])
+    for first, stop in pairwise(draw_batches(record.joint, row)):
+        record_bottom_draws(record.joint, row, first, draw(child_key(key, 1 + first), stop - first))

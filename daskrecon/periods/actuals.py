@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskrecon.errors import InputError, listing
+from daskrecon.core.errors import InputError, listing
 from daskrecon.hierarchy.timeline import ticks_of
 from daskrecon.periods.layout import SERIES_NAME
 from daskrecon.periods.structure import PeriodHierarchy

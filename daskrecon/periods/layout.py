@@ -7,10 +7,10 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from daskrecon.errors import InputError, listing, suggest
+from daskrecon.core.errors import InputError, listing, suggest
+from daskrecon.datasets.schema import BASE_VARIABLES, extra_dims
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.hierarchy.builders import Parts
-from daskrecon.schema import BASE_VARIABLES, extra_dims
 
 SERIES_NAME = "series_name"  # the user's series, since `series` also tells the steps apart
 ALONE = ""  # the name of the one series in a reconciliation without a hierarchy

@@ -5,14 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from daskrecon.flags import Effect, Status
-from daskrecon.report.analysis.results import Filters, Source
-from daskrecon.report.analysis.selected_forecast import SelectedForecast, open_selected
-from daskrecon.report.render import terminal
-from daskrecon.report.render.output import checked_output, write_whole
-from daskrecon.report.render.score_tables import Cell, TextTable
+from daskrecon.core.flags import Effect, Status
+from daskrecon.datasets.summaries import variance_moves
+from daskrecon.report.output import checked_output, say, show, write_whole
+from daskrecon.report.results import Filters, Source
+from daskrecon.report.score_tables import Cell, TextTable
+from daskrecon.report.selected_forecast import SelectedForecast, open_selected
 from daskrecon.report.wording import joined, number, printable
-from daskrecon.summaries.totals import variance_moves
 
 _MOST_SERIES = 12
 _CHOOSE = "Choose others with --series."
@@ -27,26 +26,25 @@ def print_explanation(source: Source, time: str, filters: Filters, output: str |
     target = checked_output(output, ".png", ".svg", ".pdf") if output else None
     selected = open_selected(source, time, filters)
     shown = selected.series if "series" in filters.labels else selected.series[:_MOST_SERIES]
-    terminal.say(selected.title, bold=True)
+    say(selected.title, bold=True)
     for label in selected.values["reconciler"].values[1:]:
-        terminal.say()
-        terminal.say(f"{printable(label)}: {selected.status(label).name}", bold=True)
+        say()
+        say(f"{printable(label)}: {selected.status(label).name}", bold=True)
         for sentence in _story(selected, label):
-            terminal.say(sentence, bullet=True)
-    terminal.show(_table(selected, shown, "forecast_mean"))
-    terminal.show(_table(selected, shown, "forecast_variance"))
+            say(sentence, bullet=True)
+    show(_table(selected, shown, "forecast_mean"))
+    show(_table(selected, shown, "forecast_variance"))
     if len(shown) < len(selected.series):
-        terminal.say(f"These are {len(shown)} of {len(selected.series):,} series. {_CHOOSE}")
+        say(f"These are {len(shown)} of {len(selected.series):,} series. {_CHOOSE}")
     if target:
-        from daskrecon.report.charts import distributions, style
+        from daskrecon.report.charts import rendered
+        from daskrecon.report.distribution_chart import MOST_PANELS, chart
 
-        write_whole(
-            target, style.rendered(distributions.chart(selected), target.suffix[1:].lower())
-        )
-        terminal.say()
-        if len(selected.series) > distributions.MOST_PANELS:
-            terminal.say(f"The picture has the first {distributions.MOST_PANELS} series. {_CHOOSE}")
-        terminal.say(f"The distributions are drawn in {target}")
+        write_whole(target, rendered(chart(selected), target.suffix[1:].lower()))
+        say()
+        if len(selected.series) > MOST_PANELS:
+            say(f"The picture has the first {MOST_PANELS} series. {_CHOOSE}")
+        say(f"The distributions are drawn in {target}")
 
 
 def _story(selected: SelectedForecast, label: str) -> Iterator[str]:

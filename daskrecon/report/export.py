@@ -2,18 +2,15 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from importlib import import_module
 from itertools import chain
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
-from daskrecon.errors import InputError, suggest, without_secrets
-from daskrecon.report.analysis.results import Filters, Source, open_results
-from daskrecon.report.layouts import LAYOUTS
-from daskrecon.report.layouts.labels import with_pandas_types
-from daskrecon.report.layouts.request import Request
+from daskrecon.core.errors import InputError, suggest, without_secrets
+from daskrecon.report.export_layouts import LAYOUTS, ExportLayout
+from daskrecon.report.export_rows import Request, with_pandas_types
+from daskrecon.report.results import Filters, Source, open_results
 from daskrecon.tables.writing import existing_columns, write_table
 
 BATCH_ROWS = 100_000
@@ -59,10 +56,10 @@ def to_frame(
         {} if method is None else {"reconciler": [method] if isinstance(method, str) else method}
     )
     request = _request(result, Filters(labels=labels), layout, origin)
-    module = _layout(layout)
-    frame = pa.concat_tables(module.tables(request)).to_pandas()
+    form = _layout(layout)
+    frame = pa.concat_tables(form.tables(request)).to_pandas()
     dtypes = request.labels.source.dtypes if layout != "results" else {}
-    named = {column: dtypes[name] for name, column in module.their_columns(request).items()}
+    named = {column: dtypes[name] for name, column in form.their_columns(request).items()}
     return with_pandas_types(frame, named)
 
 
@@ -89,13 +86,13 @@ def export(
     return written
 
 
-def _layout(name: str) -> Any:
+def _layout(name: str) -> ExportLayout:
     if name not in LAYOUTS:
         raise InputError(
             f"unknown layout {name!r}.{suggest(name, LAYOUTS)} "
             f"The layouts are {', '.join(LAYOUTS)}."
         )
-    return import_module(f"daskrecon.report.layouts.{name}")
+    return LAYOUTS[name]
 
 
 def _request(source: Source, filters: Filters, layout: str, origin: object) -> Request:

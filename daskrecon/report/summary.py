@@ -7,16 +7,21 @@ from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
-from daskrecon.errors import warn
-from daskrecon.report.analysis.overview import Overview, describe, gaps, overviews
-from daskrecon.report.analysis.periods import statistics_of
-from daskrecon.report.analysis.results import Filters, ResultView, Source, open_results
-from daskrecon.report.analysis.statistics import COLUMNS
-from daskrecon.report.render import terminal
-from daskrecon.report.render.scaled_tables import scaled_by_level, scaled_tables
-from daskrecon.report.render.score_tables import ScoreTables, TextTable, groups_of, usual_groups
+from daskrecon.core.errors import warn
+from daskrecon.datasets.summaries import KEPT_BY_LEVEL, KEPT_BY_SERIES
+from daskrecon.report.output import say, show
+from daskrecon.report.overview import Overview, describe, gaps, overviews
+from daskrecon.report.results import Filters, ResultView, Source, open_results
+from daskrecon.report.score_tables import (
+    ScoreTables,
+    TextTable,
+    groups_of,
+    scaled_by_level,
+    scaled_tables,
+    usual_groups,
+)
+from daskrecon.report.statistics import COLUMNS, statistics_of
 from daskrecon.report.wording import printable
-from daskrecon.summaries import pooled
 
 
 def print_summary(
@@ -51,7 +56,7 @@ def print_summary(
 def _read_weights(path: str | None) -> dict[str, float] | None:
     if path is None:
         return None
-    from daskrecon.tables.series_weights import read_series_weights
+    from daskrecon.tables.reading import read_series_weights
 
     return read_series_weights(path)
 
@@ -62,7 +67,7 @@ def _grouped(overview: Overview, by: Sequence[str]) -> tuple[pd.DataFrame, pd.Da
     # Series that were each reconciled alone are an extra dimension.
     names = str(results.names.dims[0])
     by = [names if dim == "series" else dim for dim in by]
-    at_hand = pooled.KEPT_BY_SERIES if "series" in by else pooled.KEPT_BY_LEVEL
+    at_hand = KEPT_BY_SERIES if "series" in by else KEPT_BY_LEVEL
     if any(dim in results.extra and dim not in at_hand for dim in by):
         statistics = statistics_of(results, results.sums_by(by))
     plain, scaled = statistics.breakdown(by), overview.scaled.by(by)
@@ -72,20 +77,20 @@ def _grouped(overview: Overview, by: Sequence[str]) -> tuple[pd.DataFrame, pd.Da
 def _print_tables(
     results: ResultView, found: list[Overview], by: Sequence[str], named: bool
 ) -> None:
-    terminal.say(describe(results))
+    say(describe(results))
     for overview in found:
         if overview.model is not None:
-            terminal.say()
-            terminal.say(f"Model {printable(overview.model)}", bold=True, underline=True)
+            say()
+            say(f"Model {printable(overview.model)}", bold=True, underline=True)
         if left_out := gaps(overview.statistics):
-            terminal.say(left_out)
+            say(left_out)
         for table in _tables(overview, by, named):
-            terminal.show(table)
-        terminal.say()
+            show(table)
+        say()
         scope = "" if results.complete else " so far, on an incomplete store"
-        terminal.say(f"Verdict{scope}: {overview.verdict.headline}", bold=True)
+        say(f"Verdict{scope}: {overview.verdict.headline}", bold=True)
         for reason in overview.verdict.reasons:
-            terminal.say(reason, bullet=True)
+            say(reason, bullet=True)
 
 
 def _tables(overview: Overview, by: Sequence[str], named: bool) -> Iterator[TextTable]:

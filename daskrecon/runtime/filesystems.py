@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from daskrecon.errors import InputError, JobError, without_secrets
+from daskrecon.core.errors import InputError, JobError, without_secrets
 
 RETRY = "This may pass, so run the same command again. Finished work is kept."
 SILENCE_SECONDS = 60  # how long a web server may send nothing

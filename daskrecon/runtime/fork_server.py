@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from daskrecon.runtime.environment import CLIENT_VARIABLE
+from daskrecon.runtime import CLIENT_VARIABLE
 
 AVAILABLE = sys.platform == "linux"  # elsewhere, system libraries do not survive a fork
 

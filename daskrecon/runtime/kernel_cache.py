@@ -2,8 +2,8 @@
 
 Numba's own cache misses edits to kernels in other files, is tied to the package's path, and keeps
 an index that workers compiling at once can corrupt. Replacing it takes some of Numba's internals,
-all of which are used here and in `linking`. If a release of Numba moves one, kernels still compile
-and run, with a warning that they are not cached.
+all of which are used here. If a release of Numba moves one, kernels still compile and run,
+with a warning that they are not cached.
 """
 
 import hashlib
@@ -22,7 +22,7 @@ from uuid import uuid4
 import numba
 import numpy as np
 
-from daskrecon.errors import warn
+from daskrecon.core.errors import warn
 
 _PACKAGE = Path(__file__).parents[1]
 _INTERNALS_MOVED = (ImportError, AttributeError, TypeError)
@@ -31,11 +31,7 @@ _INTERNALS_MOVED = (ImportError, AttributeError, TypeError)
 def attach(dispatcher: Any) -> None:
     """Make a Numba dispatcher load its compiled code from this cache, and save it there."""
     try:
-        from daskrecon.runtime.linking import compile_in_parts
-
-        parts = compile_in_parts(dispatcher)
-        parts._cache = _KernelCache(dispatcher, parts._cache, "part")
-        dispatcher._cache = _KernelCache(dispatcher, dispatcher._cache, "whole")
+        dispatcher._cache = _KernelCache(dispatcher, dispatcher._cache)
     except _INTERNALS_MOVED:
         _warn_not_cached()
 
@@ -62,7 +58,7 @@ def writable_folder() -> Path | None:
 def count_saved() -> int:
     """How many kernels the writable folder holds."""
     folder = writable_folder()
-    return sum(1 for _ in folder.glob("*.part")) if folder else 0
+    return sum(1 for _ in folder.glob("*.kernel")) if folder else 0
 
 
 def processor() -> tuple[str | None, str | None]:
@@ -88,8 +84,8 @@ def _is_writable(folder: Path) -> bool:
 class _KernelCache:
     """Stands in for the dispatcher's do-nothing cache, to which it leaves all other calls."""
 
-    def __init__(self, dispatcher: Any, null_cache: Any, suffix: str) -> None:
-        self.dispatcher, self.null_cache, self.suffix = dispatcher, null_cache, suffix
+    def __init__(self, dispatcher: Any, null_cache: Any) -> None:
+        self.dispatcher, self.null_cache = dispatcher, null_cache
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.null_cache, name)
@@ -98,7 +94,7 @@ class _KernelCache:
         versions = sys.implementation.cache_tag, numba.__version__, np.__version__
         key = repr((_reachable_code(self.dispatcher), signature, codegen.magic_tuple(), versions))
         digest = hashlib.sha256(key.encode()).hexdigest()[:24]
-        return f"{self.dispatcher.__name__}.{digest}.{self.suffix}"
+        return f"{self.dispatcher.__name__}.{digest}.kernel"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:

@@ -9,8 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskrecon.distributions import curve, floored, gaussian
-from daskrecon.distributions.curve import LEVEL_SLACK
+from daskrecon.distributions.continuous import (
+    LEVEL_SLACK,
+    SAME_VALUE,
+    curve_below,
+    curve_crps,
+    curve_moments,
+    curve_quantile,
+    floored_crps,
+    floored_moments,
+    gaussian_crps,
+)
+from daskrecon.distributions.counts import TruncatedPmf, total
 from daskrecon.distributions.forecasts import (
     CURVE,
     FLOORED,
@@ -23,7 +33,6 @@ from daskrecon.distributions.forecasts import (
     cumulants,
     pmf_of,
 )
-from daskrecon.distributions.truncated_pmf import TruncatedPmf, total
 from daskrecon.runtime.jit import kernel, vector_kernel
 
 MEAN, VARIANCE, CRPS, PIT, AT_ACTUAL, QUANTILES = range(6)  # the last axis of `summary`
@@ -102,8 +111,8 @@ def _record_gaussian(marginals: Marginals, row: int, series: int, mu: float, sig
     out = marginals.summary[row, series]
     out[MEAN], out[VARIANCE] = mu, sigma * sigma
     actual = marginals.actual[row, series]
-    out[CRPS] = gaussian.crps(mu, sigma, actual)
-    if sigma == 0 and abs(actual - mu) <= gaussian.SAME_VALUE * abs(mu):
+    out[CRPS] = gaussian_crps(mu, sigma, actual)
+    if sigma == 0 and abs(actual - mu) <= SAME_VALUE * abs(mu):
         out[PIT], out[AT_ACTUAL] = 0.5, 1.0
     else:
         out[PIT] = math.erfc((mu - actual) / (sigma * math.sqrt(2))) / 2
@@ -133,8 +142,8 @@ def record_continuous(marginals: Marginals, row: int, series: int, forecast: For
     elif forecast.kind == FLOORED:
         mu, sigma, actual = forecast.a, forecast.b, marginals.actual[row, series]
         _record_gaussian(marginals, row, series, mu, sigma)
-        out[MEAN], out[VARIANCE] = floored.moments(mu, sigma)
-        out[CRPS] = floored.crps(mu, sigma, actual)
+        out[MEAN], out[VARIANCE] = floored_moments(mu, sigma)
+        out[CRPS] = floored_crps(mu, sigma, actual)
         if actual <= 0:
             out[AT_ACTUAL] = out[PIT] if actual == 0 else 0.0
             out[PIT] = out[AT_ACTUAL] / 2
@@ -142,14 +151,14 @@ def record_continuous(marginals: Marginals, row: int, series: int, forecast: For
             out[level] = max(out[level], 0.0)
     elif forecast.kind == CURVE:
         shape, actual = as_curve(forecast), marginals.actual[row, series]
-        out[MEAN], out[VARIANCE] = curve.moments(shape)
-        out[CRPS] = curve.crps(shape, actual)
-        below = curve.below(shape, actual)
-        jump = curve.below(shape, np.nextafter(actual, np.inf)) - below
+        out[MEAN], out[VARIANCE] = curve_moments(shape)
+        out[CRPS] = curve_crps(shape, actual)
+        below = curve_below(shape, actual)
+        jump = curve_below(shape, np.nextafter(actual, np.inf)) - below
         out[AT_ACTUAL] = 0.0 if jump < _LEAST_ATOM else jump
         out[PIT] = below + out[AT_ACTUAL] / 2
         for level in range(marginals.levels.size):
-            out[QUANTILES + level] = curve.quantile(shape, marginals.levels[level])
+            out[QUANTILES + level] = curve_quantile(shape, marginals.levels[level])
     elif forecast.kind != MISSING:
         raise ValueError("this kernel has no case for this kind of forecast")
 

@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 from numcodecs import VLenUTF8, Zstd
 
-from daskrecon.schema import with_long_names
+from daskrecon.datasets.schema import with_long_names
 
 METADATA = "zarr.json"
 LABELS_PER_CHUNK = 16_384
@@ -254,3 +254,94 @@ def _named(name: str, configuration: Mapping[str, Any]) -> Node:
 def _plain(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     text = json.dumps(dict(attrs), default=lambda value: value.tolist())
     return json.loads(text, parse_constant=str)  # JSON has no infinity or NaN
+
+
+# ---
+# Several named parts in one object with a checksum, so that one request reads or writes them.
+
+
+Parts = dict[str, Any]  # bytes, or a view of them
+
+
+def pack(header: Any, parts: Mapping[str, Any]) -> bytes:
+    """One line of JSON, and then the parts end to end."""
+    line = to_json([header, {name: len(part) for name, part in parts.items()}])
+    return bytes(Zstd(**ZSTD).encode(b"".join([line, b"\n", *parts.values()])))
+
+
+def unpack(content: bytes | None) -> tuple[Any, Parts] | None:
+    """The inverse of `pack`. None if the object is missing or damaged."""
+    try:
+        raw = Zstd().decode(content or b"")
+        start = raw.index(b"\n") + 1
+        header, lengths = json.loads(raw[:start])
+    except (RuntimeError, ValueError):
+        return None
+    parts = {}
+    for name, length in lengths.items():
+        parts[name] = memoryview(raw)[start : start + length]
+        start += length
+    return header, parts
+
+
+def pack_datasets(header: Any, datasets: Mapping[str, xr.Dataset]) -> bytes:
+    layouts, parts = {}, {}
+    for title, dataset in datasets.items():
+        variables = {}
+        for name, variable in dataset.variables.items():
+            values = variable.values
+            if values.dtype.kind in "OUT":
+                dtype, content = "text", to_json(values.tolist())
+            else:
+                dtype, content = values.dtype.str, values.tobytes()
+            variables[name] = variable.dims, values.shape, dtype, variable.attrs
+            parts[f"{title}/{name}"] = content
+        layouts[title] = variables, list(dataset.coords), dataset.attrs
+    return pack([header, layouts], parts)
+
+
+def unpack_datasets(content: bytes | None) -> tuple[Any, dict[str, xr.Dataset]] | None:
+    if (found := unpack(content)) is None:
+        return None
+    (header, layouts), parts = found
+    datasets = {}
+    for title, (layout, coords, attrs) in layouts.items():
+        variables = {}
+        for name, (dims, shape, dtype, own_attrs) in layout.items():
+            part = parts[f"{title}/{name}"]
+            if dtype == "text":
+                values = np.array(json.loads(bytes(part)), object)
+            else:
+                values = np.frombuffer(part, dtype).copy()
+            variables[name] = xr.Variable(dims, values.reshape(shape), own_attrs)
+        labels = {name: variables.pop(name) for name in coords}
+        datasets[title] = xr.Dataset(variables, labels, attrs)
+    return header, datasets
+
+
+# ---
+# Naming stretches of a store's times in a message.
+
+
+MOST_SPANS = 20
+
+
+def label_span(labels: np.ndarray, part: slice) -> str:
+    """Describe a range of labels, as in "2024-01-05 to 2024-01-08"."""
+    ends = labels[[part.start, part.stop - 1]]
+    texts = np.datetime_as_string(ends, unit="auto") if ends.dtype.kind == "M" else ends
+    return " to ".join(dict.fromkeys(map(str, texts)))
+
+
+def time_spans(times: xr.Variable, parts: Iterable[slice]) -> str:
+    """The times at these positions. Stretches that touch or overlap are joined."""
+    joined: list[slice] = []
+    for part in sorted(parts, key=lambda part: part.start):
+        if joined and part.start <= joined[-1].stop:
+            joined[-1] = slice(joined[-1].start, max(part.stop, joined[-1].stop))
+        else:
+            joined.append(part)
+    if len(joined) > MOST_SPANS:
+        joined[MOST_SPANS - 1 :] = [slice(joined[MOST_SPANS - 1].start, joined[-1].stop)]
+    zone = " (UTC)" if times.attrs.get("timezone") else ""
+    return ", ".join(label_span(times.values, part) for part in joined) + zone

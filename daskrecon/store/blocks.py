@@ -9,19 +9,61 @@ The marker is written last, and once. It says what the block holds and which chu
 import json
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import asdict, dataclass, field
-from itertools import islice
+from dataclasses import asdict, dataclass, field, replace
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from daskrecon.flags import Status, count_flags
-from daskrecon.store.arrays import Array, Position, to_json
+from daskrecon.core.flags import Status, count_flags
+from daskrecon.store.arrays import Array, Position, pack, to_json, unpack
 from daskrecon.store.folder import JOB, Folder
-from daskrecon.store.grid import Grid, Index
 from daskrecon.store.lock import Lock
-from daskrecon.store.packing import pack, unpack
+
+# ---
+# How time and the extra dimensions are cut into blocks.
+
+
+Index = tuple[int, ...]  # a block's position along time and then each extra dimension
+
+
+@dataclass(frozen=True)
+class Grid:
+    sizes: Mapping[str, int]  # time first
+    chunks: Mapping[str, int]
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        return tuple(-(-size // self.chunks[dim]) for dim, size in self.sizes.items())
+
+    def __len__(self) -> int:
+        return math.prod(self.counts)
+
+    def __iter__(self) -> Iterator[Index]:
+        """Time runs fastest, so that sums over time are finished one region after another."""
+        times, *extra = map(range, self.counts)
+        return ((time, *others) for others in product(*extra) for time in times)
+
+    def __contains__(self, index: Index) -> bool:
+        return all(i < count for i, count in zip(index, self.counts, strict=True))
+
+    def position(self, index: Index) -> dict[str, int]:
+        return dict(zip(self.sizes, index, strict=True))
+
+    def region(self, index: Index) -> dict[str, slice]:
+        return {
+            dim: slice(i * self.chunks[dim], min((i + 1) * self.chunks[dim], self.sizes[dim]))
+            for dim, i in self.position(index).items()
+        }
+
+    def shape(self, index: Index) -> tuple[int, ...]:
+        return tuple(part.stop - part.start for part in self.region(index).values())
+
+
+# ---
+# A block's chunks and its marker.
+
 
 MARKERS = f"{JOB}/blocks"
 SET_ASIDE = f"{JOB}/aside"
@@ -277,3 +319,55 @@ def _batched(indices: Iterable[Index]) -> Iterator[list[Index]]:
     remaining = iter(indices)
     while batch := list(islice(remaining, BLOCKS_PER_REQUEST)):
         yield batch
+
+
+# ---
+# One object that says which blocks are up to date, so that a night need not look at each.
+#
+# An entry is a promise that the block's marker fits the base forecasts that the store holds. The
+# ledger changes in the same transaction as they do. It only saves work: without it, a run reads
+# every block and compares its fingerprint.
+
+
+LEDGER = f"{MARKERS}/ledger"
+
+
+@dataclass(frozen=True)
+class Ledger:
+    markers: Mapping[Index, Marker] = field(default_factory=dict)  # without their lists of chunks
+    # What the checks of earlier runs saw, by series in the store's order, and over all series.
+    by_series: Mapping[str, np.ndarray] = field(default_factory=dict)
+    seen: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def read(cls, folder: Folder, marked: set[str]) -> "Ledger":
+        """Read the ledger, leaving out the blocks whose markers are gone.
+
+        `marked` holds the keys of the markers that exist. So deleting a marker makes its block due.
+        """
+        if (found := unpack(folder.get(LEDGER))) is None:
+            return cls()
+        header, parts = found
+        kinds = [tuple(map(tuple, kind)) for kind in header["kinds"]]
+        markers = {
+            tuple(index): Marker(fingerprint, tuple(shape), run, status, *kinds[kind], *rest)
+            for index, fingerprint, shape, run, status, kind, *rest in header["blocks"]
+            if marker_key(index) in marked
+        }
+        arrays = {
+            name: np.frombuffer(parts[name], dtype) for name, dtype in header["types"].items()
+        }
+        return cls(markers, arrays, header["seen"])
+
+    def with_markers(self, markers: Mapping[Index, Marker]) -> "Ledger":
+        return replace(self, markers={**self.markers, **markers})
+
+    def file(self) -> dict[str, bytes]:
+        kinds: dict[tuple, int] = {}  # nearly all blocks have the same variables and reconcilers
+        blocks = []
+        for index, m in sorted(self.markers.items()):
+            kind = kinds.setdefault((m.variables, m.reconcilers), len(kinds))
+            blocks.append((index, m.fingerprint, m.shape, m.run, m.status, kind, m.series, m.empty))
+        types = {name: values.dtype.str for name, values in self.by_series.items()}
+        header = {"kinds": list(kinds), "blocks": blocks, "types": types, "seen": self.seen}
+        return {LEDGER: pack(header, {k: values.tobytes() for k, values in self.by_series.items()})}

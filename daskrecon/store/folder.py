@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 from uuid import uuid4
 
-from daskrecon.errors import without_secrets
+from daskrecon.core.errors import without_secrets
 from daskrecon.runtime.filesystems import is_http, may_pass, options_for, setting_up
 from daskrecon.runtime.watch import attempt, watched
 

@@ -13,7 +13,7 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
 from daskrecon.store.arrays import Array, Node, Position
 from daskrecon.store.folder import Folder
 

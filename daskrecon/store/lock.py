@@ -28,7 +28,7 @@ from uuid import uuid4
 
 import psutil
 
-from daskrecon.errors import InputError, JobError
+from daskrecon.core.errors import InputError, JobError
 from daskrecon.runtime import watch
 from daskrecon.runtime.filesystems import RETRY, cause, storage_error
 from daskrecon.store.folder import JOB, Folder

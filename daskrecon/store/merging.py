@@ -10,9 +10,9 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from daskrecon.errors import InputError, listing
-from daskrecon.schema import BASE_VARIABLES, extra_dims
-from daskrecon.source_layout import merged_attrs
+from daskrecon.core.errors import InputError, listing
+from daskrecon.datasets.schema import BASE_VARIABLES, extra_dims
+from daskrecon.datasets.source_layout import merged_attrs
 
 # Together these are a forecast, and a revised forecast replaces them all.
 _NOT_FORECASTS = ("actual", "origin", "residual", "covariance", "period_time", "period_actual")

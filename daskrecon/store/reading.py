@@ -11,24 +11,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from daskrecon.errors import InputError, listing
-from daskrecon.options import parse
+from daskrecon.core.errors import InputError, listing
+from daskrecon.core.options import parse
+from daskrecon.datasets.schema import RESULT_VARIABLES
+from daskrecon.datasets.summaries import MEASURES
+from daskrecon.engine.settings import Settings
 from daskrecon.runtime.filesystems import is_http, is_storage_fault, may_pass, storage_error
-from daskrecon.schema import RESULT_VARIABLES
-from daskrecon.settings import Settings
 from daskrecon.store import journal
-from daskrecon.store.arrays import METADATA
+from daskrecon.store.arrays import METADATA, Array, Position, time_spans
+from daskrecon.store.blocks import Index, Marker, read_marker
 from daskrecon.store.folder import JOB, Folder, open_folder
 from daskrecon.store.lazy import DamageError, EveryChunk, arrays_in, lazy_dataset
 from daskrecon.store.merging import merge
-from daskrecon.store.result_guard import REPAIR, ResultGuard
 from daskrecon.store.root import KIND, REDUCED, Root, read_root
 from daskrecon.store.stored_base import RESTORE, StoredBase, lost_chunks
-from daskrecon.summaries.totals import MEASURES
 
 if TYPE_CHECKING:
+    from daskrecon.engine.dataset import Inputs
     from daskrecon.hierarchy import Hierarchy
-    from daskrecon.inputs.dataset import Inputs
+
 
 StorageOptions = Mapping[str, Any] | None
 
@@ -128,7 +129,7 @@ class ResultStore:
 
     def inputs(self, settings: Settings | None = None) -> Inputs:
         """The base forecasts behind the results, with the store's settings or with these."""
-        from daskrecon.inputs.periods import open_inputs
+        from daskrecon.engine.period_inputs import open_inputs
 
         address, outside = self.root.attrs["base_store"], None
         if address:
@@ -226,7 +227,7 @@ def open_base_store(folder: Folder, hierarchy: Hierarchy) -> xr.Dataset:
 
 
 def _conformed(base: xr.Dataset, hierarchy: Hierarchy, folder: Folder) -> xr.Dataset:
-    from daskrecon.inputs.layout import conform
+    from daskrecon.engine.layout import conform
     from daskrecon.periods.layout import flattened, has_periods
 
     # The series of periods are checked later, once their steps are known.
@@ -245,3 +246,47 @@ def whole_base(outside: xr.Dataset | None, own: xr.Dataset | None) -> xr.Dataset
         return merge(outside, own)
     except InputError as error:
         raise InputError(f"The tables do not fit the base store: {error}. Correct one.") from None
+
+
+# ---
+# Telling a damaged result chunk from one that is rightly absent.
+
+
+REPAIR = "Run `daskrecon verify {} --repair`, and then its job again."
+
+
+class ResultGuard:
+    """A block's marker says which of its chunks must exist. It is read only if one does not."""
+
+    def __init__(self, root: Root) -> None:
+        self.root, self.blocks = root, root.blocks
+        self._markers: dict[Index, Marker | None] = {}
+
+    def unreadable(self, array: Array, position: Position, missing: bool) -> np.ndarray | None:
+        folder = self.root.folder
+        labels = EveryChunk(folder, REPAIR.format(folder))
+        if array.path not in self.blocks.arrays:
+            return labels.unreadable(array, position, missing)
+        index = tuple(position.get(dim, 0) for dim in self.blocks.grid.sizes)
+        if missing:
+            if index in self._markers and not self._needs(index, array, position):
+                return None
+            # A run may have cleared the block meanwhile, or finished it, so look at both again.
+            self._markers[index] = read_marker(folder, index)
+            if not self._needs(index, array, position):
+                return None
+            if (chunk := array.decode(folder.get(array.key(position)))) is not None:
+                return chunk
+        time = {"time": arrays_in(self.root.nodes, "")["time"]}
+        times = lazy_dataset(folder, time, {}, labels).variables["time"]
+        raise DamageError(
+            f"{folder}: is damaged: it has lost {array.path} at "
+            f"{time_spans(times, [array.region(position)['time']])}. {REPAIR.format(folder)}"
+        )
+
+    def _needs(self, index: Index, array: Array, position: Position) -> bool:
+        marker = self._markers[index]
+        return marker is not None and marker.needs(array, position)
+
+    def after_reading(self) -> None:
+        pass

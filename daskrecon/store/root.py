@@ -4,21 +4,34 @@ Readers see only what this one file lists, so writing it publishes a change at o
 """
 
 import json
+import math
 import sys
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from functools import cache
 from importlib import metadata
 from typing import Any
 
 from daskrecon import __version__
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
+from daskrecon.core.flags import Status
+from daskrecon.datasets.schema import FORMAT_VERSION, RESULT_VARIABLES
 from daskrecon.runtime.filesystems import storage_error
-from daskrecon.schema import FORMAT_VERSION, RESULT_VARIABLES
 from daskrecon.store.arrays import METADATA, Array, Node, consolidated, group_node, to_json
-from daskrecon.store.blocks import Blocks
+from daskrecon.store.blocks import (
+    Blocks,
+    Grid,
+    Index,
+    Ledger,
+    Marker,
+    marker_key,
+    marker_keys,
+    read_markers,
+)
 from daskrecon.store.folder import JOB, Folder
-from daskrecon.store.grid import Grid
+from daskrecon.store.lock import Lock, holder
 from daskrecon.store.merging import FORECAST_VARIABLES
 
 KIND = "daskrecon_store"  # the attribute that says "result" or "base"
@@ -160,3 +173,55 @@ def _too_new(folder: Folder, version: int) -> InputError:
         f"{folder}: has format_version {version}, and this daskrecon knows only {FORMAT_VERSION}. "
         "Upgrade daskrecon."
     )
+
+
+# ---
+# How far a store has come, from its markers alone.
+
+
+LAST_RUN = f"{JOB}/last_run.json"
+
+
+def note_run(lock: Lock) -> None:
+    started = datetime.now(UTC).isoformat(timespec="seconds")
+    lock.folder.put({LAST_RUN: to_json({"run": lock.run, "started": started})})
+
+
+def all_markers(root: Root) -> dict[Index, Marker]:
+    """Every block's marker. They come from the ledger where it is up to date, to save requests."""
+    blocks, marked = root.blocks, marker_keys(root.folder)
+    listed = Ledger.read(root.folder, marked).markers
+    markers = {i: m for i, m in listed.items() if i in blocks.grid and blocks.is_current(i, m)}
+    others = (i for i in blocks.grid if i not in markers and marker_key(i) in marked)
+    return markers | dict(read_markers(root.folder, others))
+
+
+def read_status(root: Root) -> dict[str, Any]:
+    try:
+        last = json.loads(root.folder.get(LAST_RUN) or b"")
+    except ValueError:
+        last = {}
+    flags = Counter(dict.fromkeys(Status.__members__, 0))
+    done = computed = total = 0
+    sizes: dict[str, int] = {}
+    if root.nodes:
+        blocks = root.blocks
+        total, sizes = len(blocks.grid), dict(blocks.grid.sizes)
+        for index, marker in all_markers(root).items():
+            # A block that has grown keeps its earlier results until it is computed again.
+            flags.update(marker.status)
+            if blocks.is_current(index, marker):
+                done += 1
+                computed += marker.run == last.get("run")
+        flags["pending"] += math.prod(blocks.arrays["status"].shape) - flags.total()
+    writer = holder(root.folder)
+    return {
+        "complete": root.complete,
+        "blocks_done": done,
+        "blocks_total": total,
+        "blocks_computed_last_run": computed,
+        "status": dict(flags),
+        "sizes": sizes,
+        "last_run_started": last.get("started"),
+        "locked_by": writer and str(writer),
+    }

@@ -13,15 +13,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskrecon.errors import JobError
+from daskrecon.core.errors import JobError
+from daskrecon.datasets.schema import BASE_VARIABLES
 from daskrecon.runtime.filesystems import is_http
-from daskrecon.schema import BASE_VARIABLES
 from daskrecon.store import journal
-from daskrecon.store.arrays import METADATA, Array, Position
+from daskrecon.store.arrays import METADATA, Array, Position, pack, time_spans, unpack
 from daskrecon.store.folder import JOB, Folder
 from daskrecon.store.lazy import DamageError, EveryChunk, arrays_in, lazy_dataset
-from daskrecon.store.packing import pack, unpack
-from daskrecon.store.spans import time_spans
 
 INVENTORY = f"{JOB}/inventory"
 RESTORE = "Restore it from a copy of the store."

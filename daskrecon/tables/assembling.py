@@ -1,23 +1,68 @@
 """Placing parsed rows in the arrays of a base dataset. A value that is given twice is refused."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskrecon.errors import InputError, warn
-from daskrecon.runtime.memory import usable_bytes
-from daskrecon.schema import BASE_VARIABLES, free_name
-from daskrecon.tables import limits
+from daskrecon.core import limits
+from daskrecon.core.errors import InputError, not_in_hierarchy, warn
+from daskrecon.core.limits import MAX_VALUE
+from daskrecon.datasets.schema import BASE_VARIABLES, free_name
+from daskrecon.runtime.resources import usable_bytes
+from daskrecon.tables.cells import Labels, combined, integers_if_plain
 from daskrecon.tables.dimensions import common_clock, extra_keys, labels_of
-from daskrecon.tables.layouts.parsed_rows import ParsedRows
-from daskrecon.tables.parsing.labels import Labels, combined, integers_if_plain
-from daskrecon.tables.parsing.rows import cells_at
-from daskrecon.tables.parsing.times import UNKNOWN, Times
-from daskrecon.tables.provenance import record_provenance
+from daskrecon.tables.parsed_rows import ParsedRows
+from daskrecon.tables.rows import cells_at
+from daskrecon.tables.times import UNKNOWN, Times
+
+# ---
+# Which table gave what, so that a fault found after they are joined names the right file.
+
+
+@dataclass(frozen=True)
+class Provenance:
+    series: list[tuple[str, np.ndarray]]  # each table's name, with the series that it names
+    out_of_range: str | None  # the refusal of the first actual or residual that is too large
+
+    def check(self, hierarchy_series: Sequence[str] | None) -> None:
+        """With no hierarchy, any name will do."""
+        known = set(hierarchy_series or ())
+        for table, names in self.series:
+            if hierarchy_series and not known.issuperset(names):
+                unknown = [name for name in dict.fromkeys(names) if name not in known]
+                raise InputError(f"{table}: {not_in_hierarchy(unknown, hierarchy_series)}")
+        if self.out_of_range:
+            raise InputError(self.out_of_range)
+
+
+def record_provenance(base: xr.Dataset, tables: list[ParsedRows]) -> xr.Dataset:
+    """Keep it in the dataset's encoding, which is never written to a store."""
+    series = [(parsed.rows.table.name, parsed.keys["series"].values) for parsed in tables]
+    base.encoding["provenance"] = Provenance(series, _first_out_of_range(tables))
+    return base
+
+
+def _first_out_of_range(tables: Iterable[ParsedRows]) -> str | None:
+    for parsed in tables:
+        for name in sorted(parsed.values.keys() & {"actual", "residual"}):
+            values = np.broadcast_to(parsed.values[name], parsed.shape)
+            if (large := np.abs(values) > MAX_VALUE).any():
+                index = int(large.argmax())
+                return (
+                    f"{parsed.rows.place(parsed.row(index))}: the {name} for "
+                    f"{parsed.describe(index)} is {values.flat[index]:g}. "
+                    "Give a finite number, or leave it empty."
+                )
+    return None
+
+
+# ---
+# Placing parsed rows in the arrays of a base dataset. A value that is given twice is refused.
+
 
 Axes = dict[str, np.ndarray]
 

@@ -5,21 +5,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from daskrecon.errors import InputError, warn
-from daskrecon.frequency import (
+from daskrecon.clock.steps import (
     Frequency,
     are_whole_steps_apart,
     infer,
     is_same_step,
     steps_between,
 )
-from daskrecon.source_layout import SourceLayout
+from daskrecon.core.errors import InputError, warn
+from daskrecon.datasets.source_layout import SourceLayout
+from daskrecon.tables.cells import Labels, combined
 from daskrecon.tables.dimensions import extra_keys, labels_of
-from daskrecon.tables.layouts.parsed_rows import ParsedRows
 from daskrecon.tables.options import TableOptions
-from daskrecon.tables.parsing.labels import Labels, combined
-from daskrecon.tables.parsing.times import UNKNOWN, Times
+from daskrecon.tables.parsed_rows import ParsedRows
 from daskrecon.tables.stored import StoredBase, StoredHorizons
+from daskrecon.tables.times import UNKNOWN, Times
 
 # How many of the store's last times are read: to check a stored step, and to find a lacking one.
 _TIMES_TO_CHECK, _TIMES_TO_INFER = 12, 250

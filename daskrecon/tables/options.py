@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, field_validator, model_serializer, model_validator
 
-from daskrecon.errors import suggest
-from daskrecon.options import Options, Whole
-from daskrecon.period_options import PeriodOptions
+from daskrecon.clock.options import PeriodOptions
+from daskrecon.core.errors import suggest
+from daskrecon.core.options import Options, Whole
 from daskrecon.tables.vocabulary import COLUMNS, fold
 
 
@@ -53,7 +53,7 @@ class TableOptions(PeriodOptions):
         if given is None:
             return None
         # The families import NumPy, which a config without this key can be checked without.
-        from daskrecon.tables.families import family_named, unknown_family
+        from daskrecon.tables.table import family_named, unknown_family
 
         if (family := family_named(given)) is None:
             raise ValueError(unknown_family(given))
@@ -64,7 +64,7 @@ class TableOptions(PeriodOptions):
     def _check_frequency(cls, given: int | str | None) -> int | str | None:
         if given is None:
             return None
-        from daskrecon.frequency import normalised
+        from daskrecon.clock.steps import normalised
 
         return normalised(given)
 
@@ -110,7 +110,7 @@ class TableOptions(PeriodOptions):
     def _check_columns(self) -> "TableOptions":
         if self.columns.keys() <= COLUMNS.keys():
             return self
-        from daskrecon.tables.families import KNOWN_COLUMNS
+        from daskrecon.tables.table import KNOWN_COLUMNS
 
         known = [*KNOWN_COLUMNS, *self.dimensions]
         for ours, theirs in self.columns.items():

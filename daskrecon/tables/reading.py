@@ -2,31 +2,33 @@
 
 import glob
 import os
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import reduce
 from pathlib import PurePath
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from daskrecon.errors import InputError, warn
+from daskrecon.core.errors import InputError, listing, warn
+from daskrecon.core.options import parse
+from daskrecon.datasets.source_layout import SourceLayout
 from daskrecon.hierarchy.keys import KeyScheme, SeriesKeys
-from daskrecon.options import parse
-from daskrecon.source_layout import SourceLayout
 from daskrecon.tables import dimensions
 from daskrecon.tables.assembling import assemble, fill, time_coordinate
-from daskrecon.tables.formats.sources import open_tables
+from daskrecon.tables.dimensions import with_models
+from daskrecon.tables.formats import open_tables
 from daskrecon.tables.hierarchies import StorageOptions, read_keys
 from daskrecon.tables.horizons import with_horizons
-from daskrecon.tables.layouts.choosing import parse_forecasts, parse_values
-from daskrecon.tables.layouts.hub_targets import latest_versions
-from daskrecon.tables.layouts.parsed_rows import ParsedRows
-from daskrecon.tables.layouts.period_keys import on_common_dates
-from daskrecon.tables.models import with_models
-from daskrecon.tables.naming import Naming
+from daskrecon.tables.layouts import parse_forecasts, parse_values
+from daskrecon.tables.layouts.hub import latest_versions
+from daskrecon.tables.layouts.keyed import Naming, on_common_dates
 from daskrecon.tables.options import HierarchySource, TableOptions
+from daskrecon.tables.parsed_rows import ParsedRows
 from daskrecon.tables.periods import assemble_periods
+from daskrecon.tables.rows import Columns, load
 from daskrecon.tables.stored import StoredBase
 
 
@@ -236,3 +238,32 @@ def _with_rows(*groups: Iterable[ParsedRows]) -> list[list[ParsedRows]]:
     for name in empty:
         warn(f"{name} has no rows below its header.")
     return kept
+
+
+# ---
+# A table that gives series their weights in an average.
+
+
+def read_series_weights(source: Any) -> dict[str, float]:
+    """From the columns `series` and `weight`."""
+    options = TableOptions()
+    pairs: list[tuple[str, float]] = []
+    for table in open_tables(source, "hierarchy", options, None):
+        found = Columns(table, options).found("series", "weight")
+        if len(found) < 2:
+            raise InputError(
+                f"{table.name}: needs the columns `series` and `weight`, but has "
+                f"{listing(filter(None, table.header), 12)}."
+            )
+        rows = load(table, options, [found["series"]], [found["weight"]]).without_strays()
+        names, weights = rows.names(found["series"], "series"), rows.numbers(found["weight"])
+        if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
+            raise InputError(
+                f"{rows.place(int(bad.argmax()), found['weight'])}: give a weight of 0 or more."
+            )
+        pairs += zip(names.values[names.codes].tolist(), weights.tolist(), strict=True)
+    if twice := [name for name, n in Counter(name for name, _ in pairs).items() if n > 1]:
+        raise InputError(f"--weights: {listing(twice)} has more than one row. Keep one.")
+    if not any(weight for _, weight in pairs):
+        raise InputError("--weights: no series has a weight above 0.")
+    return dict(pairs)

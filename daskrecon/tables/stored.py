@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskrecon.source_layout import SourceLayout
+from daskrecon.datasets.source_layout import SourceLayout
 
 
 class StoredHorizons(NamedTuple):

@@ -13,10 +13,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from daskrecon.errors import InputError, JobError, without_secrets
+from daskrecon.core.errors import InputError, JobError, without_secrets
 from daskrecon.runtime.filesystems import cause, storage_error
+from daskrecon.tables.cells import FORMULA_START
 from daskrecon.tables.formats.files import locate
-from daskrecon.tables.parsing.labels import FORMULA_START
 
 
 def existing_columns(path: str | os.PathLike[str]) -> list[str] | None:

@@ -7,8 +7,8 @@ import pytest
 from daskrecon.cluster import ClusterConfig, connect
 from daskrecon.cluster.managed import LIBRARIES
 from daskrecon.config.keys import read_keys
-from daskrecon.errors import InputError
-from daskrecon.options import parse
+from daskrecon.core.errors import InputError
+from daskrecon.core.options import parse
 
 
 def config(given):

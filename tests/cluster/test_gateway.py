@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 from daskrecon.cluster import ClusterConfig, connect, map_tasks
-from daskrecon.errors import InputError, JobError
+from daskrecon.core.errors import InputError, JobError
 from tests.cluster.harness import (
     LOOPBACK,
     ROOT,

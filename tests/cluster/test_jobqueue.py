@@ -10,7 +10,7 @@ import pytest
 from daskrecon.cluster import ClusterConfig, connect, jobqueue, map_tasks
 from daskrecon.cluster.config import BATCH_KINDS
 from daskrecon.cluster.local import ADAPTIVE
-from daskrecon.errors import InputError, JobError
+from daskrecon.core.errors import InputError, JobError
 from tests.cluster.batch_queue import Queue
 from tests.cluster.harness import LOOPBACK, wait_until, write_job
 

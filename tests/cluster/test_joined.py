@@ -12,7 +12,7 @@ import pytest
 from distributed import Client
 
 from daskrecon.cluster import ClusterConfig, check_visible, checks, connect, map_tasks
-from daskrecon.errors import DaskreconWarning, InputError, JobError
+from daskrecon.core.errors import DaskreconWarning, InputError, JobError
 from tests.cluster.harness import LOOPBACK, ROOT, free_port, wait_for_joining, wait_until
 
 
@@ -79,7 +79,7 @@ def test_an_unreachable_scheduler(tmp_path):
 
 
 def test_a_port_that_accepts_and_says_nothing(monkeypatch):
-    monkeypatch.setattr("daskrecon.cluster.address.GREETING_SECONDS", 0)
+    monkeypatch.setattr("daskrecon.cluster.connection.GREETING_SECONDS", 0)
     with socket.create_server((LOOPBACK, 0)) as silent:
         address = f"tcp://{LOOPBACK}:{silent.getsockname()[1]}"
         assert "Cannot connect" in refusal(JobError, address=address, timeout=0.3)

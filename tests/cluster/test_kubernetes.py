@@ -5,7 +5,7 @@ import yaml
 from distributed import Client
 
 from daskrecon.cluster import ClusterConfig, connect, map_tasks
-from daskrecon.errors import InputError, JobError
+from daskrecon.core.errors import InputError, JobError
 from tests.cluster.harness import ROOT
 from tests.cluster.kubernetes_api import KubernetesApi
 from tests.cluster.schemas import validate

@@ -10,7 +10,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from daskrecon.cluster import ClusterConfig, connect, map_tasks
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
 from tests.cluster.harness import LOOPBACK, has_ended, listening_hosts, run, wait_until
 
 IN_THIS_PROCESS = {

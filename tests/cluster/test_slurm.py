@@ -14,7 +14,7 @@ import pytest
 
 from daskrecon.cluster import ClusterConfig, connect, map_tasks
 from daskrecon.cluster.local import ADAPTIVE
-from daskrecon.errors import InputError, JobError
+from daskrecon.core.errors import InputError, JobError
 from tests.cluster.harness import (
     LOOPBACK,
     ROOT,

@@ -7,7 +7,7 @@ import pytest
 
 from daskrecon.cluster import ClusterConfig, connect, map_tasks
 from daskrecon.cluster.tasks import ATTEMPTS, _Task, _Window
-from daskrecon.errors import InputError, JobError
+from daskrecon.core.errors import InputError, JobError
 from tests.cluster.harness import wait_until
 
 

@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from daskrecon.cluster import ClusterConfig, connect
-from daskrecon.errors import InputError, JobError
+from daskrecon.core.errors import InputError, JobError
 from tests.cluster.harness import LOOPBACK, Processes, assert_reconciled, run, write_job
 
 PEM = serialization.Encoding.PEM

@@ -6,7 +6,7 @@ import pytest
 
 from daskrecon import DaskreconWarning, InputError
 from daskrecon.config.job_config import load_config
-from daskrecon.config.yaml_file import MAX_BYTES
+from daskrecon.config.keys import MAX_BYTES
 
 TEXT = """\
 # Zürich's backtest

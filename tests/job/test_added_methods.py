@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 import daskrecon as dr
-from daskrecon.job import tasks
+from daskrecon.job import compute
 from tests.job.helpers import (
     Job,
     assert_only_true_numbers,
@@ -34,13 +34,13 @@ def whole(tmp_path_factory, client):
 @pytest.fixture
 def computed(monkeypatch, tasks_here):
     """The methods and the number of times of each call of the engine."""
-    calls, reconcile = [], tasks.reconcile_block
+    calls, reconcile = [], compute.reconcile_block
 
     def counting(block, resolved):
         calls.append((resolved.settings.reconcilers[1:], block.shape[0]))
         return reconcile(block, resolved)
 
-    monkeypatch.setattr(tasks, "reconcile_block", counting)
+    monkeypatch.setattr(compute, "reconcile_block", counting)
     return calls
 
 
@@ -60,9 +60,9 @@ def test_a_run_that_stops_while_methods_move_shows_no_wrong_number(
 ):
     job = new_job("job", methods=["gaussian", "bottom_up"], **KEYS)
     job.run(**nights(*range(9)))
-    finish = tasks._compute
+    finish = compute._compute
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(tasks, "_compute", lambda work, i: 1 / 0 if i[0] else finish(work, i))
+        patch.setattr(compute, "_compute", lambda work, i: 1 / 0 if i[0] else finish(work, i))
         job.run(methods=METHODS, forecasts=None, actuals=None)
     assert_only_true_numbers(job.output, load(whole))
     computed.clear()
@@ -110,7 +110,7 @@ def test_a_store_that_reads_another_ones_base_can_go_on_with_tables(
     job = new_job("job", methods=METHODS, **KEYS)
     job.run(**nights(*range(7)))
     with monkeypatch.context() as patch:  # the first release did not copy it
-        patch.setattr("daskrecon.job.sources.outside_store", lambda config, _: config.base_store)
+        patch.setattr("daskrecon.job.ingest.outside_store", lambda config, _: config.base_store)
         assert job.run(forecasts="result.zarr/base", actuals=None, output="new.zarr").base_store
     assert not job.run(**nights(7, 8)).base_store
     assert_same_store(job.folder / "new.zarr", whole)

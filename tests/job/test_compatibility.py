@@ -10,7 +10,7 @@ import xarray as xr
 import yaml
 
 import daskrecon as dr
-from daskrecon.schema import FORMAT_VERSION, RESULT_VARIABLES
+from daskrecon.datasets.schema import FORMAT_VERSION, RESULT_VARIABLES
 from daskrecon.store.reading import open_result
 from tests.job import make_format_1, make_format_2
 from tests.job.helpers import cli, load, on_days

@@ -80,7 +80,7 @@ def test_a_new_series_rewrites_no_chunk_of_the_history(new_job, at_first, chunks
 
 
 def test_times_and_horizons_that_nobody_forecast(new_job, monkeypatch):
-    monkeypatch.setattr("daskrecon.job.chunking.BLOCK_BYTES", 4_000)
+    monkeypatch.setattr("daskrecon.job.plan.BLOCK_BYTES", 4_000)
     forecasts, actuals = simulate(6, horizon=range(1, 7))
     forecasts = forecasts[forecasts["time"].dt.day == forecasts["horizon"]]
     job = new_job("job", forecasts=forecasts, actuals=actuals, chunk=2, **CHEAP)
@@ -99,7 +99,7 @@ def test_times_and_horizons_that_nobody_forecast(new_job, monkeypatch):
     later = forecasts.assign(time=forecasts["time"] + pd.Timedelta(days=1)).iloc[:-1]
     with pytest.warns(dr.DaskreconWarning, match="1 missing_forecast"):
         job.run(forecasts=later)
-        monkeypatch.setattr("daskrecon.job.chunking.BLOCK_BYTES", 10**8)
+        monkeypatch.setattr("daskrecon.job.plan.BLOCK_BYTES", 10**8)
         whole = new_job("whole", forecasts=pd.concat([forecasts, later]), actuals=actuals, **CHEAP)
         whole.run(chunk=10)
     assert_same_store(job.output, whole.output)

@@ -12,7 +12,7 @@ import xarray as xr
 import zarr
 
 import daskrecon as dr
-from daskrecon.schema import RESULT_VARIABLES
+from daskrecon.datasets.schema import RESULT_VARIABLES
 from daskrecon.store.reading import open_result
 from tests.job import helpers
 from tests.job.helpers import EDGES, assert_same_arrays, assert_same_store, cli, load, simulate
@@ -103,7 +103,7 @@ def test_a_users_own_base_store_changes_no_bit(job, undisturbed, zarr_format):
 
 
 def test_blocks_split_further_dimensions(new_job, monkeypatch):
-    monkeypatch.setattr("daskrecon.job.chunking.BLOCK_BYTES", 32_000)
+    monkeypatch.setattr("daskrecon.job.plan.BLOCK_BYTES", 32_000)
     monkeypatch.setattr("daskrecon.job.plan.CHECKED_HERE_BYTES", 0)
     forecasts, actuals = simulate(7, horizon=[1, 2], store=["x", "y", "z", "zz", "zzz"])
     job = new_job("job", forecasts=dr.read_forecasts(forecasts, actuals, dimensions=["store"]))

@@ -10,7 +10,7 @@ import pytest
 from moto.server import DomainDispatcherApplication, ThreadedMotoServer
 
 import daskrecon as dr
-from daskrecon.job.reduction import Reduction
+from daskrecon.job.reduce import Reduction
 from daskrecon.store import lock
 from daskrecon.store.folder import open_folder
 from daskrecon.store.reading import open_result

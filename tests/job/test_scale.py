@@ -9,12 +9,12 @@ import xarray as xr
 
 import daskrecon as dr
 from daskrecon.config.job_config import load_config
+from daskrecon.engine.checks import InputSummary, summarise_input
+from daskrecon.engine.dataset import Inputs
 from daskrecon.engine.resolved_settings import decide
-from daskrecon.inputs.dataset import Inputs
-from daskrecon.inputs.summary import InputSummary, summarise_input
-from daskrecon.job import chunking
+from daskrecon.engine.settings import Settings
+from daskrecon.job import plan
 from daskrecon.job.run import dry_run, run_job
-from daskrecon.settings import Settings
 from tests.job.helpers import EDGES, simulate
 
 
@@ -38,15 +38,15 @@ def inputs_of(**sizes):
 )
 def test_auto_keeps_a_block_within_memory_and_time(sizes, seconds_each):
     inputs = inputs_of(**sizes)
-    rows = math.prod(chunking.chunks_to_store(inputs, seconds_each, "auto").values())
-    assert rows * inputs.bytes_each <= chunking.BLOCK_BYTES
-    assert rows == 1 or rows * seconds_each <= chunking.LONGEST_SECONDS
+    rows = math.prod(plan.chunks_to_store(inputs, seconds_each, "auto").values())
+    assert rows * inputs.bytes_each <= plan.BLOCK_BYTES
+    assert rows == 1 or rows * seconds_each <= plan.LONGEST_SECONDS
     if math.prod(sizes.values()) > 1 and seconds_each < 1:  # and no smaller than it need be
-        assert rows * seconds_each > 0.2 or rows * inputs.bytes_each > chunking.BLOCK_BYTES / 3
+        assert rows * seconds_each > 0.2 or rows * inputs.bytes_each > plan.BLOCK_BYTES / 3
 
 
 def test_a_store_that_starts_with_one_day_has_room_for_more():
-    assert chunking.chunks_to_store(inputs_of(time=1), 3e-4, "auto")["time"] > 100
+    assert plan.chunks_to_store(inputs_of(time=1), 3e-4, "auto")["time"] > 100
 
 
 def test_one_wild_day_does_not_set_the_cost_of_every_day():

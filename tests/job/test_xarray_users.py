@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import daskrecon as dr
-from daskrecon.schema import free_name
+from daskrecon.datasets.schema import free_name
 from tests.job.helpers import assert_same_store, cli, load, simulate
 
 BASE = dr.read_forecasts(*simulate())

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy import signal, special, stats
 
 import daskrecon as dr
-from daskrecon.distributions.truncated_pmf import TruncatedPmf
-from daskrecon.methods.counts.convolution import convolve, correlate
+from daskrecon.distributions.counts import TruncatedPmf
+from daskrecon.methods.counts.messages import convolve, correlate
 from tests.builders import (
     PAIR,
     TREE,

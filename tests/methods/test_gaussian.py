@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import daskrecon as dr
-from daskrecon.methods.mint import conditioning, sparse
-from daskrecon.methods.mint.gaps import fill_gaps
+from daskrecon.linalg import conditioning, sparse
+from daskrecon.linalg.covariance import fill_gaps
 from tests.builders import PAIR, TREE, assert_adds_up, dataset, gaussian, nbinom, reconciled
 
 

@@ -3,8 +3,7 @@ import pytest
 from scipy import stats
 
 import daskrecon as dr
-from daskrecon.distributions.random import binomial, child_key
-from daskrecon.distributions.ziggurat import fill_normal
+from daskrecon.distributions.random import binomial, child_key, fill_normal
 from tests.builders import (
     PAIR,
     TREE,

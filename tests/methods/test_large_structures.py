@@ -10,8 +10,8 @@ from scipy import sparse
 
 import daskrecon as dr
 from daskrecon.hierarchy.nesting import Nesting
-from daskrecon.methods.mint import conditioning, ldl
-from daskrecon.methods.mint.conditioning import Constraints
+from daskrecon.linalg import conditioning, ldl
+from daskrecon.linalg.conditioning import Constraints
 from daskrecon.scores import energy
 from tests.methods.test_gaussian import base_covariance, closed_form, crossed, random_base
 

@@ -4,7 +4,7 @@ import pytest
 from scipy import signal
 
 import daskrecon as dr
-from daskrecon.methods.mcmc.diagnostics import effective_size
+from daskrecon.methods.mcmc import effective_size
 from tests.builders import (
     PAIR,
     TREE,

@@ -7,7 +7,7 @@ from scipy import stats
 
 import daskrecon as dr
 from daskrecon.cli import main
-from daskrecon.distributions.gamma import fill_gamma
+from daskrecon.distributions.random import fill_gamma
 from tests.builders import (
     PAIR,
     TREE,

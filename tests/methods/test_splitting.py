@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from daskrecon.distributions.truncated_pmf import TruncatedPmf
+from daskrecon.distributions.counts import TruncatedPmf
 from daskrecon.methods.counts.splitting import split
 
 

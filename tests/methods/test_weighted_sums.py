@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import daskrecon as dr
-from daskrecon.methods.mint import conditioning
+from daskrecon.linalg import conditioning
 from tests.builders import assert_adds_up, dataset, gaussian, poisson, reconciled
 from tests.methods.test_gaussian import base_covariance, crossed, random_base, solver  # noqa: F401
 

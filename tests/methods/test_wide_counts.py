@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 import daskrecon as dr
-from daskrecon.distributions.truncated_pmf import TruncatedPmf, pack_in_python, take
+from daskrecon.distributions.counts import TruncatedPmf, pack_in_python, take
 from daskrecon.methods.counts import spectrum, wide
-from daskrecon.methods.counts.tailed import TailedPmfs
+from daskrecon.methods.counts.spectrum import TailedPmfs
 from tests.builders import assert_adds_up, dataset, gaussian, nbinom, poisson, quantiles
 
 NAMES = [f"b{index:02}" for index in range(24)]

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from daskrecon.schema import RESULT_VARIABLES, SCORES
+from daskrecon.datasets.schema import RESULT_VARIABLES, SCORES
 
 ODD_NAMES = {"all": "<script>alert(1)</script>", "a": "=1+1", "b": r"$\nosuch$ [/b] 東京"}
 

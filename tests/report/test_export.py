@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from daskrecon.report.analysis import results
+from daskrecon.report import results
 from tests.job.helpers import cli
 from tests.report.simulated import ODD_NAMES
 

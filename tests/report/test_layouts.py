@@ -8,7 +8,7 @@ from utilsforecast.evaluation import evaluate
 from utilsforecast.losses import coverage, mse
 
 import daskrecon as dr
-from daskrecon.report.analysis import results
+from daskrecon.report import results
 from tests.job.helpers import EDGES, Job, cli
 
 # Overlapping windows leave the first and the last time without some horizons.

@@ -5,7 +5,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
-from daskrecon.report.render.html import write_report
+from daskrecon.report.html import write_report
 from tests.job.helpers import cli
 from tests.report.simulated import ODD_NAMES, random_result
 

@@ -6,7 +6,7 @@ import pytest
 from utilsforecast import losses
 
 import daskrecon as dr
-from daskrecon.report.analysis import results
+from daskrecon.report import results
 from tests.job.helpers import cli
 from tests.report.test_summary import scores
 

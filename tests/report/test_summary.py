@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from daskrecon.report.analysis import results
+from daskrecon.report import results
 from daskrecon.report.summary import print_summary
 from tests.job.helpers import REPOSITORY, cli
 from tests.report.simulated import ODD_NAMES, random_result

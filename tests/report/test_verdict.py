@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from daskrecon.report.analysis.overview import overviews
-from daskrecon.report.analysis.results import open_results
-from daskrecon.report.analysis.verdict import judge
+from daskrecon.report.overview import overviews
+from daskrecon.report.results import open_results
+from daskrecon.report.verdict import judge
 from tests.report.simulated import random_result
 
 USABLE = ("importance", "exact", "top_down", "gaussian")

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import daskrecon
-from daskrecon.errors import DaskreconWarning
+from daskrecon.core.errors import DaskreconWarning
 from daskrecon.job import kernels
 from daskrecon.runtime import kernel_cache
 from daskrecon.runtime.jit import kernel
@@ -89,7 +89,7 @@ def test_a_read_only_cache_is_read(cache, monkeypatch, other_folders_writable):
     assert look_up(np.arange(3.0)) == (1, True)
     assert look_up(np.arange(4.0)) == (1, False)
     assert look_up(np.arange(4.0)) == (1, other_folders_writable)
-    assert sorted(path.suffix for path in cache.rglob("entry.*")) == [".part", ".whole"]
+    assert sorted(path.suffix for path in cache.rglob("entry.*")) == [".kernel"]
 
 
 def test_the_key_follows_an_arrays_values_and_not_how_it_prints(cache):

@@ -8,8 +8,8 @@ from scipy import stats
 from utilsforecast.losses import mqloss
 
 import daskrecon as dr
-from daskrecon.report.analysis.results import open_results
-from daskrecon.report.charts.pit import pit_counts
+from daskrecon.report.results import open_results
+from daskrecon.report.score_charts import pit_counts
 from tests.builders import PAIR, dataset, gaussian, poisson, quantiles, reconciled, samples
 
 HUB_LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])

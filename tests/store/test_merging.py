@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import daskrecon as dr
-from daskrecon.inputs.dataset import Inputs
-from daskrecon.settings import Settings
+from daskrecon.engine.dataset import Inputs
+from daskrecon.engine.settings import Settings
 from daskrecon.store.merging import merge
 
 FAMILIES = {"all": "nbinom", "a": "pmf", "b": "samples", "c": "quantiles"}

@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 from daskrecon import DaskreconWarning, Hierarchy, InputError, read_forecasts
-from daskrecon.options import parse
+from daskrecon.core.options import parse
 from daskrecon.tables import read_base, read_edges, read_hierarchy
 from daskrecon.tables.options import HierarchySource, TableOptions
 from tests.tables.helpers import as_workbook, assert_same, refusal

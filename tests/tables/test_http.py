@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from daskrecon import InputError, JobError, read_forecasts
+from daskrecon.core import limits
 from daskrecon.runtime import filesystems
-from daskrecon.tables import limits
 from tests.job.helpers import simulate
 from tests.tables.helpers import assert_same
 from tests.web_server import refusing_url, serving

@@ -12,7 +12,7 @@ import psutil
 import pyarrow as pa
 import pytest
 
-from daskrecon.tables import limits
+from daskrecon.core import limits
 from daskrecon.tables.formats.delimited import DelimitedTable
 from daskrecon.tables.formats.files import find_files
 from daskrecon.tables.options import TableOptions

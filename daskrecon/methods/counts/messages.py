@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
+import numba
 import numpy as np
 
-from daskrecon.distributions.forecasts import MISSING, Forecasts, highest, pick, support, tilted
-from daskrecon.distributions.truncated_pmf import (
+from daskrecon.distributions.counts import (
     PackedPmfs,
     TruncatedPmf,
     clip,
@@ -18,11 +18,292 @@ from daskrecon.distributions.truncated_pmf import (
     total,
     trim,
 )
+from daskrecon.distributions.forecasts import (
+    GAUSSIAN,
+    MISSING,
+    Forecasts,
+    cumulants,
+    highest,
+    pick,
+    support,
+    tilted,
+)
 from daskrecon.hierarchy.nesting import NONE, Tree
-from daskrecon.methods.counts.convolution import convolve, correlate
-from daskrecon.methods.counts.tilts import find_tilts, ranges_meet
-from daskrecon.runtime.jit import kernel
+from daskrecon.runtime.jit import kernel, python_bridge, vector_kernel
 from daskrecon.scores.marginals import Marginals, record_pmf
+
+# ---
+# Convolving pmfs, directly or by FFT. Each result comes with a bound on any value's error.
+
+
+FFT_NOISE = 2e-15  # times the two Euclidean norms, this bounds a transform's error in any value
+
+# What an FFT costs, in the time of one direct multiplication.
+_FFT_START = 1_500_000
+_FFT_STEP = 14
+
+
+@kernel
+def convolve(
+    one: TruncatedPmf, other: TruncatedPmf, high: float, fft: bool
+) -> tuple[TruncatedPmf, float]:
+    """The pmf of the sum, up to the count `high`."""
+    first = one.first + other.first
+    size = int(max(min(one.values.size + other.values.size - 1.0, high - first + 1), 0.0))
+    if one.values.size == 0 or other.values.size == 0:
+        size = 0
+    backwards = np.empty(other.values.size)
+    for index in range(backwards.size):
+        backwards[index] = other.values[-1 - index]
+    values, error = _slide(one.values, backwards, 1 - backwards.size, size, fft)
+    return TruncatedPmf(first, values), error
+
+
+@kernel
+def correlate(
+    parent: TruncatedPmf, sibling: TruncatedPmf, child: TruncatedPmf, fft: bool
+) -> tuple[TruncatedPmf, float]:
+    """Σⱼ parent(k + j) · sibling(j), for the counts k of `child` where that can be above 0."""
+    parent_last = parent.first + parent.values.size - 1.0
+    sibling_last = sibling.first + sibling.values.size - 1.0
+    child = clip(child, parent.first - sibling_last, parent_last - sibling.first)
+    offset = child.first + sibling.first - parent.first
+    values, error = _slide(parent.values, sibling.values, offset, child.values.size, fft)
+    return TruncatedPmf(child.first, values), error
+
+
+@kernel
+def _slide(
+    values: np.ndarray, weights: np.ndarray, offset: int, size: int, fft: bool
+) -> tuple[np.ndarray, float]:
+    """result[i] = Σⱼ values[offset + i + j] · weights[j], with 0 outside `values`."""
+    work = min(size * min(values.size, weights.size), values.size * weights.size)
+    if fft and work > _FFT_START:
+        length = values.size + weights.size
+        if work > _FFT_START + _FFT_STEP * length * math.log2(length):
+            return _slide_by_fft(values, weights, offset, size)
+    return _slide_directly(values, weights, offset, size), 0.0
+
+
+@vector_kernel
+def _slide_directly(values: np.ndarray, weights: np.ndarray, offset: int, size: int) -> np.ndarray:
+    # Four results at a time share their loads, and unsigned indices let the loop vectorise.
+    one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
+    padded = np.zeros(values.size + 6)
+    for index in range(values.size):
+        padded[index + 3] = values[index]
+    result = np.empty(size + 3)
+    for index in range(0, size, 4):
+        start = offset + index
+        a = b = c = d = 0.0
+        for step in range(max(0, -start - 3), min(weights.size, values.size - start)):
+            weight, place = weights[np.uint64(step)], np.uint64(start + step + 3)
+            a += padded[place] * weight
+            b += padded[place + one] * weight
+            c += padded[place + two] * weight
+            d += padded[place + three] * weight
+        result[index], result[index + 1], result[index + 2], result[index + 3] = a, b, c, d
+    return result[:size]
+
+
+@python_bridge
+def _slide_by_fft(
+    values: np.ndarray, weights: np.ndarray, offset: int, size: int
+) -> tuple[np.ndarray, float]:
+    with numba.objmode(result="float64[::1]", error="float64"):
+        result, error = _transform(values, weights, offset, size)
+    return result, error
+
+
+def _transform(
+    values: np.ndarray, weights: np.ndarray, offset: int, size: int
+) -> tuple[np.ndarray, float]:
+    from scipy import fft
+
+    start = offset + weights.size - 1
+    # The circular convolution may wrap round, if that leaves the part that we keep untouched.
+    unwrapped = max(start + size, values.size + weights.size - 1 - start, values.size, weights.size)
+    # Few distinct lengths keep SciPy's plans cached, and two rows at once run in SIMD lanes.
+    power = 1 << (unwrapped - 1).bit_length()
+    both = np.zeros((2, power * 3 // 4 if unwrapped <= power * 3 // 4 else power))
+    both[0, : values.size], both[1, : weights.size] = values, weights[::-1]
+    spectrum, other = fft.rfft(both)
+    spectrum *= other
+    result = fft.irfft(spectrum, both.shape[1], overwrite_x=True)[start : start + size]
+    noise = FFT_NOISE * math.sqrt((values @ values) * (weights @ weights))
+    result[result < noise] = 0.0  # else impossible sums could be drawn
+    return result, 2 * noise
+
+
+# ---
+# Exponential tilts that move every forecast's peak to where the answer lies.
+#
+# Multiplying the pmfs below an upper by exp(θk), and its own by exp(−θk), changes nothing in the
+# reconciled distribution. The tilts at which all means add up minimise the sum of the cumulant
+# functions, which is convex. Newton's step is then a Gaussian reconciliation on the same tree.
+
+
+_CLOSE_ENOUGH = 0.25  # the squared gap between the means, in standard deviations
+_RIDGE = 1e-12  # added to variances, so that Newton's step is finite even if all are 0
+_MOST_STEPS = 300
+_MOST_HALVINGS = 400
+
+
+@kernel
+def on_nodes(tree: Tree, forecasts: Forecasts, row: int, uppers: bool) -> Forecasts:
+    """One row of forecasts with a column for each node. Without `uppers`, only the leaves'."""
+    shape = (1, tree.series.size)
+    kind = np.zeros(shape, np.int64)
+    start, stop, a, b = kind.copy(), kind.copy(), np.zeros(shape), np.zeros(shape)
+    for node, series in enumerate(tree.series):
+        if series != NONE and (uppers or tree.left[node] == NONE):
+            kind[0, node] = forecasts.kind[row, series]
+            a[0, node], b[0, node] = forecasts.a[row, series], forecasts.b[row, series]
+            start[0, node] = forecasts.start[row, series]
+            stop[0, node] = forecasts.stop[row, series]
+    return Forecasts(kind, a, b, start, stop, forecasts.values)
+
+
+@kernel
+def ranges_meet(tree: Tree, nodes: Forecasts) -> bool:
+    """Whether each upper allows some value between the least and the greatest sum below it."""
+    low, high = np.zeros(tree.left.size), np.zeros(tree.left.size)
+    for node in range(low.size):
+        least, greatest = -np.inf, np.inf
+        if nodes.kind[0, node] != MISSING:
+            least, greatest = support(pick(nodes, 0, node))
+        if tree.left[node] != NONE:
+            least = max(least, _of_children(tree, low, node))
+            greatest = min(greatest, _of_children(tree, high, node))
+        if least > greatest:
+            return False
+        low[node], high[node] = least, greatest
+    return True
+
+
+@kernel
+def _of_children(tree: Tree, values: np.ndarray, node: int) -> float:
+    right = tree.right[node]
+    return values[tree.left[node]] + (0.0 if right == NONE else values[right])
+
+
+@kernel
+def find_tilts(tree: Tree, nodes: Forecasts) -> np.ndarray:
+    """The tilt of each node's own forecast. Any tilts are valid; these are the accurate ones."""
+    size = tree.left.size
+    tilts, mean, variance = np.zeros(size), np.zeros(size), np.zeros(size)
+    objective = _evaluate(nodes, tilts, tilts, 0.0, mean, variance)
+    _improve(tree, nodes, tilts, mean, variance, objective)
+    return tilts
+
+
+@kernel
+def _improve(
+    tree: Tree,
+    nodes: Forecasts,
+    tilts: np.ndarray,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    objective: float,
+) -> float:
+    """Update `tilts`, with the means and variances under them, and return the new objective."""
+    size = tree.left.size
+    step = np.zeros(size)
+    for _ in range(_MOST_STEPS):
+        gap = _newton_step(tree, nodes, mean, variance, step)
+        if not gap > _CLOSE_ENOUGH:
+            break
+        length = 1.0
+        for _ in range(_MOST_HALVINGS):
+            trial = _evaluate(nodes, tilts, step, length, mean, variance)
+            if trial <= objective - length * gap / 4:
+                break
+            length /= 2
+        else:
+            break
+        objective = trial
+        for node in range(size):
+            tilts[node] += length * step[node]
+    return objective
+
+
+class LeafTilts:
+    """A tilt of the leaves that is moved from one total to the next. No upper may have a forecast.
+
+    Each search begins with the moments that the last one ended on, which saves a pass over the
+    leaves' pmfs.
+    """
+
+    def __init__(self, tree: Tree, nodes: Forecasts) -> None:
+        self.tree, self.nodes = tree, nodes
+        self.tilts, self.mean, self.variance = (np.zeros(tree.left.size) for _ in range(3))
+        self.log_mass = _evaluate(nodes, self.tilts, self.tilts, 0.0, self.mean, self.variance)
+
+    def toward(self, total: float) -> np.ndarray:
+        """The tilts at which the leaves' means add up to `total`."""
+        nodes, root, tilts = self.nodes, self.tree.roots[0], self.tilts
+        nodes.kind[0, root], nodes.a[0, root] = GAUSSIAN, total  # a point mass
+        self.mean[root], objective = total, self.log_mass + total * tilts[root]
+        objective = _improve(self.tree, nodes, tilts, self.mean, self.variance, objective)
+        nodes.kind[0, root], self.log_mass = MISSING, objective - total * tilts[root]
+        return tilts.copy()
+
+
+@kernel
+def _evaluate(
+    nodes: Forecasts,
+    tilts: np.ndarray,
+    step: np.ndarray,
+    length: float,
+    mean: np.ndarray,
+    variance: np.ndarray,
+) -> float:
+    objective = 0.0
+    for node in range(tilts.size):
+        if nodes.kind[0, node] != MISSING:
+            tilt = tilts[node] + length * step[node]
+            log_mass, mean[node], variance[node] = cumulants(pick(nodes, 0, node), tilt)
+            objective += log_mass
+    return objective
+
+
+@kernel
+def _newton_step(
+    tree: Tree, nodes: Forecasts, mean: np.ndarray, variance: np.ndarray, step: np.ndarray
+) -> float:
+    """Fill `step`, and return Newton's decrement."""
+    # A node's reconciled mean is level + slope × the change in the tilt from above.
+    level, slope = mean.copy(), variance.copy()
+    for node in range(step.size):
+        if tree.left[node] != NONE:
+            below, spread = _of_children(tree, level, node), _of_children(tree, slope, node)
+            own = variance[node] + _RIDGE
+            trust = 0.0 if nodes.kind[0, node] == MISSING else spread / (spread + own)
+            level[node] = below + trust * (mean[node] - below)
+            slope[node] = spread * (1 - trust)
+
+    decrement = 0.0
+    step.fill(0.0)
+    for node in range(step.size - 1, -1, -1):
+        if tree.left[node] == NONE:
+            decrement += variance[node] * step[node] ** 2
+            continue
+        handed_down = step[node]
+        if nodes.kind[0, node] != MISSING:
+            below, spread = _of_children(tree, level, node), _of_children(tree, slope, node)
+            own = variance[node] + _RIDGE
+            handed_down = (mean[node] - below + own * step[node]) / (spread + own)
+            decrement += own * (step[node] - handed_down) ** 2
+        step[node] -= handed_down
+        step[tree.left[node]] = handed_down
+        if tree.right[node] != NONE:
+            step[tree.right[node]] = handed_down
+    return decrement
+
+
+# ---
+# Sum-product message passing on a tree of counts (Tarlow et al. 2012), with a running error.
+
 
 TOLERANCE = 1e-9  # on the summed error of all the probabilities of a reconciled pmf
 EFFORTS = 3

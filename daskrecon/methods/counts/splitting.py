@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daskrecon.distributions.counts import PackedPmfs, TruncatedPmf, largest, take
 from daskrecon.distributions.random import (
     SLOTS,
     UNSURE,
@@ -18,7 +19,6 @@ from daskrecon.distributions.random import (
     uniform,
     unsure_draws,
 )
-from daskrecon.distributions.truncated_pmf import PackedPmfs, TruncatedPmf, largest, take
 from daskrecon.hierarchy.nesting import NONE, Tree
 from daskrecon.runtime.jit import inline_kernel, kernel, vector_kernel
 from daskrecon.scores.energy import Tally, tally_series

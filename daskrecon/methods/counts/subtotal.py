@@ -5,9 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskrecon.distributions.forecasts import MISSING, TABLE, Forecasts, pick, support
-from daskrecon.distributions.random import Key, child_key
-from daskrecon.distributions.truncated_pmf import (
+from daskrecon.distributions.counts import (
     PackedPmfs,
     TruncatedPmf,
     clip,
@@ -18,14 +16,22 @@ from daskrecon.distributions.truncated_pmf import (
     take,
     trim,
 )
+from daskrecon.distributions.forecasts import MISSING, TABLE, Forecasts, pick, support
+from daskrecon.distributions.random import Key, child_key
 from daskrecon.hierarchy.nesting import NONE, Tree
 from daskrecon.methods.counts import wide
-from daskrecon.methods.counts.convolution import convolve
-from daskrecon.methods.counts.messages import EFFORTS, TOLERANCE, Upward, downward, upward
-from daskrecon.methods.counts.spectrum import NotSmooth, Spectrum
+from daskrecon.methods.counts.messages import (
+    EFFORTS,
+    TOLERANCE,
+    LeafTilts,
+    Upward,
+    convolve,
+    downward,
+    on_nodes,
+    upward,
+)
+from daskrecon.methods.counts.spectrum import TAIL, NotSmooth, Spectrum, TailedPmfs, tilted_leaves
 from daskrecon.methods.counts.splitting import Passes, draw_below
-from daskrecon.methods.counts.tailed import TAIL, TailedPmfs, tilted_leaves
-from daskrecon.methods.counts.tilts import LeafTilts, on_nodes
 from daskrecon.runtime.jit import kernel
 from daskrecon.scores.energy import Tally, tally_series
 from daskrecon.scores.marginals import histogram

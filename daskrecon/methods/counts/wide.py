@@ -4,9 +4,7 @@ import math
 
 import numpy as np
 
-from daskrecon.distributions.forecasts import MISSING, Forecasts, cumulants, highest, pick, tilted
-from daskrecon.distributions.random import Key, child_key, finish_cdf, substream, uniform
-from daskrecon.distributions.truncated_pmf import (
+from daskrecon.distributions.counts import (
     TruncatedPmf,
     join_packs,
     largest,
@@ -14,11 +12,17 @@ from daskrecon.distributions.truncated_pmf import (
     pack_in_python,
     take,
 )
+from daskrecon.distributions.forecasts import MISSING, Forecasts, cumulants, highest, pick, tilted
+from daskrecon.distributions.random import Key, child_key, finish_cdf, substream, uniform
 from daskrecon.hierarchy.nesting import NONE, Tree
-from daskrecon.methods.counts.messages import TOLERANCE, record_pmfs
-from daskrecon.methods.counts.spectrum import NotSmooth, Spectrum
-from daskrecon.methods.counts.tailed import TAIL, TailedPmfs, tilted_leaves
-from daskrecon.methods.counts.tilts import LeafTilts, find_tilts, ranges_meet
+from daskrecon.methods.counts.messages import (
+    TOLERANCE,
+    LeafTilts,
+    find_tilts,
+    ranges_meet,
+    record_pmfs,
+)
+from daskrecon.methods.counts.spectrum import TAIL, NotSmooth, Spectrum, TailedPmfs, tilted_leaves
 from daskrecon.runtime.jit import kernel
 from daskrecon.scores.energy import finish_tally, start_tally, tally_series
 from daskrecon.scores.marginals import record_pmf

@@ -2,17 +2,212 @@
 
 from collections.abc import Callable, Iterator
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from daskrecon.distributions.random import Key, child_key, fill_uniform
-from daskrecon.methods.mint.ldl import Rows
-from daskrecon.methods.projection.recording import MarginalDraws, record_joint
-from daskrecon.methods.projection.repair import Limits, restore, round_counts
-from daskrecon.methods.projection.solver import Project
-from daskrecon.methods.projection.structure import Base
+from daskrecon.distributions.counts import PackedPmfs, TruncatedPmf, take
+from daskrecon.distributions.random import Key, child_key, fill_uniform, substream, uniform
+from daskrecon.linalg.ldl import Rows
+from daskrecon.linalg.sparse import Project
+from daskrecon.methods.projection.weights import Base
+from daskrecon.runtime.jit import kernel
+from daskrecon.scores.energy import EnergyAccumulator, finish_tally, start_tally, tally_series
+from daskrecon.scores.marginals import Marginals, record_pmf, record_sample
 from daskrecon.scores.record import Record
+
+# ---
+# Reducing tiles of draws to each series' summary. Small counts are kept only as histograms.
+
+
+class MarginalDraws:
+    """The draws of every series so far. `reach` is a count that few of a series' draws exceed."""
+
+    def __init__(self, whole: np.ndarray, reach: np.ndarray, n_draws: int) -> None:
+        binned = whole & (reach < n_draws)
+        self.whole, self.binned, self.others = (
+            whole,
+            np.flatnonzero(binned),
+            np.flatnonzero(~binned),
+        )
+        pointer = np.append(0, np.cumsum(reach[binned].astype(np.int64) + 1))
+        first = np.zeros(self.binned.size, np.int64)
+        self.histograms = PackedPmfs(first, pointer, np.zeros(pointer[-1], np.int32))
+        self.outliers: list[tuple[np.ndarray, np.ndarray]] = []  # places in `binned`, and values
+        self.draws = np.empty((self.others.size, n_draws))
+        self.n_added = 0
+
+    def add(self, values: np.ndarray) -> None:
+        """Take a tile of series × draw."""
+        self.draws[:, self.n_added : self.n_added + values.shape[1]] = values[self.others]
+        self.n_added += values.shape[1]
+        places = np.flatnonzero(_count(self.histograms, self.binned, values))
+        if places.size:
+            rows, widths = values[self.binned[places]], np.diff(self.histograms.pointer)[places]
+            outside = (rows < 0) | (rows >= widths[:, None])
+            self.outliers.append((places[outside.nonzero()[0]], rows[outside]))
+
+    def record(self, marginals: Marginals, row: int) -> None:
+        _record_histograms(marginals, row, self.binned, self.histograms)
+        if self.outliers:
+            places, values = map(np.concatenate, zip(*self.outliers, strict=True))
+            order = np.argsort(places, kind="stable")
+            distinct, starts = np.unique(places[order], return_index=True)
+            for place, extra in zip(distinct, np.split(values[order], starts[1:]), strict=True):
+                counts = self.histograms.values[slice(*self.histograms.pointer[place : place + 2])]
+                draws = np.append(np.repeat(np.arange(counts.size), counts), extra)
+                record_sample(marginals, row, int(self.binned[place]), draws, True)
+        # Sorting gives the same summary as a histogram, and is quicker for widely spread counts.
+        needs_pmf = self.whole & (marginals.pmf.size > 0)
+        for series, draws in zip(self.others.tolist(), self.draws, strict=True):
+            record_sample(marginals, row, series, draws, needs_pmf[series])
+
+
+@kernel
+def _count(histograms: PackedPmfs, binned: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Add the draws to their histograms, and say which series had some that did not fit."""
+    overflows, counts = np.zeros(binned.size, np.bool_), histograms.values
+    for place in range(binned.size):
+        series, start = np.uint64(binned[place]), np.uint64(histograms.pointer[place])
+        width = np.uint64(histograms.pointer[place + 1]) - start
+        for draw in range(values.shape[1]):
+            count = np.uint64(np.int64(values[series, draw]))  # a negative one becomes huge
+            if count < width:
+                counts[start + count] += 1
+            else:
+                overflows[place] = True
+    return overflows
+
+
+@kernel
+def _record_histograms(
+    marginals: Marginals, row: int, binned: np.ndarray, histograms: PackedPmfs
+) -> None:
+    for place in range(binned.size):
+        counts = take(histograms, place).values
+        size = counts.size
+        while size > 1 and counts[size - 1] == 0:
+            size -= 1
+        record_pmf(marginals, row, binned[place], TruncatedPmf(0, counts[:size].astype(np.float64)))
+
+
+@kernel
+def record_joint(
+    joint: EnergyAccumulator, row: int, first: int, values: np.ndarray, size: int
+) -> None:
+    """Add the first `size` draws of a tile to the energy score, as the draws from `first` on."""
+    tally = start_tally(joint, row, first, size)
+    for series in range(len(values)):
+        tally_series(tally, series, values[series][:size])
+    finish_tally(joint, tally)
+
+
+# ---
+# Making projected draws non-negative and whole, without moving the series that are held.
+
+
+_MOST_SWEEPS = 2000  # nested uppers need one; overlapping ones take turns until all are met
+_ROUNDING_GAP = 1e-13  # a gap this small, relative to the terms of its sum, is rounding
+
+
+class Limits(NamedTuple):
+    """What a draw must satisfy. The masks have an entry for each series."""
+
+    sums: Rows  # the held uppers in terms of their children, then uppers that may not be negative
+    n_held: int
+    free: np.ndarray  # the bottoms that may move
+    floored: np.ndarray  # the series that may not be negative
+    whole: np.ndarray
+
+
+@kernel
+def round_counts(values: np.ndarray, order: np.ndarray, offsets: np.ndarray) -> None:
+    """Raise the rows in `order` to 0, and round their running total at each draw's offset.
+
+    Each keeps its mean, and the sum of any stretch of them changes by less than 1.
+    """
+    for place in range(order.size):
+        series = np.uint64(order[place])
+        for draw in range(offsets.size):
+            value = max(values[series, draw], 0.0)
+            below = np.floor(value)
+            carried = offsets[draw] + (value - below)
+            extra = np.floor(carried)
+            values[series, draw], offsets[draw] = below + extra, carried - extra
+
+
+def restore(values: np.ndarray, limits: Limits, key: Key, rounded: bool) -> None:
+    """Bring each sum in `limits` back to its upper's row of `values`, which is series × draw."""
+    by_draw = np.ascontiguousarray(values.T)
+    _restore(by_draw, limits, key, rounded)
+    values[:] = by_draw.T
+
+
+@kernel
+def _restore(by_draw: np.ndarray, limits: Limits, key: Key, rounded: bool) -> None:
+    sums = limits.sums
+    for draw in range(len(by_draw)):
+        values, stream = by_draw[draw], substream(key, draw)
+        for sweep in range(_MOST_SWEEPS):
+            moved = False
+            for row in range(sums.target.size):
+                total = size = 0.0
+                for entry in range(sums.pointer[row], sums.pointer[row + 1]):
+                    term = sums.weight[entry] * values[sums.column[entry]]
+                    total, size = total + term, size + abs(term)
+                gap = values[sums.target[row]] - total if row < limits.n_held else max(-total, 0.0)
+                if abs(gap) > _ROUNDING_GAP * size:
+                    offset = uniform(stream, sweep * sums.target.size + row)
+                    if _share_out(values, limits, row, gap, offset, rounded):
+                        moved = True
+                    elif values[sums.target[row]] != total:  # so that the uppers above still hold
+                        values[sums.target[row]], moved = total, True
+            if not moved:
+                break
+
+
+@kernel
+def _share_out(
+    values: np.ndarray, limits: Limits, row: int, gap: float, offset: float, rounded: bool
+) -> bool:
+    """Spread a gap over a sum's free bottoms in proportion to their size. Say if any could move.
+
+    Once counts are rounded, the continuous bottoms take the gap if they can. If they cannot,
+    the counts take it in whole units.
+    """
+    sums = limits.sums
+    start, stop = sums.pointer[row], sums.pointer[row + 1]
+    spare = abs(gap) / (stop - start)  # so that bottoms at 0 can rise too
+    for in_units in (False, True):
+        mass = 0.0
+        for moving in (False, True):  # first add the shares up, then hand them out
+            for entry in range(start, stop):
+                series, weight = sums.column[entry], sums.weight[entry]
+                if not limits.free[series] or (rounded and limits.whole[series]) != in_units:
+                    continue
+                rises, floored = gap * weight > 0, limits.floored[series]
+                share = abs(values[series]) + (spare if rises or not floored else 0.0)
+                if not moving:
+                    mass += abs(weight) * share
+                    continue
+                step = abs(gap) * share / mass
+                if in_units:
+                    offset += step
+                    step = np.floor(offset)
+                    offset -= step
+                value = values[series] + (step if rises else -step)
+                values[series] = max(value, 0.0) if floored else value
+            if mass == 0:
+                break
+        if mass > 0:
+            return True
+    return False
+
+
+# ---
+# One reconciliation: draw all series, project, repair and record, a tile of draws at a time.
+
 
 # From a key, the place of a tile's first draw and its size, to base draws as series × draw.
 Draw = Callable[[Key, int, int], np.ndarray]

@@ -1,8 +1,95 @@
 """The diagonal of W: how far each series gives way. A weight of 0 holds it still."""
 
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
 import numpy as np
 
-from daskrecon.methods.projection.structure import Base
+from daskrecon.hierarchy.nesting import Nesting
+from daskrecon.linalg.sparse import Solver, Sums
+
+# ---
+# What projection works out once for a hierarchy, and once for each reconciliation.
+
+
+class Structure:
+    """A hierarchy's sums and solvers, for whichever uppers a reconciliation uses."""
+
+    def __init__(self, nesting: Nesting) -> None:
+        self.nesting, self.matrix, self.n_uppers = nesting, nesting.matrix, nesting.n_uppers
+        self.squared, self.magnitudes = self.matrix.power(2), abs(self.matrix)
+        self.whole_weights = self._uppers_with(self.matrix.data % 1 != 0) == 0
+        self.signed = self._uppers_with(self.matrix.data < 0) > 0
+        self.has_bottoms = not nesting.hierarchy._arbitrary_bottoms
+        self._sums = lru_cache(8)(lambda mask: Sums(self.matrix, np.frombuffer(mask, bool)))
+        self._solver = lru_cache(8)(lambda mask: Solver(self._sums(mask)))
+        self.all = self.sums(np.ones(self.n_uppers, bool))
+
+    def _uppers_with(self, entries: np.ndarray) -> np.ndarray:
+        return np.diff(np.append(0, np.cumsum(entries))[self.matrix.indptr])
+
+    def sums(self, chosen: np.ndarray) -> Sums:
+        return self._sums(chosen[: self.n_uppers].tobytes())
+
+    def solver(self, chosen: np.ndarray) -> Solver:
+        return self._solver(chosen[: self.n_uppers].tobytes())
+
+    def summed(self, values: np.ndarray, squared: bool = False) -> np.ndarray:
+        """For each series, Σ |weight| × value over its bottoms, or Σ weight² × value."""
+        bottoms = values[self.n_uppers :]
+        return np.concatenate([(self.squared if squared else self.magnitudes) @ bottoms, bottoms])
+
+
+@dataclass
+class Base:
+    """The base forecasts of one reconciliation. Each array has an entry for each series."""
+
+    structure: Structure
+    present: np.ndarray
+    mean: np.ndarray  # 0 where there is no forecast, as is sigma
+    sigma: np.ndarray
+    counts: np.ndarray
+    kept: np.ndarray
+    pinned: np.ndarray  # Gaussians with sigma 0
+    bare: np.ndarray  # point forecasts with no errors to give them a spread
+    partly_observed: np.ndarray  # sums of which some periods are already known
+
+    @cached_property
+    def certain(self) -> np.ndarray:
+        return self.present & (self.sigma == 0) & ~self.bare & ~self._released
+
+    @cached_property
+    def held(self) -> np.ndarray:
+        """The series that come out as they went in."""
+        return self.kept | self.certain
+
+    @cached_property
+    def _released(self) -> np.ndarray:
+        """Forecasts such as a Poisson of mean 0, under a kept upper with no bottom that can move.
+
+        They have to give way, as nothing else can take the upper's spread. Pins never do.
+        """
+        structure, released = self.structure, np.zeros(self.sigma.size, bool)
+        if not self.kept[: structure.n_uppers].any():
+            return released
+        can_move = ((self.sigma > 0) | self.bare) & ~self.kept
+        stuck = self.kept & (self.sigma > 0) & (structure.summed(can_move) == 0)
+        if stuck[: structure.n_uppers].any():
+            below = structure.magnitudes.T @ stuck[: structure.n_uppers] > 0
+            released[structure.n_uppers :] = below
+            released |= structure.summed(released) > 0
+        return released & ~self.pinned & ~self.kept
+
+    @cached_property
+    def whole(self) -> np.ndarray:
+        """The series whose reconciled draws are whole numbers."""
+        whole = self.structure.summed(~self.counts) == 0
+        whole[: self.structure.n_uppers] &= self.structure.whole_weights
+        return whole
+
+
+# ---
+# The diagonal of W: how far each series gives way. A weight of 0 holds it still.
 
 
 def diagonal_weights(name: str, base: Base) -> np.ndarray:
@@ -58,3 +145,43 @@ def auto_weights(base: Base, lean: float | None) -> np.ndarray:
     if lean is None:
         excess, lean = np.where(base.partly_observed, excess, 1.0), 0.0
     return weights * np.maximum(excess, 1.0) ** (2 * (1 - max(lean, 0.0)))
+
+
+# ---
+# Learning from past errors which way `weights: auto` should lean.
+#
+# The actuals add up, so projecting a past error gives the error that the projected forecast would
+# have had. `ols` and `variance` are each compared with `balanced` in that way.
+
+
+_CONVINCING = 2.0  # standard errors
+
+
+def learn_lean(base: Base, errors: np.ndarray) -> float:
+    """From −1 (`ols`) to 1 (`variance`): the better one's gain over twice its standard error.
+
+    `errors` is series × time, with no gaps, and 0 for a series that has none.
+    """
+    structure, size = base.structure, np.sqrt(np.einsum("ij,ij->i", errors, errors))
+    used = (size > 0) | (np.arange(size.size) >= structure.n_uppers)
+    none = np.zeros(size.size, bool)
+    past = replace(base, present=used, sigma=size, kept=base.kept & used, pinned=none, bare=none)
+
+    # The top, the other uppers and the bottoms count equally, each relative to its base errors.
+    group = np.where(np.arange(size.size) < structure.n_uppers, 1, 2) * structure.has_bottoms
+    group[structure.all.tops] = 0
+    totals = np.bincount(group, np.abs(errors).sum(axis=1))[group]
+    scale = np.divide(1.0, totals, out=np.zeros(size.size), where=size > 0)
+
+    def losses(name: str) -> np.ndarray:
+        projected = errors.copy()
+        structure.solver(used).diagonal(diagonal_weights(name, past))(projected)
+        structure.all.add_up(projected)
+        return scale @ np.abs(projected, out=projected)
+
+    gains = losses("balanced") - np.array([losses("ols"), losses("variance")])
+    best = int(gains.sum(axis=1).argmax())
+    gain, noise = gains[best].sum(), gains[best].std(ddof=1) * np.sqrt(errors.shape[1])
+    if gain <= 1e-9:  # the weights differ by rounding only, or balanced is best
+        return 0.0
+    return (-1, 1)[best] * float(gain / max(_CONVINCING * noise, gain))

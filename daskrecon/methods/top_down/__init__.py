@@ -4,16 +4,21 @@ Count bottoms follow their base forecasts conditioned on that total (Zambon et a
 Continuous ones share it in proportion to their variances.
 """
 
+from dataclasses import replace as with_fields
+
 import numpy as np
 
-from daskrecon.distributions.forecasts import MISSING, is_count
-from daskrecon.flags import Status
-from daskrecon.methods.joint_sample import sample_size
+from daskrecon.core.flags import Status
+from daskrecon.distributions.forecasts import GAUSSIAN, MISSING, NBINOM, Forecast, is_count, replace
+from daskrecon.methods.batch import Batch, MethodContext
 from daskrecon.methods.method import CovarianceMethod, WarmUp
-from daskrecon.methods.protocol import Batch, MethodContext
-from daskrecon.methods.top_down import continuous, counts
-from daskrecon.methods.top_down.even_shares import with_even_shares
-from daskrecon.methods.top_down.frontier import Frontier, Incompatible
+from daskrecon.methods.top_down.sharing import (
+    Frontier,
+    Incompatible,
+    share_continuous,
+    share_counts,
+)
+from daskrecon.methods.unreconciled import sample_size
 from daskrecon.scores.record import STATUS, Record
 
 
@@ -60,8 +65,50 @@ class TopDown(CovarianceMethod):
             informed = kind[:n_uppers] != MISSING
             if informed.tobytes() not in frontiers:
                 frontiers[informed.tobytes()] = Frontier.find(batch.nesting, informed)
-            steps = counts if is_count(kind[n_uppers:]).all() else continuous
+            share = share_counts if is_count(kind[n_uppers:]).all() else share_continuous
             try:
-                steps.reconcile(batch, self, frontiers[informed.tobytes()], row, keys[row], record)
+                share(batch, self, frontiers[informed.tobytes()], row, keys[row], record)
             except Incompatible:
                 record.diagnostics[row, STATUS] = Status.incompatible
+
+
+# ---
+# Bottoms that are all certainly 0 say nothing of how a total is shared, so they share evenly.
+
+
+_NO_VALUES = np.empty(0)
+_NO_FORECAST = Forecast(MISSING, 0.0, 0.0, _NO_VALUES)
+
+
+def with_even_shares(batch: Batch) -> Batch:
+    """Under each uncertain upper with only zeros below it, give all the bottoms one forecast.
+
+    Identical Poisson counts share any total multinomially, whatever their rate. A pinned bottom
+    is the user's own decision, and stays 0.
+    """
+    nesting, (mean, variance) = batch.nesting, batch.moments
+    n_uppers = nesting.n_uppers
+    zero = (mean == 0) & (variance == 0) & ~batch.pinned
+    over_zeros = nesting.hierarchy._count_members(~zero[:, n_uppers:]) == 0
+    stranded = over_zeros & (mean > 0) & (variance > 0)
+    changes: dict[tuple[int, int], Forecast] = {}
+    for row, upper in np.argwhere(stranded).tolist():
+        below = list(nesting.forests[0].children[upper])
+        for series in below:
+            below.extend(nesting.forests[0].children.get(series, ()))
+        if not (zero[row, below] | np.isnan(mean[row, below])).all():
+            continue  # a lower upper has a forecast of its own to share
+        size = nesting.sizes[upper]
+        if is_count(batch.forecasts.kind[row, n_uppers:]).all():
+            even = Forecast(NBINOM, mean[row, upper] / size, 0.0, _NO_VALUES)
+        else:
+            sigma = np.sqrt(variance[row, upper] / size)
+            even = Forecast(GAUSSIAN, mean[row, upper] / size, sigma, _NO_VALUES)
+        changes |= {(row, s): _NO_FORECAST if s < n_uppers else even for s in below}
+    if not changes:
+        return batch
+    return with_fields(
+        batch,
+        forecasts=replace(batch.forecasts, changes),
+        smooth=lambda: replace(batch.weighing, changes),
+    )

@@ -1,11 +1,15 @@
 """From a path, a glob or a URL to bytes, whatever they are packed in."""
 
+from __future__ import annotations
+
 import bz2
 import glob
 import gzip
 import lzma
 import os
 import re
+import tempfile
+import weakref
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -16,8 +20,10 @@ from typing import IO, Any
 
 import fsspec
 import pyarrow as pa
+from fsspec.callbacks import Callback
 
-from daskrecon.errors import InputError, JobError, suggest, without_secrets
+from daskrecon.core import limits
+from daskrecon.core.errors import InputError, JobError, suggest, without_secrets
 from daskrecon.runtime.filesystems import (
     is_http,
     may_pass,
@@ -25,8 +31,6 @@ from daskrecon.runtime.filesystems import (
     setting_up,
     storage_error,
 )
-from daskrecon.tables import limits
-from daskrecon.tables.formats.downloads import Download, check_size
 
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
 _UNPACKERS: dict[bytes, Any] = {
@@ -173,3 +177,41 @@ def _local_matches(pattern: Path) -> list[str]:
     matches = folder.glob(str(pattern.relative_to(folder)))
     # Editors and Excel leave hidden and lock files beside the ones that they have open.
     return [str(match) for match in matches if not match.name.startswith((".", "~$"))]
+
+
+# ---
+# A table on a web server, fetched with one plain request into a temporary file.
+#
+# Readers need to seek, and to read a file more than once. Many servers allow neither: they send no
+# size, ignore Range, refuse HEAD, or build a new reply for each request.
+
+
+class Download:
+    """The file at `path` is removed when this object is."""
+
+    def __init__(self, filesystem: Any, url: str, name: str) -> None:
+        with tempfile.NamedTemporaryFile(prefix="daskrecon-", delete=False) as file:
+            self.path = file.name
+        remove = weakref.finalize(self, Path(self.path).unlink, missing_ok=True)
+        try:
+            filesystem.get_file(url, self.path, callback=_SizeCheck(name))
+        except BaseException:
+            remove()
+            raise
+
+
+class _SizeCheck(Callback):
+    def __init__(self, name: str) -> None:
+        super().__init__()
+        self.name = name
+
+    def call(self, *_: Any, **__: Any) -> None:
+        check_size(self.name, max(self.size or 0, self.value))
+
+
+def check_size(name: str, size: int) -> None:
+    if size > limits.MAX_FILE_BYTES:
+        raise InputError(
+            f"{name}: is larger than the limit of {limits.MAX_FILE_BYTES / 1e9:g} GB. "
+            "Split it by time, or write a base store."
+        )

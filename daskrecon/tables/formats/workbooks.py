@@ -12,12 +12,12 @@ from xml.etree import ElementTree
 import pyarrow as pa
 from python_calamine import CalamineError, CalamineWorkbook
 
-from daskrecon.errors import InputError
-from daskrecon.tables import limits
+from daskrecon.core import limits
+from daskrecon.core.errors import InputError
+from daskrecon.tables.cells import as_text
 from daskrecon.tables.formats.files import File
-from daskrecon.tables.formats.table import HEADER_SEARCH_ROWS, Piece, Table, find_header
 from daskrecon.tables.options import TableOptions
-from daskrecon.tables.parsing.labels import as_text
+from daskrecon.tables.table import HEADER_SEARCH_ROWS, Piece, Table, find_header
 
 _CELL = re.compile(rb'<(?:\w+:)?c [^>]*?r="([A-Z]+)([0-9]+)"[^>]*(?<!/)>')
 _ERROR = re.compile(rb'<c r="([A-Z]+)([0-9]+)"[^>]* t="e"[^>]*>.{0,9999}?<v>([^<]*)</v>')

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from daskrecon.errors import InputError
-from daskrecon.tables.families import needs_only_a_mean
+from daskrecon.core.errors import InputError
+from daskrecon.tables.cells import MISSING, parse_numbers
 from daskrecon.tables.layouts.keyed import KeyColumns
-from daskrecon.tables.layouts.parsed_rows import ParsedRows
-from daskrecon.tables.parsing.numbers import MISSING, parse_numbers
-from daskrecon.tables.parsing.rows import Rows, cells_at
-from daskrecon.tables.parsing.times import reads_as_date
+from daskrecon.tables.parsed_rows import ParsedRows
+from daskrecon.tables.rows import Rows, cells_at
+from daskrecon.tables.table import needs_only_a_mean
+from daskrecon.tables.times import reads_as_date
 from daskrecon.tables.vocabulary import fold
 
 _DISTRIBUTION = re.compile(r"[A-Za-z]\w*(\(.*\)|\[\d+\])")

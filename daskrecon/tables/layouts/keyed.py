@@ -1,23 +1,168 @@
 """The key columns that all layouts share: time, series, origin and extra dimensions."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
-from daskrecon.errors import InputError, warn
-from daskrecon.frequency import shift
-from daskrecon.hierarchy.keys import SeriesKeys
-from daskrecon.source_layout import SourceLayout
-from daskrecon.tables.layouts.parsed_rows import ParsedRows
-from daskrecon.tables.layouts.period_keys import period_column, period_labels
-from daskrecon.tables.naming import Naming
-from daskrecon.tables.parsing.columns import Columns
-from daskrecon.tables.parsing.labels import Labels, combined
-from daskrecon.tables.parsing.rows import Rows, load
-from daskrecon.tables.parsing.times import Times, are_serial_dates
+from daskrecon.clock.options import PERIODS, period_named
+from daskrecon.clock.steps import shift
+from daskrecon.core.errors import InputError, warn
+from daskrecon.datasets.source_layout import SourceLayout
+from daskrecon.hierarchy.keys import Keys, KeyScheme, SeriesKeys
+from daskrecon.tables.cells import Labels, as_array, combined
+from daskrecon.tables.parsed_rows import ParsedRows
+from daskrecon.tables.rows import Columns, Rows, load
 from daskrecon.tables.stored import StoredBase
-from daskrecon.tables.vocabulary import fold
+from daskrecon.tables.times import Times, are_serial_dates
+from daskrecon.tables.vocabulary import fold, spellings
+
+# ---
+# Naming each row's series, in a table that has key columns in place of a `series` column.
+
+
+@dataclass(frozen=True)
+class Naming:
+    scheme: KeyScheme = field(default_factory=KeyScheme)
+    bottoms: dict[str, list[str]] | None = None  # the hierarchy's own table of keys, if known
+
+    @property
+    def columns(self) -> list[str]:
+        return self.scheme.columns
+
+    @cached_property
+    def known(self) -> dict[Keys, str]:
+        """The name of each series that the hierarchy's table of keys allows."""
+        if self.bottoms is None:
+            return {}
+        columns = self.columns
+        rows = [*map(self.scheme.cleaned, zip(*(self.bottoms[c] for c in columns), strict=True))]
+        found = {
+            tuple(key if column in level else "" for column, key in zip(columns, row, strict=True))
+            for level in [columns, *self.scheme.levels]
+            for row in rows
+        }
+        # If two sets of keys give one name, the set that is on a level sorts last and so wins.
+        on_a_level = {frozenset(level) for level in [columns, *self.scheme.levels]}
+
+        def order(keys: Keys) -> tuple[bool, Keys]:
+            return frozenset(
+                c for c, key in zip(columns, keys, strict=True) if key
+            ) in on_a_level, keys
+
+        return {keys: self.scheme.name(keys) for keys in sorted(found, key=order)}
+
+    def series(self, rows: Rows, positions: dict[str, int]) -> tuple[Labels, dict[str, Keys], str]:
+        """Each row's series, the keys of each name, and how the table marks a summed key."""
+        columns, scheme = self.columns, self.scheme
+        codes, values = combined(
+            [rows.texts(positions[c]) if c in positions else Labels.constant("") for c in columns]
+        )
+        keys = [*map(scheme.cleaned, zip(*values, strict=True))]
+        names = Labels(codes, as_array([*map(scheme.name, keys)]))
+        # Check the keys, not the name: a city whose state is left out may be named like a state.
+        unknown = np.array([key not in self.known for key in keys], dtype=bool)
+        if self.bottoms is not None and unknown.any():
+            row = names.first_row(unknown)
+            written = KeyScheme(scheme.levels, qualified=True).name(keys[codes[row]])
+            raise InputError(
+                f"{rows.place(row)}: the hierarchy has no series with the keys {written!r}. Check "
+                "their spelling, and fill in just the columns of one of the `levels`. If a value "
+                "stands for a sum, name it in the hierarchy's `total` or `aggregated`."
+            )
+        marker = min(scheme.markers.intersection(np.concatenate(values)), default="")
+        return names, dict(zip(names.values, keys, strict=True)), marker
+
+
+# ---
+# Which calendar period a table's rows are for: a column says so, or the table's own name.
+
+
+def period_column(columns: Columns, taken: list[int | None]) -> int | None:
+    """The column of periods, if the config has `periods`. `taken` are the other key columns."""
+    table = columns.table
+    if not columns.options.periods:
+        column = columns.first_of(sorted(spellings("period")))
+        if column is not None and column not in taken:
+            warn(
+                f"{table.name}: the column {table.column_name(column)} is not used. If it names "
+                "calendar periods, list them in the key `periods`. If it is another key, add it "
+                "to `dimensions`."
+            )
+        return None
+    for column in taken:
+        if column is not None and fold(table.header[column]) in spellings("period"):
+            raise InputError(
+                f"{table.name}: with `periods`, {table.column_name(column)} says which period a "
+                "row is for. Take it out of `columns` and `dimensions`, and leave the temporal "
+                "matrix out of `hierarchy`."
+            )
+    return columns.find("period")
+
+
+def period_labels(rows: Rows, column: int | None) -> Labels | None:
+    """Each row's period, or None if nothing names it."""
+    if column is None:
+        words = (word for title in rows.table.titles for word in re.findall(r"[^\W\d_]+", title))
+        named = {*map(period_named, rows.table.titles)} - {None} or {*map(period_named, words)}
+        named -= {None}
+        return Labels.constant(named.pop()) if len(named) == 1 else None
+    given = rows.names(column, "period")
+    periods = [period_named(text) for text in given.values]
+    if None in periods:
+        row = given.first_row(np.array([period is None for period in periods]))
+        raise InputError(
+            f"{rows.place(row, column)}: unknown period {given.values[given.codes[row]]!r}. "
+            f"The periods are {', '.join(PERIODS)}."
+        )
+    return Labels(given.codes, as_array(periods))
+
+
+def on_common_dates(
+    forecasts: list[ParsedRows], *actuals: list[ParsedRows]
+) -> list[list[ParsedRows]]:
+    """Date the months and quarters of a hierarchicalforecast frame alike, to reconcile them.
+
+    Such a frame gives each `temporal_id` its own date. All take the latest date of their origin.
+    """
+    if not forecasts or not all(parsed.has_temporal_ids for parsed in forecasts):
+        return [forecasts, *actuals]
+    rows = pd.concat(map(_dates_by_origin, forecasts)).drop_duplicates()
+    others = [name for name in rows.columns if name not in ("time", "series")]
+    if rows.duplicated([*others, "series"]).any():
+        return [forecasts, *actuals]  # a series has several dates, so they are its real times
+    rows["latest"] = rows.groupby(others, dropna=False)["time"].transform("max")
+    return [[_redated(parsed, rows) for parsed in group] for group in (forecasts, *actuals)]
+
+
+def _keys(parsed: ParsedRows) -> dict[str, Labels]:
+    entries = ("count", "sample", "quantile_level", "horizon", "model")
+    keys = {name: labels for name, labels in parsed.keys.items() if name not in entries}
+    return keys if parsed.origin is None else keys | {"origin": parsed.origin}
+
+
+def _dates_by_origin(parsed: ParsedRows) -> pd.DataFrame:
+    keys = {"origin": Labels.constant(0)} | _keys(parsed)
+    return pd.DataFrame(dict(zip(keys, combined(list(keys.values()))[1], strict=True)))
+
+
+def _redated(parsed: ParsedRows, dates: pd.DataFrame) -> ParsedRows:
+    if not parsed.has_temporal_ids:
+        return parsed
+    keys = {name: labels for name, labels in _keys(parsed).items() if name in dates}
+    codes, values = combined(list(keys.values()))
+    own = pd.DataFrame(dict(zip(keys, values, strict=True)))
+    latest = dates.astype({"latest": "Int64"}).groupby(list(keys))["latest"].max()
+    ticks = own.join(latest, on=list(keys))["latest"].fillna(own["time"]).to_numpy(np.int64)
+    return replace(parsed, keys=parsed.keys | {"time": Labels(codes, ticks)})
+
+
+# ---
+# The key columns that all layouts share: time, series, origin and extra dimensions.
+
 
 ROUND_DATES = ("reference_date", "origin_date", "forecast_date")  # as hubs name them
 

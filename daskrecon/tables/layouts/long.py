@@ -5,19 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from daskrecon.core.errors import InputError, listing, warn
 from daskrecon.distributions.families import FAMILIES, PARAMETERS
-from daskrecon.errors import InputError, listing, warn
-from daskrecon.tables.families import KNOWN_COLUMNS, family_named, needs_only_a_mean, unknown_family
-from daskrecon.tables.layouts import nbinom
-from daskrecon.tables.layouts.entries import (
+from daskrecon.tables.layouts.keyed import KeyColumns
+from daskrecon.tables.layouts.parameters import (
     ENTRY_FAMILIES,
     entry_rows,
     levels_in_header,
+    mean_from,
     quantile_columns,
+    without_bare_points,
 )
-from daskrecon.tables.layouts.intervals import without_bare_points
-from daskrecon.tables.layouts.keyed import KeyColumns
-from daskrecon.tables.layouts.parsed_rows import ParsedRows
+from daskrecon.tables.parsed_rows import ParsedRows
+from daskrecon.tables.table import KNOWN_COLUMNS, family_named, needs_only_a_mean, unknown_family
 from daskrecon.tables.vocabulary import fold
 
 _NUMBERS = (*PARAMETERS, "p", "logits", "probability", "value")
@@ -199,4 +199,4 @@ def _fill_mean(
             with np.errstate(divide="ignore"):
                 size = parameters["size"] if "size" in parameters else 1 / parameters["alpha"]
             rows = parsed.rows.where(wanted)
-            mean[wanted] = nbinom.mean_from(rows, size[wanted], numbers[name], name == "logits")
+            mean[wanted] = mean_from(rows, size[wanted], numbers[name], name == "logits")

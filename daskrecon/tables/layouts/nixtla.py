@@ -8,15 +8,22 @@ from decimal import Decimal
 import numpy as np
 from scipy.special import stdtrit
 
-from daskrecon.errors import InputError, listing, warn
-from daskrecon.tables.families import needs_only_a_mean
-from daskrecon.tables.layouts import intervals, nbinom
-from daskrecon.tables.layouts.entries import quantile_columns
+from daskrecon.core.errors import InputError, listing, warn
+from daskrecon.tables.cells import Labels
 from daskrecon.tables.layouts.keyed import KeyColumns
 from daskrecon.tables.layouts.long import actuals_beside
-from daskrecon.tables.layouts.parsed_rows import ParsedRows
-from daskrecon.tables.parsing.labels import Labels
-from daskrecon.tables.parsing.rows import Rows
+from daskrecon.tables.layouts.parameters import (
+    central_intervals,
+    check_ends,
+    fit_gaussian,
+    mean_from,
+    quantile_columns,
+    warn_of_fit,
+    without_bare_points,
+)
+from daskrecon.tables.parsed_rows import ParsedRows
+from daskrecon.tables.rows import Rows
+from daskrecon.tables.table import needs_only_a_mean
 from daskrecon.tables.vocabulary import fold
 
 _LEVEL = re.compile(r"(.+)[-_. ](lo[-_. ]|hi[-_. ]|ql|q-)(\d\d?(?:\.\d+)?)", re.IGNORECASE)
@@ -59,7 +66,7 @@ class _Model:
         if family == "quantiles":
             return bool(self.levels) or self.parametric == "student_t"
         if family == "gaussian":
-            return self.centre is not None and bool(intervals.central_intervals(self.levels))
+            return self.centre is not None and bool(central_intervals(self.levels))
         return needs_only_a_mean(family) and self.centre is not None
 
 
@@ -189,14 +196,14 @@ def _from_parameters(parsed: ParsedRows, model: _Model) -> ParsedRows:
     rows, parts = parsed.rows, model.parts
     if model.parametric == "nbinom":
         size = rows.numbers(parts["total_count"])
-        mu = nbinom.mean_from(rows, size, parts["logits"], is_logit=True)
+        mu = mean_from(rows, size, parts["logits"], is_logit=True)
         return parsed.stating({"mu": mu, "size": size}, "nbinom")
     loc = rows.numbers(parts["loc"])
     if model.parametric == "poisson":
         return parsed.stating({"mu": loc}, "poisson")
     scale = rows.numbers(parts["scale"])
     if model.parametric == "gaussian":
-        loc = intervals.without_bare_points(parsed, loc, np.isnan(scale))
+        loc = without_bare_points(parsed, loc, np.isnan(scale))
         return parsed.stating({"mu": loc, "sigma": scale}, "gaussian")
     df = rows.numbers(parts["df"])
     if (bad := (df <= 0) | (scale < 0)).any():
@@ -204,7 +211,7 @@ def _from_parameters(parsed: ParsedRows, model: _Model) -> ParsedRows:
             f"{rows.place(int(bad.argmax()))}: {model.name} is no Student's t. Its df must be "
             "above 0, and its scale 0 or more."
         )
-    loc = intervals.without_bare_points(parsed, loc, np.isnan(scale + df))
+    loc = without_bare_points(parsed, loc, np.isnan(scale + df))
     values = loc + scale * stdtrit(df, _STUDENT_LEVELS[:, None])
     levels = Labels.across(_STUDENT_LEVELS.tolist())
     return parsed.stating({"quantile_value": values}, "quantiles", quantile_level=levels)
@@ -212,17 +219,17 @@ def _from_parameters(parsed: ParsedRows, model: _Model) -> ParsedRows:
 
 def _from_intervals(parsed: ParsedRows, model: _Model, family: str | None) -> ParsedRows | None:
     """A Gaussian. None if no `family` demands one and some interval is not symmetric."""
-    rows, central = parsed.rows, intervals.central_intervals(model.levels)
+    rows, central = parsed.rows, central_intervals(model.levels)
     if model.centre is None or not central:
         return None
     mu = rows.numbers(model.centre)
-    fit = intervals.fit_gaussian(rows, mu, central)
+    fit = fit_gaussian(rows, mu, central)
     if family is None and fit.lopsided.any():
         return None
-    intervals.check_ends(rows, mu, central)
+    check_ends(rows, mu, central)
     if not rows.options.family:
-        intervals.warn_of_fit(parsed, fit)
-    mu = intervals.without_bare_points(parsed, mu, np.isnan(fit.sigma))
+        warn_of_fit(parsed, fit)
+    mu = without_bare_points(parsed, mu, np.isnan(fit.sigma))
     return parsed.stating({"mu": mu, "sigma": fit.sigma}, "gaussian")
 
 
@@ -233,7 +240,5 @@ def _from_quantiles(parsed: ParsedRows, model: _Model) -> ParsedRows:
         return quantile_columns(parsed, model.levels)
     found = quantile_columns(parsed, model.levels | {median: 0.5})
     values = found.values["quantile_value"]
-    values[-1] = intervals.without_bare_points(
-        parsed, values[-1], np.isnan(values[:-1]).all(axis=0)
-    )
+    values[-1] = without_bare_points(parsed, values[-1], np.isnan(values[:-1]).all(axis=0))
     return found

@@ -7,17 +7,16 @@ from pathlib import PurePath
 
 import numpy as np
 
+from daskrecon.core.errors import InputError, listing
 from daskrecon.distributions.families import PARAMETERS
-from daskrecon.errors import InputError, listing
-from daskrecon.tables.families import families_with, needs_only_a_mean
-from daskrecon.tables.formats.table import Table, warn_of_text_columns
-from daskrecon.tables.layouts.entries import ENTRY_FAMILIES, entry_rows
+from daskrecon.tables.cells import Labels
 from daskrecon.tables.layouts.keyed import KeyColumns
-from daskrecon.tables.layouts.parsed_rows import ParsedRows
+from daskrecon.tables.layouts.parameters import ENTRY_FAMILIES, entry_rows
 from daskrecon.tables.options import TableOptions
-from daskrecon.tables.parsing.labels import Labels
-from daskrecon.tables.parsing.rows import Rows, cells_at
-from daskrecon.tables.parsing.times import reads_as_date
+from daskrecon.tables.parsed_rows import ParsedRows
+from daskrecon.tables.rows import Rows, cells_at
+from daskrecon.tables.table import Table, families_with, needs_only_a_mean, warn_of_text_columns
+from daskrecon.tables.times import reads_as_date
 from daskrecon.tables.vocabulary import fold
 
 _ONLY_IN_LONG_TABLES = ("family", "mu", "value", "actual", "residual", "probability")

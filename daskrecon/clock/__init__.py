@@ -1,0 +1,1 @@
+"""Times, zones, steps and calendars."""

@@ -1,0 +1,1 @@
+"""What every part shares: errors, flags, limits, and the checks on options."""

@@ -1,0 +1,120 @@
+"""Computing and writing one block, and summing its results. Workers run this."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import pandas as pd
+import xarray as xr
+
+from daskrecon.core.errors import InputError, JobError
+from daskrecon.datasets.schema import RESULT_VARIABLES
+from daskrecon.datasets.summaries import SUMMED_VARIABLES
+from daskrecon.engine.block import Block
+from daskrecon.engine.checks import summarise_input
+from daskrecon.engine.negatives import Negatives, find_negatives
+from daskrecon.engine.reconciliation import reconcile_block
+from daskrecon.engine.resolved_settings import ResolvedSettings
+from daskrecon.job.reader import Reader, only_methods
+from daskrecon.job.reduce import Sums, sums_key
+from daskrecon.store.blocks import Blocks, Index, Marker, Written
+from daskrecon.store.lock import Lock
+
+
+@dataclass(frozen=True)
+class Work:
+    reader: Reader
+    resolved: ResolvedSettings
+    blocks: Blocks
+    labels: xr.Dataset
+    lock: Lock
+    may_change: bool  # the input is a user's base store, which may change during the run
+    is_update: bool  # earlier runs may have left results to build on
+
+
+class Finished(NamedTuple):
+    sums: Sums
+    marker: Marker
+    computed: bool
+    negatives: Negatives  # of a block that was computed
+
+
+def finish_block(work: Work, item: tuple[Index, bool]) -> Finished:
+    """Compute and write a block if it is due, and sum its results. It is safe to repeat."""
+    index, due = item
+    written = None if due else work.blocks.fetch(index, SUMMED_VARIABLES)
+    result = _decoded(work, index, written, SUMMED_VARIABLES) if written else None
+    if written and result is not None:
+        marker, computed = written.marker, False
+    else:
+        (result, marker), computed = _compute(work, index), True
+    sums = Sums.of(result, work.reader.grid.region(index)["time"].start)
+    sums.save(work.blocks.folder, sums_key(0, index), [marker])
+    negatives = find_negatives(result, work.resolved) if computed else Negatives()
+    return Finished(sums, marker, computed, negatives)
+
+
+def _decoded(
+    work: Work, index: Index, written: Written, names: Collection[str]
+) -> xr.Dataset | None:
+    labels = work.labels.isel(work.reader.grid.region(index))
+    result = work.blocks.decode(index, written, names, labels)
+    if result is not None and "actual" in names and not work.blocks.owns(index, "actual"):
+        block = work.reader.read(index)  # another block writes `actual`, and may not have yet
+        values = block.activity().actual.reshape(*block.shape, -1)
+        lacking = dict.fromkeys(block.labels.keys() - result["actual"].dims, 0)
+        order = pd.Index(block.hierarchy.series).get_indexer(result.indexes["series"])
+        result["actual"] = xr.Variable((*block.labels, "series"), values[..., order])[lacking]
+    return result
+
+
+def _compute(work: Work, index: Index) -> tuple[xr.Dataset, Marker]:
+    work.lock.check()
+    old = (work.blocks.fetch(index) or work.blocks.fetch_aside(index)) if work.is_update else None
+    try:
+        block = work.reader.read(index)
+        if work.may_change:
+            summarise_input(block)
+        result = _completed(work, index, block, old) if old else None
+        if result is None:
+            result = reconcile_block(block, work.resolved)
+    except InputError as error:  # an InputError would promise that nothing was changed
+        raise JobError(str(error)) from None
+    fingerprint = work.reader.fingerprint(block)
+    return result, work.blocks.write(index, result, fingerprint, work.lock, old)
+
+
+def _completed(work: Work, index: Index, block: Block, old: Written) -> xr.Dataset | None:
+    """Add the missing times and methods to a block's earlier results.
+
+    Returns None if those results cannot be used, so that the whole block must be computed.
+    """
+    marker, reader, settings = old.marker, work.reader, work.resolved.settings
+    if not (
+        marker.shape[1:] == block.shape[1:]
+        and RESULT_VARIABLES.keys() <= {*marker.variables}
+        and {*marker.reconcilers} <= {*settings.reconcilers}
+        and marker.fingerprint == reader.fingerprint_for(index, marker, block)
+    ):
+        return None
+    result = _decoded(work, index, old, RESULT_VARIABLES)
+    if result is None:
+        return None
+    n_times, added = marker.shape[0], {*settings.reconcilers} - {*marker.reconcilers}
+    if added:
+        earlier = block if marker.shape == block.shape else reader.read(index, shape=marker.shape)
+        resolved = replace(work.resolved, settings=only_methods(settings, added))
+        part = reconcile_block(earlier, resolved).isel(reconciler=slice(1, None))
+        _fill(result, part, slice(0, n_times))
+    if n_times < block.shape[0]:
+        part = reconcile_block(reader.read(index, n_times), work.resolved)
+        _fill(result, part, slice(n_times, None))
+    return result
+
+
+def _fill(result: xr.Dataset, part: xr.Dataset, times: slice) -> None:
+    places = result.indexes["reconciler"].get_indexer(part.indexes["reconciler"])
+    for name in RESULT_VARIABLES:
+        variable = result.variables[name]
+        where = (places, times) if "reconciler" in variable.dims else (times,)
+        variable.values[where] = part.variables[name].values

@@ -1,0 +1,247 @@
+"""Gathering a run's base forecasts: tonight's tables, the stored ones, a base store or a model."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from daskrecon.config.job_config import TABLES, Config
+from daskrecon.core.errors import InputError, counted, without_secrets
+from daskrecon.engine.block import label_text
+from daskrecon.engine.dataset import Inputs
+from daskrecon.engine.period_inputs import open_inputs
+from daskrecon.hierarchy import Hierarchy
+from daskrecon.job.compatibility import cannot_update, hierarchy_for_run, outside_store, taken_over
+from daskrecon.periods.layout import flattened, no_hierarchy
+from daskrecon.store.folder import open_folder
+from daskrecon.store.merging import has_forecasts, merge, where_forecast
+from daskrecon.store.reading import (
+    ResultStore,
+    base_of_result,
+    open_base_store,
+    result_holding,
+    whole_base,
+)
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from daskrecon.tables.assembling import Provenance
+
+
+# What a store holds of its own beside a base store or a model.
+OBSERVED = ("actual", "period_actual", "residual")
+
+
+@dataclass(frozen=True)
+class Sources:
+    config: Config
+    hierarchy: Hierarchy
+    outside: xr.Dataset | None  # a base store
+    own: xr.Dataset | None  # what the result store is to hold itself
+    fits: xr.Dataset | None
+    provenance: "Provenance | None" = None  # of this run's tables
+    base_store: str | None = None  # the address of `outside`
+    # Times at which `own` may differ from the stored base; None for any.
+    times: pd.Index | None = None
+    stored_series: Sequence[str] = ()  # with `periods`, those of the results so far
+    warning: str | None = None  # a warning to give once the input has passed its checks
+
+    @property
+    def name(self) -> str:
+        """What to call the forecasts' source in messages."""
+        paths = self.config.forecasts or self.config.actuals or (self.config.output or "",)
+        others = f" and {len(paths) - 1:,} more" if paths[1:] else ""
+        return without_secrets(paths[0]) + others
+
+    def inputs(self) -> Inputs:
+        if self.provenance:
+            self.provenance.check(self.hierarchy.series if self.config.hierarchy else None)
+        return open_inputs(
+            whole_base(self.outside, self.own),
+            self.hierarchy,
+            self.config.settings,
+            self.name,
+            self.stored_series,
+            past_errors=self.config.past_errors,
+        )
+
+
+def hierarchy_of(config: Config) -> Hierarchy:
+    if config.hierarchy is None:
+        return no_hierarchy()
+    from daskrecon.tables import read_hierarchy
+
+    return read_hierarchy(config.hierarchy, config, config.storage_options)
+
+
+def gather(
+    config: Config, hierarchy: Hierarchy, stored: ResultStore | None, client: Callable[[], "Client"]
+) -> Sources:
+    address, outside, fits = outside_store(config, stored), None, None
+    if stored and stored.stored_base:
+        stored.stored_base.put_off_damage()
+    new = _read_tables(config, stored)
+    provenance = None if new is None else new.encoding.get("provenance")
+    if stored:
+        hierarchy = hierarchy_for_run(stored, hierarchy, config, new)
+    elif (config.base_store and config.hierarchy) and (
+        source := result_holding(config.base_store, config.storage_options)
+    ):
+        hierarchy = taken_over(source, hierarchy)
+    if new is not None and config.periods:
+        if provenance and config.hierarchy:  # now, while the names are still the tables' own
+            provenance.check(hierarchy.series)
+        new = flattened(new, hierarchy)
+    for copied in _copied(config, stored, address):
+        new = whole_base(copied, new)
+    own = _merged(stored, new, config) if stored and stored.base is not None else new
+    mixed = None
+    if stored and stored.base is not None and new is not None and config.merge == "forecasts":
+        mixed = about_mixed_runs(stored.base, new, hierarchy)
+    if address:
+        outside = open_base_store(open_folder(address, config.storage_options), hierarchy)
+    elif config.model:
+        own, fits = _forecast(config, hierarchy, own, stored, client)
+    elif own is None or not has_forecasts(own):
+        if stored and (last := stored.root.attrs["base_store"]):
+            raise InputError(f"forecasts: this key is required. The last run's were {last}.")
+        raise InputError("forecasts: this key is required for a new store. Or give `model`.")
+    times = pd.Index([]) if new is None else new.indexes.get("time", pd.Index([]))
+    times = None if config.model else times
+    series = stored.dataset["series"].values.tolist() if stored and config.periods else ()
+    return Sources(config, hierarchy, outside, own, fits, provenance, address, times, series, mixed)
+
+
+def _copied(
+    config: Config, stored: ResultStore | None, address: str | None
+) -> Iterator[xr.Dataset]:
+    """What this run takes over from the group `base` of other result stores."""
+    options, last = config.storage_options, stored and stored.root.attrs["base_store"]
+    forecasts = config.base_store or (last if config.tables("forecasts") else None)
+    if forecasts and not address and (result := result_holding(forecasts, options)):
+        base = base_of_result(result)
+        if last and stored and stored.base is not None:  # its own actuals were laid over these
+            base = whole_base(base, stored.base)
+        yield base
+    for path in config.actuals:
+        if result := result_holding(path, options):
+            base = base_of_result(result)
+            yield _observed(base).drop_vars("family", errors="ignore").assign_coords(family="")
+
+
+def _observed(base: xr.Dataset) -> xr.Dataset:
+    return base[[name for name in OBSERVED if name in base]]
+
+
+def _read_tables(config: Config, stored: ResultStore | None) -> xr.Dataset | None:
+    tables = [
+        [path for path in config.tables(role) if not result_holding(path, config.storage_options)]
+        or None
+        for role in TABLES
+    ]
+    if not any(tables):
+        return None
+    from daskrecon.tables import read_base
+
+    return read_base(
+        *tables,
+        options=config,
+        hierarchy_source=config.hierarchy,
+        storage_options=config.storage_options,
+        stored=stored.base if stored else None,
+    )
+
+
+def _merged(stored: ResultStore, new: xr.Dataset | None, config: Config) -> xr.Dataset:
+    assert stored.stored_base is not None
+    base = stored.stored_base.dataset
+    kept = _observed(base) if config.model else base  # a model makes its forecasts anew
+    try:
+        merged = kept if new is None else merge(kept, new, config.merge == "reconciliations")
+    except InputError as error:
+        raise cannot_update(stored, [str(error)]) from None
+    remade = [str(name) for name in base.data_vars if name not in kept]
+    stored.stored_base.heal(new, remade, lambda: stored.dataset)
+    return merged
+
+
+def _forecast(
+    config: Config,
+    hierarchy: Hierarchy,
+    history: xr.Dataset | None,
+    stored: ResultStore | None,
+    client: Callable[[], "Client"],
+) -> tuple[xr.Dataset, xr.Dataset]:
+    from daskrecon.model.forecasting import forecast_from_model
+
+    assert config.model is not None
+    if history is None or "actual" not in history:
+        raise InputError("actuals: `model` needs this key, for the counts that it is fitted to.")
+    previous = None if stored is None or stored.model is None else stored.model.compute()
+    base, fits = forecast_from_model(
+        history["actual"].compute(),
+        hierarchy,
+        config.model,
+        client=client,
+        previous=previous,
+        absent=config.absent,
+    )
+    return (merge(base, history[["residual"]]) if "residual" in history else base), fits
+
+
+# ---
+# The warning that a reconciliation has some forecasts from this run and some from earlier ones.
+
+
+def about_mixed_runs(stored: xr.Dataset, tables: xr.Dataset, hierarchy: Hierarchy) -> str | None:
+    """Only the stored forecasts at the tables' own times are read."""
+    if not (has_forecasts(stored) and has_forecasts(tables)):
+        return None
+    new = where_forecast(tables).notnull()
+    mentioned = new.any("series")
+    dims = list(map(str, mentioned.dims))
+    ours, theirs = {}, {}
+    for dim in dims:
+        others = [other for other in dims if other != dim]
+        used = np.flatnonzero(mentioned.any(others).values)
+        found = _positions(stored[dim].values, tables[dim].values[used])
+        ours[dim], theirs[dim] = used[found >= 0], found[found >= 0]
+        if not ours[dim].size:
+            return None
+    kept = where_forecast(stored.isel(theirs)).notnull().values
+    series = stored["series"].values
+    resent = _positions(tables["series"].values, series)
+    kept &= ~(new.isel(ours).values[..., resent] & (resent >= 0))
+    kept &= mentioned.isel(ours).values[..., None]
+    if not kept.any():
+        return None
+
+    times = tables["time"].values[ours["time"]]
+    active = np.zeros((times.size, len(hierarchy.series)), bool)
+    for positions, structure in hierarchy._structures(times):
+        active[np.ix_(positions, structure.series)] = True
+    known = _positions(np.array(hierarchy.series, object), series)
+    active = active[:, known] | (known < 0)  # the series of calendar periods have other names
+    kept &= np.expand_dims(active, tuple(range(1, len(dims))))
+    if not kept.any():
+        return None
+    *first, name = np.unravel_index(kept.argmax(), kept.shape)
+    labels = (tables[dim].values[ours[dim][at]] for dim, at in zip(dims, first, strict=True))
+    place = ", ".join(f"{d} {label_text(label)}" for d, label in zip(dims, labels, strict=True))
+    return (
+        f"in {counted(kept.any(axis=-1).sum(), 'reconciliation')}, this run's forecasts are mixed "
+        f"with others kept from an earlier run, as that of {series[name]!r} at {place}. To drop "
+        "what a table leaves out, set `merge: reconciliations`, and if the series has ended, "
+        "`absent: inactive` too."
+    )
+
+
+def _positions(known: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """-1 for a label that is not known. Labels that look like numbers may be stored as text."""
+    if known.dtype.kind != labels.dtype.kind:
+        known, labels = known.astype(str), labels.astype(str)
+    return pd.Index(known).get_indexer(pd.Index(labels))

@@ -1,1 +1,0 @@
-"""Gaussian algebra on a covariance that is diagonal plus low rank."""

@@ -1,1 +1,0 @@
-"""The samplers behind the method `importance`."""

@@ -1,0 +1,267 @@
+"""The command `report`: one HTML page that holds its own charts and fetches nothing."""
+
+import base64
+import math
+import os
+from pathlib import PurePosixPath
+from typing import Any, NamedTuple
+
+import jinja2
+import yaml
+from matplotlib.figure import Figure
+
+from daskrecon import __version__
+from daskrecon.clock.zones import time_span
+from daskrecon.report import score_charts
+from daskrecon.report.charts import (
+    LEAST_TIMES,
+    forecast_bands,
+    one_history,
+    reconciler_colours,
+    rendered,
+)
+from daskrecon.report.output import checked_output, write_whole
+from daskrecon.report.overview import Overview, describe, first_flagged, gaps, overviews
+from daskrecon.report.results import Filters, ResultView, Source, open_results
+from daskrecon.report.score_charts import pit_histogram
+from daskrecon.report.score_tables import (
+    Cell,
+    ScoreTables,
+    TextTable,
+    coverage_cell,
+    scaled_by_level,
+    skill_cell,
+    usual_groups,
+)
+from daskrecon.report.statistics import main_coverage, rows_of
+from daskrecon.report.verdict import covers_too_little
+from daskrecon.report.wording import DASH, change, nominal, number, printable
+
+_BAND_TIMES = 150
+_FLAGGED_SHOWN = 6
+_MOST_SCORECARD_LEVELS = 4
+_MOST_COVERAGE_TABLES = 4
+_MOST_SETTINGS_CHARACTERS = 20_000
+
+
+class Chart(NamedTuple):
+    title: str
+    note: str
+    address: str
+
+
+def write_report(
+    source: Source, output: str | os.PathLike[str], filters: Filters | None = None
+) -> None:
+    target = checked_output(output, ".html", ".htm")
+    results = open_results(source, filters)
+    results.warn_if_incomplete()
+    found = sorted(overviews(results), key=_mean_crps)
+    overview = found[0]
+    statistics = overview.statistics
+    tables = ScoreTables(statistics, usual_groups(statistics))
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("daskrecon.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = templates.get_template("report.html").render(
+        name=PurePosixPath(str(results.store.path)).name if results.store else "results",
+        scope=describe(overview.results),
+        gaps=gaps(statistics),
+        incomplete=results.incomplete_notice,
+        model=None if len(found) == 1 else printable(overview.model),
+        verdict=overview.verdict,
+        scorecard=_scorecard(overview),
+        models=_models(found),
+        sections=_sections(overview, tables),
+        flagged=_flagged(overview),
+        settings=_settings(results),
+        version=__version__,
+    )
+    write_whole(target, page.encode("utf-8", "backslashreplace"))
+
+
+def _chosen_row(overview: Overview) -> Any:
+    label = overview.verdict.choice or "base"
+    return rows_of(overview.statistics.overall, measure="crps", reconciler=label)[0]
+
+
+def _mean_crps(overview: Overview) -> float:
+    mean = _chosen_row(overview).mean
+    return math.inf if math.isnan(mean) else mean
+
+
+def _models(found: list[Overview]) -> TextTable | None:
+    if len(found) == 1:
+        return None
+    rows = []
+    for overview in found:
+        row = _chosen_row(overview)
+        cells = [Cell(number(row.paired_base_mean)), Cell(number(row.mean)), Cell(f"{row.n:,.0f}")]
+        rows.append(([printable(overview.model), printable(row.reconciler)], cells))
+    note = (
+        "This page is about the first, whose mean CRPS is lowest. For another, add "
+        "--where model=NAME. Models compare fairly only if scored on the same forecasts."
+    )
+    return TextTable("Models", note, ["model", "use"], ["base CRPS", "its CRPS", "scored"], rows)
+
+
+def _scorecard(overview: Overview) -> dict[str, Any] | None:
+    """The table under the verdict: a line for each reconciler, with its skill and coverage."""
+    statistics, verdict = overview.statistics, overview.verdict
+    if not verdict.ranking:
+        return None
+    coverage = main_coverage(statistics.sums["coverage"].values)
+    levels = list(statistics.level_members)
+    covered = rows_of(statistics.levels, measure="covered", coverage=coverage)
+    # The top and the bottom level are shown, and those whose intervals are furthest too narrow.
+    narrow = sorted(filter(covers_too_little, covered), key=lambda row: row.paired_mean)
+    wanted = dict.fromkeys([levels[0], levels[-1], *(row.level for row in narrow)])
+    shown_levels = sorted(list(wanted)[:_MOST_SCORECARD_LEVELS])
+    rows = {row.reconciler: row for row in rows_of(statistics.overall, measure="crps")}
+    no_change = verdict.skills[verdict.ranking[0]]._replace(
+        reconciler="base", skill_of_means=0.0, skill_low=math.nan, skill_high=math.nan
+    )
+    shown = [*(verdict.skills[label] for label in verdict.ranking), no_change]
+    skills = [s for r in shown for s in (r.skill_low, r.skill_of_means, r.skill_high) if s == s]
+    least, span = min(skills), max(max(skills) - min(skills), 0.02)
+
+    def place(skill: float) -> float | None:
+        return None if math.isnan(skill) else round(4 + 92 * (skill - least) / span, 1)
+
+    colours = reconciler_colours(rows)
+    lines = []
+    for row in shown:
+        label, is_base = row.reconciler, row.reconciler == "base"
+        mean = rows[label].mean
+        by_level = {own.level: own for own in covered if own.reconciler == label}
+        lines.append(
+            {
+                "label": printable(label),
+                "colour": colours[label],
+                "chosen": label == verdict.choice,
+                "narrow": label in verdict.too_narrow,
+                "crps": f"{mean:.3f}" if 0.1 <= mean < 10 else number(mean),
+                "change": Cell(DASH)
+                if is_base
+                else Cell(change(row.skill_of_means), tone=skill_cell(row).tone),
+                "marks": [place(s) for s in (row.skill_low, row.skill_of_means, row.skill_high)],
+                "coverage": [coverage_cell(by_level[level]) for level in shown_levels],
+            }
+        )
+    names = [printable(statistics.level_name(level), 32) for level in shown_levels]
+    return {
+        "lines": lines,
+        "zero": place(0),
+        "levels": names,
+        "coverage": nominal(coverage),
+        "badge": "best so far" if math.isnan(shown[0].skill_low) else "use",
+    }
+
+
+def _sections(overview: Overview, tables: ScoreTables) -> dict[str, list[TextTable | Chart]]:
+    results, statistics, verdict = overview.results, overview.statistics, overview.verdict
+    sections: dict[str, list[TextTable | Chart]] = {}
+    if verdict.ranking:
+        sections["Scores"] = [
+            tables.skill_of_means(),
+            tables.mean_skill(),
+            tables.mean_crps(),
+            *scaled_by_level(overview),
+            *tables.horizons(),
+            *tables.extremes(verdict.method),
+            *tables.energy(),
+        ]
+        sections["Skill"] = _skill_charts(overview)
+        note = "How often the prediction intervals held the actual, against what they claim."
+        sections["Calibration"] = [
+            _chart("Nominal against observed coverage", note, score_charts.calibration(statistics)),
+            *_pit_charts(overview),
+            *list(tables.intervals())[-2 * _MOST_COVERAGE_TABLES :],
+        ]
+    history, labels = one_history(results, _BAND_TIMES)
+    drawn = history["time"][-1:] if history.sizes["time"] < LEAST_TIMES else history["time"]
+    note = f"The top of the hierarchy, at {time_span(drawn)}."
+    figure = forecast_bands(history, labels)
+    sections["Forecasts"] = [_chart("Forecasts and actuals", note, figure)]
+    if effects := list(tables.effects()):
+        note = "Where each upper's reconciled mean lay, against its base and bottom-up means."
+        chart = _chart(
+            "Share of each effect", note, score_charts.effect_shares(results, statistics)
+        )
+        sections["Effects"] = [
+            chart,
+            *effects,
+            *(tables.point_forecasts() if verdict.ranking else ()),
+        ]
+    return sections
+
+
+def _skill_charts(overview: Overview) -> list[TextTable | Chart]:
+    results, statistics = overview.results, overview.statistics
+    note = "The dot is the median, the box holds the middle half, and the line the middle 90%."
+    boxes = score_charts.skill_boxes(results, statistics)
+    charts: list[TextTable | Chart] = [_chart("Skill of single forecasts", note, boxes)]
+    if statistics.sums.sizes["time"] >= LEAST_TIMES:
+        note = (
+            "A running total of the gain over base. It climbs while reconciling helps, falls "
+            "while it hurts, and ends at the skill of the mean CRPS."
+        )
+        over_time = score_charts.skill_over_time(results, statistics)
+        charts.append(_chart("Skill over time", note, over_time))
+    return charts
+
+
+def _pit_charts(overview: Overview) -> list[Chart]:
+    store = overview.results.store
+    if store and "pit" in store.root.lacking:
+        return []
+    note = (
+        "Where each actual fell in its forecast distribution. Flat is calibrated. A U means that "
+        "the forecasts are too narrow, a hump too wide, and a rise to the right too low."
+    )
+    return [_chart("PIT histogram", note, pit_histogram(overview.results, overview.statistics))]
+
+
+def _chart(title: str, note: str, figure: Figure) -> Chart:
+    svg = base64.b64encode(rendered(figure, "svg")).decode()
+    return Chart(title, note, f"data:image/svg+xml;base64,{svg}")
+
+
+def _flagged(overview: Overview) -> list[dict[str, Any]]:
+    counts = overview.statistics.status_counts
+    if not counts.drop(columns=["ok", "pending"]).to_numpy().any():
+        return []
+    # A missing forecast flags every method alike, and is listed once.
+    alike: dict[tuple, list[str]] = {}
+    for (label, flag), places in first_flagged(overview.results, _FLAGGED_SHOWN).items():
+        alike.setdefault((flag, counts.loc[label, flag], *places), []).append(label)
+    return [
+        {
+            "flag": flag,
+            "n": n,
+            "methods": list(map(printable, labels)),
+            "places": places,
+            "meaning": overview.results.flag_meaning(flag, labels),
+        }
+        for (flag, n, *places), labels in alike.items()
+    ]
+
+
+def _settings(results: ResultView) -> str | None:
+    if results.store is None:
+        return None
+    given = _without_unset(results.store.config)
+    text = yaml.safe_dump(given, sort_keys=False, allow_unicode=True, default_flow_style=None)
+    if len(text) > _MOST_SETTINGS_CHARACTERS:
+        return f"{text[:_MOST_SETTINGS_CHARACTERS]}\n# The store's attributes hold the rest."
+    return text
+
+
+def _without_unset(config: Any) -> Any:
+    if isinstance(config, dict):
+        return {k: _without_unset(v) for k, v in config.items() if v not in (None, [], {})}
+    return [_without_unset(item) for item in config] if isinstance(config, list) else config

@@ -1,1 +1,0 @@
-"""Laying results out for a terminal or a web page."""

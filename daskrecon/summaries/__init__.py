@@ -1,1 +1,0 @@
-"""Sums of results that add up across blocks."""

@@ -1,0 +1,120 @@
+"""What every kind of table provides: a header, and its columns in pieces."""
+
+import unicodedata
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from statistics import median_high
+
+import pyarrow as pa
+
+from daskrecon.core.errors import listing, suggest, warn
+from daskrecon.distributions.families import FAMILIES, PARAMETERS
+from daskrecon.tables.options import TableOptions
+from daskrecon.tables.vocabulary import COLUMNS, fold, spellings
+
+# ---
+# The columns and names of each family in a table, as its `Family` object declares them.
+
+
+# Every column that has a meaning of its own, by our name for it.
+KNOWN_COLUMNS = [*dict.fromkeys([*COLUMNS, *PARAMETERS])]
+
+_SPELLINGS = {
+    spelling.replace("_", ""): name
+    for name, family in FAMILIES.items()
+    for spelling in (name, *family.other_names)
+}
+
+
+def family_named(text: str) -> str | None:
+    return _SPELLINGS.get(fold(text).replace("_", ""))
+
+
+def unknown_family(name: str) -> str:
+    return (
+        f"unknown family {name!r}.{suggest(name, FAMILIES)} The families are {', '.join(FAMILIES)}."
+    )
+
+
+def needs_only_a_mean(family: str | None) -> bool:
+    return family is not None and FAMILIES[family].scalars == ("mu",)
+
+
+def families_with(parameters: set[str]) -> list[str]:
+    """The families that these parameters describe, with none lacking and none left over."""
+    return [
+        name
+        for name, family in FAMILIES.items()
+        if parameters <= set(family.scalars)
+        and all(parameters.intersection(either) for either in family.columns)
+    ]
+
+
+# ---
+# What every kind of table provides: a header, and its columns in pieces.
+
+
+Piece = dict[int, pa.ChunkedArray]  # by the column's position
+
+HEADER_SEARCH_ROWS = 60
+_KNOWN_NAMES = set().union(*map(spellings, KNOWN_COLUMNS))
+
+
+class Table(ABC):
+    name: str  # for messages
+    header: list[str]
+    titles: tuple[str, ...] = ()  # the names by which a config can refer to it: its sheet or file
+    path: str = ""  # of its file, if it has one
+    first_row = 1  # the row number that a spreadsheet shows for the first row of data
+    decimal: str | None = None  # the decimal mark, if the format settles it
+    encodes_labels = False  # whether its dictionaries hold just the labels that are used
+    least_length = 0  # a lower bound on its number of rows, known before all are read
+
+    @abstractmethod
+    def pieces(
+        self, labels: Sequence[int], numbers: Sequence[int], decimal: str | None
+    ) -> Iterator[Piece]:
+        """These columns in pieces, in order of rows. With no `decimal`, `numbers` stay text."""
+
+    def dtype(self, column: int) -> str | None:
+        """The column's type as pandas names it, if the format has types."""
+        return None
+
+    def tidy(self, text: str) -> str:
+        """A name without its outer spaces and invisible marks, and with its accents composed."""
+        return unicodedata.normalize("NFC", text.strip().strip("\0\ufeff\u200b").strip())
+
+    def place(self, position: int, column: int | None = None) -> str:
+        where = f"{self.name}, row {self.first_row + position}"
+        return where if column is None else f"{where}, column {self.column_name(column)}"
+
+    def column_name(self, column: int) -> str:
+        return repr(self.header[column]) if self.header[column] else str(column + 1)
+
+
+def warn_of_text_columns(table: Table, columns: Sequence[int]) -> None:
+    names = listing(table.header[column] for column in columns)
+    warn(f"{table.name}: there is no number under {names}, so that is not read as a series.")
+
+
+def find_header(rows: Sequence[Sequence[str]], options: TableOptions) -> tuple[int, int]:
+    """The index of the header row, which may lie below a title, and its count of known names."""
+    theirs = {fold(name) for name in (*options.columns.values(), *options.dimensions)}
+    known, leading = _KNOWN_NAMES | theirs, spellings("time") | spellings("series") | theirs
+    filled = [[cell for cell in row if cell.strip()] for row in rows]
+    usual = median_high([len(cells) for cells in filled if len(cells) > 1] or [1])
+
+    def score(cells: list[str]) -> int:
+        names = [fold(cell) for cell in cells[:50]]
+        if (count := len(known.intersection(names))) > 1:
+            return count
+        return int(len(cells) >= usual and names[0] in leading)
+
+    scores = [score(cells) for cells in filled]
+    if any(scores):
+        return scores.index(max(scores)), max(scores)
+    for number, (row, cells) in enumerate(zip(rows, filled, strict=True)):
+        # pandas and R leave the name of the first column empty.
+        if cells and len(cells) + (not row[0].strip()) >= usual:
+            return number, 0
+    return 0, 0
