@@ -1,8 +1,11 @@
 """What a release promises. Add to these lists, but never take from them or reorder arguments."""
 
 import inspect
+import subprocess
+import sys
 from operator import attrgetter
 
+import pandas as pd
 import pytest
 
 import daskrecon as dr
@@ -10,7 +13,7 @@ from daskrecon.cli import main
 from daskrecon.config.job_config import Config
 from daskrecon.methods import METHODS, method_class
 
-ERRORS = ["DaskreconWarning", "InputError", "JobError"]
+ERRORS = {"DaskreconWarning": UserWarning, "InputError": ValueError, "JobError": RuntimeError}
 SIGNATURES = {
     "covariance": "(base, hierarchy=None, *, method='gaussian', past_errors=False, **settings)",
     "probabilities": "(base, hierarchy=None, *, max_count, method='exact', past_errors=False, "
@@ -38,6 +41,23 @@ SIGNATURES = {
     "plots.skill_over_time": "(result, score='crps')",
 }
 HIERARCHY_ATTRIBUTES = ["bottoms", "level", "matrix", "series", "uppers"]
+IMPORTS = [
+    "from daskrecon import *",
+    "from daskrecon import __version__",
+    "from daskrecon import plots",
+    "import daskrecon; daskrecon.plots.skill_boxes",
+    "from daskrecon.plots import skill_boxes",
+    "from daskrecon.cli import main",  # the scripts of existing installations do this
+]
+# What read_forecasts takes as **options, and reconcile as **settings.
+TABLE_KEYWORDS = (
+    "columns dimensions family frequency periods week_start nbinom_convention target sheets wide "
+    "date_order timezone decimal encoding"
+)
+SETTING_KEYWORDS = (
+    "methods samples seed coverages quantiles energy_betas energy_samples error_window counts "
+    "joint nonnegative absent periods week_start"
+)
 
 FILTERS = "--start --end --series --level --method --horizon --where --storage-option"
 COMMANDS = {
@@ -52,6 +72,10 @@ COMMANDS = {
     "status": "store --json --storage-option",
     "verify": "store --repair --drop-lost --storage-option",
     "summary": f"store --format --by --weights {FILTERS}",
+}
+CHOICES = {
+    "export --layout": "results forecasts nixtla hub",
+    "summary --format": "table csv json",
 }
 
 CONFIG_KEYS = {
@@ -93,7 +117,7 @@ def test_python_names():
     ]
     attributes = (f"Hierarchy.{name}" for name in HIERARCHY_ATTRIBUTES)
     assert sorted(found) == sorted(["Hierarchy", *ERRORS, *SIGNATURES, *attributes])
-    assert all(issubclass(getattr(dr, name), Exception) for name in ERRORS)
+    assert all(issubclass(getattr(dr, name), parent) for name, parent in ERRORS.items())
 
 
 @pytest.mark.parametrize("name", SIGNATURES)
@@ -101,6 +125,42 @@ def test_arguments(name):
     parameters = inspect.signature(attrgetter(name)(dr)).parameters.values()
     plain = inspect.Signature([one.replace(annotation=one.empty) for one in parameters])
     assert str(plain) == SIGNATURES[name]
+
+
+def test_keywords():
+    defaults = {
+        name: field.get_default(call_default_factory=True)
+        for name, field in Config.model_fields.items()
+    }
+    options, settings = (
+        {name: defaults[name] for name in names.split()}
+        for names in (TABLE_KEYWORDS, SETTING_KEYWORDS)
+    )
+    rows = {"time": 1, "series": ["all", "a", "b"], "mu": 2.0, "size": 3.0}
+    base = dr.read_forecasts(pd.DataFrame(rows), **options)
+    hierarchy = dr.Hierarchy.from_edges([("all", "a"), ("all", "b")])
+    assert "crps" in dr.reconcile(base, hierarchy, **settings)
+
+
+@pytest.mark.parametrize("statement", IMPORTS)
+def test_imports(statement):
+    """In a new process, since an earlier import can make a name appear."""
+    subprocess.run([sys.executable, "-c", statement], check=True)
+
+
+def test_version_flag():
+    command = [sys.executable, "-m", "daskrecon", "--version"]
+    assert dr.__version__ in subprocess.check_output(command, text=True)
+
+
+def test_choices_of_flags():
+    found = {
+        f"{name} {parameter.opts[0]}": " ".join(parameter.type.choices)
+        for name, command in main.commands.items()
+        for parameter in command.params
+        if hasattr(parameter.type, "choices")
+    }
+    assert found == CHOICES
 
 
 def test_commands_and_flags():
