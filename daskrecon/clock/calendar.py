@@ -12,9 +12,8 @@ import numpy as np
 import pandas as pd
 
 from daskrecon.clock.options import WEEKDAYS
+from daskrecon.clock.zones import DAY, HOUR, in_utc, wall_clock
 
-_HOUR = 3600 * 10**9
-_DAY = 24 * _HOUR
 _MONTHS = {"month": 1, "quarter": 3, "half": 6, "year": 12}
 _THURSDAY = 3  # the weekday of 1 January 1970
 
@@ -48,8 +47,8 @@ class Calendar:
         """The number of the period that holds each moment."""
         ticks = np.asarray(ticks, np.int64)
         if period == "hour":
-            return (ticks + self._past_the_hour) // _HOUR
-        days = self._wall_clock(ticks) // _DAY
+            return (ticks + self._past_the_hour) // HOUR
+        days = self._wall_clock(ticks) // DAY
         if period == "day":
             return days
         if period == "week":
@@ -62,14 +61,8 @@ class Calendar:
         """The first moment of each period."""
         numbers = np.asarray(numbers, np.int64)
         if period == "hour":
-            return numbers * _HOUR - self._past_the_hour
-        wall = self._first_day(period, numbers) * _DAY
-        if self.zone is None:
-            return wall
-        midnights = pd.DatetimeIndex(np.ravel(wall).view("M8[ns]"))
-        first_of_two = np.ones(midnights.size, bool)
-        zoned = midnights.tz_localize(self.zone, first_of_two, nonexistent="shift_forward")
-        return zoned.asi8.reshape(np.shape(wall))
+            return numbers * HOUR - self._past_the_hour
+        return in_utc(self._first_day(period, numbers) * DAY, self.zone)
 
     def first_finest(self, period: str, numbers: Any) -> np.ndarray:
         """The number of the first finest period inside each period."""
@@ -95,16 +88,13 @@ class Calendar:
         return str(pd.Timestamp(int(wall))).removesuffix(" 00:00:00")
 
     def _wall_clock(self, ticks: np.ndarray) -> np.ndarray:
-        if self.zone is None:
-            return ticks
-        moments = pd.DatetimeIndex(np.ravel(ticks).view("M8[ns]"), tz="UTC")
-        return moments.tz_convert(self.zone).tz_localize(None).asi8.reshape(np.shape(ticks))
+        return wall_clock(ticks, self.zone)
 
     @cached_property
     def _past_the_hour(self) -> int:
         """Some zones, such as India's, begin their hours in the middle of UTC's."""
         tick = pd.Timestamp("2020-01-01").value
-        return int(self._wall_clock(np.asarray(tick)) - tick) % _HOUR
+        return int(self._wall_clock(np.asarray(tick)) - tick) % HOUR
 
     def _week(self, days: np.ndarray) -> np.ndarray:
         return (days + _THURSDAY - WEEKDAYS.index(self.week_start)) // 7

@@ -12,12 +12,10 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
+from daskrecon.clock.zones import DAY, HOUR, in_utc, wall_clock
 from daskrecon.core.errors import InputError
 
 Frequency = str | int
-
-HOUR = 3600 * 10**9
-DAY = 24 * HOUR
 
 _MONTHS_IN = {"M": 1, "Q": 3, "HY": 6, "Y": 12}
 _MONTHLY = re.compile(r"(\d*)(B?)(M|Q|HY|Y)([SE])(-[A-Z]{3})?")
@@ -79,7 +77,7 @@ def steps_between(
     step = _step(frequency)
     if step.unit == "ticks":
         return _divided_up(times - origins, step.size)
-    origins, times = _local(origins, zone), _local(times, zone)
+    origins, times = wall_clock(origins, zone), wall_clock(times, zone)
     if step.unit == "days":
         return _divided_up(_gaps(origins, times, zone), step.size * DAY)
     if step.unit == "business_days":
@@ -105,15 +103,12 @@ def shift(
         if (np.abs(times + steps * float(step.size)) >= 2**63).any():
             raise OverflowError("the times do not fit in 64 bits")
         return times + steps * step.size
-    moved = _local(times.ravel(), zone).copy()
+    moved = wall_clock(times.ravel(), zone).copy()
     for count in np.unique(steps[steps != 0]).tolist():
         chosen = steps.ravel() == count
         offset = _offset(step, count, moved[chosen])
         moved[chosen] = (_index(moved[chosen]) + offset).as_unit("ns").asi8
-    if zone:
-        summer = np.ones(moved.size, bool)
-        moved = _index(moved).tz_localize(zone, summer, nonexistent="shift_forward").asi8
-    return moved.reshape(times.shape)
+    return in_utc(moved, zone).reshape(times.shape)
 
 
 def _offset(step: _Step, count: int, local: np.ndarray) -> pd.DateOffset | pd.Timedelta:
@@ -129,7 +124,7 @@ def are_whole_steps_apart(times: np.ndarray, frequency: Frequency, zone: str | N
     times, step = np.unique(times), _step(frequency)
     if step.unit == "ticks":
         return not (np.diff(times) % step.size).any()
-    local = _local(times, zone)
+    local = wall_clock(times, zone)
     if step.unit == "days":
         return not (_gaps(local[:-1], local[1:], zone) % (step.size * DAY)).any()
     if step.unit == "business_days":
@@ -150,7 +145,7 @@ def infer(times: np.ndarray, dated: bool, zone: str | None = None) -> Frequency 
     few = times.size == 2
     if not dated:
         return 1 if few else int(np.gcd.reduce(np.diff(times)))
-    local = _local(times, zone)
+    local = wall_clock(times, zone)
     if anchor := _month_anchor(local):
         months = int(np.gcd.reduce(np.diff(_months(local))))
         if unit := {3: "Q", 12: "Y"}.get(months):
@@ -203,12 +198,6 @@ def _divided_up(numbers: np.ndarray, size: int) -> np.ndarray:
 
 def _index(ticks: np.ndarray) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(ticks.astype("M8[ns]"))
-
-
-def _local(ticks: np.ndarray, zone: str | None) -> np.ndarray:
-    if not zone:
-        return ticks
-    return _index(ticks).tz_localize("UTC").tz_convert(zone).tz_localize(None).asi8
 
 
 def _days(local: np.ndarray) -> np.ndarray:

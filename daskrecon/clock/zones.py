@@ -1,6 +1,10 @@
-"""Times as users type and read them. A store with a zone speaks in that zone."""
+"""Time zones. Times are kept in UTC, and users type and read them on the clock of their zone.
+
+A tick is a time as an integer: nanoseconds since 1970. With no zone, nothing is converted.
+"""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,15 +12,50 @@ import xarray as xr
 
 from daskrecon.core.errors import InputError
 
+HOUR = 3600 * 10**9
+DAY = 24 * HOUR
+UNKNOWN = np.iinfo(np.int64).min  # NaT, as a tick
+
 _ISO = re.compile(
     r"(?P<local>\d{4}(-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?)?)?)(?P<offset>Z|[+-]\d\d:?\d\d)?"
 )
 
 
-def shown_times(time: xr.DataArray) -> pd.Index:
-    index = pd.Index(np.atleast_1d(time.values))
-    zone = time.attrs.get("timezone")
+def wall_clock(ticks: Any, zone: str | None) -> np.ndarray:
+    """What the zone's clocks show at these moments."""
+    ticks = np.asarray(ticks, np.int64)
+    if not zone:
+        return ticks
+    return zoned(ticks.ravel().view("M8[ns]"), zone).tz_localize(None).asi8.reshape(ticks.shape)
+
+
+def in_utc(wall: Any, zone: str | None, strict: bool = False) -> np.ndarray:
+    """The moments at which the zone's clocks show these times.
+
+    When clocks change, a time that comes twice is the first of the two, and one that never comes
+    is the next that does. With `strict`, both are unknown.
+    """
+    wall = np.asarray(wall, np.int64)
+    if not zone:
+        return wall
+    rules: Any = ("NaT", "NaT") if strict else (np.ones(wall.size, bool), "shift_forward")
+    moments = pd.DatetimeIndex(wall.ravel().view("M8[ns]")).tz_localize(zone, *rules)
+    return moments.asi8.reshape(wall.shape)
+
+
+def zoned(times: np.ndarray, zone: str | None) -> Any:
+    """Stored times as a pandas index that knows their zone."""
+    index = pd.Index(np.atleast_1d(times))
     return index.tz_localize("UTC").tz_convert(zone) if zone else index
+
+
+def as_stored(index: pd.DatetimeIndex) -> tuple[np.ndarray, dict[str, str]]:
+    """The values and the attributes of a coordinate with these times."""
+    return index.as_unit("ns").values, {"timezone": str(index.tz)} if index.tz else {}
+
+
+def shown_times(time: xr.DataArray) -> pd.Index:
+    return zoned(time.values, time.attrs.get("timezone"))
 
 
 def time_labels(time: xr.DataArray) -> list[str]:

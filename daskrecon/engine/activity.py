@@ -5,9 +5,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
+from daskrecon.clock.zones import in_utc
 from daskrecon.core.errors import InputError
 from daskrecon.distributions.family import Cells
 from daskrecon.engine.settings import Settings
@@ -171,8 +171,6 @@ def on_clock(hierarchy: Hierarchy, time: xr.DataArray) -> Hierarchy:
 
 def _in_utc(ticks: np.ndarray, zone: str) -> np.ndarray:
     limited = (ticks > EARLIEST + DAY) & (ticks < LATEST - DAY)
-    wall = pd.DatetimeIndex(ticks[limited].view("M8[ns]"))
-    first_of_two = np.ones(wall.size, bool)
     moved = ticks.copy()
-    moved[limited] = wall.tz_localize(zone, first_of_two, nonexistent="shift_forward").asi8
+    moved[limited] = in_utc(ticks[limited], zone)
     return moved

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from daskrecon.clock.zones import as_stored
 from daskrecon.core.errors import InputError, listing, not_in_hierarchy, suggest, warn
 from daskrecon.core.limits import MAX_PMF_COUNT
 from daskrecon.datasets.schema import BASE_VARIABLES, EXTRA, extra_dims, free_name
@@ -146,10 +147,9 @@ def _times(time: xr.DataArray) -> xr.Variable:
     index = time.to_index()
     attrs = {key: time.attrs[key] for key in ("timezone",) if key in time.attrs}
     if isinstance(index, pd.DatetimeIndex):
-        if index.tz is not None:
-            attrs, index = {"timezone": str(index.tz)}, index.tz_convert(None)
         try:
-            values = index.as_unit("ns").to_numpy()
+            values, own_zone = as_stored(index)
+            attrs |= own_zone
         except pd.errors.OutOfBoundsDatetime:
             raise InputError("its times must lie between the years 1678 and 2261.") from None
     elif _is_whole(time.values):

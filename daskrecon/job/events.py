@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import xarray as xr
 
+from daskrecon.clock.zones import shown_times
 from daskrecon.config.job_config import load_config
 from daskrecon.core.errors import InputError, listing, suggest, warn, without_secrets
 from daskrecon.hierarchy import Hierarchy
@@ -79,9 +80,9 @@ def extreme_events(quotes: pd.DataFrame, window: int, percentile: float) -> pd.D
 
 def _quotes(values: xr.DataArray, hierarchy: Hierarchy, prices: str, groups: str) -> pd.DataFrame:
     """The companies' prices, on the days on which any of them has one."""
-    quotes = pd.DataFrame(values.transpose("time", "series").to_pandas()).sort_index()
-    if zone := values["time"].attrs.get("timezone"):
-        quotes = quotes.tz_localize("UTC").tz_convert(zone)
+    prices_by_time = values.transpose("time", "series").values
+    quotes = pd.DataFrame(prices_by_time, shown_times(values["time"]), values.indexes["series"])
+    quotes = quotes.rename_axis(index="time").sort_index()
     companies = set(hierarchy.bottoms)
     absent = [name for name in hierarchy.bottoms if name not in quotes]
     unused = [name for name in quotes if name not in companies]

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 from pandas.tseries.frequencies import to_offset
 
+from daskrecon.clock.zones import zoned
 from daskrecon.core.errors import InputError, listing, suggest, warn
 from daskrecon.core.limits import MAX_COUNT_MEAN
 from daskrecon.engine.activity import on_clock, only_bottoms
@@ -280,8 +281,7 @@ def _next_time(
 ) -> np.generic | None:
     if times.dtype.kind == "M":
         # Offsets such as "a business day" are meant in local time.
-        dates = pd.DatetimeIndex(times)
-        dates = dates.tz_localize("UTC").tz_convert(zone) if zone else dates
+        dates = zoned(times, zone)
         frequency = _regular_frequency(dates) if frequency is None else frequency
         return None if frequency is None else _next_date(dates[-1], frequency)
     if frequency is None:

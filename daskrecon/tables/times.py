@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from daskrecon.clock.zones import UNKNOWN, in_utc
 from daskrecon.core.errors import InputError
 from daskrecon.tables.cells import MISSING, parse_numbers
 from daskrecon.tables.options import TableOptions
-
-UNKNOWN = np.iinfo(np.int64).min  # NaT, as an integer
 
 _MONTH_NAMES = "january february march april may june july august september october november"
 _MONTHS = {
@@ -89,15 +88,15 @@ def in_zone(times: Times, place: Place, options: TableOptions) -> Times:
     """Put times that have no zone into the config's `timezone`, if it has one."""
     if not times.dated or times.zone or not options.timezone:
         return times
-    local = pd.DatetimeIndex(times.ticks.view("datetime64[ns]"))
-    zoned = local.tz_localize(options.timezone, ambiguous="NaT", nonexistent="NaT")
-    if (unclear := zoned.isna() & local.notna()).any():
+    ticks = in_utc(times.ticks, options.timezone, strict=True)
+    if (unclear := (ticks == UNKNOWN) & (times.ticks != UNKNOWN)).any():
         index = int(unclear.argmax())
         raise InputError(
-            f"{place(index)}: {local[index]} comes twice or never in {options.timezone}, as the "
-            "clocks change then. Write the times with their offset, as in 02:30+01:00."
+            f"{place(index)}: {pd.Timestamp(times.ticks[index])} comes twice or never in "
+            f"{options.timezone}, as the clocks change then. Write the times with their offset, as "
+            "in 02:30+01:00."
         )
-    return Times(zoned.asi8, True, options.timezone)
+    return Times(ticks, True, options.timezone)
 
 
 def _parse(texts: list[str], place: Place, decimal: str, options: TableOptions) -> Times:
