@@ -103,7 +103,7 @@ def _binomial_by_rejection(key: Key, trials: int, chance: float) -> int:
             return hits
 
 
-class Sampler(NamedTuple):
+class InverseCdf(NamedTuple):
     """An inverse CDF, with a guide table that says where to start looking."""
 
     cdf: np.ndarray
@@ -111,7 +111,7 @@ class Sampler(NamedTuple):
 
 
 @kernel
-def make_sampler(weights: np.ndarray, draws: int) -> Sampler:
+def make_sampler(weights: np.ndarray, draws: int) -> InverseCdf:
     cdf = np.empty(weights.size)
     total = 0.0
     for index in range(weights.size):
@@ -120,7 +120,7 @@ def make_sampler(weights: np.ndarray, draws: int) -> Sampler:
     # A fine guide saves mispredicted branches, but is worth building only for many draws.
     guide = np.empty(max(16, min(draws // 8, 16 * weights.size)), np.uint32)
     finish_cdf(cdf, guide)
-    return Sampler(cdf, guide)
+    return InverseCdf(cdf, guide)
 
 
 @inline_kernel
@@ -143,7 +143,7 @@ def finish_cdf(cdf: np.ndarray, guide: np.ndarray) -> None:
 
 
 @inline_kernel
-def invert(sampler: Sampler, u: float) -> int:
+def invert(sampler: InverseCdf, u: float) -> int:
     """The first index whose CDF exceeds u, for u in [0, 1)."""
     # Unsigned indices spare Numba's test for negative ones.
     index = np.uint64(sampler.guide[np.uint64(np.int64(u * sampler.guide.size))])
@@ -195,7 +195,7 @@ def fill_counts(key: Key, first: int, weights: np.ndarray, out: np.ndarray) -> N
 
 
 @kernel
-def _fill_small_counts(key: Key, first: int, sampler: Sampler, out: np.ndarray) -> None:
+def _fill_small_counts(key: Key, first: int, sampler: InverseCdf, out: np.ndarray) -> None:
     """For most draws, 8 random bits settle the count. The rest are finished afterwards."""
     settled, slots = np.empty(SLOTS, np.uint8), random_slots(key, out.size)
     settled.fill(UNSURE)

@@ -34,7 +34,7 @@ from daskrecon.distributions.forecasts import (
     replace,
     tilted,
 )
-from daskrecon.distributions.random import Sampler, finish_cdf, invert
+from daskrecon.distributions.random import InverseCdf, finish_cdf, invert
 from daskrecon.runtime.jit import inline_kernel, kernel
 
 # ---
@@ -256,7 +256,7 @@ def _fill(tables: QuantileTables, scores: np.ndarray, out: np.ndarray) -> None:
                     out[series, draw] = count
                     n_left += z[draw] >= last_step
             if n_left:
-                sampler = Sampler(
+                sampler = InverseCdf(
                     cdfs.values[cdfs.pointer[series] : cdfs.pointer[series + 1]],
                     guides[guide_pointer[series] : guide_pointer[series + 1]],
                 )

@@ -312,7 +312,7 @@ def without_negative_counts(batch: Batch) -> Batch:
 
 
 def add_observed(record: Record, observed: np.ndarray) -> None:
-    summary, pmf, draws = record.marginals.summary, record.marginals.pmf, record.joint.kept
+    summary, pmf, draws = record.marginals.summary, record.marginals.pmf, record.sink.kept
     summary[..., MEAN] += observed
     summary[..., QUANTILES:] += observed[..., None]
     draws += observed[..., None]

@@ -193,9 +193,8 @@ def _check_joint(block: Block, cells: Cells) -> None:
     """The bottoms of a reconciliation must have the same samples."""
     rows, series = np.divmod(cells.index, len(block.hierarchy.series))
     bottom = series >= len(block.hierarchy.uppers)
-    scattered = np.sin(1 + cells.labels)  # different sets of labels then have different sums
-    signature = cells.reduce(np.add, scattered)[bottom]
-    differs = (np.diff(rows[bottom]) == 0) & (np.diff(signature) != 0)
+    labels = np.array([own.tobytes() for own, _ in cells.entries()], object)[bottom]
+    differs = (np.diff(rows[bottom]) == 0) & (labels[1:] != labels[:-1])
     if differs.any():
         bad = differs.argmax()
         before, cell = cells.index[bottom][bad : bad + 2]

@@ -79,7 +79,7 @@ def draws_of_block(block: Block, resolved: ResolvedSettings, n: int) -> xr.DataA
 
     def draws(part: Block) -> Arrays:
         records = _run(part, resolved, np.zeros_like(part.actual), draws=n, keep_draws=True)
-        return _with_statuses([record.joint.kept for record in records], records)
+        return _with_statuses([record.sink.kept for record in records], records)
 
     return _labelled(block, resolved, draws, "sample", n)
 

@@ -25,7 +25,7 @@ def sparse_lu(matrix: sparse.sparray) -> Any:
     return splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
 
 
-class Rows(NamedTuple):
+class SparseRows(NamedTuple):
     """A sparse matrix in CSR form, for kernels. Its i-th row belongs to `target[i]`."""
 
     target: np.ndarray
@@ -34,14 +34,14 @@ class Rows(NamedTuple):
     weight: np.ndarray
 
     @classmethod
-    def of(cls, matrix: sparse.csr_array, target: np.ndarray | None = None) -> "Rows":
+    def of(cls, matrix: sparse.csr_array, target: np.ndarray | None = None) -> "SparseRows":
         target = np.arange(matrix.shape[0]) if target is None else target
         pointer, index = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
         return cls(target.astype(np.int64), pointer, index, matrix.data.astype(np.float64))
 
 
 @kernel
-def combine(rows: Rows, source: np.ndarray, out: np.ndarray, add: bool) -> None:
+def combine(rows: SparseRows, source: np.ndarray, out: np.ndarray, add: bool) -> None:
     """Set (or add to) each target's row of `out` its weighted sum of rows of `source`.
 
     The targets are taken in turn, so with `out` as `source` later ones see the earlier results.
@@ -66,9 +66,9 @@ def combine(rows: Rows, source: np.ndarray, out: np.ndarray, add: bool) -> None:
 
 
 class Factor(NamedTuple):
-    forward: Rows
+    forward: SparseRows
     inverse_pivots: np.ndarray  # 0 for a constraint that the earlier ones already settle
-    backward: Rows
+    backward: SparseRows
 
     def solve(self, gaps: np.ndarray) -> None:
         """Overwrite `gaps`, which is constraint × column, with λ."""
@@ -84,14 +84,17 @@ class Pattern:
         size, nonzero = constraints.shape[0], constraints.astype(bool)
         linked = sparse.csr_array(nonzero @ nonzero.T)
         self.order = _fill_reducing_order(linked)
-        pointer, columns = _lower_pattern(Rows.of(linked[self.order][:, self.order]))
+        pointer, columns = _lower_pattern(SparseRows.of(linked[self.order][:, self.order]))
         lower = sparse.csr_array((np.ones(columns.size), columns, pointer), (size, size))
         lower.sort_indices()
         self.constraints = constraints[self.order]
-        self.by_row, self.by_series = Rows.of(self.constraints), Rows.of(self.constraints.T.tocsr())
-        self._lower = Rows.of(lower)
+        self.by_row, self.by_series = (
+            SparseRows.of(self.constraints),
+            SparseRows.of(self.constraints.T.tocsr()),
+        )
+        self._lower = SparseRows.of(lower)
         lower.data = np.arange(1.0, lower.nnz + 1)
-        self._upper = Rows.of(lower.T.tocsr()[::-1], np.arange(size)[::-1])
+        self._upper = SparseRows.of(lower.T.tocsr()[::-1], np.arange(size)[::-1])
         self._entry_in_lower = self._upper.weight.astype(np.int64) - 1
 
     @cached_property
@@ -117,7 +120,7 @@ def _fill_reducing_order(linked: sparse.csr_array) -> np.ndarray:
 
 
 @kernel
-def _lower_pattern(linked: Rows) -> tuple[np.ndarray, np.ndarray]:
+def _lower_pattern(linked: SparseRows) -> tuple[np.ndarray, np.ndarray]:
     """Each row's columns in L: those on the way up the elimination tree from its links."""
     size = linked.target.size
     pointer, columns = np.zeros(size + 1, np.int64), np.empty(0, np.int64)
@@ -142,7 +145,7 @@ def _lower_pattern(linked: Rows) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def _refactorise(
-    by_row: Rows, by_series: Rows, lower: Rows, weights: np.ndarray
+    by_row: SparseRows, by_series: SparseRows, lower: SparseRows, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The entries of L below its diagonal, and 1/D, which is 0 for a redundant constraint."""
     size = by_row.target.size
@@ -191,7 +194,7 @@ def conditioned_variances(pattern: Pattern, factor: Factor, weights: np.ndarray)
 
 
 @kernel
-def _invert(columns: Rows, inverse_pivots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _invert(columns: SparseRows, inverse_pivots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """G⁻¹ below the diagonal and on it. `columns` holds those of −L, the last first."""
     size, pointer, rows, entries = (
         inverse_pivots.size,
@@ -223,7 +226,11 @@ def _invert(columns: Rows, inverse_pivots: np.ndarray) -> tuple[np.ndarray, np.n
 
 @kernel
 def _shares(
-    by_row: Rows, by_series: Rows, inverse: Rows, diagonal: np.ndarray, weights: np.ndarray
+    by_row: SparseRows,
+    by_series: SparseRows,
+    inverse: SparseRows,
+    diagonal: np.ndarray,
+    weights: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The terms w_b c_ib c_jb G⁻¹_ij of the bottoms b, summed for each bottom and each row i."""
     size = diagonal.size

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from daskrecon.linalg.covariance import Covariance
-from daskrecon.linalg.ldl import Pattern, Rows, combine, conditioned_variances, sparse_lu
+from daskrecon.linalg.ldl import Pattern, SparseRows, combine, conditioned_variances, sparse_lu
 from daskrecon.runtime.jit import kernel
 
 _RIDGE = 1e-12  # a variance this small, relative to its terms, counts as 0
@@ -137,7 +137,7 @@ class SparseGain:
 # That states the same constraints with far fewer terms: a fifth as many for the levels of M5.
 
 
-class Sums:
+class UpperSums:
     """The uppers chosen by a mask, each in terms of bottoms and of smaller chosen uppers."""
 
     def __init__(self, matrix: sparse.csr_array, chosen: np.ndarray) -> None:
@@ -145,9 +145,9 @@ class Sums:
         uppers = np.flatnonzero(chosen)
         self.uppers = uppers[np.argsort(np.diff(matrix.indptr)[uppers], kind="stable")]
         ordered = matrix[self.uppers]
-        self.above = Rows.of(ordered.T.tocsr())  # for each bottom, places in `uppers`
-        parts = _children(Rows.of(ordered, self.uppers), self.above, self.n_uppers)
-        self.rows = Rows(self.uppers, *parts)
+        self.above = SparseRows.of(ordered.T.tocsr())  # for each bottom, places in `uppers`
+        parts = _children(SparseRows.of(ordered, self.uppers), self.above, self.n_uppers)
+        self.rows = SparseRows(self.uppers, *parts)
 
     def add_up(self, values: np.ndarray) -> None:
         """Overwrite the chosen uppers in `values`, which is series × draw."""
@@ -190,7 +190,9 @@ class Sums:
 
 
 @kernel
-def _children(below: Rows, above: Rows, n_uppers: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _children(
+    below: SparseRows, above: SparseRows, n_uppers: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Cover each upper's bottoms greedily with the largest earlier uppers that fit inside it."""
     pointer = np.zeros(below.target.size + 1, np.int64)
     index, weight = np.empty(below.column.size, np.int64), np.empty(below.column.size)
@@ -235,10 +237,10 @@ Project = Callable[[np.ndarray], None]
 class Solver:
     """Projections onto the constraints of `sums`."""
 
-    def __init__(self, sums: Sums) -> None:
+    def __init__(self, sums: UpperSums) -> None:
         self.n_uppers, self.pattern = sums.n_uppers, Pattern(sums.constraints)
         by_bottom = self.pattern.constraints.T.tocsr()[self.n_uppers :]
-        self.by_bottom = Rows.of(by_bottom, np.arange(self.n_uppers, sums.n_series))
+        self.by_bottom = SparseRows.of(by_bottom, np.arange(self.n_uppers, sums.n_series))
 
     def diagonal(self, weights: np.ndarray) -> Project:
         """For W = diag(weights). A constraint whose series all have weight 0 is left as it is."""

@@ -14,7 +14,7 @@ from daskrecon.distributions.transforms import floor_at_zero
 from daskrecon.hierarchy.nesting import Nesting
 from daskrecon.linalg.covariance import CovarianceSource
 from daskrecon.methods.method import Method
-from daskrecon.scores.energy import usual_draws
+from daskrecon.scores.sink import usual_draws
 
 if TYPE_CHECKING:
     from daskrecon.engine.settings import Settings

@@ -12,7 +12,6 @@ from daskrecon.methods.counts.subtotal import ANY_COUNT, sum_leaves
 from daskrecon.methods.method import IndependentMethod, WarmUp
 from daskrecon.methods.unreconciled import choose, record_forecasts
 from daskrecon.runtime.jit import kernel
-from daskrecon.scores.energy import EnergyAccumulator, draw_batches, record_bottom_draws
 from daskrecon.scores.marginals import (
     MEAN,
     VARIANCE,
@@ -22,6 +21,7 @@ from daskrecon.scores.marginals import (
     record_sample,
 )
 from daskrecon.scores.record import Record
+from daskrecon.scores.sink import DrawSink, add_bottom_draws, tile_edges
 
 
 class BottomUp(IndependentMethod):
@@ -80,7 +80,7 @@ class BottomUp(IndependentMethod):
         for row in rows[~counts & ~gaussians]:
             _sum_samples(batch, row, child_key(keys[row], 0), marginals)
         marginals.summary[rows, :, MEAN], marginals.summary[rows, :, VARIANCE] = mean, variance
-        _draw(record.joint, forecasts, rows, keys)
+        _draw(record.sink, forecasts, rows, keys)
 
 
 def _samples(context: MethodContext) -> bool:
@@ -121,9 +121,9 @@ def _sum_samples(batch: Batch, row: int, key: Key, marginals: Marginals) -> None
 
 def _sum_joint_draws(batch: Batch, row: int, draws: np.ndarray, key: Key, record: Record) -> None:
     _record_sums(batch, row, batch.nesting.matrix @ draws, record.marginals)
-    if record.joint.wanted[row]:
-        chosen = choose(key, draws.shape[1], record.joint.n_draws)
-        record_bottom_draws(record.joint, row, 0, draws.take(chosen, axis=1))
+    if record.sink.wanted[row]:
+        chosen = choose(key, draws.shape[1], record.sink.n_draws)
+        add_bottom_draws(record.sink, row, 0, draws.take(chosen, axis=1))
 
 
 def _record_sums(batch: Batch, row: int, sums: np.ndarray, marginals: Marginals) -> None:
@@ -133,16 +133,14 @@ def _record_sums(batch: Batch, row: int, sums: np.ndarray, marginals: Marginals)
 
 
 @kernel
-def _draw(
-    joint: EnergyAccumulator, forecasts: Forecasts, rows: np.ndarray, keys: np.ndarray
-) -> None:
-    n_uppers = joint.sum_pointer.size - 1
+def _draw(sink: DrawSink, forecasts: Forecasts, rows: np.ndarray, keys: np.ndarray) -> None:
+    n_uppers = sink.sum_pointer.size - 1
     for row in rows:
-        edges = draw_batches(joint, row)
+        edges = tile_edges(sink, row)
         for batch in range(1, edges.size):
             key = substream(keys[row], batch)
             draws = np.empty((forecasts.kind.shape[1] - n_uppers, edges[batch] - edges[batch - 1]))
             for bottom in range(draws.shape[0]):
                 forecast = pick(forecasts, row, n_uppers + bottom)
                 fill_draws(forecast, substream(key, bottom), draws[bottom])
-            record_bottom_draws(joint, row, edges[batch - 1], draws)
+            add_bottom_draws(sink, row, edges[batch - 1], draws)

@@ -18,8 +18,8 @@ from daskrecon.methods.method import (
     WarmUp,
 )
 from daskrecon.runtime.jit import kernel
-from daskrecon.scores.energy import finish_tally, start_tally
 from daskrecon.scores.record import LOG_COHERENCE, STATUS, Record
+from daskrecon.scores.sink import close_tile, open_tile
 
 _INCOMPATIBLE = int(Status.incompatible)
 
@@ -71,7 +71,7 @@ def _reconcile(
     any_count: PackedPmfs,
     record: Record,
 ) -> None:
-    joint, no_leaves = record.joint, np.empty((0, 0))
+    sink, no_leaves = record.sink, np.empty((0, 0))
     for row in rows:
         nodes = on_nodes(tree, forecasts, row, True)
         compatible, up, pmfs = solve(tree, nodes, any_count)
@@ -80,7 +80,7 @@ def _reconcile(
             continue
         record.diagnostics[row, LOG_COHERENCE] = up.log_mass
         record_pmfs(record.marginals, row, tree.series, pmfs)
-        if joint.wanted[row]:
-            tally = start_tally(joint, row, 0, joint.n_draws)
-            draw_forest(tree, up.messages, keys[row], tally, no_leaves)
-            finish_tally(joint, tally)
+        if sink.wanted[row]:
+            tile = open_tile(sink, row, 0, sink.n_draws)
+            draw_forest(tree, up.messages, keys[row], tile, no_leaves)
+            close_tile(sink, tile)

@@ -13,9 +13,9 @@ from daskrecon.methods.batch import Batch, MethodContext
 from daskrecon.methods.keep import Keep, check_keep, kept_mask
 from daskrecon.methods.method import CovarianceMethod, WarmUp
 from daskrecon.methods.unreconciled import record_forecasts
-from daskrecon.scores.energy import needed_batches, record_bottom_draws
 from daskrecon.scores.marginals import MEAN, record_gaussians
 from daskrecon.scores.record import LOG_COHERENCE, N_RESIDUALS, STATUS, Record
+from daskrecon.scores.sink import add_bottom_draws, needed_tiles
 
 
 class Gaussian(CovarianceMethod):
@@ -100,9 +100,9 @@ def record_conditioned(
         marginals.summary[0, :, MEAN] = floored.mean  # so that they add up to the last bit
     else:
         record_gaussians(record.marginals, row, found.mean, found.variance)
-    for first, stop in needed_batches(record.joint, row):
+    for first, stop in needed_tiles(record.sink, row):
         draws = result.draw(child_key(key, first), stop - first)
-        record_bottom_draws(record.joint, row, first, np.ascontiguousarray(draws))
+        add_bottom_draws(record.sink, row, first, np.ascontiguousarray(draws))
 
 
 def projection_weights(

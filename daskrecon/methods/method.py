@@ -25,6 +25,10 @@ CONDITIONING_IS_TOO_SURE = (
 CONDITIONING_SHIFTS = "Forecasts that agree on {side} values make them likelier together."
 
 
+class Incompatible(Exception):
+    """The forecasts of one reconciliation rule each other out."""
+
+
 class WarmUp(NamedTuple):
     """A tiny made-up job, which is run so that the kernels it calls get compiled."""
 

@@ -28,9 +28,9 @@ from daskrecon.methods.batch import Batch, MethodContext
 from daskrecon.methods.method import Method, WarmUp
 from daskrecon.methods.unreconciled import choose, sample_size
 from daskrecon.runtime.jit import kernel
-from daskrecon.scores.energy import finish_tally, start_tally, tally_series
 from daskrecon.scores.marginals import MEAN, VARIANCE, record_forecast, record_sample
 from daskrecon.scores.record import N_RESIDUALS, Record
+from daskrecon.scores.sink import add_series, close_tile, open_tile
 
 
 class Proportions(Method):
@@ -134,15 +134,15 @@ class _Draws:
         self.forecasts, self.nonnegative = batch.floored.forecasts, batch.nonnegative
         self.row, self.key, self.kept, self.shares, self.out = row, key, kept, shares, record
         self.forest, self.summary = batch.nesting.forests[0], record.marginals.summary[row]
-        joint = record.joint
-        self.tally = start_tally(joint, row, 0, joint.n_draws) if joint.wanted[row] else None
-        self.size = max(sample_size(batch.samples, batch.nesting.n_series), joint.n_draws)
+        sink = record.sink
+        self.tile = open_tile(sink, row, 0, sink.n_draws) if sink.wanted[row] else None
+        self.size = max(sample_size(batch.samples, batch.nesting.n_series), sink.n_draws)
 
     def record(self) -> None:
         for root in self.forest.roots:
             self._sum(root)
-        if self.tally is not None:
-            finish_tally(self.out.joint, self.tally)
+        if self.tile is not None:
+            close_tile(self.out.sink, self.tile)
 
     def _sum(self, series: int) -> tuple[np.ndarray, bool]:
         """Record a series at or above the kept level. Return its draws, and if they are counts."""
@@ -155,7 +155,7 @@ class _Draws:
         record_sample(self.out.marginals, self.row, series, totals, counts)
         for moment in (MEAN, VARIANCE):
             self.summary[series, moment] = self.summary[children, moment].sum()
-        self._tally(series, totals)
+        self._hand_over(series, totals)
         return totals, counts
 
     def _keep(self, series: int) -> tuple[np.ndarray, bool]:
@@ -167,7 +167,7 @@ class _Draws:
         return draws, counts
 
     def _share_out(self, parent: int, totals: np.ndarray, counts: bool) -> None:
-        self._tally(parent, totals)
+        self._hand_over(parent, totals)
         if not (children := self.forest.children.get(parent)):
             return
         shares, key = self.shares.of(children, counts), child_key(self.key, 2 * parent + 1)
@@ -177,25 +177,25 @@ class _Draws:
             self.summary[child, MEAN] = share * self.summary[parent, MEAN]
             self._share_out(child, draws, counts)
 
-    def _tally(self, series: int, draws: np.ndarray) -> None:
-        if self.tally is not None:
-            tally_series(self.tally, series, draws[: self.tally.to_actual.size])
+    def _hand_over(self, series: int, draws: np.ndarray) -> None:
+        if self.tile is not None:
+            add_series(self.tile, series, draws[: self.tile.size])
 
 
 # ---
 # Each child's share of its parent, and how uncertain that is.
 
 
-class Shares(NamedTuple):
+class ChildShares(NamedTuple):
     """Of one parent's children. A child's share is its random weight over the sum of all."""
 
     mean: np.ndarray  # these add up to 1
     variance: np.ndarray  # of the weights; for counts, only what a multinomial does not explain
 
 
-def _even(size: int) -> Shares:
+def _even(size: int) -> ChildShares:
     """With nothing to go by, every split is equally likely."""
-    return Shares(np.full(size, 1 / size), np.full(size, 1 / size**2))
+    return ChildShares(np.full(size, 1 / size), np.full(size, 1 / size**2))
 
 
 class ForecastShares:
@@ -210,14 +210,14 @@ class ForecastShares:
                 self.mean[upper] = self.mean[children].sum()
                 self.variance[upper] = self.variance[children].sum()
 
-    def of(self, children: list[int], counts: bool) -> Shares:
+    def of(self, children: list[int], counts: bool) -> ChildShares:
         mean, variance = self.mean[children], self.variance[children]
         if counts or self.nonnegative:
             mean = np.maximum(mean, 0.0)
         if counts:
             variance = np.maximum(variance - mean, 0.0)
         total = mean.sum()
-        return Shares(mean / total, variance / total**2) if total else _even(mean.size)
+        return ChildShares(mean / total, variance / total**2) if total else _even(mean.size)
 
 
 class HistoricalShares:
@@ -238,7 +238,7 @@ class HistoricalShares:
         self.weight, self.values = hierarchy.aggregate(weight), hierarchy.aggregate(filled)
         self.observed = hierarchy._count_members(~np.isnan(past)) > 0
 
-    def of(self, children: list[int], counts: bool) -> Shares:
+    def of(self, children: list[int], counts: bool) -> ChildShares:
         weight, values = self.weight[children], self.values[:, children]
         if counts or self.nonnegative:
             weight = np.maximum(weight, 0.0)
@@ -256,7 +256,9 @@ class HistoricalShares:
         # Dividing by the sum of the weights takes about `share` of a weight's variance away.
         scale = scale * np.where((share > 0) & (share < 1), 1 - share, 1.0)
         known = (n > 1) & (scale > 0)
-        return Shares(share, np.divide(np.maximum(squares, 0), scale, out=share**2, where=known))
+        return ChildShares(
+            share, np.divide(np.maximum(squares, 0), scale, out=share**2, where=known)
+        )
 
 
 def _weigh(past: np.ndarray, mean_of_ratios: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -293,7 +295,7 @@ _CLOSE_ENOUGH = 1e-4  # the relative error in the pool's mean shares
 
 
 def split(
-    key: Key, totals: np.ndarray, shares: Shares, counts: bool, nonnegative: bool
+    key: Key, totals: np.ndarray, shares: ChildShares, counts: bool, nonnegative: bool
 ) -> Iterator[np.ndarray]:
     """Each child's draws in turn. Counts are multinomial, given their shares."""
     size = max(_SHARE_CELLS // shares.mean.size, _FEWEST_SHARES)
@@ -309,7 +311,7 @@ def split(
         yield _take_binomial(child_key(key, 2 + child), left, chances, picks)
 
 
-def _gamma_shares(key: Key, shares: Shares, size: int) -> np.ndarray:
+def _gamma_shares(key: Key, shares: ChildShares, size: int) -> np.ndarray:
     """Child × draw: gamma weights over their sum, scaled until the mean shares are right."""
     mean, variance = shares
     shape = np.divide(mean**2, variance, out=np.full(mean.size, np.inf), where=variance > 0)
@@ -329,7 +331,7 @@ def _gamma_shares(key: Key, shares: Shares, size: int) -> np.ndarray:
     return weights / weights.sum(axis=0)
 
 
-def _normal_shares(key: Key, shares: Shares, size: int) -> np.ndarray:
+def _normal_shares(key: Key, shares: ChildShares, size: int) -> np.ndarray:
     """Child × draw, for shares that can be negative: normal weights, given that they sum to 1."""
     mean, variance = shares
     noise = np.empty((mean.size, size))

@@ -22,9 +22,9 @@ from daskrecon.linalg.covariance import Covariance, correlation, fill_gaps
 from daskrecon.methods.batch import Batch, MethodContext
 from daskrecon.methods.gaussian import low_rank_seconds, record_conditioned, weights_without_spread
 from daskrecon.methods.method import Method
-from daskrecon.scores.energy import needed_batches, record_bottom_draws
 from daskrecon.scores.marginals import CRPS, PIT, QUANTILES, VARIANCE, Marginals, record_gaussians
 from daskrecon.scores.record import LOG_COHERENCE, N_RESIDUALS, STATUS, Record
+from daskrecon.scores.sink import add_bottom_draws, needed_tiles
 
 
 class StudentT(Method):
@@ -112,13 +112,13 @@ def _record(found: Conditioned, posterior: Posterior, row: int, key: Key, record
     record_students(record.marginals, row, found.mean, scale, freedom)
 
     bottoms = slice(found.sums.n_uppers, None)
-    for first, stop in needed_batches(record.joint, row):
+    for first, stop in needed_tiles(record.sink, row):
         batch_key, levels = child_key(key, first), np.empty(stop - first)
         fill_uniform(child_key(batch_key, 0), levels)
         draws = found.errors(child_key(batch_key, 1), levels.size)[bottoms]
         draws *= np.sqrt(widening / (2 * gammaincinv(freedom / 2, levels)))  # one χ² for all series
         draws += found.mean[bottoms, None]
-        record_bottom_draws(record.joint, row, first, draws)
+        add_bottom_draws(record.sink, row, first, draws)
 
 
 # ---

@@ -10,67 +10,67 @@ from daskrecon.distributions.random import Key, child_key, fill_uniform, substre
 from daskrecon.hierarchy.nesting import Nesting
 from daskrecon.methods.batch import Batch
 from daskrecon.runtime.jit import kernel
-from daskrecon.scores.energy import (
-    EnergyAccumulator,
-    Tallies,
-    Tally,
-    draw_batches,
-    finish_tally,
+from daskrecon.scores.marginals import Marginals, record_continuous, record_count, record_sample
+from daskrecon.scores.record import Record
+from daskrecon.scores.sink import (
+    DrawSink,
+    PilotTiles,
+    Tile,
+    add_bottom_draws,
+    add_series,
+    close_tile,
     has_pilot,
     key_of,
     may_stop_early,
-    needed_batches,
-    record_bottom_draws,
-    start_tally,
-    tally_series,
+    needed_tiles,
+    open_tile,
+    tile_edges,
 )
-from daskrecon.scores.marginals import Marginals, record_continuous, record_count, record_sample
-from daskrecon.scores.record import Record
 
 _SMALL_SHARE = 0.03  # the series that only the pilot draws hold this much of the variance
 
 
 def run(batch: Batch, keys: np.ndarray, record: Record) -> None:
     batch = batch.floored
-    forecasts, joint = batch.forecasts, record.joint
+    forecasts, sink = batch.forecasts, record.sink
     record_forecasts(record.marginals, forecasts, np.arange(keys.size), 0)
-    rows = batch.rows[joint.wanted[batch.rows]]
+    rows = batch.rows[sink.wanted[batch.rows]]
     n_uppers, series = batch.nesting.n_uppers, np.arange(batch.nesting.n_series)
     # Tabulating a count again for each small batch would cost more than it saves.
     tabulated = is_count(forecasts.kind).any()
-    if batch.joint_draws is None and may_stop_early(joint) and not tabulated:
+    if batch.joint_draws is None and may_stop_early(sink) and not tabulated:
         for row in rows:
-            for first, stop in needed_batches(joint, row):
-                tally = start_tally(joint, row, first, stop - first)
-                _draw_series(tally, forecasts, child_key(keys[row], first), series)
-                finish_tally(joint, tally)
+            for first, stop in needed_tiles(sink, row):
+                tile = open_tile(sink, row, first, stop - first)
+                _draw_series(tile, forecasts, child_key(keys[row], first), series)
+                close_tile(sink, tile)
         return
-    if batch.joint_draws is None and has_pilot(joint, series.size):
+    if batch.joint_draws is None and has_pilot(sink, series.size):
         for row in rows:
-            _draw_with_pilot(batch, row, keys[row], joint)
+            _draw_with_pilot(batch, row, keys[row], sink)
         return
     if batch.joint_draws is None:
-        _draw_rows(joint, forecasts, keys, rows, series)
+        _draw_rows(sink, forecasts, keys, rows, series)
         return
     for row in rows:
-        tally = start_tally(joint, row, 0, joint.n_draws)
-        _draw_series(tally, forecasts, keys[row], series[:n_uppers])
+        tile = open_tile(sink, row, 0, sink.n_draws)
+        _draw_series(tile, forecasts, keys[row], series[:n_uppers])
         draws = batch.joint_draws(row)
-        chosen = choose(child_key(keys[row], n_uppers), draws.shape[1], joint.n_draws)
+        chosen = choose(child_key(keys[row], n_uppers), draws.shape[1], sink.n_draws)
         for bottom, values in enumerate(draws):
-            tally_series(tally, n_uppers + bottom, values[chosen])
-        finish_tally(joint, tally)
+            add_series(tile, n_uppers + bottom, values[chosen])
+        close_tile(sink, tile)
 
 
-def _draw_with_pilot(batch: Batch, row: int, key: Key, joint: EnergyAccumulator) -> None:
+def _draw_with_pilot(batch: Batch, row: int, key: Key, sink: DrawSink) -> None:
     variance = np.nan_to_num(batch.moments[1][row])
     order = np.argsort(variance, kind="stable")
     n_small = int(np.searchsorted(np.cumsum(variance[order]), _SMALL_SHARE * variance.sum()))
     small, large = np.sort(order[:n_small]), np.sort(order[n_small:])
-    tallies = Tallies(joint, row, n_small)
-    for tally in tallies.parts:
-        _draw_series(tally, batch.forecasts, key_of(tally, key), large)
-    tallies.finish(lambda tally: _draw_series(tally, batch.forecasts, key_of(tally, key), small))
+    tiles = PilotTiles(sink, row, n_small)
+    for tile in tiles.parts:
+        _draw_series(tile, batch.forecasts, key_of(tile, key), large)
+    tiles.finish(lambda tile: _draw_series(tile, batch.forecasts, key_of(tile, key), small))
 
 
 def choose(key: Key, among: int, size: int) -> np.ndarray:
@@ -111,24 +111,24 @@ def _record_others(
 
 @kernel
 def _draw_rows(
-    joint: EnergyAccumulator,
+    sink: DrawSink,
     forecasts: Forecasts,
     keys: np.ndarray,
     rows: np.ndarray,
     series: np.ndarray,
 ) -> None:
     for row in rows:
-        tally = start_tally(joint, row, 0, joint.n_draws)
-        _draw_series(tally, forecasts, keys[row], series)
-        finish_tally(joint, tally)
+        tile = open_tile(sink, row, 0, sink.n_draws)
+        _draw_series(tile, forecasts, keys[row], series)
+        close_tile(sink, tile)
 
 
 @kernel
-def _draw_series(tally: Tally, forecasts: Forecasts, key: Key, chosen: np.ndarray) -> None:
-    draws = np.empty(tally.to_actual.size)
+def _draw_series(tile: Tile, forecasts: Forecasts, key: Key, chosen: np.ndarray) -> None:
+    draws = np.empty(tile.size)
     for series in chosen:
-        fill_draws(pick(forecasts, tally.row, series), substream(key, series), draws)
-        tally_series(tally, series, draws)
+        fill_draws(pick(forecasts, tile.row, series), substream(key, series), draws)
+        add_series(tile, series, draws)
 
 
 # ---
@@ -153,5 +153,5 @@ def record_joint_sample(
     bottoms = draw(child_key(key, 0), size)
     for series, values in enumerate([*(nesting.matrix @ bottoms), *bottoms]):
         record_sample(record.marginals, row, series, values, whole[series])
-    for first, stop in pairwise(draw_batches(record.joint, row)):
-        record_bottom_draws(record.joint, row, first, draw(child_key(key, 1 + first), stop - first))
+    for first, stop in pairwise(tile_edges(record.sink, row)):
+        add_bottom_draws(record.sink, row, first, draw(child_key(key, 1 + first), stop - first))

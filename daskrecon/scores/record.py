@@ -9,9 +9,9 @@ from scipy.special import ndtri
 
 from daskrecon.core.flags import Status
 from daskrecon.hierarchy import Hierarchy
-from daskrecon.scores.energy import EnergyAccumulator
 from daskrecon.scores.marginals import AT_ACTUAL, CRPS, MEAN, PIT, QUANTILES, VARIANCE, Marginals
 from daskrecon.scores.measures import MEASURES, SCORES, Predictions, effect_on_means, skill
+from daskrecon.scores.sink import DrawSink
 
 if TYPE_CHECKING:
     from daskrecon.engine.settings import Settings
@@ -28,7 +28,7 @@ class Record(NamedTuple):
     """
 
     marginals: Marginals
-    joint: EnergyAccumulator
+    sink: DrawSink
     diagnostics: np.ndarray  # reconciliation × the names above
 
     def of_rows(self, rows: slice) -> "Record":
@@ -38,8 +38,8 @@ class Record(NamedTuple):
             return part._replace(**{name: getattr(part, name)[rows] for name in names})
 
         marginals = cut(self.marginals, "actual", "summary", "pmf")
-        joint = cut(self.joint, "wanted", "actual", "energy", "kept")
-        return Record(marginals, joint, self.diagnostics[rows])
+        sink = cut(self.sink, "wanted", "actual", "energy", "kept")
+        return Record(marginals, sink, self.diagnostics[rows])
 
 
 def new_record(
@@ -59,7 +59,7 @@ def new_record(
     marginals = Marginals(
         levels, ndtri(levels), actual, unknown(QUANTILES + levels.size), unknown(counts)
     )
-    joint = EnergyAccumulator(
+    sink = DrawSink(
         draws,
         ~np.isnan(actual).any(axis=1) & (draws > 0),
         actual,
@@ -72,7 +72,7 @@ def new_record(
     )
     diagnostics = np.full((len(actual), len(DIAGNOSTICS)), np.nan)
     diagnostics[:, STATUS] = Status.missing_forecast
-    return Record(marginals, joint, diagnostics)
+    return Record(marginals, sink, diagnostics)
 
 
 # ---
@@ -123,7 +123,7 @@ def score(
         lower=lower,
         upper=upper,
         betas=np.array(settings.energy_betas),
-        sampled_energy=np.stack([record.joint.energy for record in records]),
+        sampled_energy=np.stack([record.sink.energy for record in records]),
         crps=summary[..., CRPS],
         pit=summary[..., PIT],
         actual_probability=summary[..., AT_ACTUAL],

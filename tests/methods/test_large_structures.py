@@ -12,7 +12,7 @@ import daskrecon as dr
 from daskrecon.hierarchy.nesting import Nesting
 from daskrecon.linalg import conditioning, ldl
 from daskrecon.linalg.conditioning import Constraints
-from daskrecon.scores import energy
+from daskrecon.scores import sink
 from tests.methods.test_gaussian import base_covariance, closed_form, crossed, random_base
 
 
@@ -75,11 +75,11 @@ def test_the_energy_score_stops_early_only_when_it_is_precise(monkeypatch):
         result = dr.reconcile(base, hierarchy, methods=["gaussian"], energy_samples=draws)
         return result.energy_score.sel(beta=1, time=0).values
 
-    truth, made, tally = scores(20_000), [], energy.record_bottom_draws
-    monkeypatch.setattr(energy, "_VERY_MANY_SERIES", 0)
+    truth, made, tile = scores(20_000), [], sink.add_bottom_draws
+    monkeypatch.setattr(sink, "_VERY_MANY_SERIES", 0)
     monkeypatch.setattr(
-        "daskrecon.methods.gaussian.record_bottom_draws",
-        lambda *given: (made.append(given[-1].shape[1]), tally(*given)),
+        "daskrecon.methods.gaussian.add_bottom_draws",
+        lambda *given: (made.append(given[-1].shape[1]), tile(*given)),
     )
     np.testing.assert_allclose(scores(2000), truth, rtol=4.5 * 0.25 / np.sqrt(2000))
     assert 128 <= sum(made) < 1000

@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import stats
 
 import daskrecon as dr
-from daskrecon.scores import energy
+from daskrecon.scores import sink
 from tests.builders import assert_within_errors
 
 N_ITEMS, N_TIMES, DRAWS = 600, 60, 2000
@@ -16,13 +16,13 @@ SHOP = dr.Hierarchy.from_edges([("total", item) for item in ITEMS])
 
 @pytest.fixture
 def verdicts(monkeypatch):
-    found, decide = [], energy.Tallies._pilot_is_enough
+    found, decide = [], sink.PilotTiles._pilot_is_enough
 
     def recording(*given):
         found.append(decide(*given))
         return found[-1]
 
-    monkeypatch.setattr(energy.Tallies, "_pilot_is_enough", recording)
+    monkeypatch.setattr(sink.PilotTiles, "_pilot_is_enough", recording)
     return found
 
 

@@ -21,7 +21,7 @@ from daskrecon.distributions.random import (
 )
 from daskrecon.hierarchy.nesting import NONE, Tree
 from daskrecon.runtime.jit import inline_kernel, kernel, vector_kernel
-from daskrecon.scores.energy import Tally, tally_series
+from daskrecon.scores.sink import Tile, add_series
 
 _TABLE_CELLS_A_DRAW = 12  # beyond this, rejection is cheaper than a CDF for each total
 _DRAWS_A_GUIDE = 12  # a total gets a table of slots only if it should have about this many draws
@@ -45,16 +45,14 @@ def one_pass(messages: PackedPmfs, draws: int) -> Passes:
 
 
 @kernel
-def draw_forest(
-    tree: Tree, messages: PackedPmfs, key: Key, tally: Tally, leaves: np.ndarray
-) -> None:
-    """Tally the draws of every series. They are also left in `leaves`, if that has rows."""
-    passes = one_pass(messages, tally.to_actual.size)
+def draw_forest(tree: Tree, messages: PackedPmfs, key: Key, tile: Tile, leaves: np.ndarray) -> None:
+    """Add every series' draws to the tile. They are also left in `leaves`, if that has rows."""
+    passes = one_pass(messages, tile.size)
     for root in tree.roots:
-        totals, pmf = np.empty(tally.to_actual.size), take(messages, root)
+        totals, pmf = np.empty(tile.size), take(messages, root)
         fill_counts(substream(key, tree.left.size + root), pmf.first, pmf.values, totals)
-        tally_series(tally, tree.series[root], totals)
-        draw_below(tree, root, totals, passes, key, tally, leaves)
+        add_series(tile, tree.series[root], totals)
+        draw_below(tree, root, totals, passes, key, tile, leaves)
 
 
 @kernel
@@ -64,7 +62,7 @@ def draw_below(
     totals: np.ndarray,
     passes: Passes,
     key: Key,
-    tally: Tally,
+    tile: Tile,
     leaves: np.ndarray,
 ) -> None:
     """Split `totals`, sorted by pass, among the series below `top`. It is overwritten."""
@@ -76,7 +74,7 @@ def draw_below(
         if node != top and tree.series[node] != NONE:
             for draw in range(unsorted.size):
                 unsorted[passes.order[draw]] = draws[draw]
-            tally_series(tally, tree.series[node], unsorted if unsorted.size else draws)
+            add_series(tile, tree.series[node], unsorted if unsorted.size else draws)
         left, right = tree.left[node], tree.right[node]
         if left == NONE:
             for draw in range(draws.size if leaves.size else 0):

@@ -33,8 +33,8 @@ from daskrecon.methods.counts.messages import (
 from daskrecon.methods.counts.spectrum import TAIL, NotSmooth, Spectrum, TailedPmfs, tilted_leaves
 from daskrecon.methods.counts.splitting import Passes, draw_below
 from daskrecon.runtime.jit import kernel
-from daskrecon.scores.energy import Tally, tally_series
 from daskrecon.scores.marginals import histogram
+from daskrecon.scores.sink import Tile, add_series
 
 ANY_COUNT = pack_in_python([])
 NO_LEAVES = np.empty((0, 0))
@@ -65,23 +65,23 @@ class Shares:
     def tree(self) -> Tree:
         return self.group.tree
 
-    def draw(self, totals: np.ndarray, key: Key, tally: Tally) -> None:
-        """Tally joint draws of the series below the root."""
+    def draw(self, totals: np.ndarray, key: Key, tile: Tile) -> None:
+        """Add joint draws of the series below the root to the tile."""
         if self.passes:
-            self._split(totals, key, tally, NO_LEAVES)
+            self._split(totals, key, tile, NO_LEAVES)
             return
         group, leaves = self.group, np.empty((self.group.n_wide, totals.size))
         left = wide.draw_leaves(self.tree, group.nodes, child_key(key, 0), totals, leaves)
         if left.size:
             shares = group.share(histogram(totals[left]), by_tree=True)
             assert shares is not None, "these totals have been shared out once already"
-            # The tree's draws are tallied with the others below, so this tally is thrown away.
-            unused = Tally(0, 0, tally.actual, NO_LEAVES, *np.zeros((2, left.size)))
+            # The tree's draws are added with the others below, so this tile is thrown away.
+            unused = Tile(0, 0, left.size, tile.actual, NO_LEAVES, *np.zeros((2, left.size)))
             left, rest = left[shares._by_pass(totals[left])], np.empty((len(leaves), left.size))
             shares._split(totals[left], child_key(key, 1), unused, rest)
             leaves[:, left] = rest
         for series, draws in zip(self.tree.series[: len(leaves)], leaves, strict=True):
-            tally_series(tally, series, draws)
+            add_series(tile, series, draws)
 
     def _owners(self, totals: np.ndarray) -> np.ndarray:
         return self.owner.values[totals.astype(np.int64) - self.owner.first]
@@ -89,13 +89,13 @@ class Shares:
     def _by_pass(self, totals: np.ndarray) -> np.ndarray:
         return np.argsort(self._owners(totals), kind="stable")
 
-    def _split(self, totals: np.ndarray, key: Key, tally: Tally, leaves: np.ndarray) -> None:
+    def _split(self, totals: np.ndarray, key: Key, tile: Tile, leaves: np.ndarray) -> None:
         """Down the tree. `leaves`, if it has rows, gets the draws in the order of their passes."""
         used, sizes = np.unique(self._owners(totals), return_counts=True)
         order, messages = self._by_pass(totals), join_packs([self.passes[i] for i in used])
         edges = np.concatenate([[0], np.cumsum(sizes)])
         passes = Passes(messages, edges, order if used.size > 1 else order[:0])
-        draw_below(self.tree, self.tree.roots[0], totals[order], passes, key, tally, leaves)
+        draw_below(self.tree, self.tree.roots[0], totals[order], passes, key, tile, leaves)
 
 
 class _TreePass:

@@ -24,9 +24,9 @@ from daskrecon.methods.counts.messages import (
 )
 from daskrecon.methods.counts.spectrum import TAIL, NotSmooth, Spectrum, TailedPmfs, tilted_leaves
 from daskrecon.runtime.jit import kernel
-from daskrecon.scores.energy import finish_tally, start_tally, tally_series
 from daskrecon.scores.marginals import record_pmf
 from daskrecon.scores.record import LOG_COHERENCE, Record
+from daskrecon.scores.sink import add_series, close_tile, open_tile
 
 FEWEST_WIDE, _WIDE_VARIANCE = 10, 64.0
 _MOST_LEAVES = 400  # about 1 / √leaves of the draws are accepted
@@ -73,8 +73,8 @@ def condition(tree: Tree, nodes: Forecasts, row: int, key: Key, record: Record) 
     if not 4 * (spectrum.error * factor.sum() + cut * own.peak) <= TOLERANCE * mass or not mass:
         return False
 
-    joint = record.joint
-    if joint.wanted[row]:  # the leaves less the upper must add up to 0
+    sink = record.sink
+    if sink.wanted[row]:  # the leaves less the upper must add up to 0
         negated = pack_in_python(
             [TruncatedPmf(1 - first - factor.size, factor[::-1] / factor.sum())]
         )
@@ -82,15 +82,15 @@ def condition(tree: Tree, nodes: Forecasts, row: int, key: Key, record: Record) 
         parts = TailedPmfs(
             join_packs([heads, negated]), np.append(decay, 0.0), np.append(n_tail, 0)
         )
-        draws = np.empty((n_leaves + 1, joint.n_draws))
-        wanted, zeros = np.arange(joint.n_draws), np.zeros(joint.n_draws)
+        draws = np.empty((n_leaves + 1, sink.n_draws))
+        wanted, zeros = np.arange(sink.n_draws), np.zeros(sink.n_draws)
         if draw_parts(key, parts, mass / factor.sum(), zeros, wanted, draws).size:
             return False
         draws[-1] *= -1
-        tally = start_tally(joint, row, 0, joint.n_draws)
+        tile = open_tile(sink, row, 0, sink.n_draws)
         for series, values in zip([*tree.series[:n_leaves], tree.series[-1]], draws, strict=True):
-            tally_series(tally, series, values)
-        finish_tally(joint, tally)
+            add_series(tile, series, values)
+        close_tile(sink, tile)
     record.diagnostics[row, LOG_COHERENCE] = log_scale + own.log_scale + math.log(mass)
     record_pmf(record.marginals, row, tree.series[-1], TruncatedPmf(first, totals))
     record_pmfs(record.marginals, row, tree.series[:n_leaves], spectrum.parts_given(own.pmf))

@@ -44,9 +44,9 @@ from daskrecon.methods.method import (
     WarmUp,
 )
 from daskrecon.methods.unreconciled import choose
-from daskrecon.scores.energy import Tallies, Tally, key_of, own_draws, record_bottom_draws
 from daskrecon.scores.marginals import Marginals, histogram, record_sample
 from daskrecon.scores.record import ESS, LOG_COHERENCE, N_RESIDUALS, STATUS, Record
+from daskrecon.scores.sink import PilotTiles, Tile, add_bottom_draws, key_of, own_draws
 
 
 class Importance(CovarianceMethod):
@@ -221,18 +221,18 @@ class Atom:
             yield bottom, draws
 
     def record(
-        self, picks: np.ndarray, marginals: Marginals, chosen: np.ndarray, tallies: Tallies
+        self, picks: np.ndarray, marginals: Marginals, chosen: np.ndarray, tiles: PilotTiles
     ) -> None:
-        """Record the bottoms in the particles `picks`, and tally the `chosen` ones of those.
+        """Record the bottoms in the particles `picks`, and hand over the `chosen` of those.
 
-        The counts that share a total are left for `draw_shares` to tally.
+        The counts that share a total are left for `draw_shares`.
         """
         just_one = self.counts is None and self.alone.size == 1
         for bottom, draws in [(self.alone[0], self.sums)] if just_one else self._draws_alone():
             kept = draws[picks]
             whole = bool(is_count(self.forecasts.kind[self.row, bottom]))
             record_sample(marginals, self.row, bottom, kept, whole)
-            tallies.add(bottom, kept[chosen])
+            tiles.add(bottom, kept[chosen])
         if self.counts is None:
             return
         totals = (self._count_totals(self.counts) if self.alone.size else self.sums).take(picks)
@@ -241,10 +241,10 @@ class Atom:
         record_pmfs(marginals, self.row, shares.tree.series, shares.pmfs)
         self.shared = shares, totals[chosen]
 
-    def draw_shares(self, tally: Tally) -> None:
+    def draw_shares(self, tile: Tile) -> None:
         if self.shared:
             shares, totals = self.shared
-            shares.draw(totals[own_draws(tally)], key_of(tally, child_key(self.key, 1)), tally)
+            shares.draw(totals[own_draws(tile)], key_of(tile, child_key(self.key, 1)), tile)
 
 
 # ---
@@ -319,20 +319,20 @@ class Particles:
         self.ess = min(self.ess, samples)
 
         n_shared = nesting.n_bottoms - sum(atom.alone.size for atom in atoms)
-        tallies = Tallies(record.joint, row, n_shared)
-        chosen = choose(self._key(2, 0), samples, record.joint.n_draws)
+        tiles = PilotTiles(record.sink, row, n_shared)
+        chosen = choose(self._key(2, 0), samples, record.sink.n_draws)
         for upper in range(nesting.n_uppers):
             sums = _sum_of(upper, matrix, values)
             record_sample(record.marginals, row, upper, sums, self.whole[upper])
-            tallies.add(upper, sums[chosen])
+            tiles.add(upper, sums[chosen])
         for atom, picked in zip(atoms, picks, strict=True):
-            atom.record(picked, record.marginals, chosen, tallies)
+            atom.record(picked, record.marginals, chosen, tiles)
 
-        def draw_shares(tally: Tally) -> None:
+        def draw_shares(tile: Tile) -> None:
             for atom in atoms:
-                atom.draw_shares(tally)
+                atom.draw_shares(tile)
 
-        tallies.finish(draw_shares)
+        tiles.finish(draw_shares)
 
     def _resample_nested(self, atoms: list[Atom]) -> tuple[list[np.ndarray], np.ndarray]:
         """Resample by the nested uppers. Return each atom's particles, and the other uppers."""
@@ -368,9 +368,9 @@ class Particles:
         picks = self._weigh_jointly(uppers, self.nesting.matrix, draws)
         for series, values in enumerate([*sums, *draws]):
             record_sample(record.marginals, self.row, series, values[picks], self.whole[series])
-        if record.joint.wanted[self.row]:
-            chosen = picks[choose(self._key(2, 0), picks.size, record.joint.n_draws)]
-            record_bottom_draws(record.joint, self.row, 0, draws.take(chosen, axis=1))
+        if record.sink.wanted[self.row]:
+            chosen = picks[choose(self._key(2, 0), picks.size, record.sink.n_draws)]
+            add_bottom_draws(record.sink, self.row, 0, draws.take(chosen, axis=1))
 
     def _weigh(self, upper: int, sums: np.ndarray, logs: bool) -> tuple[np.ndarray, float]:
         forecast = pick(self.forecasts, self.row, upper)._replace(b=self.sigma[upper])

@@ -27,9 +27,9 @@ from daskrecon.distributions.random import (
     uniform,
 )
 from daskrecon.runtime.jit import kernel
-from daskrecon.scores.energy import EnergyAccumulator, finish_tally, start_tally, tally_series
 from daskrecon.scores.marginals import record_pmf
 from daskrecon.scores.record import ESS, LOG_COHERENCE, STATUS, Record
+from daskrecon.scores.sink import DrawSink, add_series, close_tile, open_tile
 
 LEAST_ESS = 200
 LEAST_ESS_SHARE = 0.01
@@ -171,8 +171,8 @@ def reconcile(
             diagnostics[STATUS] = _LOW_ESS
 
         ends = resample(substream(keys[row], n_bottoms), masses, samples)
-        if record.joint.wanted[row]:
-            _draw(record.joint, row, substream(keys[row], n_bottoms + 1), groups, pmfs, ends)
+        if record.sink.wanted[row]:
+            _draw(record.sink, row, substream(keys[row], n_bottoms + 1), groups, pmfs, ends)
         counted = _count_copies(ends, totals, least, weights.size)
         record_pmf(record.marginals, row, 0, TruncatedPmf(first + least, counted))
         for bottom in range(n_bottoms - 1, -1, -1):
@@ -256,15 +256,15 @@ def _count_copies(ends: np.ndarray, values: np.ndarray, least: int, size: int) -
 
 @kernel
 def _draw(
-    joint: EnergyAccumulator,
+    sink: DrawSink,
     row: int,
     key: Key,
     groups: Groups,
     pmfs: list[TruncatedPmf],
     ends: np.ndarray,
 ) -> None:
-    tally = start_tally(joint, row, 0, joint.n_draws)
-    chosen = _choose_groups(key, ends, joint.n_draws)
+    tile = open_tile(sink, row, 0, sink.n_draws)
+    chosen = _choose_groups(key, ends, sink.n_draws)
     by_bottom, sums = np.empty((len(pmfs), chosen.size)), np.zeros(chosen.size)
     for bottom in range(len(pmfs) - 1, -1, -1):
         parents, places, draws = groups.parent[bottom], groups.place[bottom], by_bottom[bottom]
@@ -274,10 +274,10 @@ def _draw(
             chosen[draw] = parents[chosen[draw]]
         for draw in range(draws.size):
             sums[draw] += draws[draw]
-    tally_series(tally, 0, sums)
+    add_series(tile, 0, sums)
     for bottom in range(len(pmfs) - 1, -1, -1):
-        tally_series(tally, 1 + bottom, by_bottom[bottom])
-    finish_tally(joint, tally)
+        add_series(tile, 1 + bottom, by_bottom[bottom])
+    close_tile(sink, tile)
 
 
 @kernel

@@ -18,8 +18,8 @@ from daskrecon.methods.batch import Batch, MethodContext
 from daskrecon.methods.importance import is_impossible
 from daskrecon.methods.importance.weighting import LEAST_ESS
 from daskrecon.methods.mcmc.chain import (
+    ChainSetup,
     Membership,
-    Sampler,
     Target,
     advance,
     bottom_cdfs,
@@ -34,9 +34,9 @@ from daskrecon.methods.method import (
     WarmUp,
 )
 from daskrecon.runtime.jit import vector_kernel
-from daskrecon.scores.energy import finish_tally, start_tally, tally_series
 from daskrecon.scores.marginals import record_sample
 from daskrecon.scores.record import ESS, STATUS, Record
+from daskrecon.scores.sink import add_draws
 
 _LEAST_ESS_SHARE = 0.25  # of the draws, where they are too few to reach LEAST_ESS
 
@@ -73,7 +73,7 @@ class Mcmc(IndependentMethod):
         both_ways = sparse.block_array([[None, matrix], [matrix.T, None]], format="csr")
         links = Membership(both_ways.indptr.astype(np.int64), both_ways.indices.astype(np.int64))
         # Draws that the user is given are all new. The energy score may use some twice.
-        draws = max(self.draws, record.joint.kept.shape[2])
+        draws = max(self.draws, record.sink.kept.shape[2])
         for row in batch.rows.tolist():
             target, values, ess = tabulate(batch.nesting, batch.weighing, row), np.empty(0), 0.0
             if np.isfinite(target.peak).all():
@@ -92,14 +92,11 @@ class Mcmc(IndependentMethod):
 def _record(values: np.ndarray, row: int, key: Key, record: Record) -> None:
     for series, draws in enumerate(values):
         record_sample(record.marginals, row, series, draws, True)
-    joint = record.joint
-    if joint.wanted[row]:
+    sink = record.sink
+    if sink.wanted[row]:
         order = np.arange(values.shape[1], dtype=np.int32)
         shuffle(key, order)  # the energy score pairs neighbours, which must be independent
-        chosen, tally = np.resize(order, joint.n_draws), start_tally(joint, row, 0, joint.n_draws)
-        for series, draws in enumerate(values):
-            tally_series(tally, series, draws[chosen])
-        finish_tally(joint, tally)
+        add_draws(sink, row, 0, values.take(np.resize(order, sink.n_draws), axis=1))
 
 
 def _ranges_conflict(batch: Batch, row: int) -> bool:
@@ -153,21 +150,21 @@ class Ensemble:
             precision = np.where(forecasts.kind[row] == MISSING, 0.0, 1 / variance)
         moves = find_moves(self._next_key(), links, precision, n_uppers)
         schedule, cdfs = np.arange(moves.scale.size), bottom_cdfs(forecasts, row, n_uppers)
-        self.sampler = Sampler(forecasts, row, target, moves, schedule, cdfs)
+        self.setup = ChainSetup(forecasts, row, target, moves, schedule, cdfs)
         self.slope = _FIRST_SLOPE
 
         # Each chain starts at its own draw from the bottoms' base forecasts.
         starts = np.empty((self.nesting.n_bottoms, CHAINS))
         fill_uniform(self._next_key(), starts.reshape(-1))
         for bottom, levels in enumerate(starts):
-            first, cdf = take(self.sampler.cdfs, bottom)
+            first, cdf = take(self.setup.cdfs, bottom)
             levels[:] = first + cdf.searchsorted(levels * cdf[-1])
         self.counts = self.nesting.hierarchy.aggregate(starts.T).astype(np.int64, order="C")
 
     def warm_up(self) -> bool:
         """Whether the chains found states that every forecast allows."""
         for finished in range(1, _MOST_ROUNDS + 1):
-            soften(self.sampler.target, self.nesting.n_uppers, self.slope)
+            soften(self.setup.target, self.nesting.n_uppers, self.slope)
             kept = self._tune(_WARM_UP_SWEEPS) / (CHAINS * _WARM_UP_SWEEPS)
             if finished == _MOST_ROUNDS or (kept >= _KEPT_SHARE and finished >= _FEWEST_ROUNDS):
                 break
@@ -180,7 +177,7 @@ class Ensemble:
 
         If that is low the chains run again, with more proposals for the series that mixed slowly.
         """
-        moves, n_uppers = self.sampler.moves, self.nesting.n_uppers
+        moves, n_uppers = self.setup.moves, self.nesting.n_uppers
         length, n_moves = 2 * math.ceil(draws / (2 * CHAINS)), max(moves.scale.size, 1)
         thin = min(math.ceil(_FEWEST_STEPS / n_moves), 10)
         longest = min(max(_MOST_STEPS, 4 * n_moves), _MOST_STEPS_A_MOVE * n_moves) / thin
@@ -197,7 +194,7 @@ class Ensemble:
                 break
             repeats *= self._extra_effort(values, np.clip(_MARGIN * wanted / ess, 1, 12))[leads]
             repeats = np.maximum(repeats * min(longest / repeats.sum(), 1), 1)
-            self.sampler = self.sampler._replace(schedule=_interleaved(np.rint(repeats)))
+            self.setup = self.setup._replace(schedule=_interleaved(np.rint(repeats)))
         return values, float(ess.min())
 
     def _extra_effort(self, values: np.ndarray, shortfall: np.ndarray) -> np.ndarray:
@@ -212,7 +209,7 @@ class Ensemble:
 
     def _tune(self, sweeps: int) -> int:
         return sum(
-            advance(self.sampler, self.slope, self._next_key(), counts, sweeps, 0, _NO_DRAWS)
+            advance(self.setup, self.slope, self._next_key(), counts, sweeps, 0, _NO_DRAWS)
             for counts in self.counts
         )
 
@@ -221,7 +218,7 @@ class Ensemble:
         chains, sweeps = [np.empty((self.nesting.n_bottoms, 0))], _PATIENCE * length * thin
         for counts in self.counts:
             out = np.empty((length, self.nesting.n_bottoms))
-            kept = advance(self.sampler, self.slope, self._next_key(), counts, sweeps, thin, out)
+            kept = advance(self.setup, self.slope, self._next_key(), counts, sweeps, thin, out)
             if kept == length * thin:
                 chains.append(out.T)
         bottoms = np.ascontiguousarray(np.hstack(chains))

@@ -271,7 +271,7 @@ _SWAP = 8  # two bottoms trade values, as when either could take an extreme tota
 _GROW, _SHRINK = 1.1, 0.94  # these balance when 39% of steps are accepted
 
 
-class Sampler(NamedTuple):
+class ChainSetup(NamedTuple):
     """What the chains of one reconciliation share."""
 
     forecasts: Forecasts
@@ -284,7 +284,7 @@ class Sampler(NamedTuple):
 
 @kernel
 def advance(
-    sampler: Sampler,
+    setup: ChainSetup,
     slope: float,
     key: Key,
     counts: np.ndarray,
@@ -297,7 +297,7 @@ def advance(
     Every `thin`-th kept state fills a row of `out`, draw × bottom, and the chain stops when that is
     full. If `thin` is 0, nothing is stored, and the moves' scales are tuned.
     """
-    forecasts, row, target, moves, schedule, cdfs = sampler
+    forecasts, row, target, moves, schedule, cdfs = setup
     pointer, shift, log_q, low = target.pointer, target.shift, target.log_q, target.low
     entries, series_of, change, scale = moves
     cdf_first, cdf_pointer, cdf = cdfs
@@ -306,7 +306,7 @@ def advance(
     now = np.zeros(counts.size)  # each series' log q
     for series in range(counts.size):
         places[series] = counts[series] + shift[series]
-    _excess(sampler, slope, places, counts.size, now)
+    _excess(setup, slope, places, counts.size, now)
 
     kept = 0
     for sweep in range(sweeps):
@@ -366,7 +366,7 @@ def advance(
             if thin == 0 and kind >= _SWAP:
                 scale[move] = max(scale[move] * (_GROW if accepted else _SHRINK), 1.0)
 
-        excess = _excess(sampler, slope, places, n_uppers, now)
+        excess = _excess(setup, slope, places, n_uppers, now)
         if uniform(stream, 2 * schedule.size) < math.exp(-excess):
             kept += 1
             if thin and kept % thin == 0:
@@ -381,11 +381,11 @@ def advance(
 
 @kernel
 def _excess(
-    sampler: Sampler, slope: float, places: np.ndarray, stop: int, log_q: np.ndarray
+    setup: ChainSetup, slope: float, places: np.ndarray, stop: int, log_q: np.ndarray
 ) -> float:
     """Fill in log q for the series before `stop`, and return the sum of their log(q / p)."""
-    forecasts, row, target = sampler.forecasts, sampler.row, sampler.target
-    n_uppers, excess = places.size - sampler.cdfs.first.size, 0.0
+    forecasts, row, target = setup.forecasts, setup.row, setup.target
+    n_uppers, excess = places.size - setup.cdfs.first.size, 0.0
     for series in range(stop):
         place = places[series]
         if target.pointer[series] <= place < target.pointer[series + 1]:

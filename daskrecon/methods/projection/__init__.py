@@ -25,11 +25,11 @@ from daskrecon.linalg.sparse import Project
 from daskrecon.methods.batch import Batch, MethodContext
 from daskrecon.methods.gaussian import Gaussian
 from daskrecon.methods.keep import Keep, check_keep, kept_mask
-from daskrecon.methods.method import Method, WarmUp
+from daskrecon.methods.method import Incompatible, Method, WarmUp
 from daskrecon.methods.projection import dependence
 from daskrecon.methods.projection.dependence import History
-from daskrecon.methods.projection.sampler import Draw, Incompatible, Sampler, restore
-from daskrecon.methods.projection.weights import Base, Structure, auto_weights, diagonal_weights
+from daskrecon.methods.projection.sampler import Draw, Sampler, restore
+from daskrecon.methods.projection.weights import Base, Solvers, auto_weights, diagonal_weights
 from daskrecon.methods.unreconciled import choose
 from daskrecon.scores.marginals import MEAN, record_forecast
 from daskrecon.scores.record import DROPPED_MASS, N_RESIDUALS, STATUS, Record
@@ -127,7 +127,7 @@ _SHRUNK = Gaussian(name="gaussian", label="gaussian", covariance="shrink")
 
 
 def reconcile_rows(method: Projection, batch: Batch, keys: np.ndarray, record: Record) -> None:
-    structure, kept = Structure(batch.nesting), kept_mask(method.keep, batch.nesting.hierarchy)
+    structure, kept = Solvers(batch.nesting), kept_mask(method.keep, batch.nesting.hierarchy)
     histories: dict[int, History] = {}
     for row in batch.rows.tolist():
         source, history = batch.covariance_source(row), None
@@ -144,10 +144,10 @@ def reconcile_rows(method: Projection, batch: Batch, keys: np.ndarray, record: R
             _reconcile(method, batch, row, base, history, keys[row], record)
         except Incompatible:
             record.diagnostics[row, STATUS] = Status.incompatible
-            record.joint.energy[row] = record.joint.kept[row] = np.nan
+            record.sink.energy[row] = record.sink.kept[row] = np.nan
 
 
-def _base(structure: Structure, batch: Batch, row: int, kept: np.ndarray) -> Base:
+def _base(structure: Solvers, batch: Batch, row: int, kept: np.ndarray) -> Base:
     mean, variance = (moment[row] for moment in batch.moments)
     present = ~np.isnan(mean)
     return Base(
@@ -175,7 +175,7 @@ def _reconcile(
     if method.weights != "bottom_up" and _rules_out_a_certain_sum(batch, row, base):
         raise Incompatible
     tables = QuantileTables.of(batch.forecasts, row)
-    sampling = record.joint.kept.size > 0  # the caller wants independent draws, and no marginals
+    sampling = record.sink.kept.size > 0  # the caller wants independent draws, and no marginals
     if batch.joint_draws is None:
         n_draws = method.draws
         draw = _from_scores(tables, _scores(method, base, history), mirrored=not sampling)

@@ -9,13 +9,14 @@ from scipy import sparse
 
 from daskrecon.distributions.counts import PackedPmfs, TruncatedPmf, take
 from daskrecon.distributions.random import Key, child_key, fill_uniform, substream, uniform
-from daskrecon.linalg.ldl import Rows
+from daskrecon.linalg.ldl import SparseRows
 from daskrecon.linalg.sparse import Project
+from daskrecon.methods.method import Incompatible
 from daskrecon.methods.projection.weights import Base
 from daskrecon.runtime.jit import kernel
-from daskrecon.scores.energy import EnergyAccumulator, finish_tally, start_tally, tally_series
 from daskrecon.scores.marginals import Marginals, record_pmf, record_sample
 from daskrecon.scores.record import Record
+from daskrecon.scores.sink import add_draws
 
 # ---
 # Reducing tiles of draws to each series' summary. Small counts are kept only as histograms.
@@ -92,17 +93,6 @@ def _record_histograms(
         record_pmf(marginals, row, binned[place], TruncatedPmf(0, counts[:size].astype(np.float64)))
 
 
-@kernel
-def record_joint(
-    joint: EnergyAccumulator, row: int, first: int, values: np.ndarray, size: int
-) -> None:
-    """Add the first `size` draws of a tile to the energy score, as the draws from `first` on."""
-    tally = start_tally(joint, row, first, size)
-    for series in range(len(values)):
-        tally_series(tally, series, values[series][:size])
-    finish_tally(joint, tally)
-
-
 # ---
 # Making projected draws non-negative and whole, without moving the series that are held.
 
@@ -114,7 +104,7 @@ _ROUNDING_GAP = 1e-13  # a gap this small, relative to the terms of its sum, is 
 class Limits(NamedTuple):
     """What a draw must satisfy. The masks have an entry for each series."""
 
-    sums: Rows  # the held uppers in terms of their children, then uppers that may not be negative
+    sums: SparseRows  # the held uppers by their children, then uppers that may not be negative
     n_held: int
     free: np.ndarray  # the bottoms that may move
     floored: np.ndarray  # the series that may not be negative
@@ -218,10 +208,6 @@ _MET = 1e-10  # the gap that a held upper may keep, relative to the terms of its
 _MOST_UNMET = 0.05  # the share of draws in which kept series may contradict each other
 
 
-class Incompatible(Exception):
-    """No draw can meet the pins or stay above 0, or too few can meet the kept series."""
-
-
 class Sampler:
     def __init__(self, base: Base, project: Project, nonnegative: bool) -> None:
         structure, n_uppers = base.structure, base.structure.n_uppers
@@ -253,7 +239,7 @@ class Sampler:
         held = structure.sums(self.base.held)
         padding = sparse.csr_array((self.signed.size, structure.n_uppers))
         signed = sparse.hstack([padding, structure.matrix[self.signed]])
-        sums = Rows.of(
+        sums = SparseRows.of(
             sparse.vstack([held.matrix, signed], format="csr"), np.append(held.uppers, self.signed)
         )
         return Limits(sums, held.uppers.size, free, self.floored, self.base.whole)
@@ -300,30 +286,30 @@ class Sampler:
 
     def run(self, draw: Draw, key: Key, n_draws: int, record: Record, row: int) -> int:
         """Record `n_draws` draws' marginals, and the joint draws wanted. Return the number made."""
-        base, joint = self.base, record.joint
-        n_joint = joint.n_draws if joint.wanted[row] else 0
+        base, sink = self.base, record.sink
+        n_wanted = sink.n_draws if sink.wanted[row] else 0
         own = base.mean + 8 * base.sigma
         summed = base.structure.summed(np.abs(base.mean))
         summed += 8 * np.sqrt(base.structure.summed(base.sigma**2, squared=True))
         marginals = MarginalDraws(base.whole, 1.25 * np.maximum(own, summed) + 16, n_draws)
-        for first, stop in _tiles(base.sigma.size, n_draws, n_joint):
+        for first, stop in _tiles(base.sigma.size, n_draws, n_wanted):
             values = draw(child_key(key, 2 * first), first, stop - first)
             self.reconcile(values, child_key(key, 2 * first + 1))
-            if self.n_unmet > _MOST_UNMET * max(n_draws, n_joint):
+            if self.n_unmet > _MOST_UNMET * max(n_draws, n_wanted):
                 raise Incompatible
             if first < n_draws:
                 marginals.add(values)
-            if first < n_joint:
-                record_joint(joint, row, first, values, min(stop, n_joint) - first)
+            if first < n_wanted:
+                add_draws(sink, row, first, values[:, : n_wanted - first])
         if n_draws:
             marginals.record(record.marginals, row)
-        return max(n_draws, n_joint)
+        return max(n_draws, n_wanted)
 
 
-def _tiles(n_series: int, n_draws: int, n_joint: int) -> Iterator[tuple[int, int]]:
+def _tiles(n_series: int, n_draws: int, n_wanted: int) -> Iterator[tuple[int, int]]:
     """Even stretches of the draws, and then of any further ones that the energy score needs."""
     widest = max(_TILE_CELLS // n_series, _NARROWEST_TILE)
-    for start, stop in ((0, n_draws), (n_draws, n_joint)):
+    for start, stop in ((0, n_draws), (n_draws, n_wanted)):
         if stop > start:
             n_tiles, pairs = -(-(stop - start) // widest), (stop - start) // 2
             edges = [start + 2 * (pairs * tile // n_tiles) for tile in range(n_tiles)]

@@ -6,13 +6,13 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from daskrecon.hierarchy.nesting import Nesting
-from daskrecon.linalg.sparse import Solver, Sums
+from daskrecon.linalg.sparse import Solver, UpperSums
 
 # ---
 # What projection works out once for a hierarchy, and once for each reconciliation.
 
 
-class Structure:
+class Solvers:
     """A hierarchy's sums and solvers, for whichever uppers a reconciliation uses."""
 
     def __init__(self, nesting: Nesting) -> None:
@@ -21,14 +21,14 @@ class Structure:
         self.whole_weights = self._uppers_with(self.matrix.data % 1 != 0) == 0
         self.signed = self._uppers_with(self.matrix.data < 0) > 0
         self.has_bottoms = not nesting.hierarchy._arbitrary_bottoms
-        self._sums = lru_cache(8)(lambda mask: Sums(self.matrix, np.frombuffer(mask, bool)))
+        self._sums = lru_cache(8)(lambda mask: UpperSums(self.matrix, np.frombuffer(mask, bool)))
         self._solver = lru_cache(8)(lambda mask: Solver(self._sums(mask)))
         self.all = self.sums(np.ones(self.n_uppers, bool))
 
     def _uppers_with(self, entries: np.ndarray) -> np.ndarray:
         return np.diff(np.append(0, np.cumsum(entries))[self.matrix.indptr])
 
-    def sums(self, chosen: np.ndarray) -> Sums:
+    def sums(self, chosen: np.ndarray) -> UpperSums:
         return self._sums(chosen[: self.n_uppers].tobytes())
 
     def solver(self, chosen: np.ndarray) -> Solver:
@@ -44,7 +44,7 @@ class Structure:
 class Base:
     """The base forecasts of one reconciliation. Each array has an entry for each series."""
 
-    structure: Structure
+    structure: Solvers
     present: np.ndarray
     mean: np.ndarray  # 0 where there is no forecast, as is sigma
     sigma: np.ndarray

@@ -11,10 +11,9 @@ import numpy as np
 from daskrecon.core.flags import Status
 from daskrecon.distributions.forecasts import GAUSSIAN, MISSING, NBINOM, Forecast, is_count, replace
 from daskrecon.methods.batch import Batch, MethodContext
-from daskrecon.methods.method import CovarianceMethod, WarmUp
+from daskrecon.methods.method import CovarianceMethod, Incompatible, WarmUp
 from daskrecon.methods.top_down.sharing import (
     Frontier,
-    Incompatible,
     share_continuous,
     share_counts,
 )

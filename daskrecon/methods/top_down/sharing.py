@@ -27,16 +27,8 @@ from daskrecon.methods.counts.messages import on_nodes, record_pmfs, solve
 from daskrecon.methods.counts.splitting import draw_forest
 from daskrecon.methods.counts.subtotal import ANY_COUNT, Shares, Subtotal
 from daskrecon.methods.gaussian import projection_weights
-from daskrecon.methods.method import CovarianceMethod
+from daskrecon.methods.method import CovarianceMethod, Incompatible
 from daskrecon.methods.unreconciled import record_joint_sample, sample_size
-from daskrecon.scores.energy import (
-    Tallies,
-    Tally,
-    draw_batches,
-    key_of,
-    record_bottom_draws,
-    tally_series,
-)
 from daskrecon.scores.marginals import (
     MEAN,
     QUANTILES,
@@ -45,6 +37,14 @@ from daskrecon.scores.marginals import (
     record_sample,
 )
 from daskrecon.scores.record import DROPPED_MASS, N_RESIDUALS, Record
+from daskrecon.scores.sink import (
+    PilotTiles,
+    Tile,
+    add_bottom_draws,
+    add_series,
+    key_of,
+    tile_edges,
+)
 
 # ---
 # The first step of `top_down`: the uppers, reconciled among themselves only.
@@ -53,10 +53,6 @@ from daskrecon.scores.record import DROPPED_MASS, N_RESIDUALS, Record
 # If more of a total's probability lies to one side of all that its bottoms can reach, what is
 # left is no longer that total's forecast.
 MOST_OUT_OF_RANGE = 0.9
-
-
-class Incompatible(Exception):
-    """The forecasts of this reconciliation rule each other out."""
 
 
 @dataclass(frozen=True)
@@ -146,17 +142,16 @@ def share_counts(
         record_pmfs(record.marginals, row, shared.tree.series, shared.pmfs)
     record.diagnostics[row, DROPPED_MASS] = first_step.dropped
     first_step.record(child_key(key, 0), record)
-    tallies = Tallies(record.joint, row, batch.nesting.n_bottoms)
+    tiles = PilotTiles(record.sink, row, batch.nesting.n_bottoms)
     drawn = {
-        tally.first: first_step.draw(child_key(key_of(tally, key), 1), tally)
-        for tally in tallies.parts
+        tile.first: first_step.draw(child_key(key_of(tile, key), 1), tile) for tile in tiles.parts
     }
 
-    def draw_shares(tally: Tally) -> None:
-        for leaf, (shared, totals) in enumerate(zip(shares, drawn[tally.first], strict=True)):
-            shared.draw(totals, child_key(key_of(tally, key), 2 + leaf), tally)
+    def draw_shares(tile: Tile) -> None:
+        for leaf, (shared, totals) in enumerate(zip(shares, drawn[tile.first], strict=True)):
+            shared.draw(totals, child_key(key_of(tile, key), 2 + leaf), tile)
 
-    tallies.finish(draw_shares)
+    tiles.finish(draw_shares)
 
 
 def _reachable(group: Subtotal, totals: TruncatedPmf) -> np.ndarray:
@@ -217,9 +212,9 @@ class _CountUppers:
         series = np.where(self.tree.left == NONE, NONE, self.tree.series)
         record_pmfs(record.marginals, self.row, series, self.pmfs)
 
-    def draw(self, key: Key, tally: Tally) -> np.ndarray:
-        leaves = np.empty((self.n_leaves, tally.to_actual.size))
-        draw_forest(self.tree, self.up.messages, key, tally, leaves)
+    def draw(self, key: Key, tile: Tile) -> np.ndarray:
+        leaves = np.empty((self.n_leaves, tile.size))
+        draw_forest(self.tree, self.up.messages, key, tile, leaves)
         return leaves
 
 
@@ -268,11 +263,11 @@ class _GaussianUppers:
             record_sample(record.marginals, self.row, upper, draws, True)
         summary[frontier.above, MEAN] = frontier.sums.matrix @ summary[frontier.leaves, MEAN]
 
-    def draw(self, key: Key, tally: Tally) -> np.ndarray:
-        frontier, leaves = self.frontier, self._leaves(key, tally.to_actual.size)
+    def draw(self, key: Key, tile: Tile) -> np.ndarray:
+        frontier, leaves = self.frontier, self._leaves(key, tile.size)
         series = np.concatenate([frontier.above, frontier.leaves])
         for index, draws in zip(series, [*(frontier.sums.matrix @ leaves), *leaves], strict=True):
-            tally_series(tally, index, draws)
+            add_series(tile, index, draws)
         return leaves
 
 
@@ -347,13 +342,13 @@ class _LinearSteps:
         variance += self.sum_variance * np.maximum(1 - share, 0)
         variance[self.first_step] = found.variance
         record_gaussians(record.marginals, self.row, self.mean, variance)
-        for first, stop in pairwise(draw_batches(record.joint, self.row)):
+        for first, stop in pairwise(tile_edges(record.sink, self.row)):
             batch_key = child_key(key, first)
             draws = np.empty((self.batch.nesting.n_bottoms, stop - first))
             fill_normal(child_key(batch_key, 0), 0.0, 1.0, draws.reshape(-1))
             draws = self.own_mean[bottoms, None] + np.sqrt(self.own_variance[bottoms, None]) * draws
             totals = found.draw(child_key(batch_key, 1), stop - first)
-            record_bottom_draws(record.joint, self.row, first, self._shared_out(totals, draws))
+            add_bottom_draws(record.sink, self.row, first, self._shared_out(totals, draws))
 
     def record_draws(self, key: Key, record: Record) -> None:
         batch, row, leaves = self.batch, self.row, self.frontier.leaves
