@@ -51,7 +51,9 @@ def zoned(times: np.ndarray, zone: str | None) -> Any:
 
 def as_stored(index: pd.DatetimeIndex) -> tuple[np.ndarray, dict[str, str]]:
     """The values and the attributes of a coordinate with these times."""
-    return index.as_unit("ns").values, {"timezone": str(index.tz)} if index.tz else {}
+    if index.tz is None:
+        return index.as_unit("ns").to_numpy(), {}
+    return index.tz_convert(None).as_unit("ns").to_numpy(), {"timezone": str(index.tz)}
 
 
 def shown_times(time: xr.DataArray) -> pd.Index:
