@@ -65,7 +65,7 @@ COMMANDS = {
     "demo": "--output --workers",
     "events": "prices --groups --output --window --percentile --set",
     "explain": "store --time --output --series --method --horizon --where --storage-option",
-    "export": f"store file --layout --origin {FILTERS}",
+    "export": f"store file --layout --origin --whole {FILTERS}",
     "prepare": "config --set --workers --scheduler --output --overwrite",
     "report": f"store --output {FILTERS}",
     "run": "config --set --workers --scheduler --output --overwrite --dry-run --strict",

@@ -89,12 +89,15 @@ def summary(
     "libraries or a forecast hub take them.",
 )
 @click.option("--origin", metavar="T", help="Only the forecasts that were made at this time.")
+@click.option("--whole", is_flag=True, help="Round the means to whole numbers that still add up.")
 @_filter_options()
-def export(store: str, file: str, layout: str, origin: str | None, **filters: Any) -> None:
+def export(
+    store: str, file: str, layout: str, origin: str | None, whole: bool, **filters: Any
+) -> None:
     """Write the results as a table to a .csv, .csv.gz or .parquet FILE."""
     from daskrecon.report.export import export as write
 
-    rows = write(store, file, _filters(**filters), layout, origin)
+    rows = write(store, file, _filters(**filters), layout, origin, whole)
     click.echo(f"Wrote {rows:,} rows to {file}", err=True)
 
 

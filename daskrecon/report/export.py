@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import chain
 
 import pandas as pd
 import pyarrow as pa
 
 from daskrecon.core.errors import InputError, suggest, without_secrets
-from daskrecon.report.export_layouts import LAYOUTS, ExportLayout
+from daskrecon.report.export_layouts import LAYOUTS, ExportLayout, with_hub_types
 from daskrecon.report.export_rows import Request, with_pandas_types
 from daskrecon.report.results import Filters, Source, open_results
 from daskrecon.tables.writing import existing_columns, write_table
@@ -69,9 +70,17 @@ def export(
     filters: Filters | None = None,
     layout: str = "results",
     origin: str | None = None,
+    whole: bool = False,
 ) -> int:
     """Write the results as CSV or Parquet, and return the number of rows."""
-    tables = _layout(layout).tables(_request(source, filters or Filters(), layout, origin))
+    if whole and layout not in ("forecasts", "nixtla"):
+        raise InputError(
+            f"--whole: does not apply to the layout {layout}. Use --layout forecasts or nixtla."
+        )
+    request = replace(_request(source, filters or Filters(), layout, origin), whole_means=whole)
+    tables = _layout(layout).tables(request)
+    if layout == "hub" and os.fspath(path).lower().endswith(".parquet"):
+        tables = map(with_hub_types, tables)
     first, written = next(tables), 0
     _refuse_to_replace(path, first.column_names)
 

@@ -12,7 +12,7 @@ import xarray as xr
 from daskrecon.clock.zones import shown_times
 from daskrecon.core.errors import InputError, listing, warn
 from daskrecon.datasets.schema import RESULT_VARIABLES
-from daskrecon.report.export_rows import Columns, Request, RowLabels, free_column
+from daskrecon.report.export_rows import Columns, Request, RowLabels, free_column, whole_numbers
 from daskrecon.report.selected_forecast import Recomputed
 from daskrecon.tables.vocabulary import fold
 
@@ -170,6 +170,8 @@ def _intervals(levels: np.ndarray) -> dict[str, int]:
 
 
 _LOST_MASS = 1e-6
+# The 23 levels of the CDC's hubs, for files that came with samples alone.
+_CDC_LEVELS = (0.01, 0.025, *(step / 20 for step in range(1, 20)), 0.975, 0.99)
 
 
 def _hub_tables(request: Request) -> Iterator[pa.Table]:
@@ -182,26 +184,37 @@ def _hub_tables(request: Request) -> Iterator[pa.Table]:
             "are unknown. Use the layout forecasts."
         )
     several_models = request.results.dataset.sizes.get("model", 1) > 1
-    header = list(source.hub)
+    # A hub knows a file's model by its name, and refuses the column.
+    header = [name for name in source.hub if several_models or fold(name) != "model_id"]
     if several_models and source.columns.get("model", "model") not in header:
         header.insert(0, "model_id")
+    # Hubs take samples only beside quantiles.
+    kinds = ["quantile", "sample"] if source.output_type == "sample" else [source.output_type or ""]
+    counts = source.output_type not in ("mean", "pmf") and _are_counts(request)
     rounds, negative, unknown = set(), 0, []
-    for block in request.blocks(["forecast_quantile"], copies=_entries(request)):
-        entries, values = _output(request, block, label)
+    copies = sum(_entries(request, kind) for kind in kinds)
+    for block in request.blocks(["forecast_quantile"], copies=copies):
         wanted = request.labels.flat(block, request.wanted(block))
-        rows, at = np.nonzero(wanted[:, None] & ~np.isnan(values))
         labels = request.labels.of(block)
-        found = {name: column.take(rows) for name, column in _tasks(request, block, labels).items()}
-        found |= {name: pa.repeat(text, rows.size) for name, text in source.constants.items()}
-        found = {fold(name): column for name, column in found.items()} | {
-            fold("output_type"): pa.repeat(source.output_type, rows.size),
-            fold("output_type_id"): pa.array(entries, from_pandas=True).take(at),
-            fold("value"): pa.array(values[rows, at]),
-        }
-        unknown = [name for name in header if fold(name) not in found]
-        rounds.update(pc.unique(labels["origin"].take(rows)).to_pylist())
-        negative += int((values[rows, at] < 0).sum())
-        yield pa.table({name: found[fold(name)] for name in header if name not in unknown})
+        tasks = _tasks(request, block, labels)
+        for kind in kinds:
+            entries, output = _output(request, block, label, kind)
+            output = _whole(request, output, kind) if counts else output
+            values = output.transpose(*request.labels.dims, ...).values.reshape(-1, entries.size)
+            rows, at = np.nonzero(wanted[:, None] & ~np.isnan(values))
+            ids = pa.array(entries, from_pandas=True)
+            ids = ids.cast(pa.string()) if len(kinds) > 1 else ids
+            found = {name: column.take(rows) for name, column in tasks.items()}
+            found |= {name: pa.repeat(text, rows.size) for name, text in source.constants.items()}
+            found = {fold(name): column for name, column in found.items()} | {
+                fold("output_type"): pa.repeat(kind, rows.size),
+                fold("output_type_id"): ids.take(at),
+                fold("value"): pa.array(values[rows, at]),
+            }
+            unknown = [name for name in header if fold(name) not in found]
+            rounds.update(pc.unique(labels["origin"].take(rows)).to_pylist())
+            negative += int((values[rows, at] < 0).sum())
+            yield pa.table({name: found[fold(name)] for name in header if name not in unknown})
     _warn_if_unfit(len(rounds), several_models, negative, unknown)
 
 
@@ -230,31 +243,33 @@ def _tasks(request: Request, block: xr.Dataset, labels: Columns) -> Columns:
     return {source.columns.get(name, name): column for name, column in (tasks | labels).items()}
 
 
-def _entries(request: Request) -> int:
+def _entries(request: Request, kind: str) -> int:
     """The most rows that one forecast takes."""
     source, sizes = request.labels.source, request.results.given.sizes
-    if source.output_type == "quantile":
-        return len(source.hub_levels)
-    if source.output_type in ("mean", "median"):
+    if kind == "quantile":
+        return len(source.hub_levels or _CDC_LEVELS)
+    if kind in ("mean", "median"):
         return 1
-    if source.output_type == "sample":
+    if kind == "sample":
         return sizes.get("sample", 1)
     given = request.results.given
     return 1 + int(next((given[name].max() for name in ("count", "pmf_count") if name in given), 0))
 
 
-def _output(request: Request, block: xr.Dataset, label: str) -> tuple[np.ndarray, np.ndarray]:
-    """Each `output_type_id`, and the values as row × id."""
-    source, n = request.labels.source, _entries(request)
-    if source.output_type == "mean":
+def _output(
+    request: Request, block: xr.Dataset, label: str, kind: str
+) -> tuple[np.ndarray, xr.DataArray]:
+    """Each `output_type_id`, and the values, with a last dimension for the ids."""
+    source, n = request.labels.source, _entries(request, kind)
+    if kind == "mean":
         entries, values = np.full(1, np.nan), block["forecast_mean"].sel(reconciler=label)
-    elif source.output_type in ("quantile", "median"):
-        entries = np.array(source.hub_levels or [0.5])
+    elif kind in ("quantile", "median"):
+        entries = np.array([0.5] if kind == "median" else source.hub_levels or _CDC_LEVELS)
         if np.isin(entries, block["quantile_level"].values).all():
             values = block["forecast_quantile"].sel(reconciler=label, quantile_level=entries)
         else:
             values = _again(request, block, label).quantiles(entries)
-    elif source.output_type == "sample":
+    elif kind == "sample":
         entries, values = np.arange(1, n + 1), _again(request, block, label).draws(n)
     else:
         entries, values = np.arange(n), _again(request, block, label).probabilities(n - 1)
@@ -264,9 +279,41 @@ def _output(request: Request, block: xr.Dataset, label: str) -> tuple[np.ndarray
                 f"layout hub: the forecasts of {label} do not all lie on the hub's counts, 0 to "
                 f"{n - 1:,}, so their pmfs would not sum to 1. Choose a method that keeps to them."
             )
-    if source.output_type == "median":
+    if kind == "median":
         entries = np.full(1, np.nan)
-    return entries, values.transpose(*request.labels.dims, ...).values.reshape(-1, n)
+    return entries, values
+
+
+def _are_counts(request: Request) -> bool:
+    """Whether the job took every series as counts, or else all the actuals are counts."""
+    results, store = request.results.unfiltered, request.results.source_store
+    if store is not None and store.config.get("counts") is False:
+        return False
+    if store is not None and store.counts and all(store.counts.values()):
+        return True
+    actuals = (block["actual"].values for _, block in results.blocks(["actual"]))
+    return results.has_actuals and not any(((a < 0) | (a % 1 > 0)).any() for a in actuals)
+
+
+def _whole(request: Request, values: xr.DataArray, kind: str) -> xr.DataArray:
+    if kind == "sample" and "series" not in request.results.narrowed:
+        return whole_numbers(request.results, values)
+    return values.round() + 0.0  # no -0
+
+
+def with_hub_types(table: pa.Table) -> pa.Table:
+    """The types that a hub's validator expects, since it takes those of Parquet as they are."""
+    columns = {}
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if fold(name) == fold("output_type_id") or pa.types.is_dictionary(column.type):
+            column = column.cast(pa.string())
+        if fold(name) == "horizon" and not pa.types.is_string(column.type):
+            column = column.cast(pa.int32())
+        elif pa.types.is_timestamp(column.type) and column.type.tz is None:
+            dates = column.cast(pa.date32())
+            column = dates if dates.cast(column.type).equals(column) else column
+        columns[name] = column
+    return pa.table(columns)
 
 
 def _again(request: Request, block: xr.Dataset, label: str) -> Recomputed:

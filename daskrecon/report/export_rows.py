@@ -19,6 +19,8 @@ from daskrecon.core.errors import InputError, counted, warn
 from daskrecon.core.flags import Status
 from daskrecon.datasets.source_layout import SourceLayout
 from daskrecon.hierarchy.keys import TOP
+from daskrecon.hierarchy.nesting import Nesting
+from daskrecon.hierarchy.rounding import round_coherently
 from daskrecon.report.results import ResultView
 
 # ---
@@ -181,6 +183,7 @@ class Request:
     results: ResultView
     reconcilers: list[str]  # the labels to write, in order
     chosen: xr.DataArray | None = None  # which reconciliations to write, if not all
+    whole_means: bool = False
 
     @cached_property
     def labels(self) -> RowLabels:
@@ -204,7 +207,7 @@ class Request:
         chosen = chosen.compute()
         kept = {"time": chosen.any(self.results.extra).values}
         results = replace(self.results, dataset=dataset.isel(kept))
-        return Request(results, self.reconcilers, chosen)
+        return replace(self, results=results, chosen=chosen)
 
     def wanted(self, block: xr.Dataset) -> xr.Variable:
         """Whether each reconciliation of a block is to be written."""
@@ -223,14 +226,43 @@ class Request:
             block = block.sel(reconciler=self.reconcilers)
             lacking = block["forecast_mean"].isnull().all("series").values & some_forecast
             failed.update(Status(code).name for code in block["status"].values[lacking])
-            yield block
+            yield self._with_whole_means(block) if self.whole_means else block
         if failed:
             why = ", ".join(f"{n:,} {flag}" for flag, n in failed.items())
             warn(f"{counted(failed.total(), 'reconciliation')} had no result to write ({why}).")
 
+    def _with_whole_means(self, block: xr.Dataset) -> xr.Dataset:
+        # Series that a filter hides still take part, so that no filter changes a number.
+        own = block["forecast_mean"]
+        labels = {dim: own[dim].values for dim in own.dims if dim != "series"}
+        means = self.results.unfiltered.dataset["forecast_mean"].sel(labels).compute()
+        # The base forecasts never added up, so each is rounded on its own.
+        whole = whole_numbers(self.results, means).where(own["reconciler"] != "base", means.round())
+        return block.assign(forecast_mean=whole.sel(series=own["series"].values).variable)
+
     def values(self, block: xr.Dataset, name: str, **labels: object) -> np.ndarray:
         """A variable at these labels, with a value for each row."""
         return self.labels.flat(block, block[name].sel(labels).variable)
+
+
+def whole_numbers(results: ResultView, values: xr.DataArray) -> xr.DataArray:
+    """Values of all of a store's series, rounded so that they still add up."""
+    store = results.source_store
+    hierarchy = store.inputs().hierarchy if results.by_period else store.hierarchy
+    ordered = values.transpose("time", ..., "series")
+    given = ordered.values.reshape(ordered.shape[0], -1, ordered.shape[-1])
+    whole = np.round(given)
+    for times, (fixed, series) in hierarchy._structures(values["time"].values):
+        nesting = Nesting(fixed)
+        if not nesting.plain.all():
+            raise InputError(
+                f"{fixed.series[nesting.plain.argmin()]!r} is a sum with weights, so its parts "
+                "cannot be rounded to whole numbers that add up. Export them as they are."
+            )
+        cells = np.ix_(times, range(given.shape[1]), series)
+        rounded = round_coherently(nesting, given[cells].reshape(-1, series.size))
+        whole[cells] = rounded.reshape(times.size, -1, series.size)
+    return ordered.copy(data=whole.reshape(ordered.shape) + 0.0).transpose(*values.dims)  # no -0
 
 
 def free_column(name: str, taken: Iterable[str]) -> str:

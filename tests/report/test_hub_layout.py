@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from pyarrow import parquet
 from scipy import stats
 
 import daskrecon as dr
@@ -78,10 +79,37 @@ def test_samples_add_up(tmp_path, client):
     rng = np.random.default_rng(0)
     given = submission("sample", range(1, 101), lambda ids, mean: rng.poisson(mean, ids.size))
     out, _, said = exported(tmp_path, client, given, methods=["exact"])
+    quantiles, out = (rows for _, rows in out.groupby("output_type"))
+    assert len(quantiles) == 9 * 23
+    assert quantiles["output_type_id"].iloc[[0, 4, 22]].tolist() == [0.01, 0.15, 0.99]
     draws = out.pivot(index=["horizon", "output_type_id"], columns="location", values="value")
     assert len(out) == len(given)
     assert (draws["US"] == draws["01"] + draws["02"]).all()
     assert "warning" not in said
+
+
+@pytest.mark.parametrize("output_type", ["quantile", "sample"])
+def test_a_parquet_file_of_counts_keeps_the_hubs_rules(tmp_path, client, output_type):
+    ids = LEVELS if output_type == "quantile" else range(1, 8)
+    given = submission(output_type, ids, lambda _, mean: stats.norm.ppf(LEVELS, mean + 5.3))
+    (tmp_path / "locations.csv").write_text("location\nUS\n01\n02\n")
+    actuals = pd.DataFrame({"time": "2025-01-04", "series": list(MEANS), "actual": [7, 3, 4]})
+    keys = {"actuals": actuals, "hierarchy": HIERARCHY, "methods": ["gaussian"]}
+    job = Job(tmp_path, client, forecasts=given.assign(model_id="team-model"), **keys)
+    job.run()
+    assert cli("export", job.output, tmp_path / "out.parquet", "--layout=hub").exit_code == 0
+    table = parquet.read_table(tmp_path / "out.parquet")
+    assert table.column_names == list(given)
+    types = ["date32[day]", "string", "int32", "date32[day]", *["string"] * 3, "double"]
+    assert list(map(str, table.schema.types)) == types
+    out = table.to_pandas()
+    assert "0.025" in set(out["output_type_id"])
+    assert (out["value"] % 1 == 0).all()
+    if output_type == "sample":
+        draws = out.query("output_type == 'sample'").pivot(
+            index=["horizon", "output_type_id"], columns="location", values="value"
+        )
+        assert (draws["US"] == draws["01"] + draws["02"]).all()
 
 
 def test_pmfs_sum_to_one_and_have_the_stored_means(tmp_path, client):
