@@ -9,7 +9,7 @@ cluster:
   workers: {min: 2, max: 100}
   options:  # of dask_kubernetes.operator.KubeCluster
     image: registry.example.com/daskrecon:0.1.0
-    worker_command: dask worker --nthreads 1
+    worker_command: dask worker --nthreads 1 --memory-limit 2GiB  # the limit below
     resources:
       requests: {cpu: "1", memory: 2Gi}
       limits: {memory: 2Gi}

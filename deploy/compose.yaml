@@ -20,9 +20,11 @@ services:
 
   worker:
     <<: *common
-    command: [dask, worker, "tcp://scheduler:8786", --nthreads, "1", --dashboard-address, "127.0.0.1:0"]
+    # Without --memory-limit, Dask gives one thread only one core's share of the container's memory.
+    command: [dask, worker, "tcp://scheduler:8786", --nthreads, "1", --memory-limit, 4GiB,
+              --dashboard-address, "127.0.0.1:0"]
     depends_on: [scheduler]
-    deploy: {replicas: 2}
+    deploy: {replicas: 2, resources: {limits: {memory: 4G}}}
     restart: on-failure
 
   job:

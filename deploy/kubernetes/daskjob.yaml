@@ -42,7 +42,9 @@ spec:
           containers:
             - name: worker
               image: *image
-              args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "1"]
+              # Keep --memory-limit at the pod's limit. Without it, Dask divides that limit by the
+              # node's cores, and kills the worker whenever it passes its small share.
+              args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "1", --memory-limit, 2GiB]
               securityContext: *container-security
               resources: *resources
               volumeMounts:

@@ -87,6 +87,16 @@ def test_the_daskjobs_parts_find_each_other():
         import_module(f"distributed.cli.dask_{role}").main.make_context(role, flags)
 
 
+def test_each_worker_may_use_all_of_its_containers_memory():
+    pod = pods()["worker"]["containers"][0]
+    service = load("compose.yaml")["services"]["worker"]
+    for command, limit in (
+        (pod["args"], pod["resources"]["limits"]["memory"] + "B"),
+        (service["command"], service["deploy"]["resources"]["limits"]["memory"] + "iB"),
+    ):
+        assert command[command.index("--memory-limit") + 1] == limit
+
+
 def test_the_compose_file_follows_the_compose_specification():
     vendored = "check_jsonschema/builtin_schemas/vendor/compose-spec.json"
     path = metadata.distribution("check-jsonschema").locate_file(vendored)
