@@ -1,8 +1,7 @@
 """Reconciling an xarray Dataset in this process, or lazily if it is backed by Dask."""
 
 import math
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -21,10 +20,11 @@ from daskrecon.engine.layout import with_plain_labels
 from daskrecon.engine.negatives import find_negatives
 from daskrecon.engine.period_inputs import open_inputs
 from daskrecon.engine.reconciliation import (
-    covariances_of_block,
-    draws_of_block,
+    COVARIANCES,
+    Output,
+    count_pmfs,
     flag_advice,
-    pmfs_of_block,
+    joint_draws,
     reconcile_block,
     result_coords,
 )
@@ -116,7 +116,7 @@ def sample(
         raise InputError(f"sample: samples must be a whole number from 1 up, not {samples!r}.")
     settings |= {"methods": [method], "samples": min(max(samples, _LEAST_PARTICLES), 10**7)}
     inputs = _inputs("sample", base, hierarchy, past_errors, settings)
-    return _of_one_method(inputs, partial(draws_of_block, n=int(samples)), samples).rename("draw")
+    return _of_one_method(inputs, joint_draws(int(samples)), samples)
 
 
 def probabilities(
@@ -152,8 +152,7 @@ def probabilities(
     inputs = _inputs(
         "probabilities", base, hierarchy, past_errors, settings | {"methods": [method]}
     )
-    pmfs = _of_one_method(inputs, partial(pmfs_of_block, max_count=int(max_count)), max_count + 1)
-    return pmfs.rename("probability")
+    return _of_one_method(inputs, count_pmfs(int(max_count)), max_count + 1)
 
 
 def covariance(
@@ -192,7 +191,7 @@ def covariance(
     if inputs.settings.nonnegative:
         raise InputError("covariance: with `nonnegative` it has no closed form. Use sample.")
     n_series = len(inputs.hierarchy.series)
-    return _of_one_method(inputs, covariances_of_block, n_series).rename("covariance")
+    return _of_one_method(inputs, COVARIANCES, n_series)
 
 
 def _inputs(
@@ -217,9 +216,7 @@ def _prepare(inputs: Inputs) -> tuple[Block, ResolvedSettings]:
     return block, resolve_settings(inputs, summarise_input(block))
 
 
-def _of_one_method(
-    inputs: Inputs, compute: Callable[[Block, ResolvedSettings], xr.DataArray], each: int
-) -> xr.DataArray:
+def _of_one_method(inputs: Inputs, output: Output, each: int) -> xr.DataArray:
     cells = math.prod(inputs.sizes.values()) * len(inputs.hierarchy.series) * each
     if cells > MAX_RETURNED_CELLS:
         raise InputError(
@@ -227,7 +224,7 @@ def _of_one_method(
             "Select fewer times first, as in base.isel(time=[-1])."
         )
     block, resolved = _prepare(inputs)
-    result = compute(block, resolved).isel(reconciler=-1, drop=True)
+    (result,) = reconcile_block(block, resolved, output).isel(reconciler=-1, drop=True).values()
     result["time"].attrs |= inputs.base["time"].attrs
     _warn_of_flags(result["status"], block, resolved)
     return with_plain_labels(result)

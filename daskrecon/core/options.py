@@ -9,6 +9,8 @@ from daskrecon.core.errors import InputError, suggest
 
 Model = TypeVar("Model", bound="Options")
 
+FROM_RESIDUALS = ("shrink", "sample", "diagonal")  # the covariances that are estimated
+
 
 class Options(BaseModel):
     """A section of the config: frozen, and an unknown key is an error with a suggestion."""

@@ -1,11 +1,10 @@
 """Turning a block into what methods take: built forecasts, covariances and random keys."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from itertools import pairwise
-from typing import TypeVar
 
 import numpy as np
 
@@ -17,63 +16,62 @@ from daskrecon.distributions.family import Cells
 from daskrecon.distributions.forecasts import CURVE, Forecasts, is_count, moments
 from daskrecon.distributions.random import substreams
 from daskrecon.distributions.transforms import counts_from_zero, shifted
-from daskrecon.engine.block import Block, ErrorHistory
+from daskrecon.engine.block import Block, Part, parts_of
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.hierarchy.nesting import Nesting
-from daskrecon.linalg.covariance import CovarianceSource
+from daskrecon.history import History, Windows
 from daskrecon.methods.batch import Batch
 from daskrecon.scores.marginals import MEAN, QUANTILES
 from daskrecon.scores.record import Record
 
-FEWEST_PAST_ERRORS = 20
-
 _TABLE_ENTRIES = 2**23  # how many probabilities are tabulated at a time
-
-T = TypeVar("T")
 
 
 def batches(block: Block, counts: Mapping[str, bool]) -> Iterator[tuple[slice, Batch]]:
+    """The block, which is one of `parts_with_errors`, a stretch of rows at a time."""
     hierarchy, settings = block.hierarchy, block.settings
-    is_count, past = _is_count(block, counts), block.past_actuals
-    nesting, covariance_source = Nesting(hierarchy), _covariance_source(block, is_count)
+    is_count, nesting = _is_count(block, counts), Nesting(hierarchy)
     for rows, given, forecasts in _built(block.given, block.n_rows, is_count):
         joint = partial(_joint_draws, given, hierarchy, is_count) if settings.joint else None
-        source = partial(_of_later_row, covariance_source, rows.start)
+        history = block.history.from_row(rows.start)
         normal, points = forecasts, _points(given, forecasts)
-        bare = points
+        without_errors = points
         if points.any():
-            forecasts, normal, bare = spread_points(forecasts, points, source)
-        yield (
-            rows,
-            Batch(
-                nesting,
-                forecasts,
-                partial(_weighing, forecasts, normal, given, hierarchy),
-                settings.samples,
-                source,
-                joint,
-                settings.nonnegative,
-                points,
-                bare=bare,
-                joint_uppers=joint and partial(_joint_uppers, given, hierarchy, is_count),
-                past_actuals=past and partial(_of_later_row, past.at, rows.start),
-            ),
+            forecasts, normal, without_errors = spread_points(forecasts, points, history)
+        batch = Batch(
+            nesting,
+            forecasts,
+            partial(_smooth_uppers, forecasts, normal, given, hierarchy),
+            settings.samples,
+            history,
+            joint,
+            settings.nonnegative,
+            points,
+            point_without_errors=without_errors,
+            joint_uppers=joint and partial(_joint_uppers, given, hierarchy, is_count),
         )
+        yield rows, batch
 
 
-def with_errors(block: Block, counts: Mapping[str, bool]) -> Block:
-    """The block with its past errors worked out, so that its parts can share them."""
-    if block.history is None:
-        return block
-    errors = _errors(block.history, _is_count(block, counts))
-    return replace(block, history=replace(block.history, errors=errors))
+def parts_with_errors(block: Block, counts: Mapping[str, bool]) -> Iterator[Part]:
+    """The parts that have forecasts. Past errors are worked out first, so that they share them."""
+    if earlier := block.earlier:
+        errors, is_count = earlier.actual.copy(), _is_count(block, counts)
+        for rows, _, forecasts in _built(earlier.given, len(errors), is_count):
+            errors[rows] -= moments(forecasts)[0]
+        window = np.zeros_like(earlier.start), earlier.start, earlier.stop
+        past_errors = Windows(errors[None, earlier.usable], *window, np.arange(is_count.size))
+        block = replace(
+            block, history=replace(block.history, past_errors=past_errors), earlier=None
+        )
+    return parts_of(block, forecast_only=True)
 
 
 def _is_count(block: Block, counts: Mapping[str, bool]) -> np.ndarray:
     return np.array([counts.get(name, False) for name in block.hierarchy.series])
 
 
-def _weighing(
+def _smooth_uppers(
     forecasts: Forecasts, normal: Forecasts, given: Mapping[str, Cells], hierarchy: Hierarchy
 ) -> Forecasts:
     """The forecasts in the form that conditioning needs, with the uppers smoothed.
@@ -92,10 +90,6 @@ def _points(given: Mapping[str, Cells], forecasts: Forecasts) -> np.ndarray:
     if "point" in given:
         points.flat[given["point"].index] = True
     return points
-
-
-def _of_later_row(of_row: Callable[[int], T], first: int, row: int) -> T:
-    return of_row(first + row)
 
 
 def _built(
@@ -147,36 +141,6 @@ def _joint_uppers(
     return draws
 
 
-def _covariance_source(block: Block, is_count: np.ndarray) -> Callable[[int], CovarianceSource]:
-    history, residuals, covariance = block.history, block.residuals, block.covariance
-    errors = None if history is None else _errors(history, is_count)
-
-    @lru_cache(maxsize=1 if history else None)
-    def shared(first: int, stop: int, matrix: int) -> CovarianceSource:
-        window = None if residuals is None else residuals.values[first]
-        if errors is not None:
-            window = errors[first:stop]
-        given = None if covariance is None else covariance.values[matrix]
-        columns = residuals.series if residuals else np.arange(is_count.size)
-        return CovarianceSource(window, columns, given, FEWEST_PAST_ERRORS if history else 0)
-
-    def of_row(row: int) -> CovarianceSource:
-        first, stop = (history.start[row], history.stop[row]) if history else (0, 0)
-        first = residuals.of_row[row] if residuals else first
-        return shared(first, stop, covariance.of_row[row] if covariance else 0)
-
-    return of_row
-
-
-def _errors(history: ErrorHistory, is_count: np.ndarray) -> np.ndarray:
-    if history.errors is not None:
-        return history.errors
-    errors = history.actual.copy()
-    for rows, _, forecasts in _built(history.given, len(errors), is_count):
-        errors[rows] -= moments(forecasts)[0]
-    return errors[history.usable]
-
-
 def row_keys(block: Block, method: str) -> np.ndarray:
     """A key for each row's random streams, from the seed and the labels, never the position."""
     keys = np.array(_hash(f"{block.settings.seed} {method}"), np.uint64)
@@ -217,25 +181,25 @@ ENTRIES_EACH = 2 * _LEVELS.size
 
 
 def spread_points(
-    forecasts: Forecasts, points: np.ndarray, source_of: Callable[[int], CovarianceSource]
+    forecasts: Forecasts, points: np.ndarray, history: History
 ) -> tuple[Forecasts, Forecasts, np.ndarray]:
     """The forecasts with a spread for the `points`, which are row × series and start with none.
 
     Also returns the same with those as Gaussians, and the points that have too few errors.
     """
-    sigma, curved, bare = forecasts.b.copy(), np.zeros_like(points), points.copy()
+    sigma, curved, lacking = forecasts.b.copy(), np.zeros_like(points), points.copy()
     knots, previous = [forecasts.values], None
     for row in np.flatnonzero(points.any(axis=1)).tolist():
-        source = source_of(row)
-        if source.residuals is None or len(source.residuals) < FEWEST_POINT_ERRORS:
+        errors = history.errors(row)
+        if errors.values is None or len(errors.values) < FEWEST_POINT_ERRORS:
             continue
-        if source is not previous:
-            previous, (shape, size) = source, _error_quantiles(source.residuals)
-        columns = np.flatnonzero(points[row, source.columns] & ~np.isnan(size))
-        series = source.columns[columns]
-        sigma[row, series], bare[row, series] = size[columns], False
+        if errors is not previous:
+            previous, (shape, size) = errors, _error_quantiles(errors.values)
+        columns = np.flatnonzero(points[row, errors.columns] & ~np.isnan(size))
+        series = errors.columns[columns]
+        sigma[row, series], lacking[row, series] = size[columns], False
         columns = columns[shape[columns].any(axis=1)]  # errors that are all alike have no shape
-        series = source.columns[columns]
+        series = errors.columns[columns]
         curved[row, series] = True
         values = forecasts.a[row, series, None] + size[columns, None] * shape[columns]
         knots.append(np.hstack([np.broadcast_to(_LEVELS, values.shape), values]).ravel())
@@ -249,7 +213,7 @@ def spread_points(
         np.where(curved, stop, forecasts.stop),
         np.concatenate(knots),
     )
-    return spread, forecasts._replace(b=sigma), bare
+    return spread, forecasts._replace(b=sigma), lacking
 
 
 def _error_quantiles(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -297,7 +261,7 @@ def without_observed(batch: Batch, observed: np.ndarray, block: Block, first_row
     return replace(
         batch,
         forecasts=shifted(batch.forecasts, observed),
-        smooth=lambda: shifted(batch.weighing, observed),
+        smooth_uppers=lambda: shifted(batch.smoothed_uppers, observed),
         joint_uppers=draws and (lambda row: draws(row) - observed[row, uppers, None]),
         partly_observed=observed != 0,
     )

@@ -23,49 +23,23 @@ from daskrecon.engine.settings import Settings
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.hierarchy.structure import Structure
 from daskrecon.hierarchy.timeline import groups_of
-from daskrecon.history import PastActuals
+from daskrecon.history import History
 
 
-class Shared(NamedTuple):
-    """Residual or covariance matrices. Each is held once, however many rows use it."""
-
-    values: np.ndarray
-    of_row: np.ndarray
-    series: np.ndarray  # the series that have a column
-
-    def select(self, rows: np.ndarray, series: np.ndarray, square: bool) -> "Shared":
-        """Keep only these rows and series.
-
-        `square` is for a covariance, both of whose axes are series. Residuals are time × series.
-        """
-        used, of_row = np.unique(self.of_row[rows], return_inverse=True)
-        if square:
-            return Shared(self.values[np.ix_(used, series, series)], of_row, np.arange(series.size))
-        kept = np.flatnonzero(np.isin(series, self.series))
-        values = self.values.take(self.series.searchsorted(series[kept]), axis=2)[used]
-        return Shared(values[:, ~np.isnan(values).all(axis=(0, 2))], of_row, kept)
-
-
-@dataclass(frozen=True)
-class ErrorHistory:
-    """Earlier forecasts and actuals, from which `past_errors` takes a window for each row."""
+class EarlierForecasts(NamedTuple):
+    """What `past_errors` are worked out from, once it is known which series are counts."""
 
     given: dict[str, Cells]  # of the series that were active
     actual: np.ndarray  # with the uppers filled in by the sums of their own time
     usable: np.ndarray  # the rows with any error, by extra labels and then by time
     start: np.ndarray  # for each row of the block, its window in `usable`
     stop: np.ndarray
-    errors: np.ndarray | None = None  # usable × series, once the engine has worked them out
 
-    def select(self, rows: np.ndarray, series: np.ndarray) -> "ErrorHistory":
-        start, stop = self.start[rows], self.stop[rows]
-        if self.errors is None:
-            n_rows, n_series = self.actual.shape
-            given = select_cells(self.given, n_series, np.arange(n_rows), series)
-            return ErrorHistory(given, self.actual[:, series], self.usable, start, stop)
-        first = start.min()
-        errors = self.errors[first : stop.max()].take(series, axis=1)
-        return ErrorHistory({}, errors[:0], self.usable[:0], start - first, stop - first, errors)
+    def select(self, rows: np.ndarray, series: np.ndarray) -> "EarlierForecasts":
+        n_rows, n_series = self.actual.shape
+        given = select_cells(self.given, n_series, np.arange(n_rows), series)
+        window = self.start[rows], self.stop[rows]
+        return EarlierForecasts(given, self.actual[:, series], self.usable, *window)
 
 
 @dataclass(frozen=True)
@@ -76,10 +50,8 @@ class Block:
     labels: dict[str, np.ndarray]  # of time and the extra dimensions; rows run through them all
     given: dict[str, Cells]  # by family
     actual: np.ndarray  # row × series, as given
-    residuals: Shared | None = None
-    covariance: Shared | None = None
-    history: ErrorHistory | None = None
-    past_actuals: PastActuals | None = None
+    history: History
+    earlier: EarlierForecasts | None = None
     rows: np.ndarray | None = None  # in a block from `select`, its rows in the whole block
     # With `periods`, row × series: the part of each upper that is past, so that u = A b + observed.
     observed: np.ndarray | None = None
@@ -107,10 +79,8 @@ class Block:
             hierarchy=hierarchy,
             given=select_cells(self.given, self.actual.shape[1], rows, series),
             actual=self.actual[np.ix_(rows, series)],
-            residuals=self.residuals and self.residuals.select(rows, series, square=False),
-            covariance=self.covariance and self.covariance.select(rows, series, square=True),
-            history=self.history and self.history.select(rows, series),
-            past_actuals=self.past_actuals and self.past_actuals.select(rows, series),
+            history=self.history.select(rows, series),
+            earlier=self.earlier and self.earlier.select(rows, series),
             rows=rows,
             observed=None if self.observed is None else self.observed[np.ix_(rows, series)],
         )
@@ -154,13 +124,12 @@ class Block:
         yield "actual", self.actual
         if self.observed is not None:
             yield "observed", self.observed
-        for name, shared in (("residual", self.residuals), ("covariance", self.covariance)):
-            yield from ((name, array) for array in shared or ())
-        if history := self.history:
-            yield from _cell_arrays(history.given)
-            for array in (history.actual, history.usable, history.start, history.stop):
-                yield "history", array
-        yield from (("past_actuals", array) for array in self.past_actuals or ())
+        yield from self.history.given_arrays()
+        if self.earlier:
+            yield from _cell_arrays(self.earlier.given)
+            yield from (("history", array) for array in self.earlier[1:])
+        if past := self.history.past_actuals:
+            yield from (("past_actuals", array) for array in (past.values, past.of_row, past.stop))
 
 
 def label_text(label: object) -> str:

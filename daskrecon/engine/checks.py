@@ -158,8 +158,8 @@ def _summarise(block: Block) -> InputSummary:
 def _bare_points(block: Block) -> np.ndarray:
     n_series = len(block.hierarchy.series)
     bare = np.zeros(n_series, bool)
-    if "point" in block.given and block.residuals is not None:
-        values, of_row, columns = block.residuals
+    if "point" in block.given and block.history.residuals:
+        values, of_row, _, _, columns = block.history.residuals
         enough = np.zeros((len(values), n_series), bool)
         enough[:, columns] = (~np.isnan(values)).sum(axis=1) >= FEWEST_POINT_ERRORS
         rows, series = np.divmod(block.given["point"].index, n_series)
@@ -209,9 +209,9 @@ def _check_observations(block: Block) -> None:
         bad = int(too_large.argmax())
         message = f"actual is {block.actual.flat[bad]:g}. Give a finite number, or leave it empty."
         raise _refusal(block, bad, message)
-    if block.residuals is None:
+    if block.history.residuals is None:
         return
-    values, _, series = block.residuals
+    values, *_, series = block.history.residuals
     largest = np.fmax.reduce(np.abs(values), axis=(0, 1), initial=0.0)
     if (largest > MAX_VALUE).any():
         column = (largest > MAX_VALUE).argmax()
@@ -222,9 +222,9 @@ def _check_observations(block: Block) -> None:
 
 
 def _check_covariance(block: Block) -> None:
-    if block.covariance is None:
+    if block.history.covariance is None:
         return
-    for index, matrix in enumerate(block.covariance.values):
+    for index, matrix in enumerate(block.history.covariance.values):
         known = ~np.isnan(matrix.diagonal())
         matrix = matrix[np.ix_(known, known)]
         sigma = np.sqrt(np.abs(matrix.diagonal()))
@@ -240,7 +240,7 @@ def _check_covariance(block: Block) -> None:
             fault = "is not positive semi-definite"
         else:
             continue
-        place = block.place(int(np.flatnonzero(block.covariance.of_row == index)[0]))
+        place = block.place(int(np.flatnonzero(block.history.covariance.of_row == index)[0]))
         raise InputError(f"{block.source}: {place}: covariance {fault}. Correct the matrix.")
 
 
@@ -275,7 +275,7 @@ def _rows(inputs: Inputs) -> Iterator[tuple[str, list[str], list[str]]]:
     """For each reconciliation with forecasts: where it is, and its bottoms with and without one."""
     for start in range(0, inputs.sizes["time"], _TIMES_AT_ONCE):
         region = {"time": slice(start, start + _TIMES_AT_ONCE)}
-        block = inputs.read(region)
+        block = inputs.read(region, history=False)
         origins = np.full(block.n_rows, np.nan)
         if "origin" in inputs.base:
             origin = inputs.base["origin"].variable.isel(region, missing_dims="ignore")

@@ -15,11 +15,11 @@ from daskrecon.datasets.source_layout import SourceLayout
 from daskrecon.distributions.families import FAMILIES
 from daskrecon.distributions.family import Cells
 from daskrecon.engine.activity import active_cells, find_activity, on_clock
-from daskrecon.engine.block import Block, ErrorHistory, Shared
+from daskrecon.engine.block import Block, EarlierForecasts
 from daskrecon.engine.layout import conform, factorize
 from daskrecon.engine.settings import Settings
 from daskrecon.hierarchy import Hierarchy
-from daskrecon.history import PastActuals
+from daskrecon.history import History, Windows
 
 Region = Mapping[str, slice]
 
@@ -117,10 +117,20 @@ class Inputs:
     def has_family(self) -> np.ndarray:
         return (self.families.values.reshape(-1, len(self._names)) != "").any(axis=0)
 
-    def read(self, region: Region) -> Block:
+    def read(self, region: Region, history: bool = True) -> Block:
+        """Without `history` no earlier time is read, which is enough to check the region."""
         region = self._whole(region)
         wants_given = any(method.uses_given_covariance for method in self.settings.methods)
         static = self._uses_residuals and not self.past_errors
+        earlier = history and self._uses_residuals and self.past_errors
+        known = History(
+            len(self._names),
+            residuals=self._shared("residual", "residual_time", region) if static else None,
+            past_actuals=self._past_actuals(region)
+            if history and self._uses_past_actuals
+            else None,
+            covariance=self._shared("covariance", "other_series", region) if wants_given else None,
+        )
         return Block(
             self.source,
             self.sorted,
@@ -128,10 +138,8 @@ class Inputs:
             {dim: self.base[dim].values[part] for dim, part in region.items()},
             self._cells(region),
             self._by_series("actual", region),
-            self._shared("residual", "residual_time", region) if static else None,
-            self._shared("covariance", "other_series", region) if wants_given else None,
-            self._history(region) if self._uses_residuals and self.past_errors else None,
-            self._past_actuals(region) if self._uses_past_actuals else None,
+            known,
+            self._earlier(region) if earlier else None,
         )
 
     def warnings(self) -> Iterator[str]:
@@ -235,7 +243,7 @@ class Inputs:
         )
         return Cells(cell[starts], {}, np.append(starts, cell.size), labels, values)
 
-    def _shared(self, name: str, dim: str, region: Region) -> Shared | None:
+    def _shared(self, name: str, dim: str, region: Region) -> Windows | None:
         if name not in self.base:
             return None
         variable = self.base[name].variable
@@ -255,7 +263,7 @@ class Inputs:
         shape = [part.stop - part.start if d in own else 1 for d, part in region.items()]
         of_row = np.arange(len(values)).reshape(shape)
         full = [part.stop - part.start for part in region.values()]
-        return Shared(values, np.broadcast_to(of_row, full).ravel(), series)
+        return Windows.whole(values, np.broadcast_to(of_row, full).ravel(), series)
 
     def _check_origins(self, user: str, remedy: str) -> None:
         if not self.has_actuals:
@@ -269,7 +277,7 @@ class Inputs:
     def _steps_back(self) -> xr.Variable:
         return self.base.variables.get("horizon", xr.Variable((), 1)).to_base_variable()
 
-    def _known_times(self, region: Region) -> np.ndarray:
+    def known_times(self, region: Region) -> np.ndarray:
         """For each row, how many of the first times had been observed at its origin."""
         times = self.base["time"].values
         own = self._load(xr.Variable("time", np.arange(times.size)), region)
@@ -284,8 +292,8 @@ class Inputs:
             known = np.where(pd.isna(origin), known, observed)
         return np.clip(known, 0, own)
 
-    def _past_actuals(self, region: Region) -> PastActuals:
-        known, dims = self._known_times(region), self.base["actual"].dims
+    def _past_actuals(self, region: Region) -> Windows:
+        known, dims = self.known_times(region), self.base["actual"].dims
         last = max(int(known.max()), 1)
         # Rows share a history if they differ only in labels that the actuals do not have.
         own = {dim: region[dim] if dim in dims else slice(0, 1) for dim in self.extra}
@@ -297,15 +305,15 @@ class Inputs:
         full = [part.stop - part.start for part in region.values()]
         of_row = np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), full).ravel()
         histories = actual.reshape(last, -1, len(self._names)).swapaxes(0, 1)
-        return PastActuals.known(histories, of_row, known)
+        return Windows.up_to(histories, of_row, known)
 
-    def _history(self, region: Region) -> ErrorHistory:
+    def _earlier(self, region: Region) -> EarlierForecasts:
         """The earlier forecasts and actuals that give each row its window of past errors.
 
         Some times have no usable error, so it reads further back until every window is full.
         """
         window, n_series = self.settings.error_window, len(self._names)
-        known = self._known_times(region).reshape(region["time"].stop - region["time"].start, -1)
+        known = self.known_times(region).reshape(region["time"].stop - region["time"].start, -1)
         n_extra, last, reach = known.shape[1], max(int(known.max()), 1), window
         while True:
             first = max(int(known.min()) - reach, 0)
@@ -328,4 +336,6 @@ class Inputs:
         offset = np.cumsum(so_far[-1]) - so_far[-1]
         start = np.maximum(stop - window, 0)
         rows = time * n_extra + extra
-        return ErrorHistory(given, actual, rows, (start + offset).ravel(), (stop + offset).ravel())
+        return EarlierForecasts(
+            given, actual, rows, (start + offset).ravel(), (stop + offset).ravel()
+        )

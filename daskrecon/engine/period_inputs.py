@@ -16,7 +16,7 @@ from daskrecon.engine.block import Block
 from daskrecon.engine.dataset import Inputs, Region
 from daskrecon.engine.settings import Settings
 from daskrecon.hierarchy import Hierarchy
-from daskrecon.history import PastActuals
+from daskrecon.history import Windows
 from daskrecon.periods.actuals import earlier_cycles, step_actuals
 from daskrecon.periods.layout import SERIES_NAME, flattened, has_periods
 from daskrecon.periods.structure import PeriodHierarchy, Schedule
@@ -97,8 +97,8 @@ class PeriodInputs(Inputs):
                 f"or forecast from that origin."
             )
 
-    def read(self, region: Region) -> Block:
-        block = super().read(region)
+    def read(self, region: Region, history: bool = True) -> Block:
+        block = super().read(region, history)
         actual, observed = self._step_actuals(self._whole(region), block.given)
         return replace(block, actual=actual, observed=observed)
 
@@ -119,12 +119,12 @@ class PeriodInputs(Inputs):
         active = by_step[:, self.sorted.cells // n_names].repeat(each, axis=0)
         return active_cells(super()._cells(region), active)
 
-    def _past_actuals(self, region: Region) -> PastActuals:
+    def _past_actuals(self, region: Region) -> Windows:
         cycles = earlier_cycles(self.base, self.sorted, region)
         n_rows, n_cycles, _ = cycles.shape
-        return PastActuals.known(cycles, np.arange(n_rows), np.full(n_rows, n_cycles))
+        return Windows.up_to(cycles, np.arange(n_rows), np.full(n_rows, n_cycles))
 
-    def _known_times(self, region: Region) -> np.ndarray:
+    def known_times(self, region: Region) -> np.ndarray:
         """An earlier origin's errors count once all of its periods have been observed."""
         schedule = self.sorted.schedule
         over = schedule.origins_over()[schedule.rows(self.base["time"].values)]

@@ -1,6 +1,8 @@
 """One block from forecasts to scores. The Python API and the job both call this."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -11,12 +13,12 @@ from daskrecon.engine.activity import filled_actuals
 from daskrecon.engine.batches import (
     add_observed,
     batches,
+    parts_with_errors,
     row_keys,
-    with_errors,
     without_negative_counts,
     without_observed,
 )
-from daskrecon.engine.block import Block, parts_of
+from daskrecon.engine.block import Block
 from daskrecon.engine.dataset import Inputs
 from daskrecon.engine.resolved_settings import ResolvedSettings
 from daskrecon.engine.settings import Settings
@@ -34,132 +36,160 @@ _SERIES_DIMS = ("series", "other_series")
 Arrays = dict[str, np.ndarray]
 
 
-def reconcile_block(block: Block, resolved: ResolvedSettings) -> xr.Dataset:
-    """Every variable of the result, over the block's times and extra labels."""
-    settings, actual = resolved.settings, block.activity().actual
-    sampled = any(beta != 2 for beta in settings.energy_betas)
-    coords = _coords(block.labels, resolved.hierarchy, settings)
+class Output(NamedTuple):
+    """What is wanted of a block: its scores, its draws, its pmfs or its covariances."""
 
-    def scored(part: Block) -> Arrays:
-        filled = actual if part.rows is None else filled_actuals(part.hierarchy, part.actual)
-        records = _run(part, resolved, filled, draws=settings.energy_samples if sampled else 0)
-        return score(records, filled, part.hierarchy, settings, part.observed)
-
-    own_dims = {name: v.dims[3:] for name, v in RESULT_VARIABLES.items() if name != "actual"}
-    sizes = {name: coord.size for name, coord in coords.items()}
-    arrays = _by_parts(block, resolved, scored, own_dims, sizes)
-
-    order, extra = _user_order(block, resolved), tuple(block.labels)[1:]
-    variables = {}
-    for name, variable in RESULT_VARIABLES.items():
-        if name == "actual":
-            kept = tuple(slice(None) if dim in resolved.actual_dims else 0 for dim in block.labels)
-            values, dims = actual.reshape(*block.shape, -1)[kept], resolved.actual_dims
-        else:
-            values, dims = arrays.pop(name), variable.dims_with(extra)
-            values = values.reshape(len(values), *block.shape, *values.shape[2:])
-        if "series" in dims:
-            values = values.take(order, axis=dims.index("series"))
-        variables[name] = xr.Variable(dims, values, variable.attrs)
-    return xr.Dataset(variables, coords)
+    # From a part with one fixed hierarchy, to arrays of reconciler × row × their own dimensions.
+    compute: Callable[[Block, ResolvedSettings], Arrays]
+    own_dims: Mapping[str, tuple[str, ...]]
+    sizes: Mapping[str, int] = {}  # of the dimensions that a result does not have
 
 
-def pmfs_of_block(block: Block, resolved: ResolvedSettings, max_count: int) -> xr.DataArray:
-    """The probability of each count from 0 to `max_count`. NaN for a continuous series."""
-
-    def pmfs(part: Block) -> Arrays:
-        records = _run(part, resolved, np.full_like(part.actual, np.nan), counts=max_count + 1)
-        return _with_statuses([record.marginals.pmf for record in records], records)
-
-    return _labelled(block, resolved, pmfs, "count", max_count + 1)
+def _scores(part: Block, resolved: ResolvedSettings) -> Arrays:
+    settings, actual = resolved.settings, filled_actuals(part.hierarchy, part.actual)
+    records = run_methods(
+        part, resolved.settings, resolved.counts, actual, draws=energy_draws(settings)
+    )
+    return score(records, actual, part.hierarchy, settings, part.observed)
 
 
-def draws_of_block(block: Block, resolved: ResolvedSettings, n: int) -> xr.DataArray:
-    """Joint draws, which add up for every reconciler but base."""
-
-    def draws(part: Block) -> Arrays:
-        records = _run(part, resolved, np.zeros_like(part.actual), draws=n, keep_draws=True)
-        return _with_statuses([record.sink.kept for record in records], records)
-
-    return _labelled(block, resolved, draws, "sample", n)
+def _draws(n: int, part: Block, resolved: ResolvedSettings) -> Arrays:
+    actual = np.zeros_like(part.actual)
+    records = run_methods(
+        part, resolved.settings, resolved.counts, actual, draws=n, keep_draws=True
+    )
+    return {"draw": np.stack([r.sink.kept for r in records]), "status": _statuses(records)}
 
 
-def covariances_of_block(block: Block, resolved: ResolvedSettings) -> xr.DataArray:
-    """The reconciled covariances, for settings whose one method is `gaussian`."""
+def _pmfs(size: int, part: Block, resolved: ResolvedSettings) -> Arrays:
+    records = run_methods(
+        part, resolved.settings, resolved.counts, np.full_like(part.actual, np.nan), pmf_size=size
+    )
+    pmfs = np.stack([record.marginals.pmf for record in records])
+    return {"probability": pmfs, "status": _statuses(records)}
+
+
+def _statuses(records: list[Record]) -> np.ndarray:
+    return np.stack([record.diagnostics[:, STATUS] for record in records]).astype(np.int8)
+
+
+def _covariances(part: Block, resolved: ResolvedSettings) -> Arrays:
     (method,) = resolved.settings.methods
     assert isinstance(method, Gaussian)
+    values = np.full((1, *part.actual.shape, part.actual.shape[1]), np.nan)
+    status = np.full((1, part.n_rows), Status.missing_forecast, np.int8)
+    for rows, batch in batches(part, resolved.counts):
+        if part.observed is not None:
+            batch = without_observed(batch, part.observed[rows], part, rows.start)
+        for row, found, _ in condition_rows(batch, method):
+            status[0, rows.start + row] = Status.ok if found.adds_up else Status.incompatible
+            if found.adds_up:
+                values[0, rows.start + row] = found.covariance()
+    return {"covariance": values, "status": status}
 
-    def covariances(part: Block) -> Arrays:
-        values = np.full((1, *part.actual.shape, part.actual.shape[1]), np.nan)
-        status = np.full((1, part.n_rows), Status.missing_forecast)
-        for rows, batch in batches(part, resolved.counts):
-            if part.observed is not None:
-                batch = without_observed(batch, part.observed[rows], part, rows.start)
-            for row, found, _ in condition_rows(batch, method):
-                status[0, rows.start + row] = Status.ok if found.adds_up else Status.incompatible
-                if found.adds_up:
-                    values[0, rows.start + row] = found.covariance()
-        return {"values": values, "status": status}
 
-    matrices = _labelled(block, resolved, covariances, "other_series", block.actual.shape[1], 1)
-    return matrices.assign_coords(other_series=matrices["series"].values)
+SCORES = Output(_scores, {n: v.dims[3:] for n, v in RESULT_VARIABLES.items() if n != "actual"})
+# For settings whose one method is `gaussian`. The base is left out.
+COVARIANCES = Output(_covariances, {"covariance": _SERIES_DIMS, "status": ()}, {"reconciler": 1})
+
+
+def joint_draws(n: int) -> Output:
+    """The variable `draw`, which adds up for every reconciler but base."""
+    return Output(partial(_draws, n), {"draw": ("series", "sample"), "status": ()}, {"sample": n})
+
+
+def count_pmfs(max_count: int) -> Output:
+    """The variable `probability` of each count up to `max_count`. NaN for a continuous series."""
+    dims = {"probability": ("series", "count"), "status": ()}
+    return Output(partial(_pmfs, max_count + 1), dims, {"count": max_count + 1})
+
+
+def reconcile_block(
+    block: Block, resolved: ResolvedSettings, output: Output = SCORES
+) -> xr.Dataset:
+    """The output's variables over the block's times and extra labels, in the user's order."""
+    coords = _coords(block.labels, resolved.hierarchy, resolved.settings)
+    sizes = {name: coord.size for name, coord in coords.items()}
+    sizes |= {"other_series": sizes["series"], **output.sizes}
+    arrays, order = _by_parts(block, resolved, output, sizes), _user_order(block, resolved)
+    variables = {}
+    for name in RESULT_VARIABLES if output is SCORES else output.own_dims:
+        if name == "actual":
+            kept = tuple(slice(None) if dim in resolved.actual_dims else 0 for dim in block.labels)
+            values = block.activity().actual.reshape(*block.shape, -1)[kept]
+            dims = resolved.actual_dims
+        else:
+            values, dims = arrays.pop(name), ("reconciler", *block.labels, *output.own_dims[name])
+            values = values.reshape(len(values), *block.shape, *values.shape[2:])
+        for dim in {*dims} & {*_SERIES_DIMS}:
+            values = values.take(order, axis=dims.index(dim))
+        attrs = RESULT_VARIABLES[name].attrs if name in RESULT_VARIABLES else None
+        variables[name] = xr.Variable(dims, values, attrs)
+    if output is SCORES:
+        return xr.Dataset(variables, coords)
+    coords["reconciler"] = coords["reconciler"][-sizes["reconciler"] :]
+    coords["other_series"] = xr.Variable("other_series", coords["series"].values)
+    coords |= {d: xr.Variable(d, np.arange(n)) for d, n in output.sizes.items() if d not in coords}
+    return xr.Dataset(variables, coords).set_coords("status")
 
 
 def _by_parts(
-    block: Block,
-    resolved: ResolvedSettings,
-    compute: Callable[[Block], Arrays],
-    own_dims: Mapping[str, Sequence[str]],
-    sizes: Mapping[str, int],
+    block: Block, resolved: ResolvedSettings, output: Output, sizes: Mapping[str, int]
 ) -> Arrays:
     """Compute each part that has forecasts, and put the results at its rows and series.
 
-    Each array is reconciler × row × its own dimensions. The rest of it is left as for a
-    reconciliation with no forecast.
+    The rest of each array is left as for a reconciliation with no forecast.
     """
     arrays: Arrays = {}
+    reconcilers = np.arange(sizes["reconciler"])
 
     def blank(name: str) -> np.ndarray:
         fill = {"status": np.int8(Status.missing_forecast), "effect": np.int8(0)}.get(name, np.nan)
-        own = (sizes[dim] for dim in own_dims[name])
+        own = (sizes[dim] for dim in output.own_dims[name])
         return np.full((sizes["reconciler"], block.n_rows, *own), fill)
 
-    whole, reconcilers = with_errors(block, resolved.counts), np.arange(sizes["reconciler"])
-    for part in parts_of(whole, forecast_only=True):
-        computed = compute(part.block)
-        if part.block is whole:
+    for part in parts_with_errors(block, resolved.counts):
+        computed = output.compute(part.block, resolved)
+        if part.block.rows is None:
             return computed
-        arrays = arrays or {name: blank(name) for name in own_dims}
-        for name, dims in own_dims.items():
+        arrays = arrays or {name: blank(name) for name in output.own_dims}
+        for name, dims in output.own_dims.items():
             series = [part.series for dim in dims if dim in _SERIES_DIMS]
             arrays[name][np.ix_(reconcilers, part.rows, *series)] = computed[name]
-    return arrays or {name: blank(name) for name in own_dims}
+    return arrays or {name: blank(name) for name in output.own_dims}
 
 
-def _run(
+def energy_draws(settings: Settings) -> int:
+    return settings.energy_samples if any(beta != 2 for beta in settings.energy_betas) else 0
+
+
+def run_methods(
     block: Block,
-    resolved: ResolvedSettings,
+    settings: Settings,
+    counts: Mapping[str, bool],
     actual: np.ndarray,
     draws: int = 0,
     keep_draws: bool = False,
-    counts: int = 0,
+    pmf_size: int = 0,
+    with_base: bool = True,
 ) -> list[Record]:
-    settings = resolved.settings
+    """A record for the base and for each method, from a part with one fixed hierarchy."""
     betas = [beta for beta in settings.energy_betas if beta != 2]
     levels, matrix = quantile_levels(settings), block.hierarchy.matrix
     observed = block.observed if block.observed is not None and block.observed.any() else None
     remaining = actual if observed is None else actual - observed
     records = [
-        new_record(own, levels, betas, matrix, draws, keep_draws, counts)
+        new_record(own, levels, betas, matrix, draws, keep_draws, pmf_size)
         for own in (actual, *(remaining for _ in settings.methods))
     ]
     keys = [row_keys(block, name) for name in ("base", *(m.name for m in settings.methods))]
     methods = settings.methods if block.hierarchy.uppers else [_UNCHANGED] * len(settings.methods)
     with one_blas_thread():
-        for rows, batch in batches(block, resolved.counts):
+        for rows, batch in batches(block, counts):
             parts = [record.of_rows(rows) for record in records]
             parts[0].diagnostics[batch.rows, STATUS] = Status.ok
-            unreconciled.run(batch, keys[0][rows], parts[0])
+            if with_base:
+                unreconciled.run(batch, keys[0][rows], parts[0])
             if observed is not None:
                 batch = without_observed(batch, observed[rows], block, rows.start)
             for method, key, part in zip(methods, keys[1:], parts[1:], strict=True):
@@ -176,36 +206,6 @@ def _run(
 def _user_order(block: Block, resolved: ResolvedSettings) -> np.ndarray:
     place = {name: index for index, name in enumerate(block.hierarchy.series)}
     return np.array([place[name] for name in resolved.hierarchy.series])
-
-
-def _with_statuses(values: list[np.ndarray], records: list[Record]) -> Arrays:
-    status = np.stack([record.diagnostics[:, STATUS] for record in records])
-    return {"values": np.stack(values), "status": status}
-
-
-def _labelled(
-    block: Block,
-    resolved: ResolvedSettings,
-    compute: Callable[[Block], Arrays],
-    dim: str,
-    size: int,
-    n_reconcilers: int | None = None,
-) -> xr.DataArray:
-    """`compute` gives values as reconciler × row × series × `dim`, for the last reconcilers."""
-    n_reconcilers = n_reconcilers or len(resolved.settings.reconcilers)
-    sizes = {"reconciler": n_reconcilers, "series": block.actual.shape[1], dim: size}
-    found = _by_parts(block, resolved, compute, {"values": ("series", dim), "status": ()}, sizes)
-    order, status = _user_order(block, resolved), found["status"]
-    values = found.pop("values")[:, :, order]
-    values = values[..., order] if dim in _SERIES_DIMS else values
-    values = values.reshape(len(values), *block.shape, *values.shape[2:])
-    dims = ("reconciler", *block.labels, "series", dim)
-    coords = _coords(block.labels, resolved.hierarchy, resolved.settings)
-    coords = {name: coord for name, coord in coords.items() if set(coord.dims) <= set(dims)}
-    coords["reconciler"] = coords["reconciler"][-len(values) :]
-    status = status.astype(np.int8).reshape(values.shape[:-2])
-    coords["status"] = xr.Variable(dims[:-2], status, RESULT_VARIABLES["status"].attrs)
-    return xr.DataArray(values, {**coords, dim: np.arange(values.shape[-1])}, dims)
 
 
 def result_coords(inputs: Inputs) -> xr.Dataset:

@@ -134,7 +134,7 @@ def _contexts(
             "covariance" in inputs.base,
             inputs.has_actuals,
             all_series=names,
-            bare=found.bare[series],
+            point_without_errors=found.bare[series],
             pinned=found.pinned[series],
             n_residuals=settings.error_window if inputs.past_errors else n_residuals,
             n_with_residuals=min(n_with_residuals, nesting.n_series),

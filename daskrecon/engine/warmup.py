@@ -7,14 +7,14 @@ import xarray as xr
 
 from daskrecon.core.options import parse
 from daskrecon.engine.activity import has_forecast
-from daskrecon.engine.batches import batches, row_keys, with_errors
-from daskrecon.engine.block import Block, parts_of
+from daskrecon.engine.batches import parts_with_errors
+from daskrecon.engine.block import Block
 from daskrecon.engine.dataset import Inputs
+from daskrecon.engine.reconciliation import energy_draws, run_methods
 from daskrecon.engine.settings import Settings
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.linalg.conditioning import MOST_DENSE_UPPERS
-from daskrecon.methods import method_class, unreconciled
-from daskrecon.scores.record import new_record, quantile_levels
+from daskrecon.methods import method_class
 
 BASE = "base"  # among the names of methods, it stands for scoring the base forecasts
 
@@ -31,16 +31,11 @@ def one_reconciliation(inputs: Inputs) -> Block | None:
 
 def warm_up(block: Block, counts: Mapping[str, bool], name: str) -> None:
     """Run the block's methods of this name, or BASE, and drop the results."""
-    settings = block.settings
-    runs = [method.run for method in settings.methods if method.name == name] or [unreconciled.run]
-    betas = [beta for beta in settings.energy_betas if beta != 2]
-    levels, draws = quantile_levels(settings), settings.energy_samples if betas else 0
-    for part in parts_of(with_errors(block, counts), forecast_only=True):
-        actual, matrix = np.nan_to_num(part.block.actual), part.block.hierarchy.matrix
-        record = new_record(actual, levels, betas, matrix, draws, False, 0)
-        for rows, batch in batches(part.block, counts):
-            for run in runs:
-                run(batch, row_keys(part.block, BASE)[rows], record.of_rows(rows))
+    methods = tuple(method for method in block.settings.methods if method.name == name)
+    settings = block.settings.model_copy(update={"methods": methods})
+    for part in parts_with_errors(block, counts):
+        actual, draws = np.nan_to_num(part.block.actual), energy_draws(settings)
+        run_methods(part.block, settings, counts, actual, draws, with_base=not methods)
 
 
 def warm_up_all_paths(name: str) -> None:

@@ -1,12 +1,8 @@
 """The covariance of the base forecasts, as a diagonal plus a low-rank part."""
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-
-from daskrecon.methods.method import FROM_RESIDUALS, CovarianceMethod
 
 _CHUNK_CELLS = 2**22
 
@@ -95,75 +91,6 @@ def _shrinkage(scaled: np.ndarray, explained: np.ndarray) -> float:
     return float(np.clip(noise / squared_correlations, 0.0, 1.0))
 
 
-@dataclass
-class CovarianceSource:
-    """Residuals, or a given covariance. Rows that share one also share the work on it."""
-
-    residuals: np.ndarray | None  # time × column
-    columns: np.ndarray  # the series of each, ascending
-    given: np.ndarray | None  # series × series, NaN for a series that it leaves out
-    fewest_times: int  # with fewer, the forecasts are taken as independent
-
-    @cached_property
-    def _known(self) -> dict[tuple[bool, bytes], Correlation]:
-        return {}
-
-    def covariance(
-        self,
-        method: CovarianceMethod,
-        variance: np.ndarray,
-        series: np.ndarray | None = None,
-        held: np.ndarray | None = None,
-    ) -> tuple[Covariance, float]:
-        """Σ among `series` (or all), whose own variances are given, and its residual times.
-
-        The series that are `held` keep their own variance whatever the method's `scale`. By
-        default those are the ones with none, so that a pinned forecast stays pinned.
-        """
-        choice = method.covariance or ("independent" if self.residuals is None else "shrink")
-        if choice != "given" and choice not in FROM_RESIDUALS:
-            return Covariance.independent(variance), np.nan
-        found = self._correlation(
-            choice == "given", np.arange(variance.size) if series is None else series
-        )
-        if choice != "given" and found.n_times < self.fewest_times:
-            return Covariance.independent(variance), found.n_times
-        known = ~np.isnan(found.mean_square) & ~(variance == 0 if held is None else held)
-        if choice == "given" or method.scale == "residuals":
-            variance = np.where(known, found.mean_square, variance)
-        shrinkage = {"shrink": found.shrinkage, "diagonal": 1.0}.get(choice, 0.0)
-        n_times = np.nan if choice == "given" else found.n_times
-        if shrinkage == 1:
-            return Covariance.independent(variance), n_times
-        rest = 1 - (1 - shrinkage) * found.explained
-        own = variance * np.where(rest > 1e-12, rest, 0.0)
-        return Covariance(
-            own, np.sqrt((1 - shrinkage) * variance), found.factors, variance
-        ), n_times
-
-    def _correlation(self, given: bool, series: np.ndarray) -> Correlation:
-        key = given, series.tobytes()
-        if key not in self._known:
-            self._known[key] = self._from_given(series) if given else self._from_residuals(series)
-        return self._known[key]
-
-    def _from_given(self, series: np.ndarray) -> Correlation:
-        assert self.given is not None
-        return _factorise(self.given[np.ix_(series, series)])
-
-    def _from_residuals(self, series: np.ndarray) -> Correlation:
-        assert self.residuals is not None
-        if np.array_equal(series, self.columns):
-            return correlation(self.residuals)
-        has_column = np.isin(series, self.columns)
-        found = correlation(self.residuals[:, self.columns.searchsorted(series[has_column])])
-        factors = np.zeros((series.size, found.factors.shape[1]))
-        padded = (factors, np.zeros(series.size), np.full(series.size, np.nan))
-        for whole, part in zip(padded, found, strict=False):
-            whole[has_column] = part
-        return Correlation(*padded, found.shrinkage, found.n_times)
-
-
 def standardise(given: np.ndarray) -> np.ndarray:
     """The correlations in a covariance matrix, and 0 for a series with no variance."""
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -171,7 +98,7 @@ def standardise(given: np.ndarray) -> np.ndarray:
     return np.nan_to_num(given) * inverse * inverse[:, None]
 
 
-def _factorise(given: np.ndarray) -> Correlation:
+def factorise(given: np.ndarray) -> Correlation:
     values, vectors = np.linalg.eigh(standardise(given))
     kept = values > 1e-13 * values.size
     factors = np.ascontiguousarray(vectors[:, kept] * np.sqrt(values[kept]))

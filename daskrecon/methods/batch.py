@@ -12,7 +12,7 @@ from daskrecon.core.limits import MAX_EXACT_COUNT, MAX_PARTICLE_CELLS
 from daskrecon.distributions.forecasts import GAUSSIAN, MISSING, Forecasts, moments
 from daskrecon.distributions.transforms import floor_at_zero
 from daskrecon.hierarchy.nesting import Nesting
-from daskrecon.linalg.covariance import CovarianceSource
+from daskrecon.history import History
 from daskrecon.methods.method import Method
 from daskrecon.scores.sink import usual_draws
 
@@ -26,17 +26,15 @@ class Batch:
 
     nesting: Nesting
     forecasts: Forecasts
-    smooth: Callable[[], Forecasts]
+    smooth_uppers: Callable[[], Forecasts]
     samples: int
-    covariance_source: Callable[[int], CovarianceSource]  # what is known of a row's covariance
+    history: History  # what was known at each row's origin
     joint_draws: Callable[[int], np.ndarray] | None  # a row's bottom × draw, if they are joint
     nonnegative: bool = False  # the setting; `forecasts` are as given, and may reach below 0
     points: np.ndarray | bool = False  # row × series: whether it was given as a point forecast
     # Beside `joint_draws`: upper × draw, and NaN for an upper that is not given as such draws.
     joint_uppers: Callable[[int], np.ndarray] | None = None
-    bare: np.ndarray | bool = False  # row × series: the points that have no errors for a spread
-    # A row's time × series, oldest first, up to the last actual that was known at its origin.
-    past_actuals: Callable[[int], np.ndarray] | None = None
+    point_without_errors: np.ndarray | bool = False  # row × series; such a point has no spread
     partly_observed: np.ndarray | bool = False  # row × series: sums that include known actuals
 
     @cached_property
@@ -46,16 +44,16 @@ class Batch:
         return np.flatnonzero((bottoms != MISSING).all(axis=1))
 
     @cached_property
-    def weighing(self) -> Forecasts:
+    def smoothed_uppers(self) -> Forecasts:
         """The forecasts, with each upper in the form that a sum is weighted by."""
-        return self.smooth()
+        return self.smooth_uppers()
 
     @cached_property
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         return moments(self.forecasts)
 
     @cached_property
-    def floored(self) -> "Batch":
+    def floored_at_zero(self) -> "Batch":
         """With `nonnegative`, the batch of max(0, X). Uppers weight sums as they did."""
         if not self.nonnegative:
             return self
@@ -63,12 +61,12 @@ class Batch:
         return replace(
             self,
             forecasts=floor_at_zero(self.forecasts),
-            smooth=lambda: floor_at_zero(self.weighing, self.nesting.n_uppers),
+            smooth_uppers=lambda: floor_at_zero(self.smoothed_uppers, self.nesting.n_uppers),
             joint_draws=draws and (lambda row: np.maximum(draws(row), 0.0)),
         )
 
     @cached_property
-    def pinned(self) -> np.ndarray:
+    def has_zero_sigma(self) -> np.ndarray:
         """Row × series: Gaussians given with sigma 0. A point forecast is no pin."""
         certain = (self.forecasts.kind == GAUSSIAN) & (self.forecasts.b == 0)
         return certain & np.logical_not(self.points)
@@ -91,7 +89,7 @@ class MethodContext:
     has_given_covariance: bool
     has_actuals: bool
     all_series: Sequence[str] = ()  # with those that are inactive in this structure
-    bare: np.ndarray | bool = False  # whether it is a point that the residuals leave out
+    point_without_errors: np.ndarray | bool = False  # a point that the residuals leave out
     pinned: np.ndarray | bool = False  # whether it is ever certain over uncertain bottoms
     n_residuals: int = 0  # the most times of residuals or past errors that a row can have
     n_with_residuals: int = 0  # about how many series have them
@@ -128,7 +126,7 @@ class MethodContext:
 
     def first_bare_point(self) -> str | None:
         """A series with point forecasts and no residuals to give them a spread, if any."""
-        lacks_errors = self.bare if self.has_residuals else True
+        lacks_errors = self.point_without_errors if self.has_residuals else True
         points = np.flatnonzero((self.families == "point").any(axis=0) & lacks_errors)
         return self.name(points[0]) if points.size else None
 

@@ -54,7 +54,7 @@ class BottomUp(IndependentMethod):
         return 7e-8 * context.usual_span
 
     def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:
-        batch = batch.floored
+        batch = batch.floored_at_zero
         nesting, forecasts, rows, marginals = (
             batch.nesting,
             batch.forecasts,

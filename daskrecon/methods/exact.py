@@ -51,7 +51,7 @@ class Exact(IndependentMethod):
         return 1.2e-7 * context.usual_span
 
     def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:
-        tree, forecasts, rows = batch.nesting.trees[0], batch.weighing, batch.rows
+        tree, forecasts, rows = batch.nesting.trees[0], batch.smoothed_uppers, batch.rows
         if wide.flat_leaves(tree) >= wide.FEWEST_WIDE:
             done = wide.are_wide(batch.moments[1][rows, batch.nesting.n_uppers :])
             for index in np.flatnonzero(done):

@@ -124,12 +124,13 @@ def condition_rows(batch: Batch, method: Gaussian) -> Iterator[tuple[int, Condit
     """Each row with its reconciled Gaussian, and the residual times behind that."""
     nesting, (means, variances) = batch.nesting, batch.moments
     sums, kept = Constraints(nesting.matrix), kept_mask(method.keep, nesting.hierarchy)
-    bare = np.broadcast_to(batch.bare, means.shape)
+    bare = np.broadcast_to(batch.point_without_errors, means.shape)
     for row in batch.rows:
-        held = kept | batch.pinned[row]
-        mean = np.where(held, batch.floored.moments[0][row], means[row])
-        source = batch.covariance_source(row)
-        covariance, n_residuals = source.covariance(method, variances[row], held=held)
+        held = kept | batch.has_zero_sigma[row]
+        mean = np.where(held, batch.floored_at_zero.moments[0][row], means[row])
+        covariance, n_residuals = batch.history.errors(row).covariance(
+            method.covariance, method.scale, variances[row], held=held
+        )
         weights = projection_weights(method.covariance, nesting.sizes, held)
         if weights is None and (bare[row] & ~held & (covariance.variance == 0)).any():
             weights = weights_without_spread(nesting, held)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
 from pydantic import Field, model_validator
 
 from daskrecon.core.errors import InputError
-from daskrecon.core.options import Options
+from daskrecon.core.options import FROM_RESIDUALS, Options
 
 if TYPE_CHECKING:
     import numpy as np
@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from daskrecon.methods.batch import Batch, MethodContext
     from daskrecon.scores.record import Record
 
-FROM_RESIDUALS = ("shrink", "sample", "diagonal")
 CONDITIONING_IS_TOO_SURE = (
     "Conditioning takes each forecast as independent evidence. That is too sure when the bottoms' "
     "errors move together, or an upper's forecast repeats its bottoms'."
@@ -90,7 +89,7 @@ class Method(Options):
 
     @property
     def uses_past_actuals(self) -> bool:
-        """Whether it calls `Batch.past_actuals`."""
+        """Whether it calls `History.actuals`."""
         return False
 
     @property

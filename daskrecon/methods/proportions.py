@@ -100,8 +100,7 @@ class Proportions(Method):
             if self.shares == "forecast":
                 shares = ForecastShares(nesting, mean[row], variance[row], batch.nonnegative)
             else:
-                assert batch.past_actuals is not None
-                past = batch.past_actuals(row)[:, nesting.n_uppers :]
+                past = batch.history.actuals(row)[:, nesting.n_uppers :]
                 of_ratios = self.shares == "mean_share"
                 shares = HistoricalShares(nesting, past, groups, of_ratios, batch.nonnegative)
                 record.diagnostics[row, N_RESIDUALS] = (~np.isnan(past)).sum(axis=0).min()
@@ -131,7 +130,7 @@ class _Draws:
         shares: ForecastShares | HistoricalShares,
         record: Record,
     ) -> None:
-        self.forecasts, self.nonnegative = batch.floored.forecasts, batch.nonnegative
+        self.forecasts, self.nonnegative = batch.floored_at_zero.forecasts, batch.nonnegative
         self.row, self.key, self.kept, self.shares, self.out = row, key, kept, shares, record
         self.forest, self.summary = batch.nesting.forests[0], record.marginals.summary[row]
         sink = record.sink

@@ -56,17 +56,19 @@ class StudentT(Method):
         return 4e-3 + fitting + low_rank_seconds(context, 2 * rank, covered)
 
     def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:
-        assert batch.past_actuals is not None
         sums, (means, variances) = Constraints(batch.nesting.matrix), batch.moments
-        bare = np.broadcast_to(batch.bare, means.shape)
+        bare = np.broadcast_to(batch.point_without_errors, means.shape)
         fitted: tuple[np.ndarray, ...] = ()
         for row in batch.rows:
             mean, pinned, known = (
                 means[row],
-                batch.pinned[row],
+                batch.has_zero_sigma[row],
                 np.flatnonzero(~np.isnan(means[row])),
             )
-            residuals, history = _residuals(batch, row)[:, known], batch.past_actuals(row)[:, known]
+            residuals, history = (
+                _residuals(batch, row)[:, known],
+                batch.history.actuals(row)[:, known],
+            )
             own = np.where(np.isnan(residuals).all(axis=0), variances[row, known], 0.0)
             # The forecasts from one origin often share all three.
             if not (fitted and all(map(_same, fitted, (residuals, history, own)))):
@@ -88,10 +90,10 @@ def _same(one: np.ndarray, other: np.ndarray) -> bool:
 
 def _residuals(batch: Batch, row: int) -> np.ndarray:
     """Time × series, with NaN for a series that has none."""
-    source = batch.covariance_source(row)
-    assert source.residuals is not None
-    residuals = np.full((len(source.residuals), batch.nesting.n_series), np.nan)
-    residuals[:, source.columns] = source.residuals
+    errors = batch.history.errors(row)
+    assert errors.values is not None
+    residuals = np.full((len(errors.values), batch.nesting.n_series), np.nan)
+    residuals[:, errors.columns] = errors.values
     return residuals
 
 

@@ -31,7 +31,7 @@ _SMALL_SHARE = 0.03  # the series that only the pilot draws hold this much of th
 
 
 def run(batch: Batch, keys: np.ndarray, record: Record) -> None:
-    batch = batch.floored
+    batch = batch.floored_at_zero
     forecasts, sink = batch.forecasts, record.sink
     record_forecasts(record.marginals, forecasts, np.arange(keys.size), 0)
     rows = batch.rows[sink.wanted[batch.rows]]

@@ -16,7 +16,7 @@ from scipy import ndimage
 from daskrecon.core.errors import InputError
 from daskrecon.core.flags import Status
 from daskrecon.engine.block import Block
-from daskrecon.engine.reconciliation import draws_of_block, pmfs_of_block, reconcile_block
+from daskrecon.engine.reconciliation import count_pmfs, joint_draws, reconcile_block
 from daskrecon.engine.resolved_settings import ResolvedSettings
 from daskrecon.methods.bottom_up import BottomUp
 from daskrecon.report import charts
@@ -100,7 +100,8 @@ def _curves(
     largest = int(np.nanmax(reach.values, initial=0)) + 10
     curves: list[dict[str, _Curve]] = [{} for _ in shown]
     if largest < room:
-        pmfs = _one(pmfs_of_block(block, resolved, largest), selected).values[:, shown]
+        found = reconcile_block(block, resolved, count_pmfs(largest))["probability"]
+        pmfs = _one(found, selected).values[:, shown]
         for reconciler, series in np.argwhere(pmfs.sum(axis=-1) > 0):
             curve = _Curve(np.arange(largest + 1), pmfs[reconciler, series], False)
             curves[series][labels[reconciler]] = curve
@@ -108,7 +109,8 @@ def _curves(
     lacking = [(r, s) for r, s in np.argwhere(known) if labels[r] not in curves[s]]
     if lacking:
         n = min(max(room, _LEAST_DRAWS), _MOST_DRAWS)
-        draws = _one(draws_of_block(block, resolved, n), selected).values[:, shown]
+        found = reconcile_block(block, resolved, joint_draws(n))["draw"]
+        draws = _one(found, selected).values[:, shown]
         for reconciler, series in lacking:
             if not np.isnan(draws[reconciler, series, 0]):  # base has none if a bottom lacks one
                 curves[series][labels[reconciler]] = _estimated(draws[reconciler, series])

@@ -71,14 +71,15 @@ class Recomputed:
         return self._checked(quantiles=tuple(levels))[2]
 
     def draws(self, n: int) -> xr.DataArray:
-        from daskrecon.engine.reconciliation import draws_of_block
+        from daskrecon.engine.reconciliation import joint_draws, reconcile_block
 
-        return self._own(draws_of_block(*self._checked()[:2], n))
+        return self._own(reconcile_block(*self._checked()[:2], joint_draws(n))["draw"])
 
     def probabilities(self, max_count: int) -> xr.DataArray:
-        from daskrecon.engine.reconciliation import pmfs_of_block
+        from daskrecon.engine.reconciliation import count_pmfs, reconcile_block
 
-        return self._own(pmfs_of_block(*self._checked()[:2], max_count))
+        pmfs = reconcile_block(*self._checked()[:2], count_pmfs(max_count))
+        return self._own(pmfs["probability"])
 
     def _checked(self, **changes: Any) -> tuple["Block", "ResolvedSettings", xr.DataArray]:
         from daskrecon.engine.reconciliation import reconcile_block

@@ -108,7 +108,7 @@ class Importance(CovarianceMethod):
     def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:
         if batch.nonnegative:  # the uppers only weight sums, which are then never negative
             bottoms_floored = floor_at_zero(batch.forecasts, batch.nesting.n_uppers)
-            batch = replace(batch.floored, forecasts=bottoms_floored)
+            batch = replace(batch.floored_at_zero, forecasts=bottoms_floored)
         nesting, solved = batch.nesting, _pinned_gaussians(batch)
         for row in batch.rows[solved]:
             _condition(batch, self, row, keys[row], record)
@@ -119,7 +119,7 @@ class Importance(CovarianceMethod):
             quick &= batch.forecasts.kind[rows, 0] != GAUSSIAN  # its sigma is then not its own
         if quick.any():
             room = make_room(nesting.n_bottoms, batch.samples)
-            reconcile(batch.weighing, rows[quick], keys, room, record)
+            reconcile(batch.smoothed_uppers, rows[quick], keys, room, record)
         for row in rows[~quick]:
             Particles(batch, self, row, keys[row]).reconcile(record)
         for row in np.flatnonzero(record.diagnostics[:, ESS] == 0).tolist():
@@ -133,7 +133,7 @@ def is_impossible(batch: Batch, row: int) -> bool:
     counts = is_count(batch.forecasts.kind[row, nesting.n_uppers :]).all()
     small = counts and np.nanmax(mean[row] + 10 * np.sqrt(variance[row])) <= MAX_EXACT_COUNT
     for tree in nesting.trees:
-        nodes = on_nodes(tree, batch.weighing, row, True)
+        nodes = on_nodes(tree, batch.smoothed_uppers, row, True)
         if not (solve(tree, nodes, ANY_COUNT)[0] if small else ranges_meet(tree, nodes)):
             return True
     return not variance[row, nesting.n_uppers :].any()  # every draw is the same
@@ -162,14 +162,16 @@ def _pinned_gaussians(batch: Batch) -> np.ndarray:
     """For each of `batch.rows`, whether all are Gaussian and some upper is certain."""
     kind, n_uppers = batch.forecasts.kind[batch.rows], batch.nesting.n_uppers
     normal = ((kind == GAUSSIAN) | (kind == MISSING)).all(axis=1) & (not batch.nonnegative)
-    return normal & batch.pinned[batch.rows, :n_uppers].any(axis=1)
+    return normal & batch.has_zero_sigma[batch.rows, :n_uppers].any(axis=1)
 
 
 def _condition(batch: Batch, method: Importance, row: int, key: Key, record: Record) -> None:
     """The distribution that the weights aim at, in closed form."""
     mean, variance = (moment[row] for moment in batch.moments)
     uppers = np.flatnonzero(~np.isnan(mean[: batch.nesting.n_uppers]))
-    among, n_residuals = batch.covariance_source(row).covariance(method, variance[uppers], uppers)
+    among, n_residuals = batch.history.errors(row).covariance(
+        method.covariance, method.scale, variance[uppers], uppers
+    )
     found = Conditioned(Constraints(batch.nesting.matrix), mean, among.within(uppers, variance))
     record.diagnostics[row, N_RESIDUALS] = n_residuals
     record_conditioned(found, row, key, record)
@@ -266,7 +268,7 @@ class Particles:
 
     def __init__(self, batch: Batch, method: CovarianceMethod, row: int, key: Key) -> None:
         self.batch, self.nesting, self.row, self.key = batch, batch.nesting, row, key
-        self.forecasts = batch.weighing
+        self.forecasts = batch.smoothed_uppers
         self.whole = self.nesting.sums_of_counts(is_count(self.forecasts.kind[row]))
         self.ess, self.log_coherence, self.low = np.inf, 0.0, False
 
@@ -277,8 +279,8 @@ class Particles:
         self.n_residuals = np.nan
         gaussian = np.flatnonzero(batch.forecasts.kind[row, uppers] == GAUSSIAN)
         if gaussian.size:
-            found = batch.covariance_source(row).covariance(
-                method, self.sigma[gaussian] ** 2, gaussian
+            found = batch.history.errors(row).covariance(
+                method.covariance, method.scale, self.sigma[gaussian] ** 2, gaussian
             )
             covariance, self.n_residuals = found
             self.sigma[gaussian] = np.sqrt(covariance.variance)

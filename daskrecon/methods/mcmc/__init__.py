@@ -75,7 +75,11 @@ class Mcmc(IndependentMethod):
         # Draws that the user is given are all new. The energy score may use some twice.
         draws = max(self.draws, record.sink.kept.shape[2])
         for row in batch.rows.tolist():
-            target, values, ess = tabulate(batch.nesting, batch.weighing, row), np.empty(0), 0.0
+            target, values, ess = (
+                tabulate(batch.nesting, batch.smoothed_uppers, row),
+                np.empty(0),
+                0.0,
+            )
             if np.isfinite(target.peak).all():
                 chains = Ensemble(batch, links, target, row, child_key(keys[row], 0))
                 if chains.warm_up():
@@ -103,7 +107,7 @@ def _ranges_conflict(batch: Batch, row: int) -> bool:
     """Whether no bottoms, even fractional ones, put every series within its forecast's range."""
     from scipy.optimize import Bounds, LinearConstraint, milp
 
-    nesting, forecasts = batch.nesting, batch.weighing
+    nesting, forecasts = batch.nesting, batch.smoothed_uppers
     low, high = np.full(nesting.n_series, -np.inf), np.full(nesting.n_series, np.inf)
     for series in np.flatnonzero(forecasts.kind[row] != MISSING).tolist():
         low[series], high[series] = support(pick(forecasts, row, series))
@@ -141,7 +145,7 @@ _NO_DRAWS = np.empty((0, 0))
 class Ensemble:
     def __init__(self, batch: Batch, links: Membership, target: Target, row: int, key: Key) -> None:
         self.nesting, self.key, self.calls = batch.nesting, key, 0
-        n_uppers, forecasts = self.nesting.n_uppers, batch.weighing
+        n_uppers, forecasts = self.nesting.n_uppers, batch.smoothed_uppers
         variance = batch.moments[1][row].copy()
         # An upper with a few likely values is as tight as a Gaussian with the same peak.
         of_peak = np.exp(np.minimum(-2 * target.peak[:n_uppers], 700)) / (2 * np.pi)

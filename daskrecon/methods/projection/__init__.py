@@ -21,13 +21,12 @@ from daskrecon.core.options import Whole
 from daskrecon.distributions.forecasts import is_count, pick, support
 from daskrecon.distributions.random import Key, child_key, shuffle
 from daskrecon.distributions.transforms import QuantileTables
+from daskrecon.history import Errors
 from daskrecon.linalg.sparse import Project
 from daskrecon.methods.batch import Batch, MethodContext
-from daskrecon.methods.gaussian import Gaussian
 from daskrecon.methods.keep import Keep, check_keep, kept_mask
 from daskrecon.methods.method import Incompatible, Method, WarmUp
 from daskrecon.methods.projection import dependence
-from daskrecon.methods.projection.dependence import History
 from daskrecon.methods.projection.sampler import Draw, Sampler, restore
 from daskrecon.methods.projection.weights import Base, Solvers, auto_weights, diagonal_weights
 from daskrecon.methods.unreconciled import choose
@@ -123,22 +122,13 @@ def _not_binned(context: MethodContext, draws: int) -> np.ndarray:
 # From a method's options and a batch to each row's draws, weights and record.
 
 
-_SHRUNK = Gaussian(name="gaussian", label="gaussian", covariance="shrink")
-
-
 def reconcile_rows(method: Projection, batch: Batch, keys: np.ndarray, record: Record) -> None:
     structure, kept = Solvers(batch.nesting), kept_mask(method.keep, batch.nesting.hierarchy)
-    histories: dict[int, History] = {}
     for row in batch.rows.tolist():
-        source, history = batch.covariance_source(row), None
-        if method.uses_residuals and source.residuals is not None:
-            if id(source) not in histories:
-                if source.fewest_times:  # a window of past errors, which no later row goes back to
-                    histories.clear()
-                histories[id(source)] = History(source, kept.size)
-            history = histories[id(source)]
-            record.diagnostics[row, N_RESIDUALS] = history.n_times
-            history = history if history.usable else None
+        errors = batch.history.errors(row)
+        if method.uses_residuals and errors.values is not None:
+            record.diagnostics[row, N_RESIDUALS] = errors.n_times
+        history = errors if method.uses_residuals and errors.usable else None
         base = _base(structure, batch, row, kept)
         try:
             _reconcile(method, batch, row, base, history, keys[row], record)
@@ -157,9 +147,9 @@ def _base(structure: Solvers, batch: Batch, row: int, kept: np.ndarray) -> Base:
         np.sqrt(np.where(present, variance, 0.0)),
         is_count(batch.forecasts.kind[row]),
         kept & present,
-        batch.pinned[row],
-        np.broadcast_to(batch.bare, batch.pinned.shape)[row],
-        np.broadcast_to(batch.partly_observed, batch.pinned.shape)[row],
+        batch.has_zero_sigma[row],
+        np.broadcast_to(batch.point_without_errors, batch.has_zero_sigma.shape)[row],
+        np.broadcast_to(batch.partly_observed, batch.has_zero_sigma.shape)[row],
     )
 
 
@@ -168,7 +158,7 @@ def _reconcile(
     batch: Batch,
     row: int,
     base: Base,
-    history: History | None,
+    history: Errors | None,
     key: Key,
     record: Record,
 ) -> None:
@@ -199,20 +189,20 @@ def _rules_out_a_certain_sum(batch: Batch, row: int, base: Base) -> bool:
     sums = structure.matrix @ base.mean[structure.n_uppers :]
     fixed = (structure.summed(~base.certain) == 0) & (base.sigma > 0)
     for upper in np.flatnonzero(fixed).tolist():
-        low, high = support(pick(batch.weighing, row, upper))
+        low, high = support(pick(batch.smoothed_uppers, row, upper))
         if not low <= sums[upper] <= high:
             return True
     return False
 
 
-def _scores(method: Projection, base: Base, history: History | None) -> dependence.Scores:
+def _scores(method: Projection, base: Base, history: Errors | None) -> dependence.Scores:
     if method.dependence == "independent":
         return dependence.independent(base)
     if method.dependence == "implied" or history is None:
         return dependence.implied(base)
     if method.dependence == "errors":
         return dependence.from_errors(base, history)
-    if not history.is_informative(base):
+    if not dependence.is_informative(base, history):
         return dependence.implied(base)
     return dependence.half_and_half(dependence.implied(base), dependence.from_errors(base, history))
 
@@ -254,16 +244,18 @@ def _from_given(given: np.ndarray, key: Key, in_order: bool) -> Draw:
     return draw
 
 
-def _projection(method: Projection, base: Base, history: History | None) -> Project:
+def _projection(method: Projection, base: Base, history: Errors | None) -> Project:
     structure, name = base.structure, method.weights
     solver = structure.solver(base.held if name == "bottom_up" else base.present)
     if name == "shrink":
         variance = diagonal_weights("variance", base)
         if history is None:
             return solver.diagonal(variance)
-        return solver.low_rank(history.source.covariance(_SHRUNK, variance)[0])
+        return solver.low_rank(history.covariance("shrink", "forecast", variance)[0])
     if name == "auto":
-        lean = history.lean(base) if history and history.is_informative(base) else None
+        lean = None
+        if history and dependence.is_informative(base, history):
+            lean = dependence.lean(base, history)
         return solver.diagonal(auto_weights(base, lean))
     return solver.diagonal(diagonal_weights(name, base))
 
@@ -273,7 +265,9 @@ def _record_kept(batch: Batch, row: int, sampler: Sampler, record: Record) -> No
     base, means = sampler.base, record.marginals.summary[row, :, MEAN]
     exact = base.kept & np.where(base.counts, ~sampler.altered, ~base.whole)
     for series in np.flatnonzero(exact).tolist():
-        record_forecast(record.marginals, row, series, pick(batch.floored.forecasts, row, series))
+        record_forecast(
+            record.marginals, row, series, pick(batch.floored_at_zero.forecasts, row, series)
+        )
     column = np.array(means[:, None])
     if sampler.limits:
         restore(column, sampler.limits, Key(0), False)

@@ -87,7 +87,7 @@ def with_even_shares(batch: Batch) -> Batch:
     """
     nesting, (mean, variance) = batch.nesting, batch.moments
     n_uppers = nesting.n_uppers
-    zero = (mean == 0) & (variance == 0) & ~batch.pinned
+    zero = (mean == 0) & (variance == 0) & ~batch.has_zero_sigma
     over_zeros = nesting.hierarchy._count_members(~zero[:, n_uppers:]) == 0
     stranded = over_zeros & (mean > 0) & (variance > 0)
     changes: dict[tuple[int, int], Forecast] = {}
@@ -109,5 +109,5 @@ def with_even_shares(batch: Batch) -> Batch:
     return with_fields(
         batch,
         forecasts=replace(batch.forecasts, changes),
-        smooth=lambda: replace(batch.weighing, changes),
+        smooth_uppers=lambda: replace(batch.smoothed_uppers, changes),
     )

@@ -94,8 +94,8 @@ class Frontier:
         series = np.concatenate([self.above, self.leaves])
         mean, variance = (moment[row, series] for moment in batch.moments)
         uppers = np.flatnonzero((series < batch.nesting.n_uppers) & ~np.isnan(mean))
-        among, n_residuals = batch.covariance_source(row).covariance(
-            method, variance[uppers], series[uppers]
+        among, n_residuals = batch.history.errors(row).covariance(
+            method.covariance, method.scale, variance[uppers], series[uppers]
         )
         record.diagnostics[row, N_RESIDUALS] = n_residuals
         return mean, among.within(uppers, variance)
@@ -201,7 +201,7 @@ class _CountUppers:
 
     def _forecasts(self, batch: Batch, frontier: Frontier) -> Forecasts:
         """The first step's forecasts. A leaf with no forecast above it is left unsmoothed."""
-        nodes = on_nodes(self.tree, batch.weighing, self.row, True)
+        nodes = on_nodes(self.tree, batch.smoothed_uppers, self.row, True)
         given = on_nodes(self.tree, batch.forecasts, self.row, True)
         alone = np.flatnonzero(~frontier.governed & is_count(given.kind[0, : self.n_leaves]))
         for field, values in zip(nodes[:-1], given[:-1], strict=True):
