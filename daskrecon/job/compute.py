@@ -1,28 +1,43 @@
-"""Computing and writing one block, and summing its results. Workers run this."""
+"""The compute step: workers reconcile and write each block that is due, and sum its results."""
 
+import logging
 from collections.abc import Collection
+from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 import xarray as xr
 
+from daskrecon.cluster import map_tasks
 from daskrecon.core.errors import InputError, JobError
 from daskrecon.datasets.schema import RESULT_VARIABLES
 from daskrecon.datasets.summaries import SUMMED_VARIABLES
 from daskrecon.engine.block import Block
 from daskrecon.engine.checks import summarise_input
 from daskrecon.engine.negatives import Negatives, find_negatives
-from daskrecon.engine.reconciliation import reconcile_block
+from daskrecon.engine.reconciliation import reconcile_block, result_coords
 from daskrecon.engine.resolved_settings import ResolvedSettings
+from daskrecon.job.plan import Plan
+from daskrecon.job.progress import progress
 from daskrecon.job.reader import Reader, only_methods
-from daskrecon.job.reduce import Sums, sums_key
+from daskrecon.job.reduce import Reduction, Sums, sums_key
 from daskrecon.store.blocks import Blocks, Index, Marker, Written
 from daskrecon.store.lock import Lock
+from daskrecon.store.reading import ResultStore
+from daskrecon.store.root import Root
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+log = logging.getLogger("daskrecon")
 
 
 @dataclass(frozen=True)
 class Work:
+    """What every task needs."""
+
     reader: Reader
     resolved: ResolvedSettings
     blocks: Blocks
@@ -31,12 +46,48 @@ class Work:
     may_change: bool  # the input is a user's base store, which may change during the run
     is_update: bool  # earlier runs may have left results to build on
 
+    @classmethod
+    def of(cls, plan: Plan, root: Root, lock: Lock) -> "Work":
+        """The tables are stored by now, so workers read them from the store."""
+        sources = replace(plan.sources, own=ResultStore(root).base)
+        return cls(
+            reader=Reader.of(sources.inputs(), dict(plan.grid.chunks)),
+            resolved=plan.resolved,
+            blocks=root.blocks,
+            labels=result_coords(plan.inputs),
+            lock=lock,
+            may_change=sources.outside is not None,
+            is_update=plan.stored is not None,
+        )
+
 
 class Finished(NamedTuple):
     sums: Sums
     marker: Marker
     computed: bool
     negatives: Negatives  # of a block that was computed
+
+
+def compute(client: "Client", work: Work, reduction: Reduction) -> tuple[int, Negatives]:
+    """Hand the blocks' sums to `reduction` as they arrive. Also counts the blocks computed."""
+    grid, done = work.reader.grid, set(reduction.markers)
+    computed, negatives = 0, Negatives()
+    if len(done) < len(grid):
+        log.info(f"Computing {len(grid) - len(done):,} of {len(grid):,} block(s)")
+    results = map_tasks(
+        client,
+        partial(finish_block, work),
+        ((index, index not in done) for index in reduction.needed_blocks()),
+        describe=lambda item: work.reader.describe(item[0]),
+    )
+    with closing(results), progress("Reconciling", len(grid) - len(done)) as advance:
+        for (index, due), finished in results:
+            reduction.add(index, finished.sums, finished.marker)
+            computed += finished.computed
+            negatives += finished.negatives
+            if due:
+                advance()
+    return computed, negatives
 
 
 def finish_block(work: Work, item: tuple[Index, bool]) -> Finished:
@@ -47,7 +98,7 @@ def finish_block(work: Work, item: tuple[Index, bool]) -> Finished:
     if written and result is not None:
         marker, computed = written.marker, False
     else:
-        (result, marker), computed = _compute(work, index), True
+        (result, marker), computed = _reconciled(work, index), True
     sums = Sums.of(result, work.reader.grid.region(index)["time"].start)
     sums.save(work.blocks.folder, sums_key(0, index), [marker])
     negatives = find_negatives(result, work.resolved) if computed else Negatives()
@@ -68,7 +119,7 @@ def _decoded(
     return result
 
 
-def _compute(work: Work, index: Index) -> tuple[xr.Dataset, Marker]:
+def _reconciled(work: Work, index: Index) -> tuple[xr.Dataset, Marker]:
     work.lock.check()
     old = (work.blocks.fetch(index) or work.blocks.fetch_aside(index)) if work.is_update else None
     try:

@@ -1,4 +1,7 @@
-"""Gathering a run's base forecasts: tonight's tables, the stored ones, a base store or a model."""
+"""The ingest step: tonight's tables, the stored ones, a base store or a model become one base.
+
+Nothing is written here, and what is stored already is read only where tonight's tables touch it.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -14,7 +17,13 @@ from daskrecon.engine.block import label_text
 from daskrecon.engine.dataset import Inputs
 from daskrecon.engine.period_inputs import open_inputs
 from daskrecon.hierarchy import Hierarchy
-from daskrecon.job.compatibility import cannot_update, hierarchy_for_run, outside_store, taken_over
+from daskrecon.job.compatibility import (
+    cannot_update,
+    check_config,
+    hierarchy_for_run,
+    outside_store,
+    taken_over,
+)
 from daskrecon.periods.layout import flattened, no_hierarchy
 from daskrecon.store.folder import open_folder
 from daskrecon.store.merging import has_forecasts, merge, where_forecast
@@ -25,6 +34,7 @@ from daskrecon.store.reading import (
     result_holding,
     whole_base,
 )
+from daskrecon.store.stored_base import StoredBase
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -70,7 +80,50 @@ class Sources:
         )
 
 
-def hierarchy_of(config: Config) -> Hierarchy:
+def ingest(config: Config, stored: ResultStore | None, client: Callable[[], "Client"]) -> Sources:
+    """Parse the tables, merge them into the stored ones, repair those, and fit the model."""
+    hierarchy = _read_hierarchy(config)
+    if stored:
+        check_config(stored, config, hierarchy)
+    address, old = outside_store(config, stored), stored.stored_base if stored else None
+    if old:
+        old.put_off_damage()
+
+    new, hierarchy, provenance = _parse(config, hierarchy, stored)
+    for copied in _copied(config, stored, address):
+        new = whole_base(copied, new)
+    own, mixed = new, None
+    if stored and old:
+        own = _merge(stored, old.dataset, new, config)
+        _repair(stored, old, new, config)
+        if new is not None and config.merge == "forecasts":
+            mixed = about_mixed_runs(old.dataset, new, hierarchy)
+
+    outside, fits = None, None
+    times = pd.Index([]) if new is None else new.indexes.get("time", pd.Index([]))
+    if address:
+        outside = open_base_store(open_folder(address, config.storage_options), hierarchy)
+    elif config.model:
+        own, fits = _fit(config, hierarchy, own, stored, client)
+    elif own is None or not has_forecasts(own):
+        if stored and (last := stored.root.attrs["base_store"]):
+            raise InputError(f"forecasts: this key is required. The last run's were {last}.")
+        raise InputError("forecasts: this key is required for a new store. Or give `model`.")
+    return Sources(
+        config,
+        hierarchy,
+        outside=outside,
+        own=own,
+        fits=fits,
+        provenance=provenance,
+        base_store=address,
+        times=None if config.model else times,
+        stored_series=stored.dataset["series"].values.tolist() if stored and config.periods else (),
+        warning=mixed,
+    )
+
+
+def _read_hierarchy(config: Config) -> Hierarchy:
     if config.hierarchy is None:
         return no_hierarchy()
     from daskrecon.tables import read_hierarchy
@@ -78,12 +131,10 @@ def hierarchy_of(config: Config) -> Hierarchy:
     return read_hierarchy(config.hierarchy, config, config.storage_options)
 
 
-def gather(
-    config: Config, hierarchy: Hierarchy, stored: ResultStore | None, client: Callable[[], "Client"]
-) -> Sources:
-    address, outside, fits = outside_store(config, stored), None, None
-    if stored and stored.stored_base:
-        stored.stored_base.put_off_damage()
+def _parse(
+    config: Config, hierarchy: Hierarchy, stored: ResultStore | None
+) -> tuple[xr.Dataset | None, Hierarchy, "Provenance | None"]:
+    """Tonight's tables, and the hierarchy of this run, which may hold only from their times on."""
     new = _read_tables(config, stored)
     provenance = None if new is None else new.encoding.get("provenance")
     if stored:
@@ -96,24 +147,7 @@ def gather(
         if provenance and config.hierarchy:  # now, while the names are still the tables' own
             provenance.check(hierarchy.series)
         new = flattened(new, hierarchy)
-    for copied in _copied(config, stored, address):
-        new = whole_base(copied, new)
-    own = _merged(stored, new, config) if stored and stored.base is not None else new
-    mixed = None
-    if stored and stored.base is not None and new is not None and config.merge == "forecasts":
-        mixed = about_mixed_runs(stored.base, new, hierarchy)
-    if address:
-        outside = open_base_store(open_folder(address, config.storage_options), hierarchy)
-    elif config.model:
-        own, fits = _forecast(config, hierarchy, own, stored, client)
-    elif own is None or not has_forecasts(own):
-        if stored and (last := stored.root.attrs["base_store"]):
-            raise InputError(f"forecasts: this key is required. The last run's were {last}.")
-        raise InputError("forecasts: this key is required for a new store. Or give `model`.")
-    times = pd.Index([]) if new is None else new.indexes.get("time", pd.Index([]))
-    times = None if config.model else times
-    series = stored.dataset["series"].values.tolist() if stored and config.periods else ()
-    return Sources(config, hierarchy, outside, own, fits, provenance, address, times, series, mixed)
+    return new, hierarchy, provenance
 
 
 def _copied(
@@ -156,20 +190,23 @@ def _read_tables(config: Config, stored: ResultStore | None) -> xr.Dataset | Non
     )
 
 
-def _merged(stored: ResultStore, new: xr.Dataset | None, config: Config) -> xr.Dataset:
-    assert stored.stored_base is not None
-    base = stored.stored_base.dataset
-    kept = _observed(base) if config.model else base  # a model makes its forecasts anew
+def _merge(
+    stored: ResultStore, old: xr.Dataset, new: xr.Dataset | None, config: Config
+) -> xr.Dataset:
+    kept = _observed(old) if config.model else old  # a model makes its forecasts anew
     try:
-        merged = kept if new is None else merge(kept, new, config.merge == "reconciliations")
+        return kept if new is None else merge(kept, new, config.merge == "reconciliations")
     except InputError as error:
         raise cannot_update(stored, [str(error)]) from None
-    remade = [str(name) for name in base.data_vars if name not in kept]
-    stored.stored_base.heal(new, remade, lambda: stored.dataset)
-    return merged
 
 
-def _forecast(
+def _repair(stored: ResultStore, old: StoredBase, new: xr.Dataset | None, config: Config) -> None:
+    """Refuse any damage to the stored base that neither the tables nor the model make good."""
+    remade = [name for name in old.variables if config.model and name not in OBSERVED]
+    old.heal(new, remade, lambda: stored.dataset)
+
+
+def _fit(
     config: Config,
     hierarchy: Hierarchy,
     history: xr.Dataset | None,

@@ -1,4 +1,4 @@
-"""The read-only pass over the new input, which finds the blocks that are due."""
+"""The plan step: a read-only pass over the new input, which finds the blocks that are due."""
 
 import math
 from collections.abc import Callable, Generator, Mapping
@@ -22,6 +22,7 @@ from daskrecon.job import compatibility
 from daskrecon.job.ingest import Sources
 from daskrecon.job.progress import progress
 from daskrecon.job.reader import Reader
+from daskrecon.store.base_update import BaseUpdate, plan_update
 from daskrecon.store.blocks import (
     NOT_FORECAST,
     Grid,
@@ -34,7 +35,7 @@ from daskrecon.store.blocks import (
 )
 from daskrecon.store.folder import Folder, open_folder
 from daskrecon.store.reading import ResultStore
-from daskrecon.store.writing import BaseUpdate, Clearing, plan_update
+from daskrecon.store.writing import Clearing
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -250,14 +251,14 @@ def recalled(ledger: Ledger, inputs: Inputs) -> InputSummary:
 
 
 # ---
-# The read-only pass over the new input, which finds the blocks that are due.
+# The plan itself.
 
 
 CHECKED_HERE_BYTES = 50_000_000  # a smaller base store is checked before a cluster could start
 SENT_BYTES = 50_000_000  # the most that is sent to each worker, of tables beside a base store
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Plan:
     sources: Sources
     inputs: Inputs
@@ -347,12 +348,19 @@ def make_plan(sources: Sources, stored: ResultStore | None, client: Callable[[],
         for index in clearing.blocks:
             done.pop(index, None)
             valid.pop(index, None)
-    ledger = remembered(Ledger(valid), found, inputs)
-    first_gap = found.input_warnings.forecast_gaps.first
-    empty = [index for index in empty if index not in done]
-    work = done, empty, ledger, clearing
     return Plan(
-        sources, inputs, resolved, grid, stored, update, *work, first_gap, found.workload.rows
+        sources=sources,
+        inputs=inputs,
+        resolved=resolved,
+        grid=grid,
+        stored=stored,
+        base_update=update,
+        done=done,
+        empty=[index for index in empty if index not in done],
+        ledger=remembered(Ledger(valid), found, inputs),
+        clearing=clearing,
+        first_gap=found.input_warnings.forecast_gaps.first,
+        n_forecast=found.workload.rows,
     )
 
 

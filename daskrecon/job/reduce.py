@@ -28,7 +28,7 @@ from daskrecon.store.arrays import (
 )
 from daskrecon.store.blocks import NOT_FORECAST, SUMS, Grid, Index, Marker, block_name
 from daskrecon.store.folder import Folder
-from daskrecon.store.journal import Objects, batches
+from daskrecon.store.journal import put
 from daskrecon.store.lock import Lock
 
 # ---
@@ -112,7 +112,7 @@ def _widened(sums: xr.Dataset, labels: xr.Dataset) -> xr.Dataset:
 
 
 # ---
-# The reduce step: from the blocks' partial sums to the groups `summary` and `pooled`.
+# Adding them up.
 
 
 BRANCHES = 4  # the node at height h and place i holds the blocks from i × 4^h on along time
@@ -222,8 +222,8 @@ class Reduction:
             self._count_empty(counts, self.empty, at)
         group = Group("pooled", described_pooled(self.pooled), {})
         nodes = self.nodes | group.nodes()
-        self._put(group.chunks())
-        self._put(metadata_objects(nodes))
+        put(self.lock, group.chunks())
+        put(self.lock, metadata_objects(nodes))
         return nodes
 
     def _write_region(self, index: Index, summary: xr.Dataset) -> None:
@@ -233,18 +233,14 @@ class Reduction:
             self.nodes["summary"] = group_node(summary)
             for name in map(str, summary.coords):
                 whole = self.labels if name in self.grid.sizes else summary
-                self._put(self.arrays[name].encode_all(whole.variables[name]))
+                put(self.lock, self.arrays[name].encode_all(whole.variables[name]))
         position = self.grid.position(index)
-        self._put(
+        chunks = (
             (array.key(position), array.encode(summary.variables[name].values))
             for name, array in self.arrays.items()
             if name in summary.data_vars
         )
-
-    def _put(self, objects: Objects) -> None:
-        for batch in batches(objects):
-            self.lock.check()
-            self.lock.folder.put(batch)
+        put(self.lock, chunks)
 
 
 def _only_counted(grid: Grid, done: Mapping[Index, Marker]) -> set[Index]:

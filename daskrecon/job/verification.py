@@ -12,11 +12,11 @@ from daskrecon.store import journal, writing
 from daskrecon.store.arrays import time_spans
 from daskrecon.store.blocks import LEDGER, Index
 from daskrecon.store.folder import Folder
-from daskrecon.store.lazy import DamageError, EveryChunk, arrays_in, lazy_dataset
+from daskrecon.store.lazy import RESTORE, DamageError, arrays_in, lazy_dataset
 from daskrecon.store.lock import Lock, hold, holder
 from daskrecon.store.reading import existing_root
 from daskrecon.store.root import REDUCED, Root
-from daskrecon.store.stored_base import RESTORE, Chunk, StoredBase, inventory_file
+from daskrecon.store.stored_base import Chunk, StoredBase, inventory_file
 
 
 @dataclass
@@ -109,8 +109,7 @@ def _times(root: Root) -> xr.Variable:
     """The store's times, or their positions if the labels are damaged too."""
     time = arrays_in(root.nodes, "")["time"]
     try:
-        guard = EveryChunk(root.folder, "")
-        return lazy_dataset(root.folder, {"time": time}, {}, guard).variables["time"]
+        return lazy_dataset(root.folder, {"time": time}, {}).variables["time"]
     except DamageError:
         return xr.Variable("time", [f"position {i}" for i in range(time.shape[0])])
 

@@ -1,4 +1,4 @@
-"""A block's chunks and its marker.
+"""The results a block at a time: the grid of blocks, their chunks, markers and ledger.
 
 A block owns the chunks of each result variable over its times and extra labels. Series and
 reconcilers that are added later go into further chunks, which earlier blocks simply lack.
@@ -17,6 +17,7 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.core.flags import Status, count_flags
+from daskrecon.datasets.schema import RESULT_VARIABLES
 from daskrecon.store.arrays import Array, Position, pack, to_json, unpack
 from daskrecon.store.folder import JOB, Folder
 from daskrecon.store.lock import Lock
@@ -69,9 +70,10 @@ MARKERS = f"{JOB}/blocks"
 SET_ASIDE = f"{JOB}/aside"
 SUMS = f"{JOB}/sums"
 BLOCKS_PER_REQUEST = 200
-# This variable's first chunk is written before a block's others and deleted after them, so it shows
-# whether a block with no marker has left anything behind.
-FIRST_WRITTEN = "n_residuals"
+# A crash can leave a block with chunks but no marker. To find such a block with one listing, one
+# chunk is written before all its others, even if blank, and deleted after them. It is that of a
+# small diagnostic, and must stay so: the stores of earlier releases have no other sign.
+SIGN_OF_START = "n_residuals"
 NOT_FORECAST = "not forecast"  # the fingerprint of a block that has no input at all
 # Markers of format 1 list no variables, and stand for these.
 FORMAT_1_VARIABLES = (
@@ -188,7 +190,7 @@ class Blocks:
 
         Chunks with no value are left out, and so are those that `old` already has in place.
         """
-        started, chunks = self._first_key(index), {}
+        started, chunks = self._start_key(index), {}
         for array, position in self.chunks(index):
             inside = {
                 d: part for d, part in array.region(position).items() if d not in self.grid.sizes
@@ -198,15 +200,15 @@ class Blocks:
                 chunks[array.key(position)] = array.encode(values)
         means = result.variables["forecast_mean"].values[0]
         marker = Marker(
-            fingerprint,
-            self.grid.shape(index),
-            lock.run,
-            count_flags(result.variables["status"].values),
-            tuple(self.arrays),
-            tuple(result["reconciler"].values),
-            result.sizes["series"],
-            int(np.isnan(means).all(axis=-1).sum()),
-            tuple(chunks),
+            fingerprint=fingerprint,
+            shape=self.grid.shape(index),
+            run=lock.run,
+            status=count_flags(result.variables["status"].values),
+            variables=tuple(self.arrays),
+            reconcilers=tuple(result["reconciler"].values),
+            series=result.sizes["series"],
+            empty=int(np.isnan(means).all(axis=-1).sum()),
+            chunks=tuple(chunks),
         )
         present = old.contents if old and old.in_place else {}
         needless = present.keys() - chunks.keys()
@@ -223,13 +225,13 @@ class Blocks:
         self, indices: Iterable[Index], reconcilers: tuple[str, ...], lock: Lock
     ) -> Iterator[tuple[Index, Marker]]:
         """Finish blocks that have no input, many at a time. All that they hold is a status."""
-        status, first = self.arrays["status"], self.arrays[FIRST_WRITTEN]
+        status, first = self.arrays["status"], self.arrays[SIGN_OF_START]
         n_series = self.arrays["forecast_mean"].shape[-1]
         nothing = first.encode(first.blank(first.chunks))
         for batch in _batched(indices):
             flags, markers = {}, {}
             for index in batch:
-                shape, keys = self.grid.shape(index), [self._first_key(index)]
+                shape, keys = self.grid.shape(index), [self._start_key(index)]
                 values = np.full((len(reconcilers), *shape), Status.missing_forecast, status.dtype)
                 for position in status.positions(self.grid.position(index)):
                     keys.append(status.key(position))
@@ -240,7 +242,7 @@ class Blocks:
                 )
             lock.check()
             self.folder.put(
-                dict.fromkeys(map(self._first_key, batch), nothing),
+                dict.fromkeys(map(self._start_key, batch), nothing),
                 flags,
                 {marker_key(index): to_json(vars(marker)) for index, marker in markers.items()},
             )
@@ -293,13 +295,13 @@ class Blocks:
 
     def started(self, indices: Iterable[Index]) -> list[Index]:
         """Those of these blocks that have any chunk."""
-        present = {f"{FIRST_WRITTEN}/{name}" for name in self.folder.names(FIRST_WRITTEN)}
-        return [index for index in indices if self._first_key(index) in present]
+        present = {f"{SIGN_OF_START}/{name}" for name in self.folder.names(SIGN_OF_START)}
+        return [index for index in indices if self._start_key(index) in present]
 
     def clear(self, indices: Iterable[Index], lock: Lock) -> None:
         """Make these blocks read as pending and NaN."""
         for batch in _batched(indices):
-            last = set(map(self._first_key, batch))
+            last = set(map(self._start_key, batch))
             keys = {a.key(p) for index in batch for a, p in self.chunks(index)} - last
             statuses = {key for key in keys if key.startswith("status/")}
             lock.check()
@@ -307,8 +309,15 @@ class Blocks:
             for step in (statuses, keys - statuses, last):
                 self.folder.delete(sorted(step))
 
-    def _first_key(self, index: Index) -> str:
-        return self.arrays[FIRST_WRITTEN].key(self.grid.position(index))
+    def _start_key(self, index: Index) -> str:
+        return self.arrays[SIGN_OF_START].key(self.grid.position(index))
+
+
+def blank_result(name: str, dims: tuple[str, ...], sizes: Mapping[Any, int]) -> xr.Variable:
+    """A result variable of which nothing is known, in no memory."""
+    variable = RESULT_VARIABLES[name]
+    blank = np.array(variable.fill_value, variable.dtype)
+    return xr.Variable(dims, np.broadcast_to(blank, [sizes[dim] for dim in dims]), variable.attrs)
 
 
 def _aside_key(index: Index) -> str:

@@ -1,7 +1,5 @@
 """The group `hierarchy`: a matrix if it is fixed, and else what holds from when until when."""
 
-import json
-
 import numpy as np
 import xarray as xr
 from scipy import sparse
@@ -13,8 +11,7 @@ from daskrecon.hierarchy.timeline import Facts, Timeline
 from daskrecon.store import journal
 from daskrecon.store.arrays import METADATA, Group
 from daskrecon.store.folder import Folder
-from daskrecon.store.lazy import DamageError, EveryChunk, arrays_in, lazy_dataset
-from daskrecon.store.stored_base import RESTORE
+from daskrecon.store.lazy import lazy_dataset, parse_group
 
 _SPAN = {
     "start": "first time at which it holds; for dates, in nanoseconds since 1970",
@@ -73,15 +70,8 @@ def _dated(hierarchy: DatedHierarchy) -> xr.Dataset:
 def hierarchy_of_result(folder: Folder) -> Hierarchy:
     """Read the hierarchy of another result store. Its root is not read, as it may be damaged."""
     folder = journal.as_committed(folder)
-    try:
-        group = json.loads(folder.get(f"hierarchy/{METADATA}") or b"")
-        nodes = {f"hierarchy/{k}": v for k, v in group["consolidated_metadata"]["metadata"].items()}
-    except (ValueError, KeyError, TypeError):
-        raise DamageError(
-            f"{folder}: is damaged: hierarchy/{METADATA} cannot be read. {RESTORE}"
-        ) from None
-    arrays, guard = arrays_in(nodes, "hierarchy"), EveryChunk(folder, RESTORE)
-    return stored_hierarchy(lazy_dataset(folder, arrays, group["attributes"], guard))
+    arrays, attrs = parse_group(folder, "hierarchy", folder.get(f"hierarchy/{METADATA}"))
+    return stored_hierarchy(lazy_dataset(folder, arrays, attrs))
 
 
 def stored_hierarchy(group: xr.Dataset) -> Hierarchy:

@@ -100,6 +100,13 @@ def remove_scratch(folder: Folder) -> None:
     folder.delete(folder.keys(SCRATCH))
 
 
+def put(lock: Lock, objects: Objects, durable: bool = False) -> None:
+    """Write objects in place, with no transaction."""
+    for batch in batches(objects):
+        lock.check()
+        lock.folder.put(batch, durable=durable)
+
+
 def batches(objects: Objects) -> Iterator[dict[str, bytes]]:
     """Group objects into batches that are large enough to hide latency, yet fit in memory."""
     remaining = iter(objects)

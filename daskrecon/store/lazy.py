@@ -4,6 +4,7 @@ Zarr reads a lost chunk as NaN, which here means that nothing is known. So each 
 missing or cannot be decoded goes to a `Guard`, which knows whether that is damage.
 """
 
+import json
 from collections.abc import Mapping, Sequence
 from itertools import islice, pairwise, product
 from typing import Any, Protocol
@@ -14,10 +15,11 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from daskrecon.core.errors import InputError
-from daskrecon.store.arrays import Array, Node, Position
+from daskrecon.store.arrays import METADATA, Array, Node, Position
 from daskrecon.store.folder import Folder
 
 CHUNKS_PER_REQUEST = 16
+RESTORE = "Restore it from a copy of the store."
 
 
 class DamageError(InputError):
@@ -57,17 +59,41 @@ def arrays_in(nodes: Mapping[str, Node], group: str) -> dict[str, Array]:
     }
 
 
+def parse_group(
+    folder: Folder, name: str, metadata: bytes | None
+) -> tuple[dict[str, Array], dict[str, Any]]:
+    """A group's arrays and attributes, from its own metadata, since the root may be damaged."""
+    try:
+        group = json.loads(metadata or b"")
+        nodes = {f"{name}/{k}": v for k, v in group["consolidated_metadata"]["metadata"].items()}
+        return arrays_in(nodes, name), group["attributes"]
+    except (ValueError, KeyError, TypeError):
+        raise DamageError(
+            f"{folder}: is damaged: {name}/{METADATA} cannot be read. {RESTORE}"
+        ) from None
+
+
 def lazy_dataset(
-    folder: Folder, arrays: Mapping[str, Array], attrs: Mapping[str, Any], guard: Guard
+    folder: Folder,
+    arrays: Mapping[str, Array],
+    attrs: Mapping[str, Any],
+    remedy: str = RESTORE,
+    guard: Guard | None = None,
 ) -> xr.Dataset:
-    """Labels are read at once, and other values when they are asked for."""
+    """Labels are read at once, and other values when they are asked for.
+
+    Labels are always written whole. So are the other arrays, unless they have a `guard`.
+    """
+    whole = EveryChunk(folder, remedy)
     beside = attrs.get("coordinates", "").split()
     variables, coords = {}, {}
     for name, array in arrays.items():
-        data = indexing.LazilyIndexedArray(_StoredArray(folder, array, guard))
+        is_label = array.dims == (name,) or name in beside
+        stored = _StoredArray(folder, array, whole if is_label else guard or whole)
+        data = indexing.LazilyIndexedArray(stored)
         own = {key: value for key, value in array.attrs.items() if key != "coordinates"}
         variable = xr.Variable(array.dims, data, own)
-        if array.dims == (name,) or name in beside:
+        if is_label:
             coords[name] = xr.Variable(array.dims, variable.values, own, fastpath=True)
         else:
             variables[name] = variable

@@ -19,12 +19,12 @@ from daskrecon.engine.settings import Settings
 from daskrecon.runtime.filesystems import is_http, is_storage_fault, may_pass, storage_error
 from daskrecon.store import journal
 from daskrecon.store.arrays import METADATA, Array, Position, time_spans
-from daskrecon.store.blocks import Index, Marker, read_marker
+from daskrecon.store.blocks import Index, Marker, blank_result, read_marker
 from daskrecon.store.folder import JOB, Folder, open_folder
-from daskrecon.store.lazy import DamageError, EveryChunk, arrays_in, lazy_dataset
+from daskrecon.store.lazy import RESTORE, DamageError, arrays_in, lazy_dataset
 from daskrecon.store.merging import merge
 from daskrecon.store.root import KIND, REDUCED, Root, read_root
-from daskrecon.store.stored_base import RESTORE, StoredBase, lost_chunks
+from daskrecon.store.stored_base import StoredBase, lost_chunks
 
 if TYPE_CHECKING:
     from daskrecon.engine.dataset import Inputs
@@ -68,16 +68,12 @@ class ResultStore:
     @cached_property
     def dataset(self) -> xr.Dataset:
         """The results. A variable that the store lacks reads as unknown."""
+        folder, arrays = self.root.folder, arrays_in(self.root.nodes, "")
         guard = ResultGuard(self.root)
-        stored = lazy_dataset(
-            self.root.folder, arrays_in(self.root.nodes, ""), self.root.attrs, guard
-        )
+        stored = lazy_dataset(folder, arrays, self.root.attrs, REPAIR.format(folder), guard)
         for name in self.root.lacking:
-            variable = RESULT_VARIABLES[name]
-            dims = variable.dims_with(tuple(self.chunks)[1:])
-            blank = np.array(variable.fill_value, variable.dtype)
-            values = np.broadcast_to(blank, [stored.sizes[dim] for dim in dims])
-            stored[name] = dims, values, variable.attrs
+            dims = RESULT_VARIABLES[name].dims_with(tuple(self.chunks)[1:])
+            stored[name] = blank_result(name, dims, stored.sizes)
         return stored
 
     @property
@@ -145,8 +141,8 @@ class ResultStore:
         if name not in self.root.nodes:
             return None
         folder, nodes = self.root.folder, self.root.nodes
-        guard = EveryChunk(folder, REPAIR.format(folder) if name in REDUCED else RESTORE)
-        return lazy_dataset(folder, arrays_in(nodes, name), nodes[name]["attributes"], guard)
+        remedy = REPAIR.format(folder) if name in REDUCED else RESTORE
+        return lazy_dataset(folder, arrays_in(nodes, name), nodes[name]["attributes"], remedy)
 
 
 def open_dataset(folder: Folder, group: str = "", chunks: Any = None) -> xr.Dataset:
@@ -264,9 +260,6 @@ class ResultGuard:
 
     def unreadable(self, array: Array, position: Position, missing: bool) -> np.ndarray | None:
         folder = self.root.folder
-        labels = EveryChunk(folder, REPAIR.format(folder))
-        if array.path not in self.blocks.arrays:
-            return labels.unreadable(array, position, missing)
         index = tuple(position.get(dim, 0) for dim in self.blocks.grid.sizes)
         if missing:
             if index in self._markers and not self._needs(index, array, position):
@@ -278,7 +271,7 @@ class ResultGuard:
             if (chunk := array.decode(folder.get(array.key(position)))) is not None:
                 return chunk
         time = {"time": arrays_in(self.root.nodes, "")["time"]}
-        times = lazy_dataset(folder, time, {}, labels).variables["time"]
+        times = lazy_dataset(folder, time, {}, REPAIR.format(folder)).variables["time"]
         raise DamageError(
             f"{folder}: is damaged: it has lost {array.path} at "
             f"{time_spans(times, [array.region(position)['time']])}. {REPAIR.format(folder)}"

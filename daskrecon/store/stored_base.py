@@ -4,7 +4,6 @@ The store may hold the only copy of earlier nights' tables. So an inventory reco
 each chunk holds. A chunk that is lost stops the run, unless tonight's tables hold it all again.
 """
 
-import json
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import NamedTuple
@@ -19,10 +18,9 @@ from daskrecon.runtime.filesystems import is_http
 from daskrecon.store import journal
 from daskrecon.store.arrays import METADATA, Array, Position, pack, time_spans, unpack
 from daskrecon.store.folder import JOB, Folder
-from daskrecon.store.lazy import DamageError, EveryChunk, arrays_in, lazy_dataset
+from daskrecon.store.lazy import DamageError, lazy_dataset, parse_group
 
 INVENTORY = f"{JOB}/inventory"
-RESTORE = "Restore it from a copy of the store."
 
 Chunk = tuple[Array, Position]
 Results = Callable[[], xr.Dataset]
@@ -79,17 +77,13 @@ class StoredBase:
         """`unlocked` says that another run may be writing to the store meanwhile."""
         self.folder, self._unlocked = folder, unlocked
         self._metadata = folder.get(f"base/{METADATA}")
-        try:
-            group = json.loads(self._metadata or b"")
-            nodes = group["consolidated_metadata"]["metadata"]
-            self.arrays = arrays_in({f"base/{name}": node for name, node in nodes.items()}, "base")
-        except (ValueError, KeyError, TypeError):
-            raise DamageError(
-                f"{folder}: is damaged: base/{METADATA} cannot be read. {RESTORE}"
-            ) from None
+        self.arrays, attrs = parse_group(folder, "base", self._metadata)
         self.replaced: set[str] = set()  # damaged chunks that this run writes anew
         self._put_off: set[str] | None = None
-        self.dataset = lazy_dataset(folder, self.arrays, group["attributes"], self)
+        try:
+            self.dataset = lazy_dataset(folder, self.arrays, attrs, guard=self)
+        finally:  # a label that another run has moved meanwhile is not damage
+            self.after_reading()
 
     @cached_property
     def inventory(self) -> dict[str, Holding] | None:
@@ -111,8 +105,6 @@ class StoredBase:
 
     def unreadable(self, array: Array, position: Position, missing: bool) -> np.ndarray | None:
         self.after_reading()
-        if not hasattr(self, "dataset"):  # the labels are being read
-            return EveryChunk(self.folder, RESTORE).unreadable(array, position, missing)
         if self._put_off is not None:
             self._put_off.add(array.key(position))
         elif array.key(position) not in self.replaced and self.holds_values(array, position):

@@ -3,27 +3,24 @@
 After any step here, a reader finds a store that opens and has no number under a wrong label.
 """
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 
 from daskrecon.datasets.schema import BASE_VARIABLES, RESULT_VARIABLES
 from daskrecon.store import journal
 from daskrecon.store.arrays import (
     METADATA,
-    Array,
     Group,
     Node,
-    Position,
     group_node,
     metadata_objects,
     to_json,
 )
-from daskrecon.store.blocks import MARKERS, SET_ASIDE, SUMS, Index, Ledger, Marker
+from daskrecon.store.base_update import BaseUpdate
+from daskrecon.store.blocks import MARKERS, SET_ASIDE, SUMS, Index, Ledger, Marker, blank_result
 from daskrecon.store.folder import JOB
 from daskrecon.store.journal import Objects
 from daskrecon.store.lazy import arrays_in
@@ -31,171 +28,7 @@ from daskrecon.store.lock import Lock
 from daskrecon.store.root import GROUPS, REDUCED, Root
 from daskrecon.store.stored_base import (
     INVENTORY,
-    NOTHING,
-    Holding,
-    StoredBase,
-    any_by_time,
-    inventory_file,
 )
-
-# ---
-# Which chunks of the stored base a run has to write, and which times they change.
-#
-# Only the chunks at tonight's times are read and compared, unless labels have had to move.
-
-
-# An array that has grown past this many chunks along a dimension, as when forecasts come with ever
-# more draws, is rewritten with larger chunks.
-MOST_CHUNKS_ACROSS = 8
-
-
-@dataclass
-class BaseUpdate:
-    group: Group
-    inventory: dict[str, Holding] = field(default_factory=dict)
-    chunks: list[tuple[str, Position]] = field(default_factory=list)  # to write, by variable
-    removed: list[str] = field(default_factory=list)
-    present: Collection[str] = ()  # the keys in the store; no other chunk is written if it is empty
-    # For each chunk that differs, its position and that of its first changed time. Labels that
-    # have moved count too. A position that lacks an extra dimension stands for all of it.
-    changes: list[tuple[Position, int]] = field(default_factory=list)
-    affects_all: bool = False  # something that is not tied to a time has changed
-
-    @classmethod
-    def whole(cls, group: Group) -> "BaseUpdate":
-        """An update that writes every chunk, for a group that is not stored yet."""
-        chunks = [
-            (str(name), position)
-            for name in group.dataset.data_vars
-            for position in group.arrays[str(name)].positions()
-        ]
-        return cls(group, chunks=chunks, affects_all=True)
-
-    def objects(self) -> Objects:
-        """Yield the keys and bytes to write, a chunk at a time so that little is in memory."""
-        for name, position in self.chunks:
-            array = self.group.arrays[name]
-            values = self.group.dataset.variables[name][array.region(position)].values
-            self.inventory.pop(array.key(position), None)
-            if (holding := Holding.of(array, values)) != NOTHING:
-                self.inventory[array.key(position)] = holding
-            if holding != NOTHING or array.key(position) in self.present:
-                yield array.key(position), array.encode(values)
-        yield from self.group.chunks(map(str, self.group.dataset.coords))
-        yield from metadata_objects(self.group.nodes())
-        yield from inventory_file(self.inventory).items()
-
-
-def plan_update(
-    old: StoredBase | None, new: xr.Dataset, chunks: Mapping[str, int], times: pd.Index | None
-) -> BaseUpdate:
-    """Find the chunks that must be written to turn `old` into `new`.
-
-    The two can differ only at `times`, or anywhere if that is None.
-    """
-    if old is None:
-        return BaseUpdate.whole(Group("base", new, chunks))
-    growing = {name: a for name, a in old.variables.items() if _may_grow(a, new, chunks)}
-    update = BaseUpdate(Group("base", new, chunks, growing), present=old.keys)
-    moved = {str(dim): _first_moved(old.dataset, new, str(dim)) for dim in new.dims}
-    suspect = np.ones(new.sizes.get("time", 0), bool)
-    if times is not None and "time" in new.indexes:
-        suspect = new.indexes["time"].isin(times)
-    if (first := moved.pop("time", None)) is not None:
-        suspect[max(first - 1, 0) :] = True  # the chunk before a dropped time holds it as padding
-        update.changes.append(({}, first))
-    relabelled = any(first is not None for first in moved.values())
-    reread = relabelled or _families_differ(old.dataset, new)
-    update.affects_all = reread or set(old.variables) != set(new.data_vars)
-
-    wanted = {f"{path}/{METADATA}" for path in update.group.nodes()}
-    for name, array in update.group.arrays.items():
-        before = old.arrays.get(name)
-        in_place = before and (before.dims, before.chunks) == (array.dims, array.chunks)
-        for position in array.positions():
-            key = array.key(position)
-            wanted.add(key)
-            if name not in new.data_vars:
-                continue
-            if not in_place:
-                update.chunks.append((name, position))
-                update.affects_all = True
-            elif reread or _is_in_doubt(old, array, position, suspect):
-                _compare(update, old, name, position)
-            elif old.inventory and key in old.inventory:
-                update.inventory[key] = old.inventory[key]
-    update.removed = sorted(old.keys - wanted)
-    return update
-
-
-def _may_grow(array: Array, new: xr.Dataset, chunks: Mapping[str, int]) -> bool:
-    """Whether an array can keep its chunk shape. More series alone never force a new shape."""
-    return all(
-        new.sizes.get(dim, 0) <= MOST_CHUNKS_ACROSS * extent
-        for dim, extent in zip(array.dims, array.chunks, strict=True)
-        if dim not in chunks and dim != "series"
-    )
-
-
-def _is_in_doubt(old: StoredBase, array: Array, position: Position, suspect: np.ndarray) -> bool:
-    key = array.key(position)
-    if old.inventory is None or key in old.replaced or "time" not in array.dims:
-        return True
-    return bool(suspect[array.region(position)["time"]].any())
-
-
-def _compare(update: BaseUpdate, old: StoredBase, name: str, position: Position) -> None:
-    array = update.group.arrays[name]
-    key, region = array.key(position), array.region(position)
-    before, now = old.read(array, position), array.blank(array.chunks)
-    values = update.group.dataset.variables[name][region].values
-    now[tuple(map(slice, values.shape))] = values
-    if (holding := Holding.of(array, now)) != NOTHING:
-        update.inventory[key] = holding
-    same = (before == now) | (pd.isna(before) & pd.isna(now))
-    differs = np.flatnonzero(any_by_time(array, np.logical_not(same)))
-    if differs.size or key in old.replaced:
-        update.chunks.append((name, position))
-    if "time" not in array.dims:
-        update.affects_all |= bool(differs.size) or key in old.replaced
-    elif differs.size or key in old.replaced:
-        first = 0 if key in old.replaced else int(differs[0])
-        update.changes.append((position, region["time"].start + first))
-
-
-def _first_moved(old: xr.Dataset, new: xr.Dataset, dim: str) -> int | None:
-    """The first position whose label is no longer there. None if labels were only appended."""
-    for name in _label_names(old, dim):
-        if name not in new.coords:
-            return 0
-        before, now = old[name].values, new[name].values[: old.sizes[dim]]
-        differs = (
-            np.flatnonzero(before[: now.size] != now)
-            if before.dtype.kind == now.dtype.kind
-            else [0]
-        )
-        if len(differs) or now.size < before.size:
-            return int(differs[0]) if len(differs) else now.size
-    return None
-
-
-def _label_names(dataset: xr.Dataset, dim: str) -> Iterator[str]:
-    if dim in dataset.coords:
-        return iter([dim])
-    return (str(name) for name, coord in dataset.coords.items() if coord.dims == (dim,))
-
-
-def _families_differ(old: xr.Dataset, new: xr.Dataset) -> bool:
-    """Whether a series that had a family now has another."""
-    if "family" not in old.variables or "family" not in new.variables:
-        return False
-    before, now = xr.align(*(d["family"].reset_coords(drop=True) for d in (old, new)), join="inner")
-    return bool(((before.variable != now.variable) & (before.variable != "")).any())
-
-
-# ---
-# Making a store, and bringing its labels and base forecasts up to date.
-
 
 _OUR_NAMES = {*RESULT_VARIABLES, *BASE_VARIABLES, *GROUPS}
 
@@ -239,9 +72,7 @@ def result_template(
     variables = {}
     for name, variable in RESULT_VARIABLES.items():
         dims = actual_dims if name == "actual" else variable.dims_with(extra)
-        blank = np.array(variable.fill_value, variable.dtype)
-        values = np.broadcast_to(blank, [coords.sizes[dim] for dim in dims])
-        variables[name] = xr.Variable(dims, values, variable.attrs)
+        variables[name] = blank_result(name, dims, coords.sizes)
     return coords.assign(variables)
 
 
@@ -318,7 +149,5 @@ def publish(lock: Lock, root: Root) -> Root:
     return root
 
 
-def _put(lock: Lock, objects: Iterable[tuple[str, bytes]]) -> None:
-    for batch in journal.batches(objects):
-        lock.check()
-        lock.folder.put(batch, durable=True)
+def _put(lock: Lock, objects: Objects) -> None:
+    journal.put(lock, objects, durable=True)

@@ -11,4 +11,4 @@ def tasks_here(monkeypatch):
         sent = pickle.loads(pickle.dumps(function))
         return ((item, sent(item)) for item in items)
 
-    monkeypatch.setattr("daskrecon.job.execution.map_tasks", map_tasks)
+    monkeypatch.setattr("daskrecon.job.compute.map_tasks", map_tasks)
