@@ -90,10 +90,8 @@ def prepare(config: Config, client: Connect, overwrite: bool) -> None:
         plan = make_plan(ingest(config, None, client), None, client)
         fits = plan.sources.fits
         groups = [] if fits is None else [Group("model", fits, {})]
-        top = Group("", plan.inputs.base, plan.grid.chunks)
-        writing.create(
-            output.lock(), writing.Contents("base", {}, top, groups, BaseUpdate.whole(top))
-        )
+        update = BaseUpdate.whole("", plan.inputs.base, plan.grid.chunks)
+        writing.create(output.lock(), writing.Contents("base", {}, update.group, groups, update))
     log.info(f"{output.folder} holds the base forecasts: {plan.describe()['size']}")
 
 

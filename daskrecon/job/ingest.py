@@ -94,7 +94,7 @@ def ingest(config: Config, stored: ResultStore | None, client: Callable[[], "Cli
         new = whole_base(copied, new)
     own, mixed = new, None
     if stored and old:
-        own = _merge(stored, old.dataset, new, config)
+        own = _merge(stored, old.with_filled(), new, config)
         _repair(stored, old, new, config)
         if new is not None and config.merge == "forecasts":
             mixed = about_mixed_runs(old.dataset, new, hierarchy)

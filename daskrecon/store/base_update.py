@@ -18,6 +18,7 @@ from daskrecon.store.arrays import (
     metadata_objects,
 )
 from daskrecon.store.journal import Objects
+from daskrecon.store.merging import FILLED, holds_nothing
 from daskrecon.store.stored_base import (
     NOTHING,
     Holding,
@@ -44,14 +45,16 @@ class BaseUpdate:
     affects_all: bool = False  # something that is not tied to a time has changed
 
     @classmethod
-    def whole(cls, group: Group) -> "BaseUpdate":
-        """An update that writes every chunk, for a group that is not stored yet."""
-        chunks = [
-            (str(name), position)
-            for name in group.dataset.data_vars
-            for position in group.arrays[str(name)].positions()
+    def whole(cls, name: str, base: xr.Dataset, chunks: Mapping[str, int]) -> "BaseUpdate":
+        """An update that writes every chunk with a value, for a group that is not stored yet."""
+        group = Group(name, base.drop_vars(FILLED, errors="ignore"), chunks)
+        wanted = [
+            (variable, position)
+            for variable in map(str, base.data_vars)
+            for position in group.arrays[variable].positions()
+            if not holds_nothing(base, variable, group.arrays[variable].region(position))
         ]
-        return cls(group, chunks=chunks, affects_all=True)
+        return cls(group, chunks=wanted, affects_all=True)
 
     def objects(self) -> Objects:
         """Yield the keys and bytes to write, a chunk at a time so that little is in memory."""
@@ -76,9 +79,10 @@ def plan_update(
     The two can differ only at `times`, or anywhere if that is None.
     """
     if old is None:
-        return BaseUpdate.whole(Group("base", new, chunks))
+        return BaseUpdate.whole("base", new, chunks)
     growing = {name: a for name, a in old.variables.items() if _may_grow(a, new, chunks)}
-    update = BaseUpdate(Group("base", new, chunks, growing), present=old.keys)
+    group = Group("base", new.drop_vars(FILLED, errors="ignore"), chunks, growing)
+    update = BaseUpdate(group, present=old.keys)
     moved = {str(dim): _first_moved(old.dataset, new, str(dim)) for dim in new.dims}
     suspect = np.ones(new.sizes.get("time", 0), bool)
     if times is not None and "time" in new.indexes:
@@ -99,7 +103,13 @@ def plan_update(
             wanted.add(key)
             if name not in new.data_vars:
                 continue
-            if not in_place:
+            if (
+                key not in old.keys
+                and key not in old.replaced
+                and holds_nothing(new, name, array.region(position))
+            ):
+                update.affects_all |= not in_place
+            elif not in_place:
                 update.chunks.append((name, position))
                 update.affects_all = True
             elif reread or _is_in_doubt(old, array, position, suspect):

@@ -17,6 +17,9 @@ from daskrecon.datasets.source_layout import merged_attrs
 # Together these are a forecast, and a revised forecast replaces them all.
 _NOT_FORECASTS = ("actual", "origin", "residual", "covariance", "period_time", "period_actual")
 FORECAST_VARIABLES = tuple(name for name in BASE_VARIABLES if name not in _NOT_FORECASTS)
+# A job's own datasets may have this coordinate over time and the extra dimensions. Where it is
+# False no forecast variable has a value, so nothing need be read. It is never stored.
+FILLED = "_filled"
 _ENTRY_LABELS = ("pmf_series", "pmf_count")
 # New labels of these dimensions go to the end, so that no stored value has to move.
 _APPENDED = ("series", "other_series", "pmf_entry")
@@ -24,6 +27,14 @@ _APPENDED = ("series", "other_series", "pmf_entry")
 
 def has_forecasts(base: xr.Dataset) -> bool:
     return any(name in base for name in FORECAST_VARIABLES)
+
+
+def holds_nothing(base: xr.Dataset, name: str, region: Mapping[str, slice]) -> bool:
+    """Whether a variable is known to have no value in this region, without reading it."""
+    if FILLED not in base.coords or name not in FORECAST_VARIABLES:
+        return False
+    filled = base.variables[FILLED]
+    return not filled.values[tuple(region.get(str(dim), slice(None)) for dim in filled.dims)].any()
 
 
 def merge(old: xr.Dataset, new: xr.Dataset, reconciliations: bool = False) -> xr.Dataset:
@@ -220,6 +231,11 @@ def _coords(old: xr.Dataset, new: xr.Dataset, axes: Mapping[str, _Axis]) -> dict
         elif labelled := [base for base in (old, new) if dim in base.coords]:
             coords[dim] = dim, np.asarray(axis.labels), labelled[-1][dim].attrs
     coords["family"] = _families(old, new, axes)
+    sides = [(number, base) for number, base in enumerate((old, new)) if has_forecasts(base)]
+    if sides and all(FILLED in base.coords for _, base in sides):
+        region = dict.fromkeys(map(str, sides[0][1][FILLED].dims), slice(None))
+        each = [_Side.of(base.variables[FILLED], axes, number) for number, base in sides]
+        coords[FILLED] = (*region,), np.any([s.take(region, np.array(False)) for s in each], axis=0)
     return coords
 
 

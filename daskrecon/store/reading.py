@@ -22,7 +22,7 @@ from daskrecon.store.arrays import METADATA, Array, Position, time_spans
 from daskrecon.store.blocks import Index, Marker, blank_result, read_marker
 from daskrecon.store.folder import JOB, Folder, open_folder
 from daskrecon.store.lazy import RESTORE, DamageError, arrays_in, lazy_dataset
-from daskrecon.store.merging import merge
+from daskrecon.store.merging import FILLED, merge
 from daskrecon.store.root import KIND, REDUCED, Root, read_root
 from daskrecon.store.stored_base import StoredBase, lost_chunks
 
@@ -219,7 +219,7 @@ def open_base_store(folder: Folder, hierarchy: Hierarchy) -> xr.Dataset:
             f"{folder}: is damaged: it has lost {listing(lost)}. "
             "Run `daskrecon prepare --overwrite` again."
         )
-    return _conformed(base, hierarchy, folder)
+    return _conformed(base.drop_vars(FILLED, errors="ignore"), hierarchy, folder)
 
 
 def _conformed(base: xr.Dataset, hierarchy: Hierarchy, folder: Folder) -> xr.Dataset:

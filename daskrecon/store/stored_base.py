@@ -13,12 +13,13 @@ import pandas as pd
 import xarray as xr
 
 from daskrecon.core.errors import JobError
-from daskrecon.datasets.schema import BASE_VARIABLES
+from daskrecon.datasets.schema import BASE_VARIABLES, extra_dims
 from daskrecon.runtime.filesystems import is_http
 from daskrecon.store import journal
 from daskrecon.store.arrays import METADATA, Array, Position, pack, time_spans, unpack
 from daskrecon.store.folder import JOB, Folder
 from daskrecon.store.lazy import DamageError, lazy_dataset, parse_group
+from daskrecon.store.merging import FILLED, FORECAST_VARIABLES
 
 INVENTORY = f"{JOB}/inventory"
 
@@ -96,6 +97,22 @@ class StoredBase:
     @property
     def variables(self) -> dict[str, Array]:
         return {str(name): self.arrays[str(name)] for name in self.dataset.data_vars}
+
+    def with_filled(self) -> xr.Dataset:
+        """The dataset, with the coordinate that says where forecasts may be, by the inventory."""
+        if self.inventory is None or "time" not in self.dataset.dims:
+            return self.dataset
+        dims = ("time", *extra_dims(self.dataset))
+        filled = np.zeros([self.dataset.sizes[dim] for dim in dims], bool)
+        for key in self.inventory:
+            _, name, chunk = key.split("/")
+            if name in FORECAST_VARIABLES and (array := self.arrays.get(name)):
+                position = dict(zip(array.dims, map(int, chunk.split(".")[1:]), strict=True))
+                region = array.region(position)
+                if "time" in region:
+                    region["time"] = self.times_of(array, position)
+                filled[tuple(region.get(dim, slice(None)) for dim in dims)] = True
+        return self.dataset.assign_coords({FILLED: (dims, filled)})
 
     def holds_values(self, array: Array, position: Position) -> bool:
         if self.inventory is None:  # format 1 wrote every chunk, and had one across its series
