@@ -4,7 +4,9 @@ import difflib
 import math
 import re
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 
 # A password may hold a slash or a space. The pattern skips a port, and the :: that chains URLs.
@@ -25,8 +27,25 @@ class DaskreconWarning(UserWarning):
     """Something in the input or the results that the user should know about."""
 
 
+_held_back: ContextVar[list[str] | None] = ContextVar("held_back", default=None)
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, DaskreconWarning, stacklevel=3)
+    if (held := _held_back.get()) is None:
+        warnings.warn(message, DaskreconWarning, stacklevel=3)
+    else:
+        held.append(message)
+
+
+@contextmanager
+def warnings_held_back() -> Iterator[list[str]]:
+    """Collect this thread's warnings. Python's own `catch_warnings` would take every thread's."""
+    messages: list[str] = []
+    token = _held_back.set(messages)
+    try:
+        yield messages
+    finally:
+        _held_back.reset(token)
 
 
 def without_secrets(text: str) -> str:

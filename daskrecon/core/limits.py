@@ -10,6 +10,7 @@ MAX_TABLE_ENTRIES = 100_000_000  # tabulated probabilities in one reconciliation
 MAX_EXACT_COUNT = 5_000_000  # mean + 10 standard deviations, for exact and top_down
 MAX_PARTICLE_CELLS = 400_000_000  # sums × samples that a sampler holds at once
 MAX_SERIES = 5_000_000
+MAX_DEPTH = 2_000  # edges from a top down to a bottom; the work grows with its cube
 MAX_RETURNED_CELLS = 500_000_000  # from sample, probabilities and covariance
 
 
@@ -19,6 +20,7 @@ MAX_RETURNED_CELLS = 500_000_000  # from sample, probabilities and covariance
 
 MAX_FILE_BYTES = 50 * 10**9
 MAX_LINE_BYTES = 64 * 2**20
+MAX_BLANK_LINES = 1_100_000  # a spreadsheet may save all of its 1,048,576 rows
 MAX_LABEL_LENGTH = 10_000
 MAX_TABLE_CELLS = 10**9  # rows × the columns that are read, in one table
 MAX_ARRAY_CELLS = 500_000_000  # times × extra labels × series × entries, in one variable

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from daskrecon.core.errors import InputError, listing, suggest, warn
-from daskrecon.core.limits import MAX_SERIES, MAX_VALUE
+from daskrecon.core.limits import MAX_DEPTH, MAX_SERIES, MAX_VALUE
 from daskrecon.hierarchy.keys import Keys, KeyScheme
 
 _NUMBER = re.compile(r"[-+]?[0-9.]+")
@@ -40,10 +40,15 @@ def from_edges(edges: Any) -> Parts:
     members = {name: {index} for index, name in enumerate(bottoms)}
     height = dict.fromkeys(bottoms, 0)
     order = _children_first({name: children[name] for name in uppers})
-    for name in order:
-        if children[name]:
-            members[name] = set().union(*(members[child] for child in children[name]))
-            height[name] = 1 + max(height[child] for child in children[name])
+    for name in filter(children.get, order):
+        height[name] = 1 + max(height[child] for child in children[name])
+    if height and height[top := max(height, key=height.__getitem__)] > MAX_DEPTH:
+        raise InputError(
+            f"{top!r} has a chain of {height[top]:,} series below it, past the limit of "
+            f"{MAX_DEPTH:,}. Check that `parent` and `child` are the right columns."
+        )
+    for name in filter(children.get, order):
+        members[name] = set().union(*(members[child] for child in children[name]))
     matrix = _matrix([members[name] for name in uppers], len(bottoms))
     heights = np.array([height[name] for name in uppers])
     level = _depths(matrix, heights)

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import pyarrow as pa
@@ -26,7 +27,7 @@ from daskrecon.tables.cells import (
 from daskrecon.tables.options import TableOptions
 from daskrecon.tables.table import KNOWN_COLUMNS, Piece, Table
 from daskrecon.tables.times import UNKNOWN, Times, parse_times, typed_times
-from daskrecon.tables.vocabulary import COLUMNS, fold
+from daskrecon.tables.vocabulary import COLUMNS, fold, spellings
 
 # ---
 # Which of a table's columns is which of ours.
@@ -43,6 +44,7 @@ class Columns:
         # The exceptions are actuals and residuals, whose name may hold forecasts in another table.
         renamed = [v for k, v in options.columns.items() if k not in ("actual", "residual")]
         self._claimed = {fold(name) for name in (*renamed, *options.dimensions, *keys)}
+        self._in_path = {fold(table.header[column]) for column in table.path_columns}
 
     def named(self, name: str) -> int | None:
         found = self._by_name.get(fold(name), [])
@@ -59,8 +61,10 @@ class Columns:
         """The column's position: by the config's name for it, by ours, or by a usual one."""
         if self._is_renamed(ours):
             return self.named(self.options.columns[ours])
-        for tier in ((ours,), *COLUMNS.get(ours, ())):
+        # A folder's name, as in date=2025-03-03, counts only if no column of the file will do.
+        for unfit, tier in product((self._in_path, ()), ((ours,), *COLUMNS.get(ours, ()))):
             present = [name for name in tier if name in self._by_name and name not in self._claimed]
+            present = [name for name in present if name not in unfit]
             if len(present) > 1:
                 raise InputError(
                     f"{self.table.name}: any of the columns {listing(present)} could be the "
@@ -101,8 +105,10 @@ class Columns:
         )
 
     def rest(self, taken: Collection[int | None]) -> list[int]:
-        """The other columns that have a name."""
-        return [i for i, name in enumerate(self.table.header) if name and i not in taken]
+        """The other columns that have a name. A folder such as year=2025 is no model or series."""
+        unread = self._in_path - spellings("target")
+        named = (i for i, name in enumerate(self.table.header) if name and fold(name) not in unread)
+        return [i for i in named if i not in taken]
 
 
 # ---
@@ -131,6 +137,7 @@ class Rows:
     decimal: str
     _labels: dict[int, _Encoded]
     _numbers: dict[int, _Numeric]
+    columns: frozenset[int]  # those that were read
     _length: int
     _chosen: np.ndarray | None = None  # positions in the table; None for all
 
@@ -144,7 +151,19 @@ class Rows:
         return replace(self, _chosen=chosen if self._chosen is None else self._chosen[chosen])
 
     def has(self, column: int) -> bool:
-        return column in self._labels or column in self._numbers
+        return column in self.columns
+
+    @property
+    def positions(self) -> np.ndarray:
+        return np.arange(self._length) if self._chosen is None else self._chosen
+
+    @property
+    def table_length(self) -> int:
+        return self._length
+
+    def at(self, positions: np.ndarray) -> "Rows":
+        """These rows of the table without their cells, which is enough to name them."""
+        return replace(self, _labels={}, _numbers={}, _chosen=positions)
 
     def position(self, row: int) -> int:
         return int(row if self._chosen is None else self._chosen[row])
@@ -286,6 +305,7 @@ def load(
         decimal,
         {column: _unify(encoded.pop(column), table, column) for column in list(encoded)},
         {c: _Numeric(np.concatenate(values.pop(c)), np.concatenate(bad[c])) for c in list(values)},
+        frozenset((*labels, *numbers)),
         length,
     )
 

@@ -4,6 +4,7 @@ import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from statistics import median_high
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
@@ -11,6 +12,9 @@ from daskrecon.core.errors import listing, suggest, warn
 from daskrecon.distributions.families import FAMILIES, PARAMETERS
 from daskrecon.tables.options import TableOptions
 from daskrecon.tables.vocabulary import COLUMNS, fold, spellings
+
+if TYPE_CHECKING:
+    from daskrecon.tables.formats.files import File
 
 # ---
 # The columns and names of each family in a table, as its `Family` object declares them.
@@ -69,12 +73,19 @@ class Table(ABC):
     decimal: str | None = None  # the decimal mark, if the format settles it
     encodes_labels = False  # whether its dictionaries hold just the labels that are used
     least_length = 0  # a lower bound on its number of rows, known before all are read
+    likely_length = 0  # a guess at it, for a table that another machine could read
+    files: Sequence["File"] = ()  # what that machine would have to see
+    path_columns: Sequence[int] = ()  # the columns that come from folders named key=value
 
     @abstractmethod
     def pieces(
         self, labels: Sequence[int], numbers: Sequence[int], decimal: str | None
     ) -> Iterator[Piece]:
         """These columns in pieces, in order of rows. With no `decimal`, `numbers` stay text."""
+
+    def parts(self, length: int) -> list["Table"]:
+        """Tables of about so many rows each, which number their rows as this one does."""
+        return [self]
 
     def dtype(self, column: int) -> str | None:
         """The column's type as pandas names it, if the format has types."""
@@ -84,8 +95,11 @@ class Table(ABC):
         """A name without its outer spaces and invisible marks, and with its accents composed."""
         return unicodedata.normalize("NFC", text.strip().strip("\0\ufeff\u200b").strip())
 
+    def row_name(self, position: int) -> str:
+        return f"{self.name}, row {self.first_row + position}"
+
     def place(self, position: int, column: int | None = None) -> str:
-        where = f"{self.name}, row {self.first_row + position}"
+        where = self.row_name(position)
         return where if column is None else f"{where}, column {self.column_name(column)}"
 
     def column_name(self, column: int) -> str:

@@ -12,6 +12,7 @@ import psutil
 import pyarrow as pa
 import pytest
 
+from daskrecon import Hierarchy
 from daskrecon.core import limits
 from daskrecon.tables.formats.delimited import DelimitedTable
 from daskrecon.tables.formats.files import find_files
@@ -96,3 +97,15 @@ def test_too_many_cells_or_bytes(write, monkeypatch, limit):
     content = as_workbook(Sheet=[["time", "series", "actual"], *([t, "a", 1] for t in range(99))])
     monkeypatch.setattr(limits, limit, len(content) + 1 if "BYTES" in limit else 200)
     assert "the limit of" in refusal(None, write(content))
+
+
+@pytest.mark.parametrize("blank", [b"\n", b"\r\n", b",,\n"])
+def test_a_small_file_of_empty_rows(write, blank):
+    path = write(gzip.compress(HEADER + b"1,a,1\n") + gzip.compress(blank * 2**20) * 20)
+    assert "limit of 1,100,000 empty rows" in refusal(None, path)
+
+
+def test_a_chain_of_parents_without_end():
+    edges = [(f"n{i}", child) for i in range(20_000) for child in (f"n{i + 1}", f"leaf{i}")]
+    message = refusal(edges, reader=Hierarchy.from_edges)
+    assert "'n0' has a chain of 20,000 series below it" in message

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 from daskrecon.clock.options import period_named
@@ -9,7 +10,7 @@ from daskrecon.core.errors import InputError, listing, suggest
 from daskrecon.distributions.families import PARAMETERS
 from daskrecon.tables.formats.delimited import DelimitedTable
 from daskrecon.tables.formats.files import File, find_files
-from daskrecon.tables.formats.frames import FrameTable, ParquetTable
+from daskrecon.tables.formats.frames import FrameTable, parquet_tables
 from daskrecon.tables.options import Role, TableOptions
 from daskrecon.tables.table import Table
 from daskrecon.tables.vocabulary import fold
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 def open_tables(
     source: Any, role: Role, options: TableOptions, storage_options: dict[str, Any] | None
 ) -> Iterator[Table]:
-    """`source` is a path, a glob, a URL, a frame, a list of them, or a dict of them by name."""
+    """`source` is a file, a folder, a glob, a URL, a frame, or a list or a dict of them."""
     if isinstance(source, dict):
         by_period = options.periods and all(period_named(str(title)) for title in source)
         if not by_period and (role != "forecasts" or not set(source) <= set(PARAMETERS)):
@@ -38,28 +39,31 @@ def open_tables(
                 yield table
         return
     parts = source if isinstance(source, list | tuple) else [] if source is None else [source]
-    seen = set()
+    seen: set[str] = set()
     for number, part in enumerate(parts, start=1):
         if not isinstance(part, str | os.PathLike):
             yield FrameTable(part, f"the {role} frame" + f" {number}" * (len(parts) > 1))
             continue
-        for file in find_files(part, storage_options):
-            if file.path not in seen:
-                seen.add(file.path)
-                for table in _tables_in(file, role, options):
+        files = [file for file in find_files(part, storage_options) if file.path not in seen]
+        seen.update(file.path for file in files)
+        for (kind, _), group in groupby(files, lambda f: (f.format(), f.folder or f.path)):
+            if kind == "parquet":
+                yield from parquet_tables(list(group))
+                continue
+            for file in group:
+                for table in _tables_in(file, kind, role, options):
                     table.path = file.path
                     yield table
 
 
-def _tables_in(file: File, role: Role, options: TableOptions) -> Iterator[Table]:
-    kind = file.format()
+def _tables_in(file: File, kind: str, role: Role, options: TableOptions) -> Iterator[Table]:
     if kind == "workbook":
         from daskrecon.tables.formats.workbooks import Workbook
 
         book = Workbook(file)
         yield from (book.table(sheet, options) for sheet in _sheets_for(book, role, options))
     else:
-        yield ParquetTable(file) if kind == "parquet" else DelimitedTable(file, options)
+        yield DelimitedTable(file, options)
 
 
 def _sheets_for(book: "Workbook", role: Role, options: TableOptions) -> list[str]:

@@ -6,6 +6,7 @@ import io
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
+from copy import copy
 from itertools import chain, islice
 from pathlib import PurePosixPath
 from statistics import median_high
@@ -167,10 +168,12 @@ _ENCODED_TEXT = pa.dictionary(pa.int32(), pa.string())
 _ARROW_BLOCK_BYTES = 2**22
 _PYTHON_PIECE_ROWS = 50_000
 _ROWS_TO_JUDGE_BY = 1_000_000
+_EVERY_NTH = 101  # bytes, in a sample; a prime, so that it does not keep step with equal lines
 
 
 class DelimitedTable(Table):
     encodes_labels = True
+    _spans: Sequence[tuple[int, int]] = ()  # of a part: the start and the length of each block
 
     def __init__(self, file: File, options: TableOptions) -> None:
         self.name, self._file = file.name, file
@@ -194,6 +197,11 @@ class DelimitedTable(Table):
         if self._delimiter == " " and _has_row_names(rows[header_row:]):
             self.header.insert(0, "")
         self.first_row = header_row + 2
+        with file.open() as stream:
+            self._is_plain = stream.read(len(start := "".join(lines).encode())) == start
+        if not file.download:  # tables pack about five times
+            self.files = [file]
+            self.likely_length = file.size * (1 if self._is_plain else 5) * len(lines) // len(start)
         self._header_bytes = len("".join(lines[: lines_used[header_row]]).encode())
         self._named = max((i + 1 for i, name in enumerate(self.header) if name), default=0)
         # Rows of different families need different columns, so people leave the last ones off.
@@ -208,15 +216,40 @@ class DelimitedTable(Table):
         attempts = [as_text]
         if decimal and decimal != self._delimiter:
             attempts.insert(0, as_text | dict.fromkeys(numbers, pa.float64()))
-        position = 0
+        position = blank = 0
         for block in self._blocks():
+            if (blank := blank + _blank_lines(block)) > limits.MAX_BLANK_LINES:
+                raise InputError(
+                    f"{self.name}: has more than the limit of {limits.MAX_BLANK_LINES:,} empty "
+                    "rows. Check that it is a table, and remove them."
+                )
             table = self._parse_regular(block, attempts, decimal or ".")
             tables = self._parse_any(block, list(as_text), position) if table is None else [table]
             for table in tables:
                 position += table.num_rows
-                if position > _ROWS_TO_JUDGE_BY:  # halved, in case later rows are longer
+                if position > _ROWS_TO_JUDGE_BY and not self._spans:
+                    # Halved, in case later rows are longer.
                     self.least_length = int(position / self._file.share_read / 2)
                 yield dict(zip(as_text, table.columns, strict=True))
+
+    def parts(self, length: int) -> list[Table]:
+        """Only a file of plain UTF-8 can be entered in the middle."""
+        if not self._is_plain or self.likely_length <= length:
+            return [self]
+        parts, start, row = list[DelimitedTable](), self._header_bytes, self.first_row
+        for block in self._blocks():
+            lines = count_lines(block)
+            if not parts or parts[-1].least_length + lines > length:
+                parts.append(copy(self))
+                parts[-1]._spans, parts[-1].first_row, parts[-1].least_length = [], row, 0
+            part = parts[-1]
+            part._spans = [*part._spans, (start, len(block))]
+            part.least_length = part.likely_length = part.least_length + lines
+            start, row = start + len(block), row + lines
+        with self._file.open() as stream:  # the decoder adds a last line end, if there is none
+            stream.seek(self._file.size - 1)
+            is_unchanged = start == self._file.size + (stream.read(1) != b"\n")
+        return [*parts] if is_unchanged and parts else [self]
 
     def tidy(self, text: str) -> str:
         if text.isascii() and text.isalnum():  # as thousands of times and names are
@@ -236,6 +269,12 @@ class DelimitedTable(Table):
         return lines
 
     def _blocks(self) -> Iterator[bytes]:
+        if self._spans:
+            with self._file.open() as stream:
+                for start, length in self._spans:
+                    stream.seek(start)
+                    yield stream.read(length).ljust(length, b"\n")
+            return
         skip = self._header_bytes
         for block in self._decoder.blocks():
             if skip < len(block):
@@ -310,6 +349,14 @@ class DelimitedTable(Table):
         if len(row) < self._named:
             return not self._rows_may_be_short
         return any(cell.strip() for cell in row[self._named :])
+
+
+def _blank_lines(block: bytes) -> int:
+    """Counted only among short lines. There cannot be millions of long ones in a small file."""
+    if 16 * count_lines(block[::_EVERY_NTH]) * _EVERY_NTH < len(block):
+        return 0
+    ends = np.frombuffer(block.translate(None, b' "\r' + _DELIMITERS.encode()), np.uint8) == 10
+    return int(np.count_nonzero(ends[1:] & ends[:-1]))
 
 
 def _arrow_copy(block: bytes) -> pa.Buffer:

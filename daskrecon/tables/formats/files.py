@@ -14,9 +14,10 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
+from urllib.parse import unquote
 
 import fsspec
 import pyarrow as pa
@@ -40,6 +41,9 @@ _UNPACKERS: dict[bytes, Any] = {
     b"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
 }
 _FIRST_READ, _LARGEST_READ = 2**18, 2**24
+# What Spark, Dask and Hadoop leave beside the parts of a table.
+_MARKER = re.compile(r"_SUCCESS|_(common_)?metadata|_(committed|started)_.*|.*(\.crc|_\$folder\$)")
+_NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
 def locate(path: str, storage_options: dict[str, Any] | None) -> tuple[Any, str]:
@@ -58,6 +62,17 @@ class File:
     size: int
     download: Download | None = None  # a local copy, which is read in its place
     share_read: float = 1.0  # how much of the file `chunks` has read so far
+    modified: Any = None
+    folder: str = ""  # the name of the table that it is a part of, if any
+    path_columns: dict[str, str] = field(default_factory=dict)  # from folders named key=value
+
+    def is_here(self) -> bool:
+        """Whether this machine has the same file at this path as the one that found it."""
+        try:
+            detail = self.filesystem.info(self.path)
+        except Exception:  # each remote file system has errors of its own
+            return False
+        return (detail["size"], detail.get("mtime")) == (self.size, self.modified)
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
@@ -120,7 +135,7 @@ class File:
 
 
 def find_files(given: str | os.PathLike[str], storage_options: dict[str, Any] | None) -> list[File]:
-    """The file of this name or, if there is none, those that it matches as a glob."""
+    """The file or the parts in the folder of this name, or else those that it matches as a glob."""
     text = os.fspath(given)
     shown = without_secrets(text)
     filesystem, path = locate(text, storage_options)
@@ -133,8 +148,10 @@ def find_files(given: str | os.PathLike[str], storage_options: dict[str, Any] | 
             found = {without_secrets(filesystem.unstrip_protocol(p)): p for p in matches}
         else:
             found = {match: match for match in _local_matches(Path(path))}
-        describe = _downloaded if is_http(text) else _in_place
-        files = [describe(name, filesystem, found[name]) for name in sorted(found)]
+        if is_http(text):
+            files = [_downloaded(name, filesystem, found[name]) for name in sorted(found)]
+        else:
+            files = _in_place(shown, filesystem, path, found)
     except InputError:
         raise
     except Exception as error:  # each remote file system has errors of its own
@@ -149,12 +166,63 @@ def find_files(given: str | os.PathLike[str], storage_options: dict[str, Any] | 
     return files
 
 
-def _in_place(name: str, filesystem: Any, path: str) -> File:
-    detail = filesystem.info(path)
-    if detail["type"] == "directory":
-        raise InputError(f"{name}: is a folder. Name a table, or a glob such as {name}/*.csv.")
+def _in_place(shown: str, filesystem: Any, given: str, found: dict[str, str]) -> list[File]:
+    """`found` has the path of each match of `given`, by its name in messages."""
+    files = []
+    for name, path in sorted(found.items()):
+        if path != given and _MARKER.fullmatch(Path(path).name):
+            continue
+        detail = filesystem.info(path)
+        if detail["type"] == "directory":
+            files += _parts_in(name, filesystem, path.rstrip("/"))
+        else:
+            files.append(_file(name, filesystem, path, detail))
+    if given not in found.values():
+        fixed = re.split(r"[*?[]", given)[0].rpartition("/")[0]
+        for file in files:
+            file.path_columns = file.path_columns or _path_columns(file.path.removeprefix(fixed))
+            file.folder = shown if file.path_columns else file.folder
+    return files
+
+
+def _file(name: str, filesystem: Any, path: str, detail: dict[str, Any]) -> File:
     check_size(name, detail["size"] or 0)
-    return File(name, filesystem, path, detail["size"] or 0)
+    return File(name, filesystem, path, detail["size"] or 0, modified=detail.get("mtime"))
+
+
+def _parts_in(name: str, filesystem: Any, folder: str) -> list[File]:
+    files = []
+    for path, detail in sorted(filesystem.find(folder, detail=True).items()):
+        inside = path[len(folder) :].strip("/").split("/")
+        if inside[0] == "_delta_log":
+            raise InputError(
+                f"{name}: is a Delta table, whose folder also holds rows that were deleted. "
+                "Write it as plain Parquet."
+            )
+        if inside[0] == "_temporary":
+            raise InputError(f"{name}: is still being written, or was left half done. Finish it.")
+        is_hidden = any(part.startswith((".", "_")) and "=" not in part for part in inside)
+        if not (is_hidden or path.endswith("/") or _MARKER.fullmatch(inside[-1])):
+            detail = filesystem.info(path) if detail.get("islink") else detail
+            file = _file("/".join([name.rstrip("/"), *inside]), filesystem, path, detail)
+            file.folder, file.path_columns = name, _path_columns(path)
+            files.append(file)
+    if other := next((file for file in files if file.format() != "parquet"), None) or not files:
+        why = (
+            f"{other.name} is not Parquet" if isinstance(other, File) else "it has no Parquet file"
+        )
+        raise InputError(
+            f"{name}: is a folder, and {why}. Name a table, a folder of Parquet parts, or a glob "
+            f"such as {name}/*.csv."
+        )
+    return files
+
+
+def _path_columns(path: str) -> dict[str, str]:
+    """From the folders named key=value that lead directly to a file."""
+    folders = re.search(r"(/[^/=]+=[^/]*)*(?=/[^/]*$)", path.replace(os.sep, "/"))
+    pairs = (part.split("=", 1) for part in folders[0].split("/")[1:]) if folders else ()
+    return {unquote(key): "" if value == _NO_VALUE else unquote(value) for key, value in pairs}
 
 
 def _downloaded(name: str, filesystem: Any, url: str) -> File:

@@ -1,10 +1,13 @@
 """Tables whose columns have types already: Parquet files, and pandas, polars and Arrow frames."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from copy import copy
 from decimal import Decimal
+from itertools import groupby
 from pathlib import PurePosixPath
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import pyarrow as pa
@@ -17,23 +20,72 @@ from daskrecon.tables.table import Piece, Table
 _PIECE_ROWS = 2**20
 
 
-class ParquetTable(Table):
-    def __init__(self, file: File) -> None:
-        from pyarrow import parquet
+class _RowGroup(NamedTuple):
+    file: File
+    number: int
+    start: int  # its first row's position in the file
+    length: int
 
-        self.name, self._file = file.name, file
-        self.titles = (PurePosixPath(file.path).name, PurePosixPath(file.path).stem)
+
+def parquet_tables(files: Sequence[File]) -> list["ParquetTable"]:
+    """One table for a file or a folder. Parts with other columns or types make further tables."""
+    from pyarrow import parquet
+
+    alike, groups = {}, defaultdict[str, list[_RowGroup]](list)
+    for file in files:
         with file.open() as stream:
             opened = parquet.ParquetFile(stream)
-            self._fields, self.least_length = opened.schema_arrow.names, opened.metadata.num_rows
-            self._schema = opened.schema_arrow
-        if "__index_level_0__" in self._fields:  # a pandas index with no name
-            self._fields.sort(key=lambda name: name != "__index_level_0__")
+            schema, metadata, start = opened.schema_arrow, opened.metadata, 0
+        columns = repr([schema.names, schema.types, list(file.path_columns)])
+        alike.setdefault(columns, (file, schema))
+        for number in range(metadata.num_row_groups):
+            if length := metadata.row_group(number).num_rows:
+                groups[columns].append(_RowGroup(file, number, start, length))
+                start += length
+    return [ParquetTable(*alike[columns], groups[columns]) for columns in list(groups or alike)]
+
+
+class ParquetTable(Table):
+    def __init__(self, file: File, schema: pa.Schema, groups: list[_RowGroup]) -> None:
+        """`file` is the first of its files."""
+        self.name, self.path, self._schema = file.folder or file.name, file.path, schema
+        title = PurePosixPath(file.folder or file.path)
+        self.titles = (title.name, title.stem)
+        self._hold(groups)
+        # A pandas index with no name comes first.
+        self._fields = sorted(schema.names, key=lambda name: name != "__index_level_0__")
+        self._fields += [name for name in file.path_columns if name not in schema.names]
+        self.path_columns = range(len(schema.names), len(self._fields))
         self.header = [
             "" if name == "__index_level_0__" else self.tidy(name) for name in self._fields
         ]
 
-    def dtype(self, column: int) -> str:
+    def _hold(self, groups: list[_RowGroup]) -> "ParquetTable":
+        self._groups = groups
+        self.files = list({group.file.path: group.file for group in groups}.values())
+        self.least_length = self.likely_length = sum(group.length for group in groups)
+        return self
+
+    def parts(self, length: int) -> list[Table]:
+        runs, held = list[list[_RowGroup]](), length
+        for group in self._groups:
+            if held + group.length > length:
+                runs.append([])
+                held = 0
+            runs[-1].append(group)
+            held += group.length
+        return [copy(self)._hold(run) for run in runs] or [self]
+
+    def row_name(self, position: int) -> str:
+        for group in self._groups:
+            if position < group.length:
+                return f"{group.file.name}, row {self.first_row + group.start + position}"
+            position -= group.length
+        return self.name
+
+    def dtype(self, column: int) -> str | None:
+        if column in self.path_columns:
+            return None
         return _pandas_name(self._schema.types[self._schema.names.index(self._fields[column])])
 
     def pieces(
@@ -42,10 +94,15 @@ class ParquetTable(Table):
         from pyarrow import parquet
 
         fields = {column: self._fields[column] for column in (*labels, *numbers)}
-        with self._file.open() as stream:
-            opened = parquet.ParquetFile(stream, pre_buffer=False)
-            for batch in opened.iter_batches(_PIECE_ROWS, columns=list(fields.values())):
-                yield _plain(self, {c: pa.chunked_array([batch[n]]) for c, n in fields.items()})
+        stored = [name for column, name in fields.items() if column not in self.path_columns]
+        for file, groups in groupby(self._groups, lambda group: group.file):
+            with file.open() as stream:
+                opened = parquet.ParquetFile(stream, pre_buffer=False)
+                for batch in opened.iter_batches(_PIECE_ROWS, [g.number for g in groups], stored):
+                    cells = {name: batch[name] for name in stored}
+                    for name in set(fields.values()) - set(stored):
+                        cells[name] = pa.repeat(file.path_columns[name], batch.num_rows)
+                    yield _plain(self, {c: pa.chunked_array([cells[n]]) for c, n in fields.items()})
 
 
 class FrameTable(Table):
