@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from daskrecon.hierarchy import Hierarchy
     from daskrecon.job.run import run
     from daskrecon.report.export import to_frame
+    from daskrecon.report.summary import summary
     from daskrecon.tables import read_forecasts
 
 # Imported on first use, so that the command line starts without NumPy, Numba or Dask.
@@ -25,6 +26,7 @@ _HOMES = {
     "reconcile": "api",
     "run": "job.run",
     "sample": "api",
+    "summary": "report.summary",
     "to_frame": "report.export",
 }
 
@@ -39,6 +41,7 @@ __all__ = [
     "reconcile",
     "run",
     "sample",
+    "summary",
     "to_frame",
 ]
 

@@ -36,12 +36,6 @@ def is_by_period(result: xr.Dataset) -> bool:
     return "period" in result.coords and result.variables["period"].dims == ("series",)
 
 
-def period_and_level(code: int) -> tuple[str, int]:
-    """The meaning of a group's number, in a result that has periods."""
-    rank, level = divmod(int(code), _LEVELS_PER_PERIOD)
-    return COARSEST_FIRST[rank], level
-
-
 def sum_by_group(sums: xr.Dataset, dim: str, groups: np.ndarray) -> xr.Dataset:
     """Sum along `dim` within groups, which are numbered from 0 and become its labels."""
     order = np.argsort(groups, kind="stable")
@@ -260,14 +254,20 @@ KEPT_BY_SERIES = ("model",)
 
 
 def pooled_sums(
-    block: xr.Dataset, first_time: int, keep: Collection[str] | None = None
+    block: xr.Dataset,
+    first_time: int,
+    keep: Collection[str] | None = None,
+    spans: np.ndarray | None = None,
 ) -> xr.Dataset:
     """Pool a block of results whose first time is at this position on the store's time axis.
 
-    `keep` names the extra dimensions to keep apart, in place of the usual ones.
+    `keep` names the extra dimensions to keep apart, in place of the usual ones. `spans` numbers
+    each time of the store, in order, and equal numbers then take the place of the stretches.
     """
     positions = first_time + np.arange(block.sizes["time"])
     length = 1 << (int(positions[-1]) // MAX_STRETCHES).bit_length()
+    if spans is not None:
+        positions, length = spans[positions], 1
     stretches, starts = np.unique(positions // length * length, return_index=True)
     extra = [str(dim) for dim in block.variables["status"].dims[2:]]
     by_level, by_series = (KEPT_BY_LEVEL, KEPT_BY_SERIES) if keep is None else (keep, keep)
@@ -277,7 +277,7 @@ def pooled_sums(
 
     out_of_levels = [dim for dim in extra if dim not in by_level]
     out_of_series = [dim for dim in extra if dim not in by_series]
-    if level_of.size > MAX_SERIES_WITH_STRETCHES:
+    if level_of.size > MAX_SERIES_WITH_STRETCHES and (spans is None or "series" not in by_series):
         out_of_series.append("time")
 
     variables = {}

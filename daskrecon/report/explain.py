@@ -7,9 +7,8 @@ import numpy as np
 
 from daskrecon.core.flags import Effect, Status
 from daskrecon.datasets.summaries import variance_moves
-from daskrecon.report.output import checked_output, say, show, write_whole
+from daskrecon.report.output import Cell, TextTable, checked_output, say, show, write_whole
 from daskrecon.report.results import Filters, Source
-from daskrecon.report.score_tables import Cell, TextTable
 from daskrecon.report.selected_forecast import SelectedForecast, open_selected
 from daskrecon.report.wording import joined, number, printable
 

@@ -1,7 +1,6 @@
 """The command `report`: one HTML page that holds its own charts and fetches nothing."""
 
 import base64
-import math
 import os
 from pathlib import PurePosixPath
 from typing import Any, NamedTuple
@@ -17,29 +16,23 @@ from daskrecon.report.charts import (
     LEAST_TIMES,
     forecast_bands,
     one_history,
-    reconciler_colours,
     rendered,
 )
-from daskrecon.report.output import checked_output, write_whole
+from daskrecon.report.output import TextTable, checked_output, write_whole
 from daskrecon.report.overview import Overview, describe, first_flagged, gaps, overviews
+from daskrecon.report.ranking import rank
 from daskrecon.report.results import Filters, ResultView, Source, open_results
 from daskrecon.report.score_charts import pit_histogram
 from daskrecon.report.score_tables import (
-    Cell,
     ScoreTables,
-    TextTable,
-    coverage_cell,
+    ranking_table,
     scaled_by_level,
-    skill_cell,
     usual_groups,
 )
-from daskrecon.report.statistics import main_coverage, rows_of
-from daskrecon.report.verdict import covers_too_little
-from daskrecon.report.wording import DASH, change, nominal, number, printable
+from daskrecon.report.wording import printable
 
 _BAND_TIMES = 150
 _FLAGGED_SHOWN = 6
-_MOST_SCORECARD_LEVELS = 4
 _MOST_COVERAGE_TABLES = 4
 _MOST_SETTINGS_CHARACTERS = 20_000
 
@@ -56,8 +49,9 @@ def write_report(
     target = checked_output(output, ".html", ".htm")
     results = open_results(source, filters)
     results.warn_if_incomplete()
-    found = sorted(overviews(results), key=_mean_crps)
-    overview = found[0]
+    found = overviews(results)
+    ranking = rank(results, found)
+    overview = ranking.leader
     statistics = overview.statistics
     tables = ScoreTables(statistics, usual_groups(statistics))
     templates = jinja2.Environment(
@@ -73,9 +67,8 @@ def write_report(
         gaps=gaps(statistics),
         incomplete=results.incomplete_notice,
         model=None if len(found) == 1 else printable(overview.model),
-        verdict=overview.verdict,
-        scorecard=_scorecard(overview),
-        models=_models(found),
+        verdict=ranking.verdict,
+        ranking=ranking_table(ranking) if ranking.entries else None,
         sections=_sections(overview, tables),
         flagged=_flagged(overview),
         settings=_settings(results),
@@ -84,88 +77,10 @@ def write_report(
     write_whole(target, page.encode("utf-8", "backslashreplace"))
 
 
-def _chosen_row(overview: Overview) -> Any:
-    label = overview.verdict.choice or "base"
-    return rows_of(overview.statistics.overall, measure="crps", reconciler=label)[0]
-
-
-def _mean_crps(overview: Overview) -> float:
-    mean = _chosen_row(overview).mean
-    return math.inf if math.isnan(mean) else mean
-
-
-def _models(found: list[Overview]) -> TextTable | None:
-    if len(found) == 1:
-        return None
-    rows = []
-    for overview in found:
-        row = _chosen_row(overview)
-        cells = [Cell(number(row.paired_base_mean)), Cell(number(row.mean)), Cell(f"{row.n:,.0f}")]
-        rows.append(([printable(overview.model), printable(row.reconciler)], cells))
-    note = (
-        "This page is about the first, whose mean CRPS is lowest. For another, add "
-        "--where model=NAME. Models compare fairly only if scored on the same forecasts."
-    )
-    return TextTable("Models", note, ["model", "use"], ["base CRPS", "its CRPS", "scored"], rows)
-
-
-def _scorecard(overview: Overview) -> dict[str, Any] | None:
-    """The table under the verdict: a line for each reconciler, with its skill and coverage."""
-    statistics, verdict = overview.statistics, overview.verdict
-    if not verdict.ranking:
-        return None
-    coverage = main_coverage(statistics.sums["coverage"].values)
-    levels = list(statistics.level_members)
-    covered = rows_of(statistics.levels, measure="covered", coverage=coverage)
-    # The top and the bottom level are shown, and those whose intervals are furthest too narrow.
-    narrow = sorted(filter(covers_too_little, covered), key=lambda row: row.paired_mean)
-    wanted = dict.fromkeys([levels[0], levels[-1], *(row.level for row in narrow)])
-    shown_levels = sorted(list(wanted)[:_MOST_SCORECARD_LEVELS])
-    rows = {row.reconciler: row for row in rows_of(statistics.overall, measure="crps")}
-    no_change = verdict.skills[verdict.ranking[0]]._replace(
-        reconciler="base", skill_of_means=0.0, skill_low=math.nan, skill_high=math.nan
-    )
-    shown = [*(verdict.skills[label] for label in verdict.ranking), no_change]
-    skills = [s for r in shown for s in (r.skill_low, r.skill_of_means, r.skill_high) if s == s]
-    least, span = min(skills), max(max(skills) - min(skills), 0.02)
-
-    def place(skill: float) -> float | None:
-        return None if math.isnan(skill) else round(4 + 92 * (skill - least) / span, 1)
-
-    colours = reconciler_colours(rows)
-    lines = []
-    for row in shown:
-        label, is_base = row.reconciler, row.reconciler == "base"
-        mean = rows[label].mean
-        by_level = {own.level: own for own in covered if own.reconciler == label}
-        lines.append(
-            {
-                "label": printable(label),
-                "colour": colours[label],
-                "chosen": label == verdict.choice,
-                "narrow": label in verdict.too_narrow,
-                "crps": f"{mean:.3f}" if 0.1 <= mean < 10 else number(mean),
-                "change": Cell(DASH)
-                if is_base
-                else Cell(change(row.skill_of_means), tone=skill_cell(row).tone),
-                "marks": [place(s) for s in (row.skill_low, row.skill_of_means, row.skill_high)],
-                "coverage": [coverage_cell(by_level[level]) for level in shown_levels],
-            }
-        )
-    names = [printable(statistics.level_name(level), 32) for level in shown_levels]
-    return {
-        "lines": lines,
-        "zero": place(0),
-        "levels": names,
-        "coverage": nominal(coverage),
-        "badge": "best so far" if math.isnan(shown[0].skill_low) else "use",
-    }
-
-
 def _sections(overview: Overview, tables: ScoreTables) -> dict[str, list[TextTable | Chart]]:
     results, statistics, verdict = overview.results, overview.statistics, overview.verdict
     sections: dict[str, list[TextTable | Chart]] = {}
-    if verdict.ranking:
+    if verdict.method:
         sections["Scores"] = [
             tables.skill_of_means(),
             tables.mean_skill(),
@@ -195,7 +110,7 @@ def _sections(overview: Overview, tables: ScoreTables) -> dict[str, list[TextTab
         sections["Effects"] = [
             chart,
             *effects,
-            *(tables.point_forecasts() if verdict.ranking else ()),
+            *(tables.point_forecasts() if verdict.method else ()),
         ]
     return sections
 

@@ -7,14 +7,14 @@ import textwrap
 import uuid
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 from rich.cells import cell_len
 
 from daskrecon.core.errors import InputError
-from daskrecon.report.score_tables import Cell, TextTable
 
 # ---
 # Tables and paragraphs on standard output. Nothing is cropped, and no name is read as markup.
@@ -25,6 +25,21 @@ from daskrecon.report.score_tables import Cell, TextTable
 _COLOURS = {"good": "green", "bad": "red", "": None}
 _PROSE_WIDTH = 96
 _WIDEST_HEADINGS = 44  # all together; wider ones take two lines
+
+
+class Cell(NamedTuple):
+    text: str
+    margin: str = ""
+    tone: str = ""  # good, bad or none
+
+
+@dataclass(frozen=True)
+class TextTable:
+    title: str
+    note: str
+    labels: Sequence[str]  # the headings of the columns that name a row
+    columns: Sequence[str]
+    rows: Sequence[tuple[Sequence[str], Sequence[Cell]]]
 
 
 def say(text: str = "", bullet: bool = False, **style: Any) -> None:

@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from daskrecon.clock.options import WEEKDAYS
 from daskrecon.clock.steps import Frequency, infer
-from daskrecon.clock.zones import positions_of, time_span
+from daskrecon.clock.zones import positions_of, shown_times, time_labels, time_span
 from daskrecon.core.errors import InputError, listing, suggest, warn
 from daskrecon.datasets.schema import RESULT_VARIABLES
 from daskrecon.datasets.source_layout import GIVEN, SourceLayout
@@ -29,6 +30,8 @@ from daskrecon.methods import about_flag
 from daskrecon.scores.measures import MEASURES
 
 BLOCK_BYTES = 48 * 2**20
+COMBINED = "combined"  # the label of `model` that the setting `combine` adds
+TIME_GROUPS = ("time", "week", "month")
 SERIES_NAME = "series_name"  # the user's series, in a result by calendar period
 _OF_PERIODS = ("period", "horizon", SERIES_NAME)  # coordinates along `series` in such a result
 
@@ -70,7 +73,7 @@ class ResultView:
     @property
     def dimensions(self) -> tuple[str, ...]:
         """Those that filters and breakdowns can name."""
-        own = ("series", "level", *["period", "horizon"] * self.by_period)
+        own = ("series", "level", "level_name", *["period", "horizon"] * self.by_period)
         return (*own, *(dim for dim in self.extra if dim != self.names.name))
 
     @cached_property
@@ -87,6 +90,27 @@ class ResultView:
         if self.by_period:
             labels["horizon"] = dataset["horizon"].values
         return pd.DataFrame(labels)
+
+    @cached_property
+    def level_names(self) -> dict[int, str]:
+        levels, first = np.unique(self.dataset["level"].values, return_index=True)
+        return dict(zip(levels.tolist(), self.dataset["level_name"].values[first], strict=True))
+
+    def time_groups(self, kinds: Sequence[str]) -> tuple[np.ndarray, pd.DataFrame]:
+        """A number for each time's group, and each group's labels. A week goes by its first day."""
+        time = self.dataset["time"]
+        dated = time.dtype.kind == "M"
+        labels: dict[str, Any] = {"time": time_labels(time) if dated else time.values}
+        if dated:
+            days = pd.DatetimeIndex(shown_times(time)).tz_localize(None)
+            first_day = WEEKDAYS.index(self._config.get("week_start") or "monday")
+            weeks = days - pd.to_timedelta((days.dayofweek - first_day) % 7, "D")
+            labels |= {"week": weeks.strftime("%Y-%m-%d"), "month": days.strftime("%Y-%m")}
+        elif set(kinds) != {"time"}:
+            raise InputError("--by: weeks and months need dates, but these times are numbers.")
+        table = pd.DataFrame({kind: labels[kind] for kind in kinds})
+        groups = table.groupby(list(kinds), sort=False).ngroup().to_numpy()
+        return groups, table.drop_duplicates(ignore_index=True)
 
     @property
     def methods(self) -> list[str]:
@@ -188,6 +212,9 @@ class ResultView:
         for dim, typed in filters.labels.items():
             if dim not in ("reconciler", *self.dimensions, *self.extra):
                 raise self.no_such_dimension(dim, "--where")
+            if dim == "level" and not all(name.isdigit() for name in typed):
+                numbered = {str(level): name for level, name in self.level_names.items()}
+                dim, typed = "level_name", [numbered.get(name, name) for name in typed]
             labels = self.names if dim == "series" else self.dataset[dim]
             wanted = _matches(labels, dim, typed)
             if dim == "reconciler":
@@ -202,11 +229,11 @@ class ResultView:
             self, dataset=dataset, narrowed=self.narrowed | cut, before_filters=self.unfiltered
         )
 
-    def no_such_dimension(self, dim: str, option: str) -> InputError:
-        known = self.dimensions
+    def no_such_dimension(self, dim: str, option: str, further: Sequence[str] = ()) -> InputError:
+        known = dict.fromkeys([*self.dimensions, *further])
         return InputError(
             f"{option}: the results have no dimension {dim!r}.{suggest(dim, known)} "
-            f"They have {listing(known, 10)}."
+            f"They have {listing(known, 12)}."
         )
 
     @cached_property
@@ -219,10 +246,10 @@ class ResultView:
                 return stored.sel({dim: self.dataset[dim].values for dim in self.narrowed}).load()
         return self.sums_by(None)
 
-    def sums_by(self, keep: Collection[str] | None) -> xr.Dataset:
+    def sums_by(self, keep: Collection[str] | None, spans: np.ndarray | None = None) -> xr.Dataset:
         """Read the results and sum them, over all extra dimensions but those in `keep`."""
         blocks = self.blocks(SUMMED_VARIABLES)
-        return reduce(merge_pooled, (pooled_sums(block, at, keep) for at, block in blocks))
+        return reduce(merge_pooled, (pooled_sums(block, at, keep, spans) for at, block in blocks))
 
     def blocks(
         self, names: Collection[str], whole: str = "", copies: int = 1
@@ -269,6 +296,9 @@ def open_results(
 
         store = open_result(os.fspath(source))
         results = ResultView(store.dataset, store)
+    if "level_name" not in results.dataset:
+        names = np.array([f"level {level}" for level in results.dataset["level"].values], object)
+        results.dataset.coords["level_name"] = "series", names
     return results.filtered(filters) if filters else results
 
 
@@ -284,14 +314,14 @@ def _in_schema_order(result: xr.Dataset, compared: bool) -> xr.Dataset:
     labels = [str(label) for label in np.atleast_1d(result["reconciler"].values)]
     if compared and ("base" not in labels or len(labels) < 2):
         raise InputError("keep 'base' and at least one method along `reconciler`.")
-    own = {"level", *(dim for variable in RESULT_VARIABLES.values() for dim in variable.dims)}
+    own = {dim for variable in RESULT_VARIABLES.values() for dim in variable.dims}
     period_time = result.coords.get("period_time")
-    of_series = ["level"]
+    of_series = [name for name in ("level", "level_name") if name in result.coords]
     if period_time is not None:
         of_series += [
             name for name in _OF_PERIODS if name in result.coords and name not in result.dims
         ]
-        own |= {*of_series}
+    own |= {*of_series}
     picked = [name for name, coord in result.coords.items() if not coord.dims and name not in own]
     result = result.expand_dims(picked)
     extra = tuple(sorted(str(dim) for dim in result["status"].dims if dim not in own))

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
 from daskrecon.datasets.summaries import HEADINGS
+from daskrecon.report.output import Cell, TextTable
 from daskrecon.report.overview import Overview
+from daskrecon.report.ranking import Ranking
 from daskrecon.report.statistics import Statistics, main_coverage, rows_of
 from daskrecon.report.verdict import LEAST_FOR_COVERAGE, covers_too_little
 from daskrecon.report.wording import (
@@ -27,21 +28,6 @@ EXTREMES = 5
 MOST_HORIZONS = 36
 _SLIGHT_ERROR = 0.1  # a series with less than this share of the median error is not ranked
 _EFFECTS = ("combination", "shift_down", "shift_up")
-
-
-class Cell(NamedTuple):
-    text: str
-    margin: str = ""
-    tone: str = ""  # good, bad or none
-
-
-@dataclass(frozen=True)
-class TextTable:
-    title: str
-    note: str
-    labels: Sequence[str]  # the headings of the columns that name a row
-    columns: Sequence[str]
-    rows: Sequence[tuple[Sequence[str], Sequence[Cell]]]
 
 
 class SeriesGroup:
@@ -93,6 +79,31 @@ def skill_cell(row: Any) -> Cell:
     return Cell(text, f"±{margin:.2f}", tone if text != signed(0) else "")
 
 
+def ranking_table(ranking: Ranking, most: int | None = None) -> TextTable:
+    """The best `most` entries, and in any case the one to use."""
+    several = len({entry.model for entry in ranking.entries}) > 1
+    rows = []
+    for place, entry in enumerate(ranking.entries, 1):
+        if most is None or place <= most or ranking.is_chosen(entry):
+            marks = {"use": ranking.is_chosen(entry), "too narrow": entry.too_narrow}
+            marks["within noise of 1"] = entry.tied
+            tone = "good" if marks["use"] else "bad" if entry.too_narrow else ""
+            cells = [
+                Cell(f"{entry.relative_crps:.3f}"),
+                Cell(percent(entry.coverage, 1)),
+                Cell(f"{entry.n:,}"),
+                Cell(", ".join(mark for mark, holds in marks.items() if holds), tone=tone),
+            ]
+            names = [*[entry.model] * several, entry.reconciler]
+            rows.append(([str(place), *map(printable, names)], cells))
+    note = "CRPS relative to all entries, on the forecasts that each pair shares. Lower is better."
+    if len(rows) < len(ranking.entries):
+        note += f" These are {len(rows)} of {len(ranking.entries)}."
+    claim = nominal(main_coverage(ranking.leader.statistics.sums["coverage"].values))
+    columns = ["relative CRPS", f"{claim} coverage", "forecasts", ""]
+    return TextTable("Ranking", note, ["", *["model"] * several, "method"], columns, rows)
+
+
 class ScoreTables:
     def __init__(self, statistics: Statistics, groups: Sequence[SeriesGroup]) -> None:
         self.statistics = statistics
@@ -122,12 +133,16 @@ class ScoreTables:
         note = "The error of the whole distribution, in the data's units. Lower is better."
         return self._by_reconciler("Mean CRPS", note, "crps", self.coverage)
 
+    def covered(self, coverage: float) -> TextTable:
+        title = f"Coverage of {nominal(coverage)} intervals"
+        note = "The share of actuals inside. For small counts it is often above the claim."
+        return self._by_reconciler(title, note, "covered", coverage)
+
     def intervals(self) -> Iterator[TextTable]:
         for coverage in self.coverages:
-            claim = f"{nominal(coverage)} intervals"
-            note = "The share of actuals inside. For small counts it is often above the claim."
-            yield self._by_reconciler(f"Coverage of {claim}", note, "covered", coverage)
-            yield self._by_reconciler(f"Mean width of {claim}", "", "interval_width", coverage)
+            yield self.covered(coverage)
+            title = f"Mean width of {nominal(coverage)} intervals"
+            yield self._by_reconciler(title, "", "interval_width", coverage)
 
     def horizons(self) -> Iterator[TextTable]:
         if self.statistics.horizons is None:

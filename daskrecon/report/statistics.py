@@ -1,6 +1,6 @@
 """Turning the pooled sums into a long table of means, skills and their intervals."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,7 +18,6 @@ from daskrecon.datasets.summaries import (
     TOTAL,
     N,
     group_codes,
-    period_and_level,
     ratio,
     sum_by_group,
 )
@@ -28,7 +27,7 @@ from daskrecon.scores.measures import MEASURES, SCORES, skill
 # ---
 # How far a skill of mean scores could be off, by a circular block bootstrap over time.
 #
-# The times are cut into m consecutive stretches (see summaries/pooled.py). Runs of about √m
+# The times are cut into m consecutive stretches (see datasets/summaries.py). Runs of about √m
 # neighbouring stretches are resampled whole, which keeps the dependence within a run, and all
 # dependence between series and horizons. There are few runs, so the interval is the replicates'
 # standard deviation times a quantile of Student's t, not their percentiles. It is widened again for
@@ -110,9 +109,8 @@ class Statistics:
 
     levels_noun, series_noun = "levels", "series"
 
-    def __init__(self, sums: xr.Dataset, all_series: bool = True) -> None:
-        self.sums = sums
-        self._all_series = all_series
+    def __init__(self, sums: xr.Dataset, all_series: bool, level_names: Mapping[int, str]) -> None:
+        self.sums, self._all_series, self._level_names = sums, all_series, level_names
         # For each series of the results, its position among the series of these sums.
         self.place_of_series = np.arange(sums.sizes["series"])
 
@@ -156,9 +154,9 @@ class Statistics:
         return {int(level): names[levels == level] for level in self.sums["level"].values}
 
     def level_name(self, level: int) -> str:
-        """How tables name a level: by its number and size, or by its series if it has one."""
-        members = self.level_members[level]
-        return str(members[0]) if members.size == 1 else f"level {level} ({members.size:,} series)"
+        """How tables name a level: with its size, or by its series if it has only one."""
+        members, name = self.level_members[level], self._level_names[level]
+        return str(members[0]) if members.size == 1 else f"{name} ({members.size:,} series)"
 
     @cached_property
     def status_counts(self) -> pd.DataFrame:
@@ -240,27 +238,33 @@ class LevelSkill(NamedTuple):
     skill_of_means: float  # the skill that the mean over levels of (CRPS / base's) amounts to
     skill_low: float  # its 95% interval; NaN if there are too few times
     skill_high: float
-    n: np.ndarray  # the number of scores in each stretch of time
-    crps: np.ndarray  # the rescaled CRPS in each stretch
+
+
+def levels_alike(base: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Add up scores that are stretch × ... × level over the levels, with equal weight for each."""
+    # Each level is rescaled so that base's CRPS sums to 1, or the method's if base is perfect.
+    base_total = base.sum(axis=0)
+    scale = np.where(base_total > 0, base_total, own.sum(axis=0))
+    weights = np.divide(1, scale, out=np.zeros(scale.shape), where=scale > 0)
+    return (base * weights).sum(axis=-1), (own * weights).sum(axis=-1)
+
+
+def level_skill(label: str, n: np.ndarray, base: np.ndarray, own: np.ndarray) -> LevelSkill:
+    """From the count and the two sums of the shared forecasts, each as stretch × level."""
+    base, own = levels_alike(base, own)
+    middle = float(skill(base.sum(), own.sum()))
+    margin = float(skill_margin(n.sum(axis=1), base, own))
+    return LevelSkill(label, middle, *np.clip([middle - margin, middle + margin], -2, 2).tolist())
 
 
 def level_skills(statistics: Statistics) -> dict[str, LevelSkill]:
     """By label, for the methods that have a score where base has one too."""
     sums = statistics.summed("crps", ["reconciler", PART, "time", "level"])
-    found = {}
-    for label, parts in zip(statistics.sums["reconciler"].values[1:], sums[1:], strict=True):
-        n = parts[N_PAIRED].sum(axis=1)
-        if not n.any():
-            continue
-        # Each level is rescaled so that base's CRPS sums to 1, or the method's if base is perfect.
-        base_total, own_total = parts[PAIRED_BASE].sum(axis=0), parts[PAIRED].sum(axis=0)
-        scale = np.where(base_total > 0, base_total, own_total)
-        weights = np.divide(1, scale, out=np.zeros(scale.shape), where=scale > 0)
-        base, own = parts[PAIRED_BASE] @ weights, parts[PAIRED] @ weights
-        middle, margin = float(skill(base.sum(), own.sum())), float(skill_margin(n, base, own))
-        low, high = np.clip([middle - margin, middle + margin], -2, 2).tolist()
-        found[label] = LevelSkill(label, middle, low, high, n, own)
-    return found
+    return {
+        label: level_skill(label, *parts[[N_PAIRED, PAIRED_BASE, PAIRED]])
+        for label, parts in zip(statistics.sums["reconciler"].values[1:], sums[1:], strict=True)
+        if parts[N_PAIRED].any()
+    }
 
 
 # ---
@@ -274,7 +278,7 @@ def statistics_of(results: ResultView, sums: xr.Dataset) -> Statistics:
     all_series = "series" not in results.narrowed
     if results.by_period:
         return PeriodStatistics(sums, all_series, results)
-    return Statistics(sums, all_series)
+    return Statistics(sums, all_series, results.level_names)
 
 
 def grouped_labels(labels: pd.DataFrame, dims: Sequence[str]) -> tuple[np.ndarray, pd.DataFrame]:
@@ -310,14 +314,15 @@ class PeriodStatistics(Statistics):
         codes = np.zeros(len(names), np.int64)
         codes[groups] = group_codes(results.dataset)
         labels = {"series": names.to_numpy(object), "series_level": ("series", codes)}
-        super().__init__(sum_by_group(sums, "series", groups).assign_coords(labels), all_series)
+        level_names = {
+            code: f"{period}, {results.level_names[level]}"
+            for code, period, level in zip(
+                codes, self._cells["period"], self._cells["level"], strict=True
+            )
+        }
+        by_cell = sum_by_group(sums, "series", groups).assign_coords(labels)
+        super().__init__(by_cell, all_series, level_names)
         self.place_of_series = groups
-
-    def level_name(self, level: int) -> str:
-        members, (period, depth) = self.level_members[level], period_and_level(level)
-        if members.size == 1:
-            return str(members[0])
-        return f"{period}, level {depth} ({members.size:,} series)"
 
     def breakdown(self, dims: Sequence[str]) -> pd.DataFrame:
         if not dims:
@@ -333,5 +338,5 @@ class PeriodStatistics(Statistics):
         sums = sum_by_group(sums, axis, groups)
         if axis == "series":
             sums = sums.assign_coords(series_level=("series", np.zeros(len(labels), int)))
-        table = Statistics(sums, all_series=False).by([axis, *extra])
+        table = Statistics(sums, False, {}).by([axis, *extra])
         return with_group_labels(table.drop(columns=["level"] * (axis == "series")), axis, labels)

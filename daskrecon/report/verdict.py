@@ -7,21 +7,12 @@ less often than base's must lead by a clear margin to be chosen.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
 
 from daskrecon.core.errors import counted
 from daskrecon.methods import about_flag, class_of, for_narrow_intervals
-from daskrecon.report.statistics import (
-    LevelSkill,
-    Statistics,
-    level_skills,
-    main_coverage,
-    rows_of,
-    skill_margin,
-)
+from daskrecon.report.statistics import LevelSkill, Statistics, level_skills, main_coverage, rows_of
 from daskrecon.report.wording import change, joined, nominal, percent, printable
 
 COVERAGE_DROP = 0.05  # below both the nominal coverage and base's
@@ -38,10 +29,8 @@ class Verdict:
     headline: str
     reasons: list[str]
     cautions: list[str]
-    ranking: list[str] = field(default_factory=list)  # the scored methods, by their CRPS
     too_narrow: frozenset[str] = frozenset()
     method: str | None = None  # the one to use if the forecasts must add up
-    skills: dict[str, LevelSkill] = field(default_factory=dict)
 
 
 def judge(
@@ -49,8 +38,12 @@ def judge(
     method_names: dict[str, str],
     past_errors: bool = False,
     usable: Sequence[str] = (),
+    model: object | None = None,
 ) -> Verdict:
-    """`method_names` gives the method behind each label, and `usable` those that may be advised."""
+    """`method_names` gives the method behind each label, and `usable` those that may be advised.
+
+    The headline names the `model`, if one is given.
+    """
     labels = list(statistics.sums["reconciler"].values[1:])
     names = {label: method_names.get(label, label) for label in labels}
     skills = level_skills(statistics)
@@ -68,24 +61,20 @@ def judge(
         label: own.skill_of_means - NARROW_HANDICAP * (label in narrow)
         for label, own in skills.items()
     }
-    best, *others = (skills[label] for label in _ranked(merits, names))
+    best = skills[_ranked(merits, names)[0]]
     sound = [label for label in ranking if label not in narrow]
     cautions = []
     if narrow:
         remedy = printable(for_narrow_intervals(names, sound, usable, past_errors), 1000)
         cautions = [_coverage_caution(statistics, row, names, remedy) for row in narrow.values()]
 
-    choice, headline = _decide(statistics, best, narrow.get(best.reconciler))
+    choice, headline = _decide(statistics, best, narrow.get(best.reconciler), model)
     reasons = [_gain(statistics, best), *_where(statistics, best.reconciler)]
     reasons += _calibration(statistics, best.reconciler)
-    if rivals := [other for other in others if other.reconciler not in narrow]:
-        reasons.append(_runner_up(best, rivals[0]))
     if avoided := [printable(label) for label in narrow if label != best.reconciler]:
         reasons.append(f"Avoid {joined(avoided)}: the intervals are too narrow.")
     cautions += flag_cautions
-    return Verdict(
-        choice, headline, reasons, cautions, ranking, frozenset(narrow), best.reconciler, skills
-    )
+    return Verdict(choice, headline, reasons, cautions, frozenset(narrow), best.reconciler)
 
 
 def _ranked(merits: dict[str, float], names: dict[str, str]) -> list[str]:
@@ -104,9 +93,13 @@ def _ranked(merits: dict[str, float], names: dict[str, str]) -> list[str]:
     return sorted(merits, key=merit, reverse=True)
 
 
-def _decide(statistics: Statistics, best: LevelSkill, shortfall: Any) -> tuple[str, str]:
+def _decide(
+    statistics: Statistics, best: LevelSkill, shortfall: Any, model: object | None
+) -> tuple[str, str]:
     """The choice and the headline. `shortfall` is the row of coverage that is too low, if any."""
-    label, shown, skill = best.reconciler, printable(best.reconciler), best.skill_of_means
+    label, method, skill = best.reconciler, printable(best.reconciler), best.skill_of_means
+    shown = method if model is None else f"{printable(model)} with {method}"
+    of_model = "" if model is None else f" of {printable(model)}"
     cost = f"its CRPS is {_against_base(best)}"
     if shortfall:
         narrow = (
@@ -116,14 +109,15 @@ def _decide(statistics: Statistics, best: LevelSkill, shortfall: Any) -> tuple[s
         if skill > NARROW_HANDICAP:
             return label, f"Use {shown}. It adds up and {cost}, but {narrow}."
         cost += f", {'but' if skill > 0 else 'and'} {narrow}"
-    keep_base = f"Keep the base forecasts. If they must add up, use {shown}: {cost}."
+    keep_base = f"Keep the base forecasts{of_model}. If they must add up, use {method}: {cost}."
     if shortfall:
         return "base", keep_base
     if math.isnan(best.skill_low):
         unsure = "Too few times to be sure. So far,"
         if skill >= 0:
             return label, f"{unsure} {shown} scores best."
-        return "base", f"{unsure} base scores best, and {shown} is the best that adds up: {cost}."
+        adding_up = f"{method} is the best that adds up: {cost}"
+        return "base", f"{unsure} base{of_model} scores best, and {adding_up}."
     if best.skill_low > 0 and skill > NEGLIGIBLE_SKILL:
         return label, f"Use {shown}. It beats the base forecasts, and adds up."
     if skill > SMALL_SKILL:
@@ -181,19 +175,6 @@ def _calibration(statistics: Statistics, label: str) -> list[str]:
     if _falls_short(row.paired_base_mean, coverage, row.n_paired):
         text += " So the base forecasts are themselves too narrow."
     return [text]
-
-
-def _runner_up(best: LevelSkill, second: LevelSkill) -> str:
-    name = printable(second.reconciler)
-    if abs(best.skill_of_means - second.skill_of_means) <= NEGLIGIBLE_SKILL:
-        return f"{name} scores the same, to within half a percent."
-    text = f"Next is {name}, with a CRPS that is {_against_base(second)}."
-    if not np.array_equal(best.n, second.n):
-        return f"{text} The two were not scored on the same forecasts."
-    lead = 2 * (second.crps - best.crps).sum() / (second.crps + best.crps).sum()
-    if lead <= skill_margin(best.n, second.crps, best.crps):
-        return f"{text} The gap between the two could be chance."
-    return text
 
 
 def _falls_short(observed: float, expected: float, n: float) -> bool:
