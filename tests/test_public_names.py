@@ -24,6 +24,7 @@ SIGNATURES = {
     "run": "(config, *, client=None, output=None, overwrite=False)",
     "sample": "(base, hierarchy=None, *, method='importance', samples=1000, past_errors=False, "
     "**settings)",
+    "summary": "(result, by=None, **filters)",
     "to_frame": "(result, layout='forecasts', *, method=None, origin=None)",
     "Hierarchy.aggregate": "(self, bottom_values)",
     "Hierarchy.at": "(self, time)",
@@ -71,7 +72,7 @@ COMMANDS = {
     "run": "config --set --workers --scheduler --output --overwrite --dry-run --strict",
     "status": "store --json --storage-option",
     "verify": "store --repair --drop-lost --storage-option",
-    "summary": f"store --format --by --weights {FILTERS}",
+    "summary": f"store --format --by --weights --full {FILTERS}",
 }
 CHOICES = {
     "export --layout": "results forecasts nixtla hub",

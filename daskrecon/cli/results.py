@@ -15,7 +15,7 @@ _FILTER_OPTIONS = {
     "start": ("T", "First time to include."),
     "end": ("T", "Last time to include. A date includes its whole day."),
     "series": ("NAME", "Only this series. May be repeated."),
-    "level": ("N", "Only this level of the hierarchy; 0 is the top. May be repeated."),
+    "level": ("N", "Only this level, by name or number; 0 is the top. May be repeated."),
     "method": ("LABEL", "Only this method. May be repeated."),
     "horizon": ("H", "Only this horizon. May be repeated."),
     "where": ("DIM=LABEL", "Only this label of an extra dimension, as in store=7."),
@@ -60,21 +60,23 @@ def _filters(
     "--by",
     metavar="DIM",
     multiple=True,
-    help="Break the scores down by series, level, horizon or another dimension. May be repeated.",
+    help="Break the scores down by series, level, level_name, time, week, month, horizon or "
+    "another dimension. May be repeated.",
 )
 @click.option(
     "--weights",
     metavar="TABLE",
     help="Weights for the averages of scaled scores, in the columns `series` and `weight`.",
 )
+@click.option("--full", is_flag=True, help="Print every table, for every model.")
 @_filter_options()
 def summary(
-    store: str, form: str, by: tuple[str, ...], weights: str | None, **filters: Any
+    store: str, form: str, by: tuple[str, ...], weights: str | None, full: bool, **filters: Any
 ) -> None:
-    """Print the score tables, and which method to use."""
+    """Rank the models and methods, and say which to use."""
     from daskrecon.report.summary import print_summary
 
-    print_summary(store, _filters(**filters), by, form, weights)
+    print_summary(store, _filters(**filters), by, form, weights, full)
 
 
 @click.command()

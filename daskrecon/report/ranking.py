@@ -133,7 +133,7 @@ def _about_noise(entries: Sequence[Entry], enough_times: bool) -> str:
     if not enough_times:
         return f"With so few shared times, the lead of {best} could be noise."
     if tied:
-        return f"{joined([best, *tied], 5)} are within noise of each other."
+        return f"{joined(tied)} {'are' if tied[1:] else 'is'} within noise of {best}."
     return f"The lead of {best} over every other entry is more than noise."
 
 

@@ -104,7 +104,7 @@ class ResultView:
         if dated:
             days = pd.DatetimeIndex(shown_times(time)).tz_localize(None)
             first_day = WEEKDAYS.index(self._config.get("week_start") or "monday")
-            weeks = days - pd.to_timedelta((days.dayofweek - first_day) % 7, "D")
+            weeks = days - pd.to_timedelta((days.day_of_week - first_day) % 7, "D")
             labels |= {"week": weeks.strftime("%Y-%m-%d"), "month": days.strftime("%Y-%m")}
         elif set(kinds) != {"time"}:
             raise InputError("--by: weeks and months need dates, but these times are numbers.")

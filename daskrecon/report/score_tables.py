@@ -86,7 +86,7 @@ def ranking_table(ranking: Ranking, most: int | None = None) -> TextTable:
     for place, entry in enumerate(ranking.entries, 1):
         if most is None or place <= most or ranking.is_chosen(entry):
             marks = {"use": ranking.is_chosen(entry), "too narrow": entry.too_narrow}
-            marks["within noise of 1"] = entry.tied
+            marks["within noise"] = entry.tied
             tone = "good" if marks["use"] else "bad" if entry.too_narrow else ""
             cells = [
                 Cell(f"{entry.relative_crps:.3f}"),

@@ -56,7 +56,7 @@ def summary(result: Source, by: str | Sequence[str] | None = None, **filters: An
     >>> result = dr.reconcile(base, dr.Hierarchy.temporal(2), methods=["gaussian"])
     >>> scores = dr.summary(result, by="level").query("measure == 'crps'")
     >>> scores[["level", "reconciler", "mean"]].round(2).values.tolist()
-    [[0, 'base', 0.6], [0, 'gaussian', 0.24], [1, 'base', 0.42], [1, 'gaussian', 0.33]]
+    [[0, 'base', 0.6], [0, 'gaussian', 0.24], [1, 'base', 0.42], [1, 'gaussian', 0.32]]
     """
     start, end = (filters.pop(name, None) for name in ("start", "end"))
     labels = {

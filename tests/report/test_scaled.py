@@ -119,7 +119,7 @@ def test_a_gap_in_the_history_is_not_taken_for_a_step(new_store):
 
 
 def test_with_no_history_the_summary_says_why_there_is_no_mase(store):
-    printed = " ".join(cli("summary", store).stdout.split())
+    printed = " ".join(cli("summary", store, "--full").stdout.split())
     assert "Scaled CRPS" in printed
     assert "MASE and RMSSE need actuals from before the first forecast" in printed
 
@@ -137,3 +137,14 @@ def test_a_series_that_starts_late_has_its_own_history_and_no_gap(new_store, abs
     assert rows.set_index("series")["mean"]["b"] == pytest.approx(15 / scale)
     assert "with no actual" not in cli("summary", store).stdout
     assert len(dr.to_frame(store, method="base").query("series == 'b'")) == 2
+
+
+def test_absent_inactive_changes_no_scaled_score_of_the_same_forecasts(new_store):
+    actuals = ACTUALS.query("shop == 'x'").drop(columns="shop")
+    tables = {"forecasts": FORECASTS, "actuals": actuals, "dimensions": ["shop"]}
+    missing, inactive = (
+        scores(new_store(absent, methods=["gaussian"], absent=absent, chunk=50, **tables))
+        for absent in ("missing", "inactive")
+    )
+    assert missing.query("measure == 'mase'")["mean"].notna().all()
+    pd.testing.assert_frame_equal(inactive, missing)

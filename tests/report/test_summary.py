@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import daskrecon as dr
 from daskrecon.report import results
 from daskrecon.report.summary import print_summary
 from tests.job.helpers import REPOSITORY, cli
@@ -40,6 +41,35 @@ def check_crps(rows, result, by):
 )
 def test_breakdowns_equal_plain_xarray(store, result, by):
     check_crps(scores(store, *(f"--by={dim}" for dim in by)), result, by)
+
+
+@pytest.mark.parametrize(
+    ("by", "period"), [(["time"], "D"), (["week", "series"], "W-SUN"), (["month", "shop"], "M")]
+)
+def test_groups_of_times_equal_plain_pandas(store, result, monkeypatch, by, period):
+    monkeypatch.setattr(results, "BLOCK_BYTES", 200_000)  # so that blocks end inside a group
+    rows = scores(store, *(f"--by={dim}" for dim in by))
+    rows = rows.query("measure == 'crps' and reconciler == 'exact'").set_index(by)
+    table = result.crps.sel(reconciler="exact").to_dataframe().reset_index()
+    starts = table["time"].dt.to_period(period).dt.start_time
+    table[by[0]] = starts.dt.strftime("%Y-%m" if period == "M" else "%Y-%m-%d")
+    expected = table.groupby(by)["crps"].agg(["mean", "size"])
+    assert len(rows) == len(expected)
+    np.testing.assert_allclose(rows.loc[expected.index, ["mean", "n"]], expected)
+
+
+def test_weeks_need_dates():
+    with pytest.raises(dr.InputError, match="weeks and months need dates"):
+        dr.summary(random_result(5), by="week")
+
+
+def test_python_gets_the_rows_of_the_csv(store, result):
+    printed = scores(
+        store, "--by=level_name", "--start=2024-02-01", "--horizon=2", "--where=shop=x"
+    )
+    for source in (store, result):
+        frame = dr.summary(source, "level_name", start="2024-02-01", horizon=2, shop=["x"])
+        pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(frame.to_csv(index=False))), printed)
 
 
 def test_filters_equal_plain_xarray(store, result, monkeypatch):
@@ -93,7 +123,7 @@ def test_the_papers_tables(market):
     agrees(whole["mean_skill"]["energy_score"], 0.8852)
     assert series["skill_of_means"]["squared_error", "FIN"] == pytest.approx(-0.058, abs=0.005)
 
-    table = cli("summary", market)
+    table = cli("summary", market, "--full")
     assert table.stderr == ""
     lines = [line.split() for line in table.stdout.splitlines()]
     assert ["ALL", "96.2%", "91.1%"] in lines
@@ -118,7 +148,7 @@ def test_many_series_are_shown_as_levels_and_extremes(capsys):
     result.crps[1] *= 0.8
     result.crps.loc["one", :, "s77"] *= 0.01
     result.crps.loc["one", :, "s1234"] *= 100
-    print_summary(result)
+    print_summary(result, full=True)
     lines = [line.split() for line in capsys.readouterr().out.splitlines()]
     assert len(lines) < 150
     assert ["level", "1", "(1,999", "series)", "one"] in [line[:5] for line in lines]

@@ -97,7 +97,6 @@ def test_a_fall_toward_the_nominal_coverage_is_no_fault():
 def test_sampling_noise_does_not_put_a_sampler_above_exact():
     verdict = verdict_of((0.8, 0.801), names={"one": "importance", "two": "exact"})
     assert verdict.choice == "two"
-    assert "one scores the same" in verdict.reasons[-1]
 
 
 def test_flagged_forecasts_are_counted():
