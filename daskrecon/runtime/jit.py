@@ -16,8 +16,12 @@ def kernel(function: Function) -> Function:
 
 
 def vector_kernel(function: Function) -> Function:
-    """A kernel whose sums may be reordered, which lets them run in SIMD lanes."""
-    return _compile(function, nogil=True, fastmath={"reassoc", "contract", "nsz"})
+    """A kernel whose sums may be reordered, which lets them run in SIMD lanes.
+
+    It is inlined so that callers never run its stand-alone machine code. Only a process that has
+    just compiled it has that code, which may add in another order than the copy in a cached caller.
+    """
+    return _compile(function, nogil=True, forceinline=True, fastmath={"reassoc", "contract", "nsz"})
 
 
 def inline_kernel(function: Function) -> Function:
