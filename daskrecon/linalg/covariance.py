@@ -107,6 +107,33 @@ def factorise(given: np.ndarray) -> Correlation:
 
 
 # ---
+# Forecasts that are wider than any dependence could explain.
+
+
+_WIDEST_SIBLING = 10  # times the upper's σ, so that two wild bottoms do not excuse each other
+
+
+def widest_sigma(matrix: Any, sigma: np.ndarray) -> np.ndarray:
+    """The largest σ that the other series allow each one. `sigma` is row × series.
+
+    A sum's σ is at most the sum of its bottoms'. A bottom is an upper less its siblings, so the
+    same holds for it. The bound is infinite where a σ that it needs is NaN, or where it is 0.
+    """
+    n_uppers, starts, weights = matrix.shape[0], matrix.indptr[:-1], np.abs(matrix.data)
+    lengths, members = np.diff(matrix.indptr), n_uppers + matrix.indices
+    widest = np.full(sigma.shape, np.inf)
+    upper = np.repeat(sigma[:, :n_uppers], lengths, axis=1)
+    terms = np.minimum(weights * sigma[:, members], _WIDEST_SIBLING * upper)
+    siblings = np.repeat(np.add.reduceat(terms, starts, axis=1), lengths, axis=1) - terms
+    through_upper = np.where(upper > 0, (upper + siblings) / weights, np.inf)
+    cells = np.arange(len(sigma))[:, None] * sigma.shape[1] + members
+    np.fmin.at(widest.reshape(-1), cells.ravel(), through_upper.ravel())
+    sums = np.add.reduceat(weights * np.minimum(sigma, widest)[:, members], starts, axis=1)
+    widest[:, :n_uppers] = np.where(sums > 0, sums, np.inf)
+    return widest
+
+
+# ---
 # Filling the gaps in residuals, so that a young series keeps its correlations.
 #
 # Series are taken from the most complete to the least. Each is regressed on those before it, at the
