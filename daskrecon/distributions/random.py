@@ -12,6 +12,7 @@ from daskrecon.runtime.jit import inline_kernel, kernel
 
 Key = np.uint64
 
+_STRIDE = 0x9E3779B97F4A7C15
 BELOW_ONE = 1 - 2.0**-53
 SLOTS = 2**8
 UNSURE = 255  # in a table of slots: the CDF must be searched
@@ -20,7 +21,7 @@ UNSURE = 255  # in a table of slots: the CDF must be searched
 @inline_kernel
 def substream(key: Key, index: int) -> Key:
     """64 random bits, which also serve as the key of a stream of their own."""
-    bits = key + np.uint64(index + 1) * np.uint64(0x9E3779B97F4A7C15)
+    bits = key + np.uint64(index + 1) * np.uint64(_STRIDE)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return bits ^ (bits >> np.uint64(31))
@@ -35,6 +36,11 @@ def uniform(key: Key, index: int) -> float:
 def child_key(key: Key, index: int) -> Key:
     """`substream` for Python, where a plain int would come back with the wrong type."""
     return Key(substream(key, index))
+
+
+def skip(key: Key, count: int) -> Key:
+    """The key of the same stream from its `count`-th number on."""
+    return Key((int(key) + count * _STRIDE) % 2**64)
 
 
 def substreams(keys: np.ndarray, indices: np.ndarray) -> np.ndarray:

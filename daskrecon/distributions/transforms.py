@@ -19,6 +19,7 @@ from daskrecon.distributions.counts import (
     nbinom_bounds,
     nbinom_tilted,
     pack,
+    take,
 )
 from daskrecon.distributions.families import from_curve
 from daskrecon.distributions.forecasts import (
@@ -160,40 +161,53 @@ def _shifted_nbinom(mu: float, alpha: float, observed: float) -> Forecast:
 _WIDEST_SCORE, _STEPS = 6.0, 4096
 _PHI = ndtr(np.linspace(-_WIDEST_SCORE, _WIDEST_SCORE, _STEPS + 1))
 _TAIL = 1e-10  # of a pmf, which no score in the table reaches
-# Small counts are found by comparing z with their first few steps, which runs in SIMD lanes.
-_FEW = 8
-_MOSTLY = 1.0  # that pays if the last of those steps lies above this score
+# Small counts are found by comparing z with their steps, a few at a time, in SIMD lanes.
+_STEPS_A_PASS = 8
+_SMALL_COUNT, _MOSTLY = 48, 0.95  # that pays if this much of the mass lies under this count
+_LONGEST_SMALL = 1024
 
 
 class QuantileTables(NamedTuple):
-    """The forecasts of one reconciliation, with a CDF and a guide table for each count."""
+    """The forecasts of one reconciliation, with a table for each count.
+
+    A small count's table holds the scores at which it steps up. Another's holds its CDF, and
+    has a guide.
+    """
 
     forecasts: Forecasts
     row: int
-    cdfs: PackedPmfs
+    tables: PackedPmfs
     guide_pointer: np.ndarray
     guides: np.ndarray
-    steps: np.ndarray  # series × the scores at which its first few counts end
 
     @classmethod
     def of(cls, forecasts: Forecasts, row: int) -> "QuantileTables":
-        cdfs = _pmfs(forecasts, row)
-        lengths = np.diff(cdfs.pointer)
-        pointer = np.append(0, np.cumsum(np.where(lengths > 0, np.clip(lengths, 32, 4096), 0)))
+        tables = _pmfs(forecasts, row)
+        lengths, small = np.diff(tables.pointer), _are_small(tables)
+        pointer = np.append(0, np.cumsum(np.where(small, 0, np.clip(lengths, 32, 4096))))
         guides = np.empty(pointer[-1], np.uint32)
-        _to_cdfs(cdfs, pointer, guides)
-        ends = np.minimum(cdfs.pointer[:-1, None] + np.arange(_FEW), cdfs.pointer[1:, None] - 1)
-        steps = ndtri(cdfs.values[ends]) if cdfs.values.size else np.zeros(ends.shape)
-        return cls(forecasts, int(row), cdfs, pointer, guides, steps)
+        _to_cdfs(tables, pointer, guides)
+        stepped = small.repeat(lengths)
+        tables.values[stepped] = ndtri(tables.values[stepped])
+        return cls(forecasts, int(row), tables, pointer, guides)
 
-    def at(self, scores: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """The values at `scores`, which is series × draw. A missing forecast gives 0.
-
-        `out` may have up to twice as many columns. The further ones get the values at −scores.
-        """
+    def at(
+        self, scores: np.ndarray, sign: float = 1.0, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The values at sign × `scores`, which is series × draw. A missing forecast gives 0."""
         out = np.empty(scores.shape) if out is None else out
-        _fill(self, scores, out)
+        _fill(self, scores, sign, out)
         return out
+
+
+@kernel
+def _are_small(pmfs: PackedPmfs) -> np.ndarray:
+    small = np.empty(pmfs.first.size, np.bool_)
+    for series in range(small.size):
+        pmf = take(pmfs, series).values
+        mostly = pmf.size <= _SMALL_COUNT or pmf[:_SMALL_COUNT].sum() > _MOSTLY
+        small[series] = mostly and pmf.size <= _LONGEST_SMALL
+    return small
 
 
 @kernel
@@ -226,43 +240,46 @@ def _phi(score: float) -> float:
 
 
 @kernel
-def _fill(tables: QuantileTables, scores: np.ndarray, out: np.ndarray) -> None:
-    forecasts, row, cdfs, guide_pointer, guides, steps = tables
-    n_scores, n_draws = scores.shape[1], out.shape[1]
-    z = np.empty(2 * n_scores)
-    mirrored = z[n_scores:]
+def _fill(tables: QuantileTables, scores: np.ndarray, sign: float, out: np.ndarray) -> None:
+    forecasts, row, (firsts, pointer, entries), guide_pointer, guides = tables
+    n_draws = out.shape[1]
     for series in range(len(out)):
-        for draw in range(n_scores):
-            z[draw] = scores[series, draw]
-        for draw in range(n_scores):
-            mirrored[draw] = -scores[series, draw]
         kind = forecasts.kind[row, series]
         if kind == GAUSSIAN:
-            mu, sigma = forecasts.a[row, series], forecasts.b[row, series]
+            mu, sigma = forecasts.a[row, series], sign * forecasts.b[row, series]
             for draw in range(n_draws):
-                out[series, draw] = mu + sigma * z[draw]
+                out[series, draw] = mu + sigma * scores[series, draw]
         elif kind == CURVE:
             shape = as_curve(pick(forecasts, row, series))
             for draw in range(n_draws):
-                out[series, draw] = curve_quantile(shape, _phi(z[draw]))
-        elif kind in (NBINOM, TABLE):
-            first, last_step, n_left = cdfs.first[series], -np.inf, n_draws
-            if steps[series, _FEW - 1] > _MOSTLY:
-                last_step, n_left = steps[series, _FEW - 1], 0
-                for draw in range(n_draws):
-                    count = first
-                    for step in range(_FEW):
-                        count += z[draw] >= steps[series, step]
-                    out[series, draw] = count
-                    n_left += z[draw] >= last_step
-            if n_left:
-                sampler = InverseCdf(
-                    cdfs.values[cdfs.pointer[series] : cdfs.pointer[series + 1]],
-                    guides[guide_pointer[series] : guide_pointer[series + 1]],
-                )
-                for draw in range(n_draws):
-                    if z[draw] >= last_step:
-                        out[series, draw] = first + invert(sampler, _phi(z[draw]))
-        else:
+                out[series, draw] = curve_quantile(shape, _phi(sign * scores[series, draw]))
+        elif guide_pointer[series] < guide_pointer[series + 1]:
+            cdf = InverseCdf(
+                entries[pointer[series] : pointer[series + 1]],
+                guides[guide_pointer[series] : guide_pointer[series + 1]],
+            )
             for draw in range(n_draws):
-                out[series, draw] = 0.0
+                out[series, draw] = firsts[series] + invert(cdf, _phi(sign * scores[series, draw]))
+        else:
+            first, start, last = float(firsts[series]), pointer[series], pointer[series + 1] - 1
+            for draw in range(n_draws):
+                out[series, draw] = first
+            while start < last:  # the last step is at infinity
+                steps, n_beyond = _next_steps(entries, start, last), 0
+                for draw in range(n_draws):
+                    score, count = sign * scores[series, draw], out[series, draw]
+                    for step in range(_STEPS_A_PASS):
+                        count += 1.0 if score >= steps[step] else 0.0
+                    out[series, draw] = count
+                    n_beyond += score >= steps[-1]
+                start = start + _STEPS_A_PASS if n_beyond else last
+
+
+@inline_kernel
+def _next_steps(entries: np.ndarray, start: int, last: int) -> tuple[float, ...]:
+    """As a tuple, which stays in registers."""
+
+    def at(step: int) -> float:
+        return entries[np.uint64(min(start + step, last))]
+
+    return at(0), at(1), at(2), at(3), at(4), at(5), at(6), at(7)

@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -79,6 +79,7 @@ class Nesting:
         self.matrix = hierarchy.matrix
         self.n_uppers, self.n_bottoms = self.matrix.shape
         self.n_series = self.n_uppers + self.n_bottoms
+        self.derived: dict[str, Any] = {}  # what methods work out from it, under their own keys
 
     def bottoms_of(self, upper: int) -> np.ndarray:
         start, stop = self.matrix.indptr[upper : upper + 2]

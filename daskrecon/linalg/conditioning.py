@@ -257,7 +257,18 @@ class NonNegative:
     def __init__(self, found: Conditioned) -> None:
         self.found, self.mean, self.adds_up = found, found.mean, True
         if (found.mean < 0).any():
-            values = _LeastSquares(found).minimise()
+            pattern, is_bottom = (
+                found.sums.pattern,
+                np.arange(found.held.size) >= found.sums.n_uppers,
+            )
+            problem = LeastSquares(
+                pattern,
+                pattern.order,
+                found.base_mean,
+                found.weights,
+                found.informed[pattern.order],
+            )
+            values = np.maximum(problem.minimise(is_bottom & ~found.held, found.mean < 0), 0.0)
             self.adds_up = found.closes_gaps(values)
             self.mean = found.sums.aggregate(values)
             self.mean[found.held] = found.mean[found.held]
@@ -298,24 +309,34 @@ class NonNegative:
         draws[free] = parts
 
 
-class _LeastSquares:
-    """With y = ŷ + L f + ε and W = L Lᵀ + D: minimise |f|² + εᵀ D⁻¹ ε, subject to C y = 0."""
+class LeastSquares:
+    """With y = ŷ + L f + ε and W = L Lᵀ + D: minimise |f|² + εᵀ D⁻¹ ε, subject to C y = 0.
 
-    def __init__(self, found: Conditioned) -> None:
-        self.found, self.pattern, weights = found, found.sums.pattern, found.weights
-        self.base, self.weights = found.base_mean.copy(), weights
+    `uppers` has the upper of each constraint, and `informed` says whether it has a forecast.
+    """
+
+    def __init__(
+        self,
+        pattern: Pattern,
+        uppers: np.ndarray,
+        mean: np.ndarray,
+        weights: Covariance,
+        informed: np.ndarray | bool = True,
+    ) -> None:
+        self.pattern, self.mean, self.base, self.weights = pattern, mean, mean.copy(), weights
         self.own = np.maximum(weights.own, _RIDGE * weights.variance)
-        size = found.sums.squares @ weights.variance
-        least = np.where(size > 0, size, 1.0) * np.where(found.informed, _PIN, UNINFORMED)
-        uppers = slice(found.sums.n_uppers)
+        size = pattern.squares @ weights.variance
+        least = np.where(size > 0, size, 1.0) * np.where(informed, _PIN, UNINFORMED)
         self.own[uppers] = np.maximum(self.own[uppers], least)
+        self.pins = uppers[(weights.variance[uppers] == 0) & informed]
         self.factors = np.ascontiguousarray(weights.factors)
 
-    def minimise(self) -> np.ndarray:
-        """Every series' value. They do not add up if pins leave no room, and NaN is no answer."""
-        found, n_uppers = self.found, self.found.sums.n_uppers
-        movable = ~found.held & (np.arange(found.held.size) >= n_uppers)
-        at_zero, fewest, patience = movable & (found.mean < 0), np.inf, _PATIENCE
+    def minimise(self, movable: np.ndarray, negative: np.ndarray) -> np.ndarray:
+        """Every series' value. They do not add up if pins leave no room, and NaN is no answer.
+
+        The `movable` bottoms may not end below 0. Those that are `negative` start at 0.
+        """
+        at_zero, fewest, patience = movable & negative, np.inf, _PATIENCE
         for _ in range(1000 + 10 * movable.size):
             values = self._solve(at_zero)
             slack = _ROUNDING * (np.abs(self.base) + np.abs(values - self.base))
@@ -327,11 +348,11 @@ class _LeastSquares:
             at_zero[wrong if patience >= 0 else wrong[-1]] ^= True
         else:
             return np.full(movable.size, np.nan)
-        if found.held[:n_uppers].any():  # aim off by what the pins gave way
-            self.base[found.held] += (found.base_mean - values)[found.held]
+        if self.pins.size:  # aim off by what the pins gave way
+            self.base[self.pins] += (self.mean - values)[self.pins]
             values = self._solve(at_zero)
-        values[at_zero], values[found.held] = 0.0, found.base_mean[found.held]
-        return np.maximum(values, 0.0)
+        values[at_zero], values[self.pins] = 0.0, self.mean[self.pins]
+        return np.where(movable, np.maximum(values, 0.0), values)
 
     def _solve(self, at_zero: np.ndarray) -> np.ndarray:
         """The best y with some bottoms held at 0. For those, it gives −D × their multipliers."""

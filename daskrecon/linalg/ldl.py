@@ -40,6 +40,13 @@ class SparseRows(NamedTuple):
         return cls(target.astype(np.int64), pointer, index, matrix.data.astype(np.float64))
 
 
+def empty_tile(n_rows: int, n_columns: int) -> np.ndarray:
+    """An array that starts on a cache line, so that no SIMD load has to span two."""
+    cells = np.empty(n_rows * n_columns + 7)
+    start = -cells.__array_interface__["data"][0] % 64 // 8
+    return cells[start : start + n_rows * n_columns].reshape(n_rows, n_columns)
+
+
 @kernel
 def combine(rows: SparseRows, source: np.ndarray, out: np.ndarray, add: bool) -> None:
     """Set (or add to) each target's row of `out` its weighted sum of rows of `source`.
@@ -73,8 +80,15 @@ class Factor(NamedTuple):
     def solve(self, gaps: np.ndarray) -> None:
         """Overwrite `gaps`, which is constraint × column, with λ."""
         combine(self.forward, gaps, gaps, True)
-        gaps *= self.inverse_pivots[:, None]
+        _scale_rows(gaps, self.inverse_pivots)
         combine(self.backward, gaps, gaps, True)
+
+
+@kernel
+def _scale_rows(values: np.ndarray, factors: np.ndarray) -> None:
+    for row, factor in enumerate(factors):
+        for column in range(values.shape[1]):
+            values[row, column] *= factor
 
 
 class Pattern:

@@ -1,13 +1,21 @@
-"""The gain for many uppers, from a sparse factorisation of C D Cᵀ with D diagonal."""
+"""Moving values onto the sums of many uppers, by a sparse factorisation of C D Cᵀ."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from daskrecon.linalg.covariance import Covariance
-from daskrecon.linalg.ldl import Pattern, SparseRows, combine, conditioned_variances, sparse_lu
+from daskrecon.linalg.ldl import (
+    Pattern,
+    SparseRows,
+    combine,
+    conditioned_variances,
+    empty_tile,
+    sparse_lu,
+)
 from daskrecon.runtime.jit import kernel
 
 _RIDGE = 1e-12  # a variance this small, relative to its terms, counts as 0
@@ -137,6 +145,14 @@ class SparseGain:
 # That states the same constraints with far fewer terms: a fifth as many for the levels of M5.
 
 
+class SpanningTree(NamedTuple):
+    """One parent for each series. A nested hierarchy is its own spanning tree."""
+
+    order: np.ndarray  # depth first, so that each upper's bottoms lie side by side
+    parent: np.ndarray  # −1 at a root
+    weight: np.ndarray  # of each series in its parent
+
+
 class UpperSums:
     """The uppers chosen by a mask, each in terms of bottoms and of smaller chosen uppers."""
 
@@ -171,22 +187,31 @@ class UpperSums:
         return self.uppers[np.unique(index[pointer[1:][np.diff(pointer) > 0] - 1])]
 
     @cached_property
-    def tree_order(self) -> np.ndarray:
-        """The bottoms depth first, so that in a tree each upper's lie side by side."""
-        pointer, children = self.rows.pointer.tolist(), self.rows.column.tolist()
-        place = dict(zip(self.uppers.tolist(), range(self.uppers.size), strict=True))
-        order, waiting = [], [*range(self.n_uppers, self.n_series), *place]
-        seen = bytearray(self.n_series)
-        while waiting:
-            series = waiting.pop()
-            if seen[series]:
+    def tree(self) -> SpanningTree:
+        return _span(self.rows, self.n_uppers, self.n_series)
+
+
+@kernel
+def _span(sums: SparseRows, n_uppers: int, n_series: int) -> SpanningTree:
+    """The largest uppers take their children first. A child that is subtracted stays a root."""
+    order, parent = np.empty(n_series, np.int64), np.full(n_series, -1)
+    weight, row_of = np.zeros(n_series), np.full(n_series, -1)
+    for row, upper in enumerate(sums.target):
+        row_of[upper] = row
+    waiting, seen, n_placed = np.empty(n_series, np.int64), np.zeros(n_series, np.bool_), 0
+    for root in np.concatenate((sums.target[::-1], np.arange(n_uppers, n_series))):
+        waiting[0], n_waiting, seen[root] = root, int(not seen[root]), True
+        while n_waiting:
+            order[n_placed] = series = waiting[n_waiting - 1]
+            n_placed, n_waiting, row = n_placed + 1, n_waiting - 1, row_of[series]
+            if row < 0:
                 continue
-            seen[series] = True
-            if series in place:
-                waiting += children[pointer[place[series]] : pointer[place[series] + 1]]
-            else:
-                order.append(series)
-        return np.array(order)
+            for entry in range(sums.pointer[row + 1] - 1, sums.pointer[row] - 1, -1):
+                child = sums.column[entry]
+                if not seen[child] and sums.weight[entry] > 0:
+                    parent[child], weight[child], seen[child] = series, sums.weight[entry], True
+                    waiting[n_waiting], n_waiting = child, n_waiting + 1
+    return SpanningTree(order[:n_placed], parent, weight)
 
 
 @kernel
@@ -239,6 +264,7 @@ class Solver:
 
     def __init__(self, sums: UpperSums) -> None:
         self.n_uppers, self.pattern = sums.n_uppers, Pattern(sums.constraints)
+        self.uppers = sums.uppers[self.pattern.order]  # the one of each constraint
         by_bottom = self.pattern.constraints.T.tocsr()[self.n_uppers :]
         self.by_bottom = SparseRows.of(by_bottom, np.arange(self.n_uppers, sums.n_series))
 
@@ -249,7 +275,7 @@ class Solver:
         spread = self.by_bottom._replace(weight=-self.by_bottom.weight * of_terms)
 
         def project(values: np.ndarray) -> None:
-            gaps = np.empty((by_row.target.size, values.shape[1]))
+            gaps = empty_tile(by_row.target.size, values.shape[1])
             combine(by_row, values, gaps, False)
             factor.solve(gaps)
             combine(spread, gaps, values, True)
@@ -258,8 +284,7 @@ class Solver:
 
     def low_rank(self, weights: Covariance) -> Project:
         """For W as a diagonal plus a low-rank part."""
-        constraints = self.pattern.constraints
-        if not (weights.factors.size and constraints.shape[0]):
+        if not (weights.factors.size and self.uppers.size):
             return self.diagonal(weights.variance)
         gain = SparseGain(self.pattern, weights)
 

@@ -42,7 +42,9 @@ def kept_mask(keep: Keep, hierarchy: Hierarchy) -> np.ndarray:
 
     if isinstance(keep, Mapping):
         return hierarchy.level == keep["level"]
-    names = set(keep or ())
+    if keep is None:
+        return np.zeros(len(hierarchy.series), bool)
+    names = set(keep)
     return np.array([name in names for name in hierarchy.series])
 
 

@@ -207,7 +207,7 @@ def _best_weight(errors: np.ndarray, own: np.ndarray, loadings: np.ndarray, n_se
         log_det = n_judged * np.log(c) + np.log1p(s / c).sum(axis=0)
         each = gammaln(freedom / 2) - gammaln((freedom - n_judged) / 2) - log_det / 2
         each = each + (freedom - 1) / 2 * np.log(outside + shares @ (c / (c + s)))
-        return np.sort(each, axis=0)[n_times // 10 :].sum(axis=0)
+        return np.sort(each, axis=0)[round(n_times / 10) :].sum(axis=0)
 
     # Dropping terms leaves kinks, so a grid is safer than a search that follows the slope.
     for _ in range(_REFINEMENTS):

@@ -12,6 +12,7 @@ import numpy as np
 from daskrecon.distributions.continuous import (
     LEVEL_SLACK,
     SAME_VALUE,
+    Curve,
     curve_below,
     curve_crps,
     curve_moments,
@@ -20,7 +21,7 @@ from daskrecon.distributions.continuous import (
     floored_moments,
     gaussian_crps,
 )
-from daskrecon.distributions.counts import TruncatedPmf, total
+from daskrecon.distributions.counts import PackedPmfs, TruncatedPmf, take, total
 from daskrecon.distributions.forecasts import (
     CURVE,
     FLOORED,
@@ -208,3 +209,193 @@ def _record_sorted(marginals: Marginals, row: int, series: int, ordered: np.ndar
     for level in range(marginals.levels.size):
         rank = math.ceil((marginals.levels[level] - LEVEL_SLACK) * size) - 1
         out[QUANTILES + level] = ordered[max(rank, 0)]
+
+
+# ---
+# Summaries of draws that come a tile at a time, in memory that does not grow with the draws.
+
+
+MOST_HELD = 2**24  # draws that are held one by one, over all series
+_BINS = 256
+_BIN_SCALE = 2.0  # half of the bins lie within this many standard deviations of the centre
+_SUM, _SQUARES, _LEAST, _MOST, _BELOW, _AT, _ZEROS = range(7)
+
+
+class Sketches(NamedTuple):
+    """Histograms that take any value, in bins that widen with the distance from a centre.
+
+    A value lies at t / (1 + |t|) between −1 and 1, where t is that distance over the scale.
+    """
+
+    centre: np.ndarray
+    scale: np.ndarray
+    counts: np.ndarray  # series × bin, without the draws that are exactly 0
+    exact: np.ndarray  # series × the numbers named above, of which the sums are about the centre
+
+
+class MarginalDraws:
+    """The draws of every series so far. `reach` is a count that few of a series' draws exceed.
+
+    Small counts go into exact histograms. The other draws are held while they are few, and
+    are otherwise sketched. A sketch's moments and PIT are exact.
+    """
+
+    def __init__(
+        self, marginals: Marginals, row: int, whole: np.ndarray, reach: np.ndarray, n_draws: int
+    ) -> None:
+        self.marginals, self.row, self.whole, self.reach = marginals, row, whole, reach
+        many = np.where(whole, np.minimum(reach, n_draws), n_draws).sum() > MOST_HELD
+        binned = whole & (reach < (4 * _BINS if many else n_draws))
+        sketched = ~binned & many & ~(whole & (marginals.pmf.size > 0))
+        self.binned, self.sketched = np.flatnonzero(binned), np.flatnonzero(sketched)
+        self.held = np.flatnonzero(~binned & ~sketched)
+        pointer = np.append(0, np.cumsum(reach[binned].astype(np.int64) + 1))
+        first = np.zeros(self.binned.size, np.int64)
+        self.histograms = PackedPmfs(first, pointer, np.zeros(pointer[-1], np.int32))
+        self.outliers: list[tuple[np.ndarray, np.ndarray]] = []  # places in `binned`, and values
+        self.sketches: Sketches | None = None
+        self.draws, self.n_added = np.empty((self.held.size, n_draws)), 0
+
+    def add(self, values: np.ndarray) -> None:
+        """Take a tile of series × draw."""
+        self.draws[:, self.n_added : self.n_added + values.shape[1]] = values[self.held]
+        self.n_added += values.shape[1]
+        places = np.flatnonzero(_count_tile(self.histograms, self.binned, values))
+        if places.size:
+            rows, widths = values[self.binned[places]], np.diff(self.histograms.pointer)[places]
+            outside = (rows < 0) | (rows >= widths[:, None])
+            self.outliers.append((places[outside.nonzero()[0]], rows[outside]))
+        if self.sketched.size:
+            self.sketches = self.sketches or self._new_sketches(values[self.sketched])
+            _sketch_tile(self.sketches, self.sketched, self.marginals.actual[self.row], values)
+
+    def _new_sketches(self, values: np.ndarray) -> Sketches:
+        centre = np.where(np.ptp(values, axis=1) > 0, values.mean(axis=1), values[:, 0])
+        spread = np.sqrt(((values - centre[:, None]) ** 2).mean(axis=1))
+        # A series that is mostly 0 may show little or no spread in its first draws.
+        spread = np.maximum(spread, np.where(centre > spread, 0.0, self.reach[self.sketched] / 100))
+        exact = np.zeros((len(values), _ZEROS + 1))
+        exact[:, _LEAST], exact[:, _MOST] = np.inf, -np.inf
+        counts = np.zeros((len(values), _BINS), np.int32)
+        return Sketches(centre, _BIN_SCALE * np.where(spread > 0, spread, 1.0), counts, exact)
+
+    def record(self) -> None:
+        marginals, row = self.marginals, self.row
+        _record_histograms(marginals, row, self.binned, self.histograms)
+        if self.outliers:
+            places, values = map(np.concatenate, zip(*self.outliers, strict=True))
+            order = np.argsort(places, kind="stable")
+            distinct, starts = np.unique(places[order], return_index=True)
+            for place, extra in zip(distinct, np.split(values[order], starts[1:]), strict=True):
+                counts = self.histograms.values[slice(*self.histograms.pointer[place : place + 2])]
+                draws = np.append(np.repeat(np.arange(counts.size), counts), extra)
+                record_sample(marginals, row, int(self.binned[place]), draws, True)
+        if self.sketches:
+            _record_sketches(marginals, row, self.sketched, self.sketches, self.n_added)
+            counted = self.sketched[self.whole[self.sketched]]
+            quantiles = marginals.summary[row, :, QUANTILES:]
+            quantiles[counted] = np.rint(quantiles[counted])
+        # Sorting gives the same summary as a histogram, and is quicker for widely spread counts.
+        needs_pmf = self.whole & (marginals.pmf.size > 0)
+        for series, draws in zip(self.held.tolist(), self.draws, strict=True):
+            record_sample(marginals, row, series, draws, needs_pmf[series])
+
+
+@kernel
+def _count_tile(histograms: PackedPmfs, binned: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Add the draws to their histograms, and say which series had some that did not fit."""
+    overflows, counts = np.zeros(binned.size, np.bool_), histograms.values
+    for place in range(binned.size):
+        series, start = np.uint64(binned[place]), np.uint64(histograms.pointer[place])
+        width = np.uint64(histograms.pointer[place + 1]) - start
+        for draw in range(values.shape[1]):
+            count = np.uint64(np.int64(values[series, draw]))  # a negative one becomes huge
+            if count < width:
+                counts[start + count] += 1
+            else:
+                overflows[place] = True
+    return overflows
+
+
+@kernel
+def _record_histograms(
+    marginals: Marginals, row: int, binned: np.ndarray, histograms: PackedPmfs
+) -> None:
+    for place in range(binned.size):
+        counts = take(histograms, place).values
+        size = counts.size
+        while size > 1 and counts[size - 1] == 0:
+            size -= 1
+        record_pmf(marginals, row, binned[place], TruncatedPmf(0, counts[:size].astype(np.float64)))
+
+
+@vector_kernel
+def _sketch_tile(
+    sketches: Sketches, sketched: np.ndarray, actuals: np.ndarray, values: np.ndarray
+) -> None:
+    bins, counts, exact = np.empty(values.shape[1], np.int32), sketches.counts, sketches.exact
+    for place in range(sketched.size):
+        series = np.uint64(sketched[place])
+        centre, scale, actual = sketches.centre[place], sketches.scale[place], actuals[series]
+        summed = squares = 0.0
+        below = at = zeros = 0
+        for draw in range(bins.size):
+            value = values[series, draw]
+            distance = value - centre
+            summed, squares = summed + distance, squares + distance * distance
+            below, at, zeros = (
+                below + (value < actual),
+                at + (value == actual),
+                zeros + (value == 0),
+            )
+            bins[draw] = min((distance / (scale + abs(distance)) + 1) * (_BINS / 2), _BINS - 1.0)
+        least, most = exact[place, _LEAST], exact[place, _MOST]
+        for draw in range(bins.size):
+            value = values[series, draw]
+            counts[place, np.uint32(bins[draw])] += value != 0
+            least, most = min(least, value), max(most, value)
+        exact[place, _LEAST], exact[place, _MOST] = least, most
+        exact[place, _SUM] += summed
+        exact[place, _SQUARES] += squares
+        exact[place, _BELOW] += below
+        exact[place, _AT] += at
+        exact[place, _ZEROS] += zeros
+
+
+@kernel
+def _record_sketches(
+    marginals: Marginals, row: int, sketched: np.ndarray, sketches: Sketches, size: int
+) -> None:
+    for place, series in enumerate(sketched):
+        out, actual = marginals.summary[row, series], marginals.actual[row, series]
+        exact, curve = sketches.exact[place], _as_curve(sketches, place, size)
+        shift = exact[_SUM] / size
+        out[MEAN] = sketches.centre[place] + shift
+        out[VARIANCE] = max(exact[_SQUARES] / size - shift**2, 0.0)
+        if not math.isnan(actual):
+            out[CRPS], out[AT_ACTUAL] = curve_crps(curve, actual), exact[_AT] / size
+            out[PIT] = (exact[_BELOW] + exact[_AT] / 2) / size
+        for level in range(marginals.levels.size):
+            out[QUANTILES + level] = curve_quantile(curve, marginals.levels[level])
+
+
+@kernel
+def _as_curve(sketches: Sketches, place: int, size: int) -> Curve:
+    """The draws spread evenly over each bin, with an atom for those at 0."""
+    exact, centre, scale = sketches.exact[place], sketches.centre[place], sketches.scale[place]
+    least, most, zeros = exact[_LEAST], exact[_MOST], exact[_ZEROS] / size
+    levels, values = np.zeros(_BINS + 3), np.full(_BINS + 3, least)
+    knot, so_far = 1, 0.0
+    for index in range(_BINS):
+        position, mass = 2 * (index + 1) / _BINS - 1, sketches.counts[place, index] / size
+        end = min(max(centre + scale * position / (1 - abs(position)), least), most)
+        if zeros and (end > 0 or index == _BINS - 1):
+            start = values[knot - 1]
+            before = so_far + (mass * start / (start - end) if start < 0 else 0.0)
+            levels[knot], levels[knot + 1] = before, before + zeros
+            values[knot] = values[knot + 1] = 0.0
+            knot, so_far, zeros = knot + 2, so_far + zeros, 0.0
+        so_far += mass
+        levels[knot], values[knot], knot = so_far, end, knot + 1
+    levels[knot - 1] = 1.0
+    return Curve(levels[:knot], values[:knot], 0.0, 0.0)

@@ -137,7 +137,7 @@ def test_counts_match_a_plain_sampler():
 def test_summaries_are_those_of_the_pmf_however_draws_are_held(n_draws):
     """Small counts go into histograms, with outliers apart, and large ones are sorted."""
     rare = pmf(0.995, *np.zeros(199), 0.005)
-    base = dataset({"U": poisson(400), "B1": rare, "B2": poisson(3)}, {"B1": 1, "B2": 4}, times=4)
+    base = dataset({"U": poisson(400), "B1": rare, "B2": poisson(3)}, {"B1": 1, "B2": 4}, times=40)
     chosen = method(draws=n_draws, weights="bottom_up")
     pmfs = dr.probabilities(base, PAIR, max_count=300, method=chosen)
     found = dr.reconcile(base, PAIR, methods=[chosen]).isel(reconciler=1)

@@ -54,7 +54,7 @@ def by_the_paper(base, hierarchy, season=1):
         leverage = np.einsum("ti,it->t", errors, np.linalg.solve(psi, errors.T))
         terms = special.gammaln((nu + n_times) / 2) - special.gammaln((nu + n_times - n) / 2)
         terms += (nu + n_times - 1) / 2 * np.log(1 - leverage) - np.linalg.slogdet(psi)[1] / 2
-        return -np.sort(terms)[n_times // 10 :].sum()
+        return -np.sort(terms)[round(n_times / 10) :].sum()
 
     bounds = n + 2, max(5 * n, n_times)
     nu = optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-7}).x

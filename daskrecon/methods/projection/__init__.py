@@ -4,11 +4,12 @@ After Panagiotelis, Gamakumara, Athanasopoulos and Hyndman (2023). With C = [I, 
 
 1. Draw dependent normal scores z, and turn them into values x by each forecast's quantiles.
 2. x ← x − W Cᵀ (C W Cᵀ)⁻¹ C x.
-3. Raise negative counts to 0, round them without bias, and sum the bottoms again.
+3. Raise negative counts to 0 and round them, both without moving a mean. Sum the bottoms again.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -19,17 +20,17 @@ from daskrecon.core.errors import InputError
 from daskrecon.core.flags import Status
 from daskrecon.core.options import Whole
 from daskrecon.distributions.forecasts import is_count, pick, support
-from daskrecon.distributions.random import Key, child_key, shuffle
+from daskrecon.distributions.random import Key
 from daskrecon.distributions.transforms import QuantileTables
 from daskrecon.history import Errors
-from daskrecon.linalg.sparse import Project
+from daskrecon.linalg.covariance import Covariance
 from daskrecon.methods.batch import Batch, MethodContext
 from daskrecon.methods.keep import Keep, check_keep, kept_mask
 from daskrecon.methods.method import Incompatible, Method, WarmUp
 from daskrecon.methods.projection import dependence
-from daskrecon.methods.projection.sampler import Draw, Sampler, restore
+from daskrecon.methods.projection.floor import restore
+from daskrecon.methods.projection.sampler import GivenDraws, Sampler, ScoredDraws
 from daskrecon.methods.projection.weights import Base, Solvers, auto_weights, diagonal_weights
-from daskrecon.methods.unreconciled import choose
 from daskrecon.scores.marginals import MEAN, record_forecast
 from daskrecon.scores.record import DROPPED_MASS, N_RESIDUALS, STATUS, Record
 
@@ -79,7 +80,6 @@ class Projection(Method):
                     f"Give a table of them, or past_errors, or leave `{option}` out."
                 )
         self._check_hierarchy(context)
-        context.refuse_many_draws(self, self.draws, int(_not_binned(context, self.draws).sum()))
 
     def _check_hierarchy(self, context: MethodContext) -> None:
         nesting = context.nesting
@@ -103,82 +103,88 @@ class Projection(Method):
                 )
 
     def seconds(self, context: MethodContext) -> float:
-        stored = int(_not_binned(context, self.draws).sum())
-        each_draw = 2e-8 * context.nesting.n_series + 1e-8 * stored
-        return 1.2e-3 + self.draws * each_draw + 3e-5 * stored + 1e-8 * context.usual_span
+        nesting = context.nesting
+        large = ~nesting.sums_of_counts(~context.continuous).all(axis=0) | (
+            context.reach > self.draws
+        )
+        each_draw = 1e-8 * nesting.n_series + 5e-9 * int(large.sum())
+        return 1.5e-3 + self.draws * each_draw + 1e-5 * int(large.sum()) + 1e-8 * context.usual_span
 
     def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:
-        reconcile_rows(self, batch, keys, record)
+        sink = record.sink
+        sampling = sink.kept.size > 0  # the caller wants independent draws, and no marginals
+        for row in batch.rows.tolist():
+            if self.uses_residuals and (errors := batch.history.errors(row)).values is not None:
+                record.diagnostics[row, N_RESIDUALS] = errors.n_times
+            try:
+                n_draws = max(self.draws, sink.n_draws * sampling)
+                sampler = _sampler(self, batch, row, keys[row], n_draws, by_time=False)
+                n_made = sampler.run(0 if sampling else sampler.n_given or self.draws, record, row)
+            except Incompatible:
+                record.diagnostics[row, STATUS] = Status.incompatible
+                sink.energy[row] = sink.kept[row] = np.nan
+                continue
+            if sampler.base.kept.any():
+                record.diagnostics[row, DROPPED_MASS] = sampler.n_unmet / max(n_made, 1)
+                if not (sampling or sampler.n_unmet):
+                    _record_kept(batch, row, sampler, record)
 
-
-def _not_binned(context: MethodContext, draws: int) -> np.ndarray:
-    """The series whose draws are held one by one, as they are continuous or large."""
-    return ~context.nesting.sums_of_counts(~context.continuous).all(axis=0) | (
-        context.reach > draws
-    )
+    def sampler(self, batch: Batch, row: int, key: Key) -> Sampler:
+        """For a caller who brings the normal numbers. It may raise Incompatible."""
+        return _sampler(self, batch, row, key, self.draws, by_time=True)
 
 
 # ---
-# From a method's options and a batch to each row's draws, weights and record.
+# From a method's options and a batch to each row's draws and weights.
 
 
-def reconcile_rows(method: Projection, batch: Batch, keys: np.ndarray, record: Record) -> None:
-    structure, kept = Solvers(batch.nesting), kept_mask(method.keep, batch.nesting.hierarchy)
-    for row in batch.rows.tolist():
-        errors = batch.history.errors(row)
-        if method.uses_residuals and errors.values is not None:
-            record.diagnostics[row, N_RESIDUALS] = errors.n_times
-        history = errors if method.uses_residuals and errors.usable else None
-        base = _base(structure, batch, row, kept)
-        try:
-            _reconcile(method, batch, row, base, history, keys[row], record)
-        except Incompatible:
-            record.diagnostics[row, STATUS] = Status.incompatible
-            record.sink.energy[row] = record.sink.kept[row] = np.nan
+def _sampler(
+    method: Projection, batch: Batch, row: int, key: Key, n_draws: int, by_time: bool
+) -> Sampler:
+    base, errors = _base(method, batch, row), batch.history.errors(row)
+    history = errors if method.uses_residuals and errors.usable else None
+    if method.weights != "bottom_up" and _rules_out_a_certain_sum(batch, row, base):
+        raise Incompatible
+    tables, mean = QuantileTables.of(batch.forecasts, row), base.mean
+    source: ScoredDraws | GivenDraws
+    if batch.joint_draws is None:
+        source = ScoredDraws(tables, _scores(method, base, history, by_time))
+    else:
+        source = GivenDraws(_given_draws(batch, row, base, tables))
+        mean = source.values.mean(axis=1)
+    floored = base.kept & (base.whole | batch.nonnegative) & ~base.counts
+    if floored.any():
+        at_zero = batch if batch.nonnegative else replace(batch, nonnegative=True)
+        mean = np.where(floored, at_zero.floored_at_zero.moments[0][row], mean)
+    return Sampler(
+        base,
+        source,
+        base.structure.solver(base.held if method.weights == "bottom_up" else base.present),
+        _weights(method, base, history),
+        mean=mean,
+        nonnegative=batch.nonnegative,
+        key=key,
+        n_draws=n_draws,
+    )
 
 
-def _base(structure: Solvers, batch: Batch, row: int, kept: np.ndarray) -> Base:
+def _base(method: Projection, batch: Batch, row: int) -> Base:
+    nesting = batch.nesting
+    if "solvers" not in nesting.derived:
+        nesting.derived["solvers"] = Solvers(nesting)
     mean, variance = (moment[row] for moment in batch.moments)
     present = ~np.isnan(mean)
     return Base(
-        structure,
+        nesting.derived["solvers"],
         present,
         np.where(present, mean, 0.0),
         np.sqrt(np.where(present, variance, 0.0)),
         is_count(batch.forecasts.kind[row]),
-        kept & present,
+        kept_mask(method.keep, nesting.hierarchy) & present,
         batch.has_zero_sigma[row],
         np.broadcast_to(batch.point_without_errors, batch.has_zero_sigma.shape)[row],
         np.broadcast_to(batch.partly_observed, batch.has_zero_sigma.shape)[row],
     )
-
-
-def _reconcile(
-    method: Projection,
-    batch: Batch,
-    row: int,
-    base: Base,
-    history: Errors | None,
-    key: Key,
-    record: Record,
-) -> None:
-    if method.weights != "bottom_up" and _rules_out_a_certain_sum(batch, row, base):
-        raise Incompatible
-    tables = QuantileTables.of(batch.forecasts, row)
-    sampling = record.sink.kept.size > 0  # the caller wants independent draws, and no marginals
-    if batch.joint_draws is None:
-        n_draws = method.draws
-        draw = _from_scores(tables, _scores(method, base, history), mirrored=not sampling)
-    else:
-        given = _given_draws(batch, row, base, tables)
-        n_draws = given.shape[1]
-        draw = _from_given(given, child_key(key, 0), in_order=not sampling)
-    sampler = Sampler(base, _projection(method, base, history), batch.nonnegative)
-    n_made = sampler.run(draw, child_key(key, 1), 0 if sampling else n_draws, record, row)
-    if base.kept.any():
-        record.diagnostics[row, DROPPED_MASS] = sampler.n_unmet / max(n_made, 1)
-        if not (sampling or sampler.n_unmet):
-            _record_kept(batch, row, sampler, record)
 
 
 def _rules_out_a_certain_sum(batch: Batch, row: int, base: Base) -> bool:
@@ -195,26 +201,20 @@ def _rules_out_a_certain_sum(batch: Batch, row: int, base: Base) -> bool:
     return False
 
 
-def _scores(method: Projection, base: Base, history: Errors | None) -> dependence.Scores:
+def _scores(
+    method: Projection, base: Base, history: Errors | None, by_time: bool
+) -> dependence.Scores:
     if method.dependence == "independent":
         return dependence.independent(base)
     if method.dependence == "implied" or history is None:
         return dependence.implied(base)
     if method.dependence == "errors":
-        return dependence.from_errors(base, history)
+        return dependence.from_errors(base, history, by_time)
     if not dependence.is_informative(base, history):
         return dependence.implied(base)
-    return dependence.half_and_half(dependence.implied(base), dependence.from_errors(base, history))
-
-
-def _from_scores(tables: QuantileTables, scores: dependence.Scores, mirrored: bool) -> Draw:
-    """Using each z also as −z halves the work, and makes the means of Gaussians exact."""
-
-    def draw(key: Key, _: int, size: int) -> np.ndarray:
-        z = scores(key, (size + 1) // 2 if mirrored else size)
-        return tables.at(z, np.empty((len(z), size)))
-
-    return draw
+    return dependence.half_and_half(
+        dependence.implied(base), dependence.from_errors(base, history, by_time)
+    )
 
 
 def _given_draws(batch: Batch, row: int, base: Base, tables: QuantileTables) -> np.ndarray:
@@ -231,33 +231,17 @@ def _given_draws(batch: Batch, row: int, base: Base, tables: QuantileTables) -> 
     return given
 
 
-def _from_given(given: np.ndarray, key: Key, in_order: bool) -> Draw:
-    """Each given draw once, shuffled as a chain's neighbours are alike, and then any at random."""
-    n_given = given.shape[1]
-    order = np.arange(n_given)
-    shuffle(key, order)
-
-    def draw(key: Key, first: int, size: int) -> np.ndarray:
-        once = in_order and first < n_given
-        return given.take(order[first : first + size] if once else choose(key, n_given, size), 1)
-
-    return draw
-
-
-def _projection(method: Projection, base: Base, history: Errors | None) -> Project:
-    structure, name = base.structure, method.weights
-    solver = structure.solver(base.held if name == "bottom_up" else base.present)
-    if name == "shrink":
-        variance = diagonal_weights("variance", base)
-        if history is None:
-            return solver.diagonal(variance)
-        return solver.low_rank(history.covariance("shrink", "forecast", variance)[0])
-    if name == "auto":
-        lean = None
-        if history and dependence.is_informative(base, history):
-            lean = dependence.lean(base, history)
-        return solver.diagonal(auto_weights(base, lean))
-    return solver.diagonal(diagonal_weights(name, base))
+def _weights(method: Projection, base: Base, history: Errors | None) -> Covariance:
+    if method.weights == "auto":
+        informative = history and dependence.is_informative(base, history)
+        lean = dependence.lean(base, history) if history and informative else None
+        return Covariance.independent(auto_weights(base, lean))
+    if method.weights != "shrink":
+        return Covariance.independent(diagonal_weights(method.weights, base))
+    variance = diagonal_weights("variance", base)
+    if history is None:
+        return Covariance.independent(variance)
+    return history.covariance("shrink", "forecast", variance)[0]
 
 
 def _record_kept(batch: Batch, row: int, sampler: Sampler, record: Record) -> None:
@@ -270,7 +254,7 @@ def _record_kept(batch: Batch, row: int, sampler: Sampler, record: Record) -> No
         )
     column = np.array(means[:, None])
     if sampler.limits:
-        restore(column, sampler.limits, Key(0), False)
+        restore(column, sampler.limits, Key(0), 0, False)
     base.structure.all.add_up(column)
     met = base.held & np.isclose(column[:, 0], means, rtol=1e-10, atol=0)
     means[~met] = column[~met, 0]

@@ -11,7 +11,9 @@ from daskrecon.distributions.random import Key, child_key, fill_normal
 from daskrecon.history import Errors
 from daskrecon.linalg.conditioning import Conditioned, Constraints
 from daskrecon.linalg.covariance import Covariance
+from daskrecon.linalg.ldl import combine, empty_tile
 from daskrecon.methods.projection.weights import Base, learn_lean
+from daskrecon.runtime.jit import kernel
 
 # ---
 # The residuals, or past errors, that were known when a forecast was made.
@@ -40,12 +42,23 @@ def lean(base: Base, errors: Errors) -> float:
 # Normal scores for all series, with the dependence that their forecasts or errors show.
 
 
-Scores = Callable[[Key, int], np.ndarray]  # from a key and a number of draws, to series × draw
+# Standard normal numbers, row × draw, from a part of PARTS, its rows and the draws' numbers. The
+# rows are series for "own", only 0 for "common", and the times of the history for "errors".
+Normals = Callable[[str, np.ndarray, np.ndarray], np.ndarray]
+PARTS = ("own", "common", "errors")
+Scores = Callable[
+    [Normals, np.ndarray], np.ndarray
+]  # series × draw, for the draws of these numbers
 
 
-def _normals(key: Key, *shape: int) -> np.ndarray:
-    normals = np.empty(shape)
-    fill_normal(key, 0.0, 1.0, normals.reshape(-1))
+def independent_normals(key: Key) -> Normals:
+    def normals(part: str, rows: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        out = empty_tile(rows.size, draws.size)
+        if out.size:
+            stream = child_key(child_key(child_key(key, PARTS.index(part)), rows[0]), draws[0])
+            fill_normal(stream, 0.0, 1.0, out.reshape(-1))
+        return out
+
     return normals
 
 
@@ -54,7 +67,8 @@ def _inverse(spread: np.ndarray) -> np.ndarray:
 
 
 def independent(base: Base) -> Scores:
-    return lambda key, size: _normals(key, base.sigma.size, size)
+    series = np.arange(base.sigma.size)
+    return lambda normals, draws: np.ascontiguousarray(normals("own", series, draws))
 
 
 def implied_correlation(base: Base) -> float:
@@ -77,22 +91,29 @@ def implied(base: Base) -> Scores:
         return _implied_by_constraints(base)
     rho, sigma = implied_correlation(base), base.sigma[n_uppers:]
     variance = (1 - rho) * (structure.squared @ sigma**2) + rho * (structure.matrix @ sigma) ** 2
-    inverse = _inverse(np.concatenate([np.sqrt(variance), sigma]))
+    spread, sums = np.concatenate([np.sqrt(variance), sigma]), structure.all.rows
+    of_upper = _inverse(spread[sums.target])[:, 0].repeat(np.diff(sums.pointer))
+    sums = sums._replace(weight=sums.weight * spread[sums.column] * of_upper)
+    bottoms, factor = np.arange(n_uppers, spread.size), np.zeros(1, np.int64)
     alone = np.flatnonzero((variance == 0) & (base.sigma[:n_uppers] > 0))
 
-    def draw(key: Key, size: int) -> np.ndarray:
-        scores = np.empty((base.sigma.size, size))
-        bottoms = scores[n_uppers:]
-        fill_normal(child_key(key, 0), 0.0, np.sqrt(1 - rho), bottoms.reshape(-1))
-        bottoms += np.sqrt(rho) * _normals(child_key(key, 1), size)
-        bottoms *= sigma[:, None]
-        structure.all.add_up(scores)
-        scores *= inverse
+    def draw(normals: Normals, draws: np.ndarray) -> np.ndarray:
+        scores = empty_tile(spread.size, draws.size)
+        common = np.sqrt(rho) * normals("common", factor, draws)[0]
+        _mix(normals("own", bottoms, draws), np.sqrt(1 - rho), common, scores[n_uppers:])
+        combine(sums, scores, scores, False)
         if alone.size:
-            scores[alone] = _normals(child_key(key, 2), alone.size, size)
+            scores[alone] = normals("own", alone, draws)
         return scores
 
     return draw
+
+
+@kernel
+def _mix(own: np.ndarray, share: float, common: np.ndarray, out: np.ndarray) -> None:
+    for series in range(len(out)):
+        for draw in range(common.size):
+            out[series, draw] = share * own[series, draw] + common[draw]
 
 
 def _implied_by_constraints(base: Base) -> Scores:
@@ -103,8 +124,8 @@ def _implied_by_constraints(base: Base) -> Scores:
     inverse = _inverse(np.sqrt(np.where(found.variance > 1e-10 * variance, found.variance, 0.0)))
     project = structure.solver(base.present).diagonal(variance)
 
-    def draw(key: Key, size: int) -> np.ndarray:
-        scores = _normals(key, variance.size, size) * base.sigma[:, None]
+    def draw(normals: Normals, draws: np.ndarray) -> np.ndarray:
+        scores = independent(base)(normals, draws) * base.sigma[:, None]
         project(scores)
         structure.all.add_up(scores)
         return scores * inverse
@@ -112,9 +133,14 @@ def _implied_by_constraints(base: Base) -> Scores:
     return draw
 
 
-def from_errors(base: Base, errors: Errors) -> Scores:
-    """z = Eᵀg / √n. Without errors, a bottom is independent and an upper follows its bottoms."""
+def from_errors(base: Base, errors: Errors, by_time: bool) -> Scores:
+    """z = Eᵀg / √n. Without errors, a bottom is independent and an upper follows its bottoms.
+
+    With `by_time`, g has an entry for each time, even where fewer would give the same law.
+    """
     structure, n_uppers, factors = base.structure, base.structure.n_uppers, errors.factors
+    if by_time and factors.shape[1] < errors.n_times:
+        factors = errors.filled * _inverse(np.linalg.norm(errors.filled, axis=1))
     unknown = ~errors.known & (base.sigma > 0)
     bottoms = n_uppers + np.flatnonzero(unknown[n_uppers:])
     uppers = np.flatnonzero(unknown[:n_uppers])
@@ -124,13 +150,13 @@ def from_errors(base: Base, errors: Errors) -> Scores:
         inverse = _inverse(np.sqrt(shared + terms.power(2) @ unknown[n_uppers:]))
         terms, alone = terms.tocsr(), uppers[inverse[:, 0] == 0]
 
-    def draw(key: Key, size: int) -> np.ndarray:
-        scores = factors @ _normals(child_key(key, 0), factors.shape[1], size)
+    def draw(normals: Normals, draws: np.ndarray) -> np.ndarray:
+        scores = factors @ normals("errors", np.arange(factors.shape[1]), draws)
         if bottoms.size:
-            scores[bottoms] = _normals(child_key(key, 1), bottoms.size, size)
+            scores[bottoms] = normals("own", bottoms, draws)
         if uppers.size:
             scores[uppers] = inverse * (terms @ scores[n_uppers:])
-            scores[alone] = _normals(child_key(key, 2), alone.size, size)
+            scores[alone] = normals("own", alone, draws)
         return scores
 
     return draw
@@ -142,10 +168,19 @@ def half_and_half(first: Scores, second: Scores) -> Scores:
     The energy score pairs each draw with the next, and needs that to be unbiased.
     """
 
-    def draw(key: Key, size: int) -> np.ndarray:
-        of_second = (np.arange(size) + int(key % Key(4))) % 4 >= 2
-        n_second = int(of_second.sum())
-        both = first(child_key(key, 0), size - n_second), second(child_key(key, 1), n_second)
-        return np.hstack(both).take(np.argsort(np.argsort(of_second, kind="stable")), axis=1)
+    def draw(normals: Normals, draws: np.ndarray) -> np.ndarray:
+        of_second = draws % 4 >= 2
+        one, other = first(normals, draws[~of_second]), second(normals, draws[of_second])
+        scores = empty_tile(len(one), draws.size)
+        _place(one, np.flatnonzero(~of_second), scores)
+        _place(other, np.flatnonzero(of_second), scores)
+        return scores
 
     return draw
+
+
+@kernel
+def _place(values: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
+    for series in range(len(out)):
+        for draw in range(columns.size):
+            out[series, np.uint64(columns[draw])] = values[series, draw]
