@@ -31,7 +31,7 @@ def calendar(n_series, n_days=12, week=3, month=4):
     return matrix
 
 
-@pytest.mark.filterwarnings("ignore::daskrecon.errors.DaskreconWarning")
+@pytest.mark.filterwarnings("ignore::daskrecon.DaskreconWarning")
 @pytest.mark.parametrize("choice", ["independent", "shrink", "structural"])
 def test_series_crossed_with_a_calendar_match_the_dense_formulas(choice, monkeypatch):
     monkeypatch.setattr(conditioning, "MOST_DENSE_UPPERS", 0)

@@ -175,7 +175,7 @@ def test_night_by_night_equals_one_run(new_job):
     assert_same_store(nightly.output, once.output)
 
 
-@pytest.mark.filterwarnings("ignore::daskrecon.errors.DaskreconWarning")
+@pytest.mark.filterwarnings("ignore::daskrecon.DaskreconWarning")
 @pytest.mark.parametrize(("name", "most"), [("swiss", 0.98), ("infant", 1.02), ("districts", 0.98)])
 def test_it_is_no_worse_than_base_on_real_data(data, name, most):
     files = [data / name / f"{table}.csv.gz" for table in ("forecasts", "actuals", "residuals")]

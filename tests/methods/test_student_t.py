@@ -74,7 +74,7 @@ def by_the_paper(base, hierarchy, season=1):
 pytestmark = pytest.mark.filterwarnings("ignore:flagged in")
 
 
-@pytest.mark.filterwarnings("ignore::daskrecon.errors.DaskreconWarning")
+@pytest.mark.filterwarnings("ignore::daskrecon.DaskreconWarning")
 def test_bayesrecons_own_numbers(data):
     folder = data / "student"
     result = last(*load(folder, residuals=folder / "residuals.csv"))
