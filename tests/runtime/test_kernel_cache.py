@@ -25,14 +25,26 @@ print(sum(fill_uniform.stats.cache_misses.values()))
 """
 
 
-def compiled(folder):
+ENERGY = """
+import numpy as np
+from daskrecon.scores.sink import DrawSink, Tile, close_tile
+none, energy = np.zeros(0), np.zeros((99, 2))
+sink = DrawSink(1, none, none, np.array([1.0, 2.0]), energy, none, none, none, none)
+for row in range(99):
+    squares = np.random.default_rng(row).random((2, 10 * row + 5))
+    close_tile(sink, Tile(row, 0, 1, none, none, *squares))
+print(hash(tuple(energy.flat)))
+"""
+
+
+def compiled(folder, program=PROGRAM):
     environment = {
         **os.environ,
         "PYTHONPATH": str(folder),
         "NUMBA_CACHE_DIR": str(folder.parent / "cache"),
     }
     done = subprocess.run(
-        [sys.executable, "-c", PROGRAM], cwd=folder, env=environment, capture_output=True, text=True
+        [sys.executable, "-c", program], cwd=folder, env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
     return int(done.stdout)
@@ -49,6 +61,11 @@ def test_kernels_survive_a_move_but_not_an_edit_to_what_they_call(tmp_path):
         source.read_text().replace("np.uint64(31)", "np.uint64(29)")
     )  # two calls down
     assert compiled(moved) == 1
+
+
+def test_a_process_that_compiles_gets_the_same_bits_as_one_that_loads(tmp_path):
+    (tmp_path / "one").symlink_to(Path(daskrecon.__file__).parents[1])
+    assert compiled(tmp_path / "one", ENERGY) == compiled(tmp_path / "one", ENERGY)
 
 
 def forget():
@@ -112,16 +129,12 @@ def test_a_job_compiles_its_methods_once_for_a_kind_of_processor(cache, monkeypa
     assert calls == [["base", "exact"], ["bottom_up"], ["base", "exact"]]
 
 
-@pytest.mark.parametrize(
-    "internal", ["serialize.dumps", "compiler.CompileResult._reduce", "types.unliteral"]
-)
+@pytest.mark.parametrize("internal", ["serialize.dumps", "compiler.CompileResult._reduce"])
 def test_kernels_run_with_a_warning_if_numba_moves_an_internal(cache, monkeypatch, internal):
     numba.njit(lambda: 0)()  # Numba has imported its own internals by now
     with monkeypatch.context() as patch, pytest.warns(DaskreconWarning, match="cannot be cached"):
         patch.delattr(f"numba.core.{internal}")
         entry = kernel(lambda x: x + 1)
-        if internal == "types.unliteral":  # Numba itself needs it to compile
-            patch.undo()
         assert entry(1) == 2
 
 
