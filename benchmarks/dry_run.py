@@ -25,6 +25,7 @@ from daskrecon.engine.reconciliation import reconcile_block
 from daskrecon.engine.resolved_settings import decide
 from daskrecon.engine.settings import Settings
 from daskrecon.job.ingest import ingest
+from daskrecon.job.sharing import Sharing
 from daskrecon.methods import METHODS
 
 DATA_SETS = ("market", "flu", "m5", "retail", "swiss", "wiki")
@@ -35,7 +36,7 @@ FACTOR = 3
 def shapes(data: Path) -> Iterator[tuple[str, partial[Inputs]]]:
     for name in DATA_SETS:
         config = load_config(data / name / "job.yaml")
-        given = ingest(config, None, sys.exit).inputs()
+        given = ingest(config, None, sys.exit, Sharing(sys.exit, sys.exit)).inputs()
         yield name, partial(Inputs, given.base, given.hierarchy, past_errors=given.past_errors)
     yield "tree", partial(Inputs, *simulate(3000))
 

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from contextlib import ExitStack
+from tempfile import TemporaryDirectory
 from types import TracebackType
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,7 @@ from daskrecon.job.ingest import ingest
 from daskrecon.job.kernels import ensure_compiled
 from daskrecon.job.plan import Plan, check_base_visible, make_plan, room_for_series
 from daskrecon.job.reduce import Reduction
+from daskrecon.job.sharing import ROWS, Sharing
 from daskrecon.runtime.filesystems import cause, is_storage_fault
 from daskrecon.store import journal, writing
 from daskrecon.store.arrays import Group
@@ -38,11 +40,12 @@ Connect = Callable[[], "Client"]  # starts or joins the cluster when it is first
 
 def execute(config: Config, client: Connect, overwrite: bool) -> dict[str, Any]:
     """Run the job, and return the store's status."""
-    with Output(config, "result") as output:
+    with Output(config, "result") as output, Sharing(client, output.lock) as sharing:
         stored = None if overwrite else output.stored()
-        plan = make_plan(ingest(config, stored, client), stored, client)
+        plan = make_plan(ingest(config, stored, client, sharing), stored, client)
         resolved, first_gap, ledger = plan.resolved, plan.first_gap, plan.ledger
         root, computed = _store_input(plan, output, client), 0
+        output.folder.delete_tree(ROWS)
         if plan.has_work:
             work = Work.of(plan, root, output.lock())
             empty = dict(work.blocks.write_empty(plan.empty, config.reconcilers, work.lock))
@@ -79,19 +82,28 @@ def preview(config: Config, client: Connect, overwrite: bool) -> dict[str, str]:
     if action == "update" and journal.is_pending(output.folder):
         return lines | {"first": "finish an update that is under way; the plan is known after it"}
     stored = ResultStore(old, config.storage_options) if old and not overwrite else None
-    return lines | make_plan(ingest(config, stored, client), stored, client).describe()
+    with ExitStack() as stack:
+
+        def elsewhere() -> Lock:
+            """For the rows of large tables."""
+            return stack.enter_context(hold(open_folder(stack.enter_context(TemporaryDirectory()))))
+
+        with Sharing(client, elsewhere) as sharing:
+            plan = make_plan(ingest(config, stored, client, sharing), stored, client)
+            return lines | plan.describe()
 
 
 def prepare(config: Config, client: Connect, overwrite: bool) -> None:
     """Build a base store from tables or from a model, with nothing reconciled."""
-    with Output(config, "base") as output:
+    with Output(config, "base") as output, Sharing(client, output.lock) as sharing:
         if output.root and output.root.nodes and not overwrite:
             raise InputError(f"{output.folder}: exists. Give --overwrite, or another output.")
-        plan = make_plan(ingest(config, None, client), None, client)
+        plan = make_plan(ingest(config, None, client, sharing), None, client)
         fits = plan.sources.fits
         groups = [] if fits is None else [Group("model", fits, {})]
         update = BaseUpdate.whole("", plan.inputs.base, plan.grid.chunks)
-        writing.create(output.lock(), writing.Contents("base", {}, update.group, groups, update))
+        contents = writing.Contents("base", {}, update.group, groups, update, sharing.map)
+        writing.create(output.lock(), contents)
     log.info(f"{output.folder} holds the base forecasts: {plan.describe()['size']}")
 
 
@@ -126,7 +138,7 @@ def _contents(plan: Plan) -> writing.Contents:
     template = writing.result_template(result_coords(inputs), inputs.extra, inputs.actual_dims)
     chunks = {**chunks, **room_for_series(inputs, sources.config.on_hierarchy_change)}
     top = writing.results_group(template, chunks, plan.stored.root if plan.stored else None)
-    return writing.Contents("result", attrs, top, groups, plan.base_update)
+    return writing.Contents("result", attrs, top, groups, plan.base_update, sources.sharing.map)
 
 
 class Output:
@@ -164,6 +176,8 @@ class Output:
         self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
     ) -> None:
         self._stack.close()
+        if isinstance(error, InputError) and self._lock and self.root is None:
+            self.folder.remove_if_empty()  # it was locked only for the rows of large tables
         if error and is_storage_fault(error):
             raise JobError(
                 f"{self.folder}: the run stopped, as storage failed: {cause(error)}. Finished work "

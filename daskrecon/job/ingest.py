@@ -5,6 +5,7 @@ Nothing is written here, and what is stored already is read only where tonight's
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +14,7 @@ import xarray as xr
 
 from daskrecon.config.job_config import TABLES, Config
 from daskrecon.core.errors import InputError, counted, without_secrets
+from daskrecon.datasets.regions import Slab
 from daskrecon.engine.block import label_text
 from daskrecon.engine.dataset import Inputs
 from daskrecon.engine.period_inputs import open_inputs
@@ -24,9 +26,10 @@ from daskrecon.job.compatibility import (
     outside_store,
     taken_over,
 )
+from daskrecon.job.sharing import Sharing
 from daskrecon.periods.layout import flattened, no_hierarchy
 from daskrecon.store.folder import open_folder
-from daskrecon.store.merging import has_forecasts, merge, where_forecast
+from daskrecon.store.merging import forecast_slabs, has_forecasts, merge, where_forecast
 from daskrecon.store.reading import (
     ResultStore,
     base_of_result,
@@ -39,7 +42,7 @@ from daskrecon.store.stored_base import StoredBase
 if TYPE_CHECKING:
     from distributed import Client
 
-    from daskrecon.tables.assembling import Provenance
+    from daskrecon.tables.reading import Provenance
 
 
 # What a store holds of its own beside a base store or a model.
@@ -53,12 +56,13 @@ class Sources:
     outside: xr.Dataset | None  # a base store
     own: xr.Dataset | None  # what the result store is to hold itself
     fits: xr.Dataset | None
+    sharing: Sharing  # if it has a shelf, then the workers can read `own`
     provenance: "Provenance | None" = None  # of this run's tables
     base_store: str | None = None  # the address of `outside`
     # Times at which `own` may differ from the stored base; None for any.
     times: pd.Index | None = None
     stored_series: Sequence[str] = ()  # with `periods`, those of the results so far
-    warning: str | None = None  # a warning to give once the input has passed its checks
+    warnings: Sequence[str] = ()  # to give once the input has passed its checks
 
     @property
     def name(self) -> str:
@@ -80,7 +84,9 @@ class Sources:
         )
 
 
-def ingest(config: Config, stored: ResultStore | None, client: Callable[[], "Client"]) -> Sources:
+def ingest(
+    config: Config, stored: ResultStore | None, client: Callable[[], "Client"], sharing: Sharing
+) -> Sources:
     """Parse the tables, merge them into the stored ones, repair those, and fit the model."""
     hierarchy = _read_hierarchy(config)
     if stored:
@@ -89,15 +95,17 @@ def ingest(config: Config, stored: ResultStore | None, client: Callable[[], "Cli
     if old:
         old.put_off_damage()
 
-    new, hierarchy, provenance = _parse(config, hierarchy, stored)
+    new, hierarchy, provenance = _parse(config, hierarchy, stored, sharing)
     for copied in _copied(config, stored, address):
         new = whole_base(copied, new)
-    own, mixed = new, None
+    own, warnings = new, list[str | None]()
     if stored and old:
         own = _merge(stored, old.with_filled(), new, config)
         _repair(stored, old, new, config)
-        if new is not None and config.merge == "forecasts":
-            mixed = about_mixed_runs(old.dataset, new, hierarchy)
+        if new is not None and has_forecasts(new) and has_forecasts(old.dataset):
+            warnings.append(_about_other_origins(old.dataset, new))
+            if config.merge == "forecasts":
+                warnings.append(_about_mixed_runs(old.dataset, new, hierarchy, sharing))
 
     outside, fits = None, None
     times = pd.Index([]) if new is None else new.indexes.get("time", pd.Index([]))
@@ -115,11 +123,12 @@ def ingest(config: Config, stored: ResultStore | None, client: Callable[[], "Cli
         outside=outside,
         own=own,
         fits=fits,
+        sharing=sharing,
         provenance=provenance,
         base_store=address,
         times=None if config.model else times,
         stored_series=stored.dataset["series"].values.tolist() if stored and config.periods else (),
-        warning=mixed,
+        warnings=[*filter(None, warnings)],
     )
 
 
@@ -132,11 +141,10 @@ def _read_hierarchy(config: Config) -> Hierarchy:
 
 
 def _parse(
-    config: Config, hierarchy: Hierarchy, stored: ResultStore | None
+    config: Config, hierarchy: Hierarchy, stored: ResultStore | None, sharing: Sharing
 ) -> tuple[xr.Dataset | None, Hierarchy, "Provenance | None"]:
     """Tonight's tables, and the hierarchy of this run, which may hold only from their times on."""
-    new = _read_tables(config, stored)
-    provenance = None if new is None else new.encoding.get("provenance")
+    new, provenance = _read_tables(config, stored, sharing)
     if stored:
         hierarchy = hierarchy_for_run(stored, hierarchy, config, new)
     elif (config.base_store and config.hierarchy) and (
@@ -171,23 +179,26 @@ def _observed(base: xr.Dataset) -> xr.Dataset:
     return base[[name for name in OBSERVED if name in base]]
 
 
-def _read_tables(config: Config, stored: ResultStore | None) -> xr.Dataset | None:
+def _read_tables(
+    config: Config, stored: ResultStore | None, sharing: Sharing
+) -> tuple[xr.Dataset, "Provenance"] | tuple[None, None]:
     tables = [
         [path for path in config.tables(role) if not result_holding(path, config.storage_options)]
         or None
         for role in TABLES
     ]
     if not any(tables):
-        return None
-    from daskrecon.tables import read_base
+        return None, None
+    from daskrecon.tables.reading import read_for_job
+    from daskrecon.tables.workers import Workers
 
-    return read_base(
-        *tables,
-        options=config,
-        hierarchy_source=config.hierarchy,
-        storage_options=config.storage_options,
-        stored=stored.base if stored else None,
-    )
+    def hire(are_large: bool) -> Workers:
+        if are_large:
+            sharing.start()
+        return Workers(sharing.map, sharing.shelf)
+
+    base = stored.base if stored else None
+    return read_for_job(tables, config, config.hierarchy, config.storage_options, base, hire)
 
 
 def _merge(
@@ -231,13 +242,59 @@ def _fit(
 
 
 # ---
-# The warning that a reconciliation has some forecasts from this run and some from earlier ones.
+# Warnings about how tonight's forecasts meet those of earlier runs.
 
 
-def about_mixed_runs(stored: xr.Dataset, tables: xr.Dataset, hierarchy: Hierarchy) -> str | None:
-    """Only the stored forecasts at the tables' own times are read."""
-    if not (has_forecasts(stored) and has_forecasts(tables)):
+def _about_other_origins(stored: xr.Dataset, tables: xr.Dataset) -> str | None:
+    """A store with no `horizon` has room for one origin at each time."""
+    if "horizon" in stored.dims or "origin" not in stored or "origin" not in tables:
         return None
+    now = tables["origin"].variable.compute()
+    found = {str(dim): _positions(stored[dim].values, tables[dim].values) for dim in now.dims}
+    now = now.isel({dim: np.flatnonzero(at >= 0) for dim, at in found.items()})
+    theirs = {dim: at[at >= 0] for dim, at in found.items()}
+    if not now.size:
+        return None
+    before = stored["origin"].variable.isel(theirs, missing_dims="ignore").set_dims(now.sizes)
+    differs = (before.notnull() & now.notnull() & (before != now)).values
+    if not differs.any():
+        return None
+    first = np.unravel_index(differs.argmax(), differs.shape)
+    old, new = (
+        label_text(o if o.dtype.kind == "M" else o.astype(np.int64))
+        for o in (before.values[first], now.values[first])
+    )
+    time = label_text(stored["time"].values[theirs["time"][first[0]]])
+    return (
+        f"in {counted(differs.sum(), 'reconciliation')}, forecasts from another origin were "
+        f"replaced, as at time {time}, where those from {old} give way to those from {new}. This "
+        "store has no `horizon`, so it keeps one origin for each time. To keep them all, run the "
+        "tables into another output with `dimensions: [horizon]`."
+    )
+
+
+def _about_mixed_runs(
+    stored: xr.Dataset, tables: xr.Dataset, hierarchy: Hierarchy, sharing: Sharing
+) -> str | None:
+    """Only the stored forecasts at the tables' own times are read."""
+    is_stored = tables.indexes["time"].isin(stored.indexes["time"])
+    overlapping = (slab for slab in forecast_slabs(tables) if is_stored[slab["time"]].any())
+    found = [*filter(None, sharing.map(partial(_mixed, stored, tables, hierarchy), overlapping))]
+    if not found:
+        return None
+    return (
+        f"in {counted(sum(n for n, _ in found), 'reconciliation')}, this run's forecasts are mixed "
+        f"with others kept from an earlier run, as that of {found[0][1]}. To drop what a table "
+        "leaves out, set `merge: reconciliations`, and if the series has ended, "
+        "`absent: inactive` too."
+    )
+
+
+def _mixed(
+    stored: xr.Dataset, tables: xr.Dataset, hierarchy: Hierarchy, slab: Slab
+) -> tuple[int, str] | None:
+    """How many reconciliations keep an earlier forecast beside new ones, and the first such."""
+    tables = tables.isel(slab)
     new = where_forecast(tables).notnull()
     mentioned = new.any("series")
     dims = list(map(str, mentioned.dims))
@@ -269,12 +326,7 @@ def about_mixed_runs(stored: xr.Dataset, tables: xr.Dataset, hierarchy: Hierarch
     *first, name = np.unravel_index(kept.argmax(), kept.shape)
     labels = (tables[dim].values[ours[dim][at]] for dim, at in zip(dims, first, strict=True))
     place = ", ".join(f"{d} {label_text(label)}" for d, label in zip(dims, labels, strict=True))
-    return (
-        f"in {counted(kept.any(axis=-1).sum(), 'reconciliation')}, this run's forecasts are mixed "
-        f"with others kept from an earlier run, as that of {series[name]!r} at {place}. To drop "
-        "what a table leaves out, set `merge: reconciliations`, and if the series has ended, "
-        "`absent: inactive` too."
-    )
+    return int(kept.any(axis=-1).sum()), f"{series[name]!r} at {place}"
 
 
 def _positions(known: np.ndarray, labels: np.ndarray) -> np.ndarray:

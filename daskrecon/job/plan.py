@@ -308,7 +308,8 @@ def make_plan(sources: Sources, stored: ResultStore | None, client: Callable[[],
     reader = Reader.of(inputs, stored.chunks if stored else chunks_to_check(inputs))
     ledger, update, unchanged = Ledger(), None, {}
     if stored and sources.own is not None:
-        update = plan_update(stored.stored_base, sources.own, stored.chunks, sources.times)
+        old, each = stored.stored_base, sources.sharing.map
+        update = plan_update(old, sources.own, stored.chunks, sources.times, each)
         # A base store may have changed anywhere, and a setting bears on every block.
         if sources.outside is None and compatibility.same_settings(stored, inputs):
             ledger = stored_ledger(stored)
@@ -332,8 +333,8 @@ def make_plan(sources: Sources, stored: ResultStore | None, client: Callable[[],
             by_state[checked.state][index] = checked.marker
             advance()
     resolved = resolve_settings(inputs, found, stored.counts if stored else None)
-    if sources.warning:
-        warn(sources.warning)
+    for message in sources.warnings:
+        warn(message)
 
     done |= _marked(by_state[State.done])
     grid, valid, clearing = reader.grid, done | _marked(by_state[State.grown]), Clearing()
@@ -402,13 +403,13 @@ def _checks(
 ) -> Generator[tuple[tuple[Index, int], Checked], None, None]:
     """Check the blocks, in this process or on the workers.
 
-    Only a large base store goes to the workers, since they cannot see tables that are not stored
-    yet.
+    The workers take tables that they have read themselves, and a large base store.
     """
     check = partial(check_block, reader, output)
     outside, own = sources.outside, sources.own
     too_large_to_send = own is not None and own.nbytes > SENT_BYTES
-    if outside is None or outside.nbytes < CHECKED_HERE_BYTES or too_large_to_send:
+    is_large = outside is not None and outside.nbytes >= CHECKED_HERE_BYTES
+    if not sources.sharing.shelf and (too_large_to_send or not is_large):
         return ((item, check(item)) for item in items)
     check_base_visible(client(), sources)
     if output:

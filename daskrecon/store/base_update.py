@@ -3,13 +3,18 @@
 Only the chunks at tonight's times are read and compared, unless labels have had to move.
 """
 
-from collections.abc import Collection, Iterator, Mapping
+import math
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from daskrecon.datasets.regions import FILLED, SLAB_CELLS
+from daskrecon.store import journal
 from daskrecon.store.arrays import (
     METADATA,
     Array,
@@ -18,7 +23,8 @@ from daskrecon.store.arrays import (
     metadata_objects,
 )
 from daskrecon.store.journal import Objects
-from daskrecon.store.merging import FILLED, holds_nothing
+from daskrecon.store.lock import Lock
+from daskrecon.store.merging import holds_nothing
 from daskrecon.store.stored_base import (
     NOTHING,
     Holding,
@@ -31,12 +37,15 @@ from daskrecon.store.stored_base import (
 # more draws, is rewritten with larger chunks.
 MOST_CHUNKS_ACROSS = 8
 
+Chunks = list[tuple[str, Position]]  # by variable
+Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]  # here, or on the workers
+
 
 @dataclass
 class BaseUpdate:
     group: Group
     inventory: dict[str, Holding] = field(default_factory=dict)
-    chunks: list[tuple[str, Position]] = field(default_factory=list)  # to write, by variable
+    chunks: Chunks = field(default_factory=list)  # to write
     removed: list[str] = field(default_factory=list)
     present: Collection[str] = ()  # the keys in the store; no other chunk is written if it is empty
     # For each chunk that differs, its position and that of its first changed time. Labels that
@@ -56,23 +65,59 @@ class BaseUpdate:
         ]
         return cls(group, chunks=wanted, affects_all=True)
 
+    def write_chunks(self, lock: Lock, prefix: str, each: Map) -> list[str]:
+        """Write the values under a prefix, and return their keys. It comes before `objects`."""
+        task = partial(_write, self.group, set(self.present), lock, prefix)
+        written = []
+        for holdings in each(task, _batches(self.group, self.chunks)):
+            written += holdings
+            self.inventory |= holdings
+        self.inventory = {key: held for key, held in self.inventory.items() if held != NOTHING}
+        return written
+
     def objects(self) -> Objects:
-        """Yield the keys and bytes to write, a chunk at a time so that little is in memory."""
-        for name, position in self.chunks:
-            array = self.group.arrays[name]
-            values = self.group.dataset.variables[name][array.region(position)].values
-            self.inventory.pop(array.key(position), None)
-            if (holding := Holding.of(array, values)) != NOTHING:
-                self.inventory[array.key(position)] = holding
-            if holding != NOTHING or array.key(position) in self.present:
-                yield array.key(position), array.encode(values)
+        """The keys and bytes of the labels, the metadata and the inventory."""
         yield from self.group.chunks(map(str, self.group.dataset.coords))
         yield from metadata_objects(self.group.nodes())
         yield from inventory_file(self.inventory).items()
 
 
+def _batches(group: Group, chunks: Chunks) -> Iterator[Chunks]:
+    """Enough chunks to be worth a task, and few enough to fit in memory."""
+    batch, cells = Chunks(), 0
+    for name, position in chunks:
+        batch.append((name, position))
+        cells += math.prod(group.arrays[name].chunks)
+        if cells >= SLAB_CELLS or len(batch) == journal.BATCH_KEYS:
+            yield batch
+            batch, cells = [], 0
+    if batch:
+        yield batch
+
+
+def _write(
+    group: Group, present: Collection[str], lock: Lock, prefix: str, chunks: Chunks
+) -> dict[str, Holding]:
+    holdings, objects = {}, []
+    for name, position in chunks:
+        array = group.arrays[name]
+        key, values = (
+            array.key(position),
+            group.dataset.variables[name][array.region(position)].values,
+        )
+        if (holding := Holding.of(array, values)) != NOTHING or key in present:
+            holdings[key] = holding
+            objects.append((prefix + key, array.encode(values)))
+    journal.put(lock, objects, durable=True)
+    return holdings
+
+
 def plan_update(
-    old: StoredBase | None, new: xr.Dataset, chunks: Mapping[str, int], times: pd.Index | None
+    old: StoredBase | None,
+    new: xr.Dataset,
+    chunks: Mapping[str, int],
+    times: pd.Index | None,
+    each: Map = map,
 ) -> BaseUpdate:
     """Find the chunks that must be written to turn `old` into `new`.
 
@@ -94,6 +139,7 @@ def plan_update(
     reread = relabelled or _families_differ(old.dataset, new)
     update.affects_all = reread or set(old.variables) != set(new.data_vars)
 
+    in_doubt = Chunks()
     wanted = {f"{path}/{METADATA}" for path in update.group.nodes()}
     for name, array in update.group.arrays.items():
         before = old.arrays.get(name)
@@ -113,9 +159,14 @@ def plan_update(
                 update.chunks.append((name, position))
                 update.affects_all = True
             elif reread or _is_in_doubt(old, array, position, suspect):
-                _compare(update, old, name, position)
+                in_doubt.append((name, position))
             elif old.inventory and key in old.inventory:
                 update.inventory[key] = old.inventory[key]
+    for found in each(partial(_compared, group, old), _batches(group, in_doubt)):
+        update.inventory |= found.inventory
+        update.chunks += found.chunks
+        update.changes += found.changes
+        update.affects_all |= found.affects_all
     update.removed = sorted(old.keys - wanted)
     return update
 
@@ -136,11 +187,21 @@ def _is_in_doubt(old: StoredBase, array: Array, position: Position, suspect: np.
     return bool(suspect[array.region(position)["time"]].any())
 
 
-def _compare(update: BaseUpdate, old: StoredBase, name: str, position: Position) -> None:
-    array = update.group.arrays[name]
+def _compared(group: Group, old: StoredBase, chunks: Chunks) -> BaseUpdate:
+    """What these chunks add to the update. It has an empty group, as it is sent back."""
+    update = BaseUpdate(Group(group.name, xr.Dataset(), {}))
+    for name, position in chunks:
+        _compare(update, group, old, name, position)
+    return update
+
+
+def _compare(
+    update: BaseUpdate, group: Group, old: StoredBase, name: str, position: Position
+) -> None:
+    array = group.arrays[name]
     key, region = array.key(position), array.region(position)
     before, now = old.read(array, position), array.blank(array.chunks)
-    values = update.group.dataset.variables[name][region].values
+    values = group.dataset.variables[name][region].values
     now[tuple(map(slice, values.shape))] = values
     if (holding := Holding.of(array, now)) != NOTHING:
         update.inventory[key] = holding

@@ -3,7 +3,7 @@
 import errno
 import os
 import shutil
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from copy import copy
@@ -64,6 +64,15 @@ class Folder:
     def get_many(self, keys: Iterable[str]) -> dict[str, bytes | None]:
         return {key: self.get(key) for key in keys}
 
+    def get_ranges(self, key: str, ranges: Sequence[tuple[int, int]]) -> bytes:
+        """These ranges of a key's bytes, end to end."""
+        parts = []
+        with Path(self.address, key).open("rb") as file:
+            for start, stop in ranges:
+                file.seek(start)
+                parts.append(file.read(stop - start))
+        return b"".join(parts)
+
     def put(self, *steps: Mapping[str, bytes], durable: bool = False) -> None:
         """No key of a step appears before all those of the step before it.
 
@@ -120,6 +129,12 @@ class Folder:
     def delete_tree(self, prefix: str) -> None:
         with suppress(FileNotFoundError):
             shutil.rmtree(Path(self.address, prefix))
+
+    def remove_if_empty(self) -> None:
+        """Remove directories that hold no file. Object storage has none."""
+        for directory, _, _ in os.walk(self.address, topdown=False):
+            with suppress(OSError):
+                Path(directory).rmdir()
 
     def names(self, prefix: str = "") -> list[str]:
         """What lies directly under a prefix."""
@@ -220,6 +235,16 @@ class RemoteFolder(Folder):
 
         found = self._request(read) if keys else []
         return {k: c if isinstance(c, bytes) else None for k, c in zip(keys, found, strict=True)}
+
+    def get_ranges(self, key: str, ranges: Sequence[tuple[int, int]]) -> bytes:
+        def read(files: Any, root: str) -> bytes:
+            starts, stops = map(list, zip(*ranges, strict=True))
+            found = files.cat_ranges([f"{root}/{key}"] * len(ranges), starts, stops)
+            for error in (content for content in found if isinstance(content, Exception)):
+                raise error
+            return b"".join(found)
+
+        return self._request(read)
 
     def put(self, *steps: Mapping[str, bytes], durable: bool = False) -> None:
         def write(step: Mapping[str, bytes], files: Any, root: str) -> None:

@@ -1,25 +1,22 @@
 """Merging two base datasets by label. The result is lazy: a read loads only its own region."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from xarray.backends import BackendArray
-from xarray.core import indexing
 
 from daskrecon.core.errors import InputError, listing
+from daskrecon.datasets.regions import FILLED as FILLED
+from daskrecon.datasets.regions import SLAB_CELLS, RegionArray, Slab, slabs
 from daskrecon.datasets.schema import BASE_VARIABLES, extra_dims
 from daskrecon.datasets.source_layout import merged_attrs
 
 # Together these are a forecast, and a revised forecast replaces them all.
 _NOT_FORECASTS = ("actual", "origin", "residual", "covariance", "period_time", "period_actual")
 FORECAST_VARIABLES = tuple(name for name in BASE_VARIABLES if name not in _NOT_FORECASTS)
-# A job's own datasets may have this coordinate over time and the extra dimensions. Where it is
-# False no forecast variable has a value, so nothing need be read. It is never stored.
-FILLED = "_filled"
 _ENTRY_LABELS = ("pmf_series", "pmf_count")
 # New labels of these dimensions go to the end, so that no stored value has to move.
 _APPENDED = ("series", "other_series", "pmf_entry")
@@ -46,9 +43,9 @@ def merge(old: xr.Dataset, new: xr.Dataset, reconciliations: bool = False) -> xr
     if has_forecasts(old):
         _check_dimensions(old, new)
     axes = {str(dim): _Axis.of(old, new, str(dim)) for dim in {**old.sizes, **new.sizes}}
-    revised = where_forecast(new) if has_forecasts(old) and has_forecasts(new) else None
-    if revised is not None and reconciliations:
-        revised = revised.reduce(np.fmax.reduce, "series")
+    revised = None
+    if has_forecasts(old) and has_forecasts(new):
+        revised = _Revised(new, reconciliations)
     variables = {}
     for name, declared in BASE_VARIABLES.items():
         sides = [
@@ -59,12 +56,11 @@ def merge(old: xr.Dataset, new: xr.Dataset, reconciliations: bool = False) -> xr
             continue
         replaced = None
         if revised is not None and name in FORECAST_VARIABLES:
-            replaced = _replaced(revised, axes, by_entry=name == "pmf_probability")
+            replaced = revised.side(axes, by_entry=name == "pmf_probability")
         used = {dim for side in filter(None, (*sides, replaced)) for dim in side.variable.dims}
         extra = tuple(sorted(map(str, used - set(declared.dims))))
         sizes = {dim: len(axes[dim].labels) for dim in declared.dims_with(extra) if dim in used}
-        merged = _Merged(sizes, sides[0], sides[1], replaced)
-        variables[name] = xr.Variable(tuple(sizes), indexing.LazilyIndexedArray(merged))
+        variables[name] = _Merged(sizes, sides[0], sides[1], replaced).variable([*sizes])
     return xr.Dataset(variables, _coords(old, new, axes), merged_attrs(old, new))
 
 
@@ -148,7 +144,7 @@ class _Side:
     def of(cls, variable: xr.Variable, axes: Mapping[str, _Axis], number: int) -> "_Side":
         return cls(variable, {dim: axes[str(dim)].places[number] for dim in variable.dims})
 
-    def take(self, region: Mapping[str, slice], blank: np.ndarray) -> np.ndarray:
+    def take(self, region: Mapping[str, Any], blank: np.ndarray) -> np.ndarray:
         """Read a region of the merged axes, with `blank` where this dataset has no label.
 
         A dimension that the variable lacks gets an axis of length 1.
@@ -168,7 +164,7 @@ class _Side:
         return np.expand_dims(taken, [i for i, dim in enumerate(region) if dim not in dims])
 
 
-class _Merged(BackendArray):
+class _Merged(RegionArray):
     def __init__(
         self, sizes: Mapping[str, int], old: _Side | None, new: _Side | None, replaced: _Side | None
     ) -> None:
@@ -178,17 +174,26 @@ class _Merged(BackendArray):
         self.blank = np.array("NaT", "M8[ns]") if dates else np.array(np.nan)
         self.dtype = self.blank.dtype
 
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        support = indexing.IndexingSupport.BASIC
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
-
-    def _read(self, key: Sequence[Any]) -> np.ndarray:
-        parts = [part if isinstance(part, slice) else slice(part, part + 1) for part in key]
+    def read(self, key: Sequence[Any]) -> np.ndarray:
+        parts, dropped = _with_all_axes(key)
         region = dict(zip(self.dims, parts, strict=True))
         old, new = (s.take(region, self.blank) if s else self.blank for s in (self.old, self.new))
         kept = pd.isna(self.replaced.take(region, self.blank) if self.replaced else new)
-        dropped = tuple(axis for axis, part in enumerate(key) if not isinstance(part, slice))
         return np.where(kept, old, new).squeeze(dropped)
+
+
+def _with_all_axes(key: Sequence[Any]) -> tuple[list[Any], tuple[int, ...]]:
+    """The key with a slice for each integer, and the axes that those integers would drop."""
+    dropped = tuple(axis for axis, part in enumerate(key) if isinstance(part, int | np.integer))
+    return [slice(p, p + 1) if axis in dropped else p for axis, p in enumerate(key)], dropped
+
+
+def forecast_slabs(base: xr.Dataset) -> Iterator[Slab]:
+    """Regions that hold all of the forecasts between them, in order of time."""
+    sizes = {dim: base.sizes[dim] for dim in ("time", *extra_dims(base))}
+    filled = base.variables.get(FILLED, xr.Variable((), True)).set_dims(sizes)
+    widths = (base[name].size // filled.size for name in FORECAST_VARIABLES if name in base)
+    return slabs(filled, max(base.sizes["series"], *widths))
 
 
 def where_forecast(base: xr.Dataset) -> xr.Variable:
@@ -209,14 +214,33 @@ def where_forecast(base: xr.Dataset) -> xr.Variable:
     return xr.Variable(tuple(sizes), np.where(given, np.float32(1), np.float32("nan")))
 
 
-def _replaced(revised: xr.Variable, axes: Mapping[str, _Axis], by_entry: bool) -> _Side:
-    side = _Side.of(revised, axes, 1)
-    if not by_entry or "series" not in revised.dims:
-        return side
-    places = dict(side.places)
-    series = axes["series"].labels.get_indexer(axes["pmf_entry"].labels.get_level_values(0))
-    places["pmf_entry"] = places.pop("series")[series]
-    return _Side(xr.Variable(tuple(places), revised.values), places)
+class _Revised(RegionArray):
+    """`where_forecast` for any region, or with `whole` for any series of a reconciliation."""
+
+    dtype = np.dtype(np.float32)
+
+    def __init__(self, base: xr.Dataset, whole: bool) -> None:
+        self.base, self.whole = base, whole
+        self.dims = ("time", *extra_dims(base), *([] if whole else ["series"]))
+        self.shape = tuple(base.sizes[dim] for dim in self.dims)
+        is_small = base.nbytes < 8 * SLAB_CELLS
+        self.values = self.read([slice(None)] * len(self.dims)) if is_small else None
+
+    def read(self, key: Sequence[Any]) -> np.ndarray:
+        parts, dropped = _with_all_axes(key)
+        region = dict(zip(self.dims, parts, strict=True))
+        series = region.pop("series", None)
+        given = where_forecast(self.base.isel(region)).values
+        return (np.fmax.reduce(given, -1) if self.whole else given[..., series]).squeeze(dropped)
+
+    def side(self, axes: Mapping[str, _Axis], by_entry: bool) -> _Side:
+        places = {dim: axes[dim].places[1] for dim in self.dims}
+        if by_entry and not self.whole:
+            series = axes["series"].labels.get_indexer(axes["pmf_entry"].labels.get_level_values(0))
+            places["pmf_entry"] = places.pop("series")[series]
+        if self.values is None:
+            return _Side(self.variable([*places]), places)
+        return _Side(xr.Variable([*places], self.values), places)
 
 
 def _coords(old: xr.Dataset, new: xr.Dataset, axes: Mapping[str, _Axis]) -> dict[Any, Any]:

@@ -13,13 +13,14 @@ import pandas as pd
 import xarray as xr
 
 from daskrecon.core.errors import JobError
+from daskrecon.datasets.regions import FILLED
 from daskrecon.datasets.schema import BASE_VARIABLES, extra_dims
 from daskrecon.runtime.filesystems import is_http
 from daskrecon.store import journal
 from daskrecon.store.arrays import METADATA, Array, Position, pack, time_spans, unpack
 from daskrecon.store.folder import JOB, Folder
 from daskrecon.store.lazy import DamageError, lazy_dataset, parse_group
-from daskrecon.store.merging import FILLED, FORECAST_VARIABLES
+from daskrecon.store.merging import FORECAST_VARIABLES
 
 INVENTORY = f"{JOB}/inventory"
 
@@ -255,6 +256,10 @@ def _values_given(lost: xr.DataArray, new: xr.DataArray | None) -> np.ndarray:
     """For each cell of a lost chunk, whether the new tables have a value for it."""
     if new is None:
         return np.zeros(lost.shape, bool)
+    if "time" in new.dims:  # the tables may not fit in memory
+        new = new.isel(time=new.indexes["time"].isin(lost.indexes.get("time", new.indexes["time"])))
+        if not new.size:
+            return np.zeros(lost.shape, bool)
     known = new.notnull().any([dim for dim in new.dims if dim not in lost.dims])
     if "pmf_entry" in known.dims:
         entries = {"pmf_entry": ["pmf_series", "pmf_count"]}

@@ -19,7 +19,7 @@ from daskrecon.store.arrays import (
     metadata_objects,
     to_json,
 )
-from daskrecon.store.base_update import BaseUpdate
+from daskrecon.store.base_update import BaseUpdate, Map
 from daskrecon.store.blocks import MARKERS, SET_ASIDE, SUMS, Index, Ledger, Marker, blank_result
 from daskrecon.store.folder import JOB
 from daskrecon.store.journal import Objects
@@ -42,6 +42,7 @@ class Contents:
     top: Group
     groups: Sequence[Group]
     base: BaseUpdate | None = None  # of the group `base`, or of the top of a base store
+    each: Map = map  # what writes its chunks
 
     def root(self, lock: Lock) -> Root:
         groups = (self.top, *self.groups, *([self.base.group] if self.base else []))
@@ -100,7 +101,9 @@ def create(lock: Lock, contents: Contents) -> Root:
     # As a group, the job's folder draws no warning from readers that list the store.
     _put(lock, [(f"{JOB}/{METADATA}", to_json(group_node()))])
     _put(lock, contents.top_objects())
-    _put(lock, contents.base.objects() if contents.base else ())
+    if contents.base:
+        contents.base.write_chunks(lock, "", contents.each)
+        _put(lock, contents.base.objects())
     for group in contents.groups:
         _put(lock, group.objects())
     root = contents.root(lock)
@@ -116,6 +119,7 @@ def update(
     """
     change, root = journal.Transaction(lock), contents.root(lock)
     if contents.base:
+        change.changed += contents.base.write_chunks(lock, f"{journal.STAGED}/", contents.each)
         change.stage(contents.base.objects())
         change.removed += contents.base.removed
     for group in contents.groups:

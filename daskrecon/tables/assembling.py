@@ -1,73 +1,35 @@
-"""Placing parsed rows in the arrays of a base dataset. A value that is given twice is refused."""
+"""Placing parsed rows in the arrays of a base dataset. A value that is given twice is refused.
+
+A job's large or mostly empty arrays are lazy: each read places just the rows of its own region.
+"""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from daskrecon.core import limits
-from daskrecon.core.errors import InputError, not_in_hierarchy, warn
-from daskrecon.core.limits import MAX_VALUE
+from daskrecon.core.errors import InputError, warn
+from daskrecon.datasets.regions import FILLED, SLAB_CELLS, RegionArray, slabs
 from daskrecon.datasets.schema import BASE_VARIABLES, free_name
 from daskrecon.runtime.resources import usable_bytes
 from daskrecon.tables.cells import Labels, combined, integers_if_plain
 from daskrecon.tables.dimensions import common_clock, extra_keys, labels_of
-from daskrecon.tables.parsed_rows import ParsedRows
+from daskrecon.tables.parsed_rows import INNER_KEYS, ParsedRows
 from daskrecon.tables.rows import cells_at
 from daskrecon.tables.times import UNKNOWN, Times
-
-# ---
-# Which table gave what, so that a fault found after they are joined names the right file.
-
-
-@dataclass(frozen=True)
-class Provenance:
-    series: list[tuple[str, np.ndarray]]  # each table's name, with the series that it names
-    out_of_range: str | None  # the refusal of the first actual or residual that is too large
-
-    def check(self, hierarchy_series: Sequence[str] | None) -> None:
-        """With no hierarchy, any name will do."""
-        known = set(hierarchy_series or ())
-        for table, names in self.series:
-            if hierarchy_series and not known.issuperset(names):
-                unknown = [name for name in dict.fromkeys(names) if name not in known]
-                raise InputError(f"{table}: {not_in_hierarchy(unknown, hierarchy_series)}")
-        if self.out_of_range:
-            raise InputError(self.out_of_range)
-
-
-def record_provenance(base: xr.Dataset, tables: list[ParsedRows]) -> xr.Dataset:
-    """Keep it in the dataset's encoding, which is never written to a store."""
-    series = [(parsed.rows.table.name, parsed.keys["series"].values) for parsed in tables]
-    base.encoding["provenance"] = Provenance(series, _first_out_of_range(tables))
-    return base
-
-
-def _first_out_of_range(tables: Iterable[ParsedRows]) -> str | None:
-    for parsed in tables:
-        for name in sorted(parsed.values.keys() & {"actual", "residual"}):
-            values = np.broadcast_to(parsed.values[name], parsed.shape)
-            if (large := np.abs(values) > MAX_VALUE).any():
-                index = int(large.argmax())
-                return (
-                    f"{parsed.rows.place(parsed.row(index))}: the {name} for "
-                    f"{parsed.describe(index)} is {values.flat[index]:g}. "
-                    "Give a finite number, or leave it empty."
-                )
-    return None
-
-
-# ---
-# Placing parsed rows in the arrays of a base dataset. A value that is given twice is refused.
-
+from daskrecon.tables.workers import Workers, without_table
 
 Axes = dict[str, np.ndarray]
 
 _BYTES_PER_CELL = 9  # a float64, and a flag that says whether it was given
 _SAME_ACTUAL = 1e-6  # relative tolerance, since a table of forecasts may hold them as float32
+_MOST_CELLS_PER_VALUE = 100  # in the reconciliations of a lazy array that have any
+_MOST_RECONCILIATIONS = 50_000_000
 
 
 def assemble(
@@ -75,7 +37,9 @@ def assemble(
     actuals: list[ParsedRows],
     residuals: list[ParsedRows],
     clock: Times,
+    workers: Workers | None = None,
 ) -> xr.Dataset:
+    """With no `workers`, every array is in memory."""
     everything = [*forecasts, *actuals, *residuals]
     extra = sorted({d for parsed in everything for d in extra_keys(parsed)})
     axes = {"time": labels_of("time", [*forecasts, *actuals])}
@@ -86,25 +50,28 @@ def assemble(
     arrays = {}
     for name in BASE_VARIABLES:
         if group := [parsed for parsed in forecasts if name in parsed.values]:
-            arrays[name] = fill(name, group, axes)
+            arrays[name] = _variable(name, group, axes, workers)
     if actuals:
-        arrays["actual"] = _actuals(actuals, axes)
+        arrays["actual"] = _variable("actual", actuals, axes, workers)
     if dated := [parsed for parsed in forecasts if parsed.origin is not None]:
-        arrays["origin"] = _origins(dated, axes, clock)
+        arrays["origin"] = xr.Variable(*_origins(dated, axes, clock))
     if residuals:
         axes["residual_time"] = labels_of("time", residuals)
-        dims, values = fill("residual", residuals, axes | {"time": axes["residual_time"]})
-        arrays["residual"] = ("residual_time", *dims[1:]), values
+        own = axes | {"time": axes["residual_time"]}
+        arrays["residual"] = _variable("residual", residuals, own, workers)
+        arrays["residual"].dims = ("residual_time", *arrays["residual"].dims[1:])
 
     coords: dict[str, tuple] = {"time": time_coordinate("time", axes["time"], clock)}
-    for dim in {dim: None for dims, _ in arrays.values() for dim in dims if dim != "pmf_entry"}:
+    for dim in {str(d): None for array in arrays.values() for d in array.dims if d != "pmf_entry"}:
         if dim == "residual_time":
             coords[dim] = time_coordinate(dim, axes[dim], common_clock(residuals))
         elif dim != "time":
             coords[dim] = dim, axes[dim] if dim == "series" else integers_if_plain(axes[dim])
     coords |= {"series": ("series", axes["series"]), "family": family, **entries}
-    base = xr.Dataset(arrays, coords).rename({d: free_name(d) for d in extra if free_name(d) != d})
-    return record_provenance(base, everything)
+    if workers and forecasts and "horizon" in forecasts[0].keys:
+        dims = ("time", *extra_keys(forecasts[0]))
+        coords[FILLED] = dims, _filled(forecasts, dims, axes)
+    return xr.Dataset(arrays, coords).rename({d: free_name(d) for d in extra if free_name(d) != d})
 
 
 def time_coordinate(name: str, ticks: np.ndarray, clock: Times) -> tuple:
@@ -113,10 +80,42 @@ def time_coordinate(name: str, ticks: np.ndarray, clock: Times) -> tuple:
     return name, ticks.view("datetime64[ns]") if clock.dated else ticks, attrs
 
 
+def _variable(
+    name: str, group: list[ParsedRows], axes: Axes, workers: Workers | None
+) -> xr.Variable:
+    axes = {dim: axes[dim] for dim in _dims(group, axes)}
+    cells, given = math.prod(map(len, axes.values())), sum(parsed.n_values for parsed in group)
+    if workers is None or (workers.shelf is None and cells <= max(SLAB_CELLS, 4 * given)):
+        variable, differing = _placed(name, [parsed.expanded() for parsed in group], axes)
+    else:
+        variable, differing = _placed_lazily(name, group, axes, workers)
+    if differing:
+        table, beside = (next(p for p in group if p.may_repeat == flag) for flag in (False, True))
+        warn(
+            f"{table.rows.table.name} and {beside.rows.table.name} differ in "
+            f"{differing:,} of their actuals. Those of the first are used."
+        )
+    return variable
+
+
+def _dims(group: list[ParsedRows], axes: Axes) -> tuple[str, ...]:
+    keys = {dim for parsed in group for dim in parsed.keys}
+    return tuple(dim for dim in axes if dim in keys - ({"series"} if "pmf_entry" in keys else {""}))
+
+
+def _filled(group: list[ParsedRows], dims: Sequence[str], axes: Axes) -> np.ndarray:
+    """Which times and extra labels have any row."""
+    filled = np.zeros(_checked_shape("the forecasts", dims, axes, group), bool)
+    for parsed in group:  # actuals beside the forecasts may lack a dimension that others have
+        own = {dim: parsed.keys[dim] for dim in dims if dim in parsed.keys}
+        found = {dim: _positions(k.values, axes[dim])[k.codes] for dim, k in own.items()}
+        filled[tuple(found.get(dim, slice(None)) for dim in dims)] = True
+    return filled
+
+
 def fill(name: str, group: list[ParsedRows], axes: Axes) -> tuple[tuple[str, ...], np.ndarray]:
     """The dimensions and values of one variable. It has only the dimensions that its rows have."""
-    keys = group[0].keys.keys() - ({"series"} if "pmf_entry" in group[0].keys else set())
-    dims = tuple(dim for dim in axes if dim in keys)
+    dims = _dims(group, axes)
     shape = _checked_shape(name, dims, axes, group)
     array = np.full(math.prod(shape), np.nan)
     taken, count = np.zeros(array.size, dtype=bool), 0
@@ -159,14 +158,16 @@ def _places(parsed: ParsedRows, dims: Sequence[str], axes: Axes) -> np.ndarray:
     places = np.zeros(np.broadcast_shapes(*(parsed.keys[d].codes.shape for d in dims)), np.int64)
     stride = 1
     for dim in reversed(dims):
-        labels, axis = parsed.keys[dim], axes[dim]
-        if axis.dtype == object:
-            found = pd.Index(axis, dtype=object).get_indexer(pd.Index(labels.values, dtype=object))
-        else:
-            found = np.searchsorted(axis, labels.values)
-        places += (found * stride)[labels.codes]
-        stride *= axis.size
+        labels = parsed.keys[dim]
+        places += (_positions(labels.values, axes[dim]) * stride)[labels.codes]
+        stride *= axes[dim].size
     return places
+
+
+def _positions(labels: np.ndarray, axis: np.ndarray) -> np.ndarray:
+    if axis.dtype == object:
+        return pd.Index(axis, dtype=object).get_indexer(pd.Index(labels, dtype=object))
+    return np.searchsorted(axis, labels)
 
 
 def _duplicate(group: list[ParsedRows], dims: Sequence[str], axes: Axes) -> InputError:
@@ -179,11 +180,14 @@ def _duplicate(group: list[ParsedRows], dims: Sequence[str], axes: Axes) -> Inpu
     )
     table, rows = second.rows.table, [first.row(i), second.row(j)]
     earlier, remedy = first.rows.place(rows[0]), "Remove one of them."
-    if first.rows.table is table:
+    if first.rows.table.name == table.name and first.rows.table.header == table.header:
         earlier = earlier.removeprefix(f"{table.name}, ")
-        positions = [first.rows.position(rows[0]), second.rows.position(rows[1])]
         unread = [c for c, name in enumerate(table.header) if name and not second.rows.has(c)]
-        cells = cells_at(table, positions, unread) if unread else []
+        cells = [
+            cells_at(parsed.rows.table, [parsed.rows.position(row)], unread)[0]
+            for parsed, row in zip((first, second), rows, strict=True)
+            if unread
+        ]
         if name := next((table.header[c] for c in unread if cells[0][c] != cells[1][c]), None):
             remedy += f" They differ in {name!r}: if that is a key, set `dimensions: [{name}]`."
         if second.keys["series"].codes.ndim > 1:
@@ -205,23 +209,18 @@ def _check_agreement(name: str, parsed: ParsedRows, given: np.ndarray, kept: np.
         )
 
 
-def _actuals(group: list[ParsedRows], axes: Axes) -> tuple[tuple[str, ...], np.ndarray]:
-    """A table of actuals overrides those beside the forecasts, as it is likely more recent."""
-    parts = [
-        [parsed for parsed in group if parsed.may_repeat == beside] for beside in (False, True)
-    ]
-    filled = [xr.Variable(*fill("actual", part, axes)) for part in parts if part]
-    if len(filled) == 2:
-        table, beside = filled
-        with np.errstate(invalid="ignore"):
-            differing = int((abs(table - beside) > _SAME_ACTUAL * abs(table)).sum())
-        if differing:
-            warn(
-                f"{parts[0][0].rows.table.name} and {parts[1][0].rows.table.name} differ in "
-                f"{differing:,} of their actuals. Those of the first are used."
-            )
-        filled = [table.fillna(beside).transpose(*axes, missing_dims="ignore")]
-    return tuple(map(str, filled[0].dims)), filled[0].values
+def _placed(name: str, group: list[ParsedRows], axes: Axes) -> tuple[xr.Variable, int]:
+    """A table of actuals overrides those beside the forecasts, as it is likely more recent.
+
+    Also returns in how many cells those two differ.
+    """
+    parts = ([parsed for parsed in group if parsed.may_repeat == flag] for flag in (False, True))
+    table, *others = (xr.Variable(*fill(name, part, axes)) for part in parts if part)
+    if not others:
+        return table, 0
+    with np.errstate(invalid="ignore"):
+        differing = int((abs(table - others[0]) > _SAME_ACTUAL * abs(table)).sum())
+    return table.fillna(others[0]).transpose(*axes, missing_dims="ignore"), differing
 
 
 def _origins(
@@ -254,13 +253,19 @@ def _origins(
 def _families(forecasts: list[ParsedRows], axes: Axes) -> tuple[tuple[str, ...], np.ndarray]:
     """Each series' family, over just those extra dimensions along which it changes."""
     names = ["", *dict.fromkeys(parsed.family for parsed in forecasts)]
-    dims = [*extra_keys(forecasts[0]), "series"] if len(names) > 2 else ["series"]
+    named = {
+        name: labels_of("series", [f for f in forecasts if f.family == name]) for name in names[1:]
+    }
+    varies = len(names) > 2 and sum(map(len, named.values())) > labels_of("series", forecasts).size
+    if not varies:
+        families = np.full(axes["series"].size, "", object)
+        for name, series in named.items():
+            families[_positions(series, axes["series"])] = name
+        return ("series",), families
+    dims = [*extra_keys(forecasts[0]), "series"]
     codes = np.zeros(_checked_shape("family", dims, axes, forecasts), np.int8)
     flat = codes.reshape(-1)
-    for parsed in forecasts:
-        if len(names) == 2:
-            series = parsed.keys["series"].values
-            parsed = replace(parsed, keys={"series": Labels(np.arange(series.size), series)})
+    for parsed in (outline.expanded() for outline in forecasts):
         places, code = _places(parsed, dims, axes), names.index(parsed.family)
         earlier = np.broadcast_to(flat[places], parsed.shape)
         if (differs := (earlier != 0) & (earlier != code)).any():
@@ -300,3 +305,89 @@ def _with_pmf_entries(
         "pmf_series": ("pmf_entry", axes["series"][entries // span]),
         "pmf_count": ("pmf_entry", entries % span),
     }
+
+
+# ---
+# Arrays that are filled a region at a time, in any process.
+
+
+def _placed_lazily(
+    name: str, group: list[ParsedRows], axes: Axes, workers: Workers
+) -> tuple[xr.Variable, int]:
+    """As `_placed`. Each slab is placed once now, to find its faults, and then forgotten."""
+    outer = [dim for dim in axes if dim not in INNER_KEYS]
+    width = math.prod(axis.size for dim, axis in axes.items() if dim in INNER_KEYS)
+    if math.prod(axes[dim].size for dim in outer) > _MOST_RECONCILIATIONS:
+        _checked_shape(name, [*axes], axes, group)
+    filled = _filled(group, outer, axes)
+    if int(filled.sum()) * width > _MOST_CELLS_PER_VALUE * sum(p.n_values for p in group):
+        _checked_shape(name, [*axes], axes, group)
+    group = [parsed.outlined(workers.shelf) for parsed in group]
+    lazy, differing = _LazyArray(name, group, axes), 0
+    windows = list(slabs(xr.Variable(outer, filled), width))
+    for slab, found in zip(windows, workers.map(lazy.differing, windows), strict=True):
+        if found is None:  # again here, where the tables and their labels are at hand
+            labels = {dim: axes[dim][positions] for dim, positions in slab.items()}
+            found = _placed(name, _within(group, labels), axes | labels)[1]
+        differing += found
+    return lazy.variable([*axes]), differing
+
+
+class _LazyArray(RegionArray):
+    """Its outlines have positions for labels and no tables, so that it is cheap to send."""
+
+    dtype = np.dtype(np.float64)
+
+    def __init__(self, name: str, group: list[ParsedRows], axes: Axes) -> None:
+        self.name, self.sizes = name, {dim: axis.size for dim, axis in axes.items()}
+        self.shape, self.group = tuple(self.sizes.values()), []
+        found: dict[tuple[str, int], np.ndarray] = {}
+        for parsed in group:
+            keys = {dim: labels for dim, labels in parsed.keys.items() if dim in axes}
+            for dim, (codes, labels) in keys.items():
+                if (dim, id(labels)) not in found:
+                    found[dim, id(labels)] = _positions(labels, axes[dim])
+                keys[dim] = Labels(codes, found[dim, id(labels)])
+            self.group.append(without_table(replace(parsed, keys=keys)))
+        times = [parsed.keys["time"].values for parsed in self.group]
+        self.first, self.last = np.transpose([(own.min(), own.max()) for own in times])
+
+    def read(self, key: Sequence[Any]) -> np.ndarray:
+        window, picks = {}, {}
+        for (dim, size), part in zip(self.sizes.items(), key, strict=True):
+            if dim in INNER_KEYS:
+                picks[dim] = part
+            else:
+                wanted = np.arange(size)[part]
+                window[dim] = np.unique(wanted)
+                if not np.array_equal(wanted, window[dim]):
+                    picks[dim] = window[dim].searchsorted(wanted)
+        return self.placed(window)[0][picks].values
+
+    def placed(self, window: Axes) -> tuple[xr.Variable, int]:
+        """The values at these ascending positions of the times and extra dimensions."""
+        axes = {dim: window.get(dim, np.arange(size)) for dim, size in self.sizes.items()}
+        times = window["time"]
+        near = times.searchsorted(self.first) < times.searchsorted(self.last, "right")
+        rows = _within([self.group[index] for index in np.flatnonzero(near)], window)
+        values, differing = _placed(self.name, rows, axes) if rows else (xr.Variable((), np.nan), 0)
+        return values.set_dims({dim: axis.size for dim, axis in axes.items()}), differing
+
+    def differing(self, window: Axes) -> int | None:
+        """How many actuals differ between tables, or None if some row is at fault."""
+        try:
+            return self.placed(window)[1]
+        except InputError:
+            return None
+
+
+def _within(group: list[ParsedRows], window: Axes) -> list[ParsedRows]:
+    """The full rows that have these labels."""
+    found = []
+    for parsed in group:
+        kept = np.ones(len(parsed.rows), bool)
+        for dim in window.keys() & parsed.keys.keys():
+            kept &= np.isin(parsed.keys[dim].values, window[dim])[parsed.keys[dim].codes]
+        if kept.any():
+            found.append(parsed.where(kept).expanded())
+    return found

@@ -6,16 +6,17 @@ import numpy as np
 import pandas as pd
 
 from daskrecon.core.errors import InputError, listing
-from daskrecon.tables.cells import Labels, integers_if_plain
-from daskrecon.tables.parsed_rows import ParsedRows
+from daskrecon.tables.cells import Labels, combined, integers_if_plain
+from daskrecon.tables.parsed_rows import INNER_KEYS, ParsedRows
 from daskrecon.tables.stored import StoredBase
 from daskrecon.tables.times import Times
 
-OWN_KEYS = ("time", "series", "count", "pmf_entry", "sample", "quantile_level")
+# Draws that are numbered on are numbered anew once their array would be this empty and this large.
+_CELLS_PER_DRAW, _FEWEST_CELLS = 4, 100_000
 
 
 def extra_keys(parsed: ParsedRows) -> list[str]:
-    return sorted(parsed.keys.keys() - set(OWN_KEYS))
+    return sorted(parsed.keys.keys() - {"time", *INNER_KEYS})
 
 
 def labels_of(dimension: str, group: list[ParsedRows]) -> np.ndarray:
@@ -23,6 +24,7 @@ def labels_of(dimension: str, group: list[ParsedRows]) -> np.ndarray:
     parts = [parsed.keys[dimension].values for parsed in group if dimension in parsed.keys]
     if not parts or parts[0].dtype != object:
         return np.unique(np.concatenate(parts or [np.empty(0)]))
+    parts = list({id(part): part for part in parts}.values())  # many tables share their series
     names = np.array(sorted(set().union(*parts)), dtype=object)
     return names if dimension == "series" else names[np.argsort(integers_if_plain(names))]
 
@@ -74,31 +76,41 @@ def check_same_keys(group: list[ParsedRows], required: tuple[str, ...] = ()) -> 
             )
 
 
-def with_shared_draws(forecasts: list[ParsedRows]) -> list[ParsedRows]:
-    """Number each series' draws from 1 if no two series share a label, as in many hubs' files.
+def with_shared_draws(parsed: ParsedRows) -> ParsedRows:
+    """Number the draws from 1 again wherever no label is shared, keeping their order.
 
-    With their own labels, the array of series × sample would be mostly empty.
+    Many hubs give each series labels of its own, and some tools number on through the whole file.
+    With those labels, the array of forecasts × sample would be mostly empty.
     """
-    return [_renumbered(parsed) if "sample" in parsed.keys else parsed for parsed in forecasts]
-
-
-def _renumbered(parsed: ParsedRows) -> ParsedRows:
-    draws, series = parsed.keys["sample"], parsed.keys["series"]
-    if draws.codes.shape != series.codes.shape:
+    if (draws := parsed.keys.get("sample")) is None:
         return parsed
-    owner = np.zeros(draws.values.size, series.codes.dtype)
-    owner[draws.codes] = series.codes
-    if series.values.size < 2 or (owner[draws.codes] != series.codes).any():
-        return parsed
-    if getattr(parsed.rows.options, "joint", False):
+    owners = {}  # for each key that a draw's label gives away, its label for each draw
+    for dim, labels in (parsed.keys | {"origin": parsed.origin}).items():
+        if dim != "sample" and labels and labels.codes.shape == draws.codes.shape:
+            owner = np.zeros(draws.values.size, labels.codes.dtype)
+            owner[draws.codes] = labels.codes
+            if labels.values.size > 1 and (owner[draws.codes] == labels.codes).all():
+                owners[dim] = pd.factorize(labels.values)[0][owner]
+    if "series" in owners and getattr(parsed.rows.options, "joint", False):
         raise InputError(
             f"{parsed.rows.table.name}: no two series share a `sample`, so these are not joint "
             "draws. Remove `joint: true`."
         )
-    owners = pd.Series(integers_if_plain(draws.values)).groupby(series.values[owner])
-    numbers = owners.rank(method="dense").to_numpy().astype(np.int64).astype(str).astype(object)
-    keys = parsed.keys | {"sample": Labels(draws.codes, numbers)}
-    return replace(parsed, keys=keys, source=replace(parsed.source, unshared_samples=True))
+    if owners.keys() - {"series"}:
+        forecasts = combined([labels for dim, labels in parsed.keys.items() if dim != "sample"])
+        width = np.bincount(owners.get("series", np.zeros(draws.values.size, int))).max()
+        if forecasts[1][0].size * width < max(_CELLS_PER_DRAW * len(parsed.rows), _FEWEST_CELLS):
+            owners = {dim: owner for dim, owner in owners.items() if dim == "series"}
+    if not owners:
+        return parsed
+    ranks = pd.Series(integers_if_plain(draws.values)).groupby([*owners.values()]).rank("dense")
+    codes = ranks.to_numpy().astype(np.int64) - 1
+    numbers = np.arange(1, codes.max() + 2).astype(str).astype(object)
+    return replace(
+        parsed,
+        keys=parsed.keys | {"sample": Labels(codes[draws.codes], numbers)},
+        source=replace(parsed.source, unshared_samples="series" in owners),
+    )
 
 
 # ---
@@ -156,21 +168,22 @@ def _own_series(forecasts: list[ParsedRows]) -> dict[str, set[str]] | None:
     for parsed in forecasts:
         if "model" not in parsed.keys or parsed.keys["model"].values.size > 1:
             return None
-        values = next(iter(parsed.values.values()))
-        given = ~np.isnan(values).reshape(-1, len(parsed.rows)).all(axis=0)
-        series = parsed.keys["series"].where(given).values
-        own.setdefault(parsed.keys["model"].values[0], set()).update(series)
-    disjoint = sum(map(len, own.values())) == len(set().union(*own.values()))
-    return own if disjoint and all(own.values()) else None
+        rows, model = parsed.expanded(), parsed.keys["model"].values[0]
+        values = next(iter(rows.values.values()))
+        given = ~np.isnan(values).reshape(-1, len(rows.rows)).all(axis=0)
+        series = rows.keys["series"].where(given).values
+        if any(name != model and not others.isdisjoint(series) for name, others in own.items()):
+            return None
+        own.setdefault(model, set()).update(series)
+    return own if all(own.values()) else None
 
 
 def _of_own_series(group: list[ParsedRows], own: dict[str, set[str]]) -> list[ParsedRows]:
     kept = []
     for parsed in group:
         if "model" in parsed.keys:
-            kept += _only(
-                parsed, "series", np.array([*own[parsed.keys["model"].values[0]]], object)
-            )
+            series = np.array([*own[parsed.keys["model"].values[0]]], object)
+            kept += _only(parsed.expanded(), "series", series)
         else:
             kept.append(parsed)
     return kept

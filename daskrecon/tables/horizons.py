@@ -10,6 +10,7 @@ from daskrecon.clock.steps import (
     are_whole_steps_apart,
     infer,
     is_same_step,
+    shift,
     steps_between,
 )
 from daskrecon.core.errors import InputError, warn
@@ -20,10 +21,12 @@ from daskrecon.tables.options import TableOptions
 from daskrecon.tables.parsed_rows import ParsedRows
 from daskrecon.tables.stored import StoredBase, StoredHorizons
 from daskrecon.tables.times import UNKNOWN, Times
+from daskrecon.tables.vocabulary import fold
 
 # How many of the store's last times are read: to check a stored step, and to find a lacking one.
 _TIMES_TO_CHECK, _TIMES_TO_INFER = 12, 250
 _RARE_STEPS = ("SMS", "SME", "bh")  # half months and business hours
+_YEAR = 365 * 86_400 * 10**9
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,7 @@ def with_horizons(
     forecasts: list[ParsedRows], options: TableOptions, stored: StoredBase
 ) -> tuple[list[ParsedRows], SourceLayout]:
     """The forecasts with a key `horizon` where they need one, and the step to remember."""
+    forecasts = _with_cutoff(forecasts, options, stored)
     lacking = [f for f in forecasts if f.origin is not None and "horizon" not in f.keys]
     if not lacking or not (
         "horizon" in options.dimensions
@@ -87,11 +91,58 @@ def with_horizons(
     return forecasts, SourceLayout(frequency=frequency, irregular=irregular)
 
 
+def _with_cutoff(
+    forecasts: list[ParsedRows], options: TableOptions, stored: StoredBase
+) -> list[ParsedRows]:
+    """Nixtla's `forecast()` gives no cutoff, which a store of its `cross_validation()` needs."""
+
+    def lacks_one(parsed: ParsedRows) -> bool:
+        is_theirs = fold(parsed.source.columns.get("time", "")) == "ds"
+        return is_theirs and parsed.origin is None and "horizon" not in parsed.keys
+
+    frames = list(filter(lacks_one, forecasts))
+    if not (frames and stored.has("horizon")) or stored.has_integer_times == frames[0].clock.dated:
+        return forecasts
+    name, clock = frames[0].rows.table.name, frames[0].clock
+    if (step := options.frequency or stored.layout.frequency) is None:
+        raise InputError(
+            f"{name}: has no column `cutoff`, so its horizons are not known, and the store keeps "
+            "its forecasts by horizon. Add that column, with the last time that was observed."
+        )
+    clock.check_step(step, name)
+    firsts: dict[str, int] = {}  # each table may be of another night
+    for parsed in frames:
+        table, first = parsed.rows.table.name, parsed.keys["time"].values.min()
+        firsts[table] = min(first, firsts.get(table, first))
+    origins = {
+        table: shift(np.array([first]), np.array([-1]), step, clock.zone)[0]
+        for table, first in firsts.items()
+    }
+    warn(
+        f"{name}: has no column `cutoff`, so its origin is taken to be "
+        f"{clock.text(origins[name])}, one step of {step} before its first time."
+    )
+    return [
+        replace(f, origin=Labels.constant(origins[f.rows.table.name]), from_cutoff=True)
+        if lacks_one(f)
+        else f
+        for f in forecasts
+    ]
+
+
 def _warn_if_origins_differ(group: list[ParsedRows]) -> None:
     """Warn if each series is forecast from a single origin, but not all from the same one."""
-    pairs = [combined([f.keys["series"], f.origin])[1] for f in group if f.origin]
-    rows = pd.concat(pd.DataFrame({"series": s, "origin": o}) for s, o in pairs).drop_duplicates()
-    if rows["series"].is_unique and rows["origin"].nunique() > 1:
+    if np.unique(np.concatenate([f.origin.values for f in group if f.origin])).size < 2:
+        return
+    rows = None
+    for f in (parsed.expanded() for parsed in group):
+        assert f.origin is not None
+        series, origins = combined([f.keys["series"], f.origin])[1]
+        own = pd.DataFrame({"series": series, "origin": origins})
+        rows = pd.concat([rows, own]).drop_duplicates()
+        if not rows["series"].is_unique:
+            return
+    if rows is not None:
         (early, first), (late, last) = rows.sort_values(["origin", "series"]).values[[0, -1]]
         clock = group[0].clock
         warn(
@@ -214,13 +265,71 @@ def _off_the_steps(
 def _windows_overlap(group: list[ParsedRows]) -> bool:
     """Whether one series is forecast for one time from two origins."""
 
-    def overlap(*dimensions: str) -> bool:
+    def overlapping(group: list[ParsedRows], *dimensions: str) -> np.ndarray:
         frames = [
             pd.DataFrame(dict(enumerate(combined([f.origin, *(f.keys[d] for d in dimensions)])[1])))
             for f in group
             if f.origin
         ]
-        return pd.concat(frames).drop_duplicates().drop(columns=0).duplicated().any()
+        rows = pd.concat(frames).drop_duplicates().drop(columns=0)
+        return rows[1][rows.duplicated()].unique()
 
     shared = [d for d in extra_keys(group[0]) if all(d in parsed.keys for parsed in group)]
-    return overlap("time") and overlap("time", "series", *shared)
+    times = overlapping(group, "time", *shared)
+    # The first such time nearly always settles it, and then no other row is fetched.
+    return any(
+        overlapping(_at(group, some), "time", "series", *shared).size
+        for some in (times[:1], times[1:])
+        if some.size
+    )
+
+
+def _at(group: list[ParsedRows], times: np.ndarray) -> list[ParsedRows]:
+    """The full rows at these times."""
+    kept = (np.isin(f.keys["time"].values, times)[f.keys["time"].codes] for f in group)
+    return [f.where(rows).expanded() for f, rows in zip(group, kept, strict=True) if rows.any()]
+
+
+# ---
+# A mistyped time, such as 2205 for 2025, which would stay in the store for good.
+
+
+def check_no_stray_time(group: list[ParsedRows], stored: StoredBase) -> None:
+    """Refuse a few times beyond a gap that dwarfs the steps and the span of all the others.
+
+    A forecast for the distant future is told from a slip by having every series, and so is a
+    history that resumes. But with an origin and a known step, the distance alone decides.
+    """
+    if not group:
+        return
+    clock, own = group[0].clock, labels_of("time", group)
+    origins = np.concatenate([own[:0], *(f.origin.values for f in group if f.origin)])
+    earlier = stored.times if stored.has_integer_times != clock.dated else own[:0]
+    ticks = np.unique(np.concatenate([own, earlier, origins[origins != UNKNOWN]]))
+    if ticks.size < 2:
+        return
+    cut = int(np.diff(ticks.astype(float)).argmax()) + 1
+    gap = float(ticks[cut]) - float(ticks[cut - 1])
+    for far, rest in ((ticks[cut:], ticks[:cut]), (ticks[:cut], ticks[cut:])):
+        steps = np.diff(rest.astype(float))
+        step = np.median(steps) if steps.size else 1
+        least = max(200 * step, 5 * _YEAR) if clock.dated else 1000 * step
+        if gap <= max(least, 2 * steps.sum()) or far.size > rest.size:
+            continue
+        if np.isin(far, earlier).any() or np.isin(far, origins).any():
+            continue
+        first, *_ = rows = _at(group, far)
+        series = {
+            name
+            for f in rows
+            for name in f.keys["series"].values[np.unique(f.keys["series"].codes)]
+        }
+        is_dated_lead = clock.dated and first.origin is not None and steps.size > 1
+        is_partial = 2 * len(series) <= labels_of("series", group).size and np.isin(own, rest).any()
+        if is_dated_lead or is_partial:
+            time = first.keys["time"].values[first.keys["time"].codes[0]]
+            raise InputError(
+                f"{first.rows.place(0)}: the time {clock.text(time)} lies far from "
+                f"{'its origin and from ' * (first.origin is not None)}the other times, which "
+                f"run from {clock.text(rest[0])} to {clock.text(rest[-1])}. Correct it."
+            )

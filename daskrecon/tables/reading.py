@@ -3,16 +3,23 @@
 import glob
 import os
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from functools import reduce
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from daskrecon.core.errors import InputError, listing, warn
+from daskrecon.core.errors import (
+    InputError,
+    counted,
+    listing,
+    not_in_hierarchy,
+    warn,
+    warnings_held_back,
+)
 from daskrecon.core.options import parse
 from daskrecon.datasets.source_layout import SourceLayout
 from daskrecon.hierarchy.keys import KeyScheme, SeriesKeys
@@ -21,15 +28,42 @@ from daskrecon.tables.assembling import assemble, fill, time_coordinate
 from daskrecon.tables.dimensions import with_models
 from daskrecon.tables.formats import open_tables
 from daskrecon.tables.hierarchies import StorageOptions, read_keys
-from daskrecon.tables.horizons import with_horizons
+from daskrecon.tables.horizons import check_no_stray_time, with_horizons
 from daskrecon.tables.layouts import parse_forecasts, parse_values
-from daskrecon.tables.layouts.hub import latest_versions
-from daskrecon.tables.layouts.keyed import Naming, on_common_dates
-from daskrecon.tables.options import HierarchySource, TableOptions
+from daskrecon.tables.layouts.hub import LacksTargetError, latest_versions
+from daskrecon.tables.layouts.keyed import KeyColumns, Naming, on_common_dates
+from daskrecon.tables.options import HierarchySource, Role, TableOptions
 from daskrecon.tables.parsed_rows import ParsedRows
 from daskrecon.tables.periods import assemble_periods
 from daskrecon.tables.rows import Columns, load
 from daskrecon.tables.stored import StoredBase
+from daskrecon.tables.table import Table
+from daskrecon.tables.workers import Workers, are_worth_workers, out_of_range
+
+_ROLES: tuple[Role, ...] = ("forecasts", "actuals", "residuals")
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Which table gave what, so that a fault found after they are joined names the right file."""
+
+    series: list[tuple[str, np.ndarray]]  # each table's name, with the series that it names
+    out_of_range: str | None  # the refusal of the first actual or residual that is too large
+
+    @classmethod
+    def of(cls, group: list[ParsedRows]) -> "Provenance":
+        series = [(parsed.rows.table.name, parsed.keys["series"].values) for parsed in group]
+        return cls(series, next(filter(None, map(out_of_range, group)), None))
+
+    def check(self, hierarchy_series: Sequence[str] | None) -> None:
+        """With no hierarchy, any name will do."""
+        known = set(hierarchy_series or ())
+        for table, names in self.series:
+            if hierarchy_series and not known.issuperset(names):
+                unknown = [name for name in dict.fromkeys(names) if name not in known]
+                raise InputError(f"{table}: {not_in_hierarchy(unknown, hierarchy_series)}")
+        if self.out_of_range:
+            raise InputError(self.out_of_range)
 
 
 def read_forecasts(
@@ -81,7 +115,7 @@ def read_forecasts(
         raise InputError("residuals: in Python, pass `past_errors=True` to `reconcile`.")
     parsed = parse(TableOptions, options, "read_forecasts")
     naming = Naming(KeyScheme(levels, qualified, total, aggregated))
-    return _read(forecasts, actuals, residuals, parsed, naming, storage_options, StoredBase())
+    return _read((forecasts, actuals, residuals), parsed, naming, storage_options, StoredBase())[0]
 
 
 def read_base(
@@ -114,6 +148,19 @@ def read_base(
     >>> read_base(None, late, None, options=TableOptions()).actual.item()
     3.0
     """
+    sources = forecasts, actuals, residuals
+    return read_for_job(sources, options, hierarchy_source, storage_options, stored)[0]
+
+
+def read_for_job(
+    sources: Sequence[Any],
+    options: TableOptions,
+    hierarchy_source: HierarchySource | None,
+    storage_options: StorageOptions,
+    stored: xr.Dataset | None,
+    hire: Callable[[bool], Workers] | None = None,
+) -> tuple[xr.Dataset, Provenance]:
+    """As `read_base`. With `hire`, which is told whether the tables are large, it may be lazy."""
     earlier = StoredBase(stored)
     if earlier.has_integer_times:  # `date_order` must not turn tonight's integers into dates
         options = options.model_copy(update={"date_order": None})
@@ -121,7 +168,7 @@ def read_base(
     if source is not None and source.levels:
         scheme = KeyScheme(source.levels, source.qualified, source.total, source.aggregated)
         naming = Naming(scheme, read_keys(source, options, storage_options))
-    return _read(forecasts, actuals, residuals, options, naming, storage_options, earlier)
+    return _read(sources, options, naming, storage_options, earlier, hire)
 
 
 def read_values(
@@ -148,7 +195,7 @@ def read_values(
     """
     options = options or TableOptions()
     tables = open_tables(source, "actuals", options, storage_options)
-    [group] = _with_rows(parse_values(tables, column, options, Naming()))
+    [group] = _with_rows(_values(Workers(), list(tables), column, options, Naming()))
     group = [parsed.without(*dimensions.extra_keys(parsed)) for parsed in group]
     clock = dimensions.common_clock(group)
     dimensions.check_row_counts(group)
@@ -159,21 +206,25 @@ def read_values(
 
 
 def _read(
-    forecast_source: Any,
-    actual_source: Any,
-    residual_source: Any,
+    sources: Sequence[Any],
     options: TableOptions,
     naming: Naming,
     storage_options: StorageOptions,
     stored: StoredBase,
-) -> xr.Dataset:
-    def tables(source: Any, role: Any) -> Any:
-        return open_tables(source, role, options, storage_options)
-
+    hire: Callable[[bool], Workers] | None = None,
+) -> tuple[xr.Dataset, Provenance]:
+    """`sources` are those of the forecasts, the actuals and the residuals."""
+    tables = [
+        list(open_tables(source, role, options, storage_options))
+        for source, role in zip(sources, _ROLES, strict=True)
+    ]
+    # Calendar periods are laid out by origin, from all their rows at once.
+    large = not options.periods and are_worth_workers(table for own in tables for table in own)
+    workers = hire(large) if hire else Workers()
     stated, actuals, residuals = _with_rows(
-        parse_forecasts(tables(forecast_source, "forecasts"), options, naming, stored),
-        parse_values(tables(actual_source, "actuals"), "actual", options, naming),
-        parse_values(tables(residual_source, "residuals"), "residual", options, naming),
+        _forecasts(workers, tables[0], options, naming, stored),
+        _values(workers, tables[1], "actual", options, naming),
+        _values(workers, tables[2], "residual", options, naming),
     )
     actuals = latest_versions(actuals)
     forecasts = [parsed for parsed in stated if parsed.family]
@@ -181,17 +232,17 @@ def _read(
     dimensions.check_row_counts([*stated, *actuals])
     dimensions.check_row_counts(residuals)
 
-    forecasts = dimensions.with_shared_draws(forecasts)
     if options.periods:
         steps = SourceLayout(periods=options.periods, week_start=options.week_start)
     else:
         # Residuals are matched only with each other, so their times may be of another kind.
         clock = dimensions.common_clock([*stated, *actuals] or residuals)
+        check_no_stray_time([*stated, *actuals], stored)
         forecasts, beside, actuals = on_common_dates(forecasts, beside, actuals)
         forecasts, steps = with_horizons(forecasts, options, stored)
     layout = _source_layout(forecasts, naming).updated(steps)
     # A glob over a hub's teams may find only one of them at first.
-    many_teams = bool(layout.hub) and _spans_folders(forecast_source) and not stored.has_forecasts
+    many_teams = bool(layout.hub) and _spans_folders(sources[0]) and not stored.has_forecasts
     by_model = many_teams or "model" in options.dimensions
     forecasts, residuals = with_models(forecasts, residuals, by_model, stored)
     if any("model" in parsed.keys for parsed in forecasts):
@@ -202,8 +253,55 @@ def _read(
     if options.periods:
         base = assemble_periods(forecasts, [*actuals, *beside], residuals, options)
     else:
-        base = assemble(forecasts, [*actuals, *beside], residuals, clock)
-    return base.assign_attrs(layout.attrs)
+        base = assemble(forecasts, [*actuals, *beside], residuals, clock, workers if hire else None)
+    return base.assign_attrs(layout.attrs), Provenance.of(
+        [*forecasts, *actuals, *beside, *residuals]
+    )
+
+
+def _forecasts(
+    workers: Workers, tables: list[Table], options: TableOptions, naming: Naming, stored: StoredBase
+) -> list[ParsedRows]:
+    """The forecasts, and any actuals that stand beside them."""
+    parsed, wide, skipped = list[ParsedRows](), [], {}
+    for table, found in workers.parse(partial(_forecasts_in, options, naming, stored), tables):
+        try:
+            rows = found.result()
+        except LacksTargetError as error:
+            skipped[table.name] = error
+            continue
+        parsed += rows or ()
+        wide += [table] * (rows is None)
+    parsed += parse_forecasts(wide, options, naming, stored)
+    if skipped and not any(part.rows for part in parsed):
+        raise next(iter(skipped.values()))
+    if skipped:
+        warn(
+            f"skipped {counted(len(skipped), 'file')} without the target {options.target!r}: "
+            f"{listing(skipped, 3)}."
+        )
+    return parsed
+
+
+def _forecasts_in(
+    options: TableOptions, naming: Naming, stored: StoredBase, table: Table
+) -> list[ParsedRows] | None:
+    with warnings_held_back():
+        keys = KeyColumns(Columns(table, options, naming.columns), naming, True, stored)
+    return parse_forecasts([table], options, naming, stored) if keys.name_series else None
+
+
+def _values_in(
+    variable: str, options: TableOptions, naming: Naming, table: Table
+) -> list[ParsedRows]:
+    return list(parse_values([table], variable, options, naming))
+
+
+def _values(
+    workers: Workers, tables: list[Table], variable: str, options: TableOptions, naming: Naming
+) -> list[ParsedRows]:
+    parse = partial(_values_in, variable, options, naming)
+    return [rows for _, found in workers.parse(parse, tables) for rows in found.result() or ()]
 
 
 def _spans_folders(source: Any) -> bool:

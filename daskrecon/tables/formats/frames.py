@@ -31,7 +31,8 @@ def parquet_tables(files: Sequence[File]) -> list["ParquetTable"]:
     """One table for a file or a folder. Parts with other columns or types make further tables."""
     from pyarrow import parquet
 
-    alike, groups = {}, defaultdict[str, list[_RowGroup]](list)
+    alike: dict[str, tuple[File, pa.Schema]] = {}
+    groups = defaultdict[str, list[_RowGroup]](list)
     for file in files:
         with file.open() as stream:
             opened = parquet.ParquetFile(stream)
