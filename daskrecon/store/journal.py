@@ -9,6 +9,7 @@ import json
 from collections.abc import Iterable, Iterator
 from itertools import islice
 
+from daskrecon.runtime.filesystems import storage_error
 from daskrecon.store.arrays import to_json
 from daskrecon.store.folder import JOB, SCRATCH, Folder
 from daskrecon.store.lock import Lock
@@ -55,7 +56,10 @@ def is_pending(folder: Folder) -> bool:
 
 def as_committed(folder: Folder) -> Folder:
     """The store for reading, as it will be once a pending journal is carried out."""
-    journal = folder.get(JOURNAL)
+    try:
+        journal = folder.get(JOURNAL)
+    except OSError as error:  # this is a reader's first request, where wrong credentials show
+        raise storage_error(error, f"{folder}: cannot be read") from None
     return folder if journal is None else Committed(folder, json.loads(journal))
 
 

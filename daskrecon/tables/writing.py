@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from daskrecon.core.errors import InputError, JobError, without_secrets
-from daskrecon.runtime.filesystems import cause, storage_error
+from daskrecon.runtime.filesystems import cause, is_storage_fault, storage_error
 from daskrecon.tables.cells import FORMULA_START
 from daskrecon.tables.formats.files import locate
 
@@ -74,7 +74,9 @@ def _replacing(path: str, storage_options: dict[str, Any] | None) -> Iterator[IO
         if local:
             Path(target).parent.mkdir(parents=True, exist_ok=True)
         file = filesystem.open(partial, "wb")
-    except OSError as error:
+    except Exception as error:
+        if not is_storage_fault(error):
+            raise
         what = f"{without_secrets(path)}: cannot be written"
         raise storage_error(error, what, "Give another path.") from None
     try:
@@ -84,7 +86,7 @@ def _replacing(path: str, storage_options: dict[str, Any] | None) -> Iterator[IO
     except BaseException as error:
         with suppress(OSError):
             filesystem.rm_file(partial)
-        if isinstance(error, OSError):
+        if is_storage_fault(error):
             raise JobError(f"{without_secrets(path)}: writing failed: {cause(error)}.") from error
         raise
 

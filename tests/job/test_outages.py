@@ -72,6 +72,23 @@ def test_a_file_system_that_cannot_be_made_without_its_options(job):
     assert "there is no such base store" in job.cli().stderr
 
 
+@pytest.mark.parametrize("command", ["status", "verify", "summary", "export"])
+def test_a_wrong_key_exits_2_though_its_error_is_no_os_error(undisturbed, command):
+    """Azure's library raises errors of its own."""
+    refusal = type("Refusal", (Exception,), {"__module__": "azure.core", "status_code": 403})
+
+    class Refusing(MemoryFileSystem):
+        def refuse(self, *args, **kwargs):
+            raise refusal("Server failed to authenticate the request")
+
+        cat_file = isdir = ls = refuse
+
+    fsspec.register_implementation("refusing", Refusing, clobber=True)
+    url = "refusing://container/out.csv"
+    ran = cli(command, *([undisturbed, url] if command == "export" else [url]))
+    assert ran.exit_code == 2 and "credentials" in ran.stderr, ran.output
+
+
 def test_a_static_host_needs_consolidated_metadata(job, server):
     job.set(forecasts=read_forecasts(FORECASTS))
     ran = job.set(forecasts=f"{server.url}/base.zarr").cli()
