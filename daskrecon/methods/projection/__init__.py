@@ -19,7 +19,8 @@ from scipy.special import ndtri
 from daskrecon.core.errors import InputError
 from daskrecon.core.flags import Status
 from daskrecon.core.options import Whole
-from daskrecon.distributions.forecasts import is_count, pick, support
+from daskrecon.distributions import kinds
+from daskrecon.distributions.forecasts import GAUSSIAN, Forecast, is_count, pick, support
 from daskrecon.distributions.random import Key
 from daskrecon.distributions.transforms import QuantileTables
 from daskrecon.history import Errors
@@ -33,6 +34,8 @@ from daskrecon.methods.projection.sampler import GivenDraws, Sampler, ScoredDraw
 from daskrecon.methods.projection.weights import Base, Solvers, auto_weights, diagonal_weights
 from daskrecon.scores.marginals import MEAN, record_forecast
 from daskrecon.scores.record import DROPPED_MASS, N_RESIDUALS, STATUS, Record
+
+_WILDEST = 1000
 
 
 class Projection(Method):
@@ -145,6 +148,9 @@ def _sampler(
     history = errors if method.uses_residuals and errors.usable else None
     if method.weights != "bottom_up" and _rules_out_a_certain_sum(batch, row, base):
         raise Incompatible
+    if method.weights == "auto" and base.wildness.max() > _WILDEST:
+        batch = _with_wild_scaled_down(batch, row, base)
+        base = _base(method, batch, row)
     tables, mean = QuantileTables.of(batch.forecasts, row), base.mean
     source: ScoredDraws | GivenDraws
     if batch.joint_draws is None:
@@ -184,6 +190,24 @@ def _base(method: Projection, batch: Batch, row: int) -> Base:
         batch.has_zero_sigma[row],
         np.broadcast_to(batch.point_without_errors, batch.has_zero_sigma.shape)[row],
         np.broadcast_to(batch.partly_observed, batch.has_zero_sigma.shape)[row],
+    )
+
+
+def _with_wild_scaled_down(batch: Batch, row: int, base: Base) -> Batch:
+    """Such a forecast will give way wholly, but at its own size it would swamp the sums' digits."""
+    scale = np.where(base.counts, 1.0, np.minimum(_WILDEST / base.wildness, 1.0))
+    mean, sigma, draws = scale * base.mean, scale * base.sigma, batch.joint_draws
+    changes = {
+        (row, series): Forecast(GAUSSIAN, mean[series], sigma[series], np.empty(0))
+        for series in np.flatnonzero(scale < 1).tolist()
+    }
+    uppers, bottoms = np.split(scale[:, None], [batch.nesting.n_uppers])
+    upper_draws = batch.joint_uppers
+    return replace(
+        batch,
+        forecasts=kinds.replace(batch.forecasts, changes),
+        joint_draws=draws and (lambda row: draws(row) * bottoms),
+        joint_uppers=upper_draws and (lambda row: upper_draws(row) * uppers),
     )
 
 

@@ -6,7 +6,11 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from daskrecon.hierarchy.nesting import Nesting
+from daskrecon.linalg.covariance import widest_sigma
 from daskrecon.linalg.sparse import Solver, UpperSums
+
+_FAR_WIDER = 3  # real forecasts seldom pass their bound by more
+_MOST_GIVING_WAY = 1e8  # a larger weight would leave the solver too few digits
 
 # ---
 # What projection works out once for a hierarchy, and once for each reconciliation.
@@ -81,6 +85,14 @@ class Base:
         return released & ~self.pinned & ~self.kept
 
     @cached_property
+    def wildness(self) -> np.ndarray:
+        """How many times too wide each forecast is, for what the others allow. 1 if it is sound."""
+        unknown = ~self.present | self.bare | self.partly_observed
+        sigma = np.where(unknown, np.nan, self.sigma)
+        widest = widest_sigma(self.structure.matrix, sigma[None])[0]
+        return np.where(self.kept, 1.0, np.fmax(sigma / (_FAR_WIDER * widest), 1.0))
+
+    @cached_property
     def whole(self) -> np.ndarray:
         """The series whose reconciled draws are whole numbers."""
         whole = self.structure.summed(~self.counts) == 0
@@ -133,7 +145,16 @@ def auto_weights(base: Base, lean: float | None) -> np.ndarray:
 
     With no history `lean` is None, and the weights are `balanced`. Only a partly observed upper
     then gives way, since its σ still covers the periods that are known.
+
+    A wild forecast, upper or bottom, gives way steeply in any case, and widens no other's weight.
     """
+    if (wildness := base.wildness).max() == 1:
+        return _blended_weights(base, lean)
+    giving_way = np.minimum(wildness, _MOST_GIVING_WAY ** (1 / 6)) ** 6
+    return _blended_weights(replace(base, sigma=base.sigma / wildness), lean) * giving_way
+
+
+def _blended_weights(base: Base, lean: float | None) -> np.ndarray:
     weights = diagonal_weights("balanced", base)
     if lean:
         far = diagonal_weights("variance" if lean > 0 else "ols", base)
