@@ -59,6 +59,7 @@ BASE_VARIABLES = _by_name(
     Variable("pmf_probability", ("time", EXTRA, "pmf_entry"), "probability of each entry"),
     Variable("sample_value", (*_FORECAST, "sample"), "draws from the base forecast"),
     Variable("quantile_value", (*_FORECAST, "quantile_level"), "quantiles of the base forecast"),
+    Variable("quantile_mean", _FORECAST, "mean of a base forecast that is given as quantiles"),
     Variable("actual", _FORECAST, "observed value"),
     Variable("origin", ("time", EXTRA), "last time observed when the forecast was made"),
     Variable("residual", ("residual_time", EXTRA, "series"), "actual minus fitted value"),

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace as with_fields
 
 import numpy as np
 
@@ -36,6 +37,8 @@ from daskrecon.hierarchy import Hierarchy
 
 
 _POISSON_ALPHA = 1e-100  # below this, 1 / alpha would overflow in sums and change nothing
+_LEAST_MEAN = 1e-4  # of a count that is made from a mean and a spread
+_MOST_SPREAD = 100  # such a count keeps its variance while that, or its root, is within 100 means
 
 
 def _alpha(cells: Cells) -> np.ndarray:
@@ -65,8 +68,11 @@ def _nbinom_faults(cells: Cells) -> list[Fault]:
 
 
 def _nbinom_extent(cells: Cells) -> Extent:
-    mu, depth = cells.scalars["mu"], -np.log(NEGLIGIBLE)
-    stretch = 1 + _alpha(cells) * mu
+    return nbinom_extent(cells.scalars["mu"], _alpha(cells))
+
+
+def nbinom_extent(mu: np.ndarray, alpha: np.ndarray) -> Extent:
+    depth, stretch = -np.log(NEGLIGIBLE), 1 + alpha * mu
     spread = np.sqrt(2 * depth * mu * stretch)
     return Extent(mu, mu * stretch, np.minimum(mu, spread) + spread + depth * stretch)
 
@@ -105,6 +111,18 @@ def _gaussian_extent(cells: Cells) -> Extent:
 
 def _build_gaussian(cells: Cells, _: np.ndarray) -> Built:
     return Built(GAUSSIAN, cells.scalars["mu"], cells.scalars["sigma"])
+
+
+def nbinom_with(mean: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The `mu` and `alpha` of counts with this mean and standard deviation.
+
+    A variance below the mean gives the Poisson. A mean of 0 or less is raised a little, so that
+    the count can still move. Near 0, the variance is held to what a tail of useful length gives.
+    """
+    mean = np.maximum(mean, _LEAST_MEAN)
+    with np.errstate(over="ignore", invalid="ignore"):
+        variance = np.minimum(sigma**2, np.maximum(_MOST_SPREAD * mean, (_MOST_SPREAD * mean) ** 2))
+        return mean, np.maximum(variance - mean, 0.0) / mean**2
 
 
 _SIZE = Parameter("size", "size of the negative binomial")
@@ -157,7 +175,21 @@ def _build_point(cells: Cells, _: np.ndarray) -> Built:
     return Built(GAUSSIAN, cells.scalars["mu"], 0.0)
 
 
+def _as_poisson(cells: Cells) -> Cells:
+    return with_fields(cells, scalars={"mu": np.maximum(cells.scalars["mu"], _LEAST_MEAN)})
+
+
 POINT_FAMILY = Family("point", (MU,), None, False, _point_faults, _point_extent, _build_point)
+# The mean of a count. It is a Poisson until errors give it a variance.
+NBINOM_POINT_FAMILY = Family(
+    "nbinom_point",
+    (MU,),
+    None,
+    True,
+    lambda cells: _point_faults(cells) + _poisson_faults(_as_poisson(cells)),
+    lambda cells: _nbinom_extent(_as_poisson(cells)),
+    lambda cells, counts: _build_nbinom(_as_poisson(cells), counts),
+)
 
 
 # ---
@@ -208,9 +240,12 @@ PMF_FAMILY = Family(
 
 # ---
 # Forecasts given as quantiles: linear between them, and exponential beyond them.
+#
+# A mean may stand beside them, as `quantile_mean`. It then decides the length of the upper tail.
 
 
 _ATOM_WIDTH = 0.01  # the most that a tie is spread, as a share of the quantiles' range
+_SHORTEST_TAIL = 0.1  # a low mean shortens the upper tail, but leaves this share of it
 
 
 def from_curve(curve: Curve) -> Forecast:
@@ -249,45 +284,70 @@ def _curve(levels: np.ndarray, values: np.ndarray, skip_ties: bool) -> Curve:
     return Curve(np.ascontiguousarray(levels), values, float(lower), float(upper))
 
 
-def _build_quantiles(cells: Cells, counts: np.ndarray) -> Built:
-    return Built.of(
-        [
-            to_table(_curve(*entries, skip_ties=True), 0.0)
-            if count
-            else from_curve(_curve(*entries, skip_ties=False))
-            for entries, count in zip(cells.entries(), counts, strict=True)
-        ]
+def _with_mean(curve: Curve, mean: float, count: bool) -> Curve:
+    """The curve with the upper tail that gives it this mean, as far as a tail can."""
+    from daskrecon.distributions.continuous import curve_moments, rounded_curve
+
+    if math.isnan(mean) or curve.levels[-1] == 1:
+        return curve
+    body = curve._replace(upper_scale=0.0)
+    if count:
+        first, _, pmf = rounded_curve(body, 0.0)
+        reached = first + pmf @ np.arange(pmf.size)
+    else:
+        reached = curve_moments(body)[0]
+    scale = (mean - reached) / (1 - curve.levels[-1])
+    if count and scale > 0:  # rounded, an exponential has the mean 1 / (2 sinh(1 / (2 scale)))
+        scale = 0.5 / math.asinh(0.5 / scale)
+    return curve._replace(upper_scale=float(max(scale, _SHORTEST_TAIL * curve.upper_scale)))
+
+
+def _curve_of(cells: Cells, cell: int, count: bool) -> Curve:
+    curve = _curve(*cells.entries_of(cell), skip_ties=count)
+    return (
+        _with_mean(curve, cells.scalars["quantile_mean"][cell], count) if cells.scalars else curve
     )
 
 
-def _smooth_quantiles(levels: np.ndarray, values: np.ndarray, count: bool) -> Forecast | None:
+def _build_quantiles(cells: Cells, counts: np.ndarray) -> Built:
+    curves = ((_curve_of(cells, cell, count), count) for cell, count in enumerate(counts.tolist()))
+    return Built.of([to_table(c, 0.0) if count else from_curve(c) for c, count in curves])
+
+
+def _smooth_quantiles(cells: Cells, cell: int, count: bool) -> Forecast | None:
     """Spread each point mass over a narrow range, since a continuous sum never hits it exactly."""
     if count:
         return None
-    curve = _curve(levels, values, skip_ties=False)
-    distinct, first, ties = np.unique(curve.values, return_index=True, return_counts=True)
-    if distinct.size == 1:
+    curve = _curve_of(cells, cell, count)
+    levels, values, tail = curve.levels, curve.values, curve.upper_scale
+    distinct, first, ties = np.unique(values, return_index=True, return_counts=True)
+    if distinct.size == 1 and not tail:
         return Forecast(GAUSSIAN, distinct[0], 0.0, np.empty(0))
     if distinct.size == values.size:
         return None
-    width = min(_ATOM_WIDTH * np.ptp(distinct), np.diff(distinct).min() / 2)
+    width = min(_ATOM_WIDTH * (np.ptp(distinct) or tail), np.diff(distinct).min(initial=np.inf) / 2)
     place = np.arange(values.size) - np.repeat(first + (ties - 1) / 2, ties)
-    spread = curve.values + width * place / np.repeat(np.maximum(ties - 1, 1), ties)
+    spread = values + width * place / np.repeat(np.maximum(ties - 1, 1), ties)
     atomless = np.concatenate([[0.0], levels[1:]]) if ties[0] > 1 else levels.copy()
-    atomless[-1] = 1.0 if ties[-1] > 1 else atomless[-1]
+    atomless[-1] = 1.0 if ties[-1] > 1 and not tail else atomless[-1]
     return from_curve(curve._replace(levels=atomless, values=spread))
 
 
 def _quantiles_faults(cells: Cells) -> list[Fault]:
     lone = "it has only the quantile at {:g}. Give two or more, to show its spread."
+    infinite = "its mean is {:g}. Give a finite one, or leave it empty."
     return [
         Fault(cells.lengths < 2, cells.labels[cells.pointer[:-1]], lone),
         not_finite(cells, "it has a quantile"),
+        *(Fault(abs(mu) > MAX_VALUE, mu, infinite) for mu in cells.scalars.values()),
     ]
 
 
 def _quantiles_extent(cells: Cells) -> Extent:
     low, high = cells.reduce(np.minimum, cells.values), cells.reduce(np.maximum, cells.values)
+    if cells.scalars:  # the tail that holds a given mean has at most this scale
+        mass = np.maximum(1 - cells.labels[cells.pointer[1:] - 1], 1e-3)
+        high = np.fmax(high, low + (cells.scalars["quantile_mean"] - low) / mass)
     width = high - low
     return Extent((low + high) / 2, (width / 4) ** 2, np.minimum(abs(low), 100 * width) + width + 2)
 
@@ -365,7 +425,8 @@ def _density(draws: np.ndarray, grid: np.ndarray, bandwidth: float) -> np.ndarra
     return mass / mass.sum()
 
 
-def _smooth_samples(_: np.ndarray, draws: np.ndarray, count: bool) -> Forecast | None:
+def _smooth_samples(cells: Cells, cell: int, count: bool) -> Forecast | None:
+    _, draws = cells.entries_of(cell)
     draws = nearest_count(draws) if count else draws
     low, high, sigma = draws.min(), draws.max(), float(draws.std())
     if low == high:
@@ -427,8 +488,10 @@ FAMILIES: dict[str, Family] = {
         SAMPLES_FAMILY,
         QUANTILES_FAMILY,
         POINT_FAMILY,
+        NBINOM_POINT_FAMILY,
     )
 }
+POINT_FAMILIES = ("point", "nbinom_point")  # whose spread comes from residuals or past errors
 PARAMETERS = {one.name: one for family in FAMILIES.values() for one in family.parameters}
 
 _ROUNDED_TAIL = 70  # scales of a lower tail to tabulate: under 1e-30 lies beyond
@@ -465,9 +528,8 @@ def smooth_uppers(
         rows, series = np.divmod(cells.index, len(hierarchy.series))
         for cell in np.flatnonzero(series < len(hierarchy.uppers)):
             place = int(rows[cell]), int(series[cell])
-            entries = slice(*cells.pointer[cell : cell + 2])
             count = bool(is_count(forecasts.kind[place]))
-            if smoothed := smooth(cells.labels[entries], cells.values[entries], count):
+            if smoothed := smooth(cells, int(cell), count):
                 changes[place] = smoothed
     return round_uppers(replace(forecasts, changes), hierarchy)
 

@@ -37,6 +37,10 @@ class Cells:
         for start, stop in zip(self.pointer[:-1], self.pointer[1:], strict=True):
             yield self.labels[start:stop], self.values[start:stop]
 
+    def entries_of(self, cell: int) -> tuple[np.ndarray, np.ndarray]:
+        entries = slice(self.pointer[cell], self.pointer[cell + 1])
+        return self.labels[entries], self.values[entries]
+
     def between(self, start: int, stop: int) -> "Cells":
         """The forecasts whose index is in this range, renumbered from its start."""
         first, last = np.searchsorted(self.index, [start, stop])
@@ -103,7 +107,7 @@ class Family:
     extent: Callable[[Cells], Extent]
     build: Callable[[Cells, np.ndarray], Built]  # the array says which forecasts are counts
     # A smoothed form for conditioning, if the form that is scored has gaps or point masses.
-    smooth: Callable[[np.ndarray, np.ndarray, bool], Forecast | None] | None = None
+    smooth: Callable[[Cells, int, bool], Forecast | None] | None = None
     entry_columns: tuple[str, ...] = ()  # a table's columns for the label and value of an entry
     other_names: tuple[str, ...] = ()  # what else a table or a config may call the family
 

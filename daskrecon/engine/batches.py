@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from daskrecon.core.errors import InputError
-from daskrecon.core.limits import FEWEST_POINT_ERRORS
+from daskrecon.core.limits import FEWEST_POINT_ERRORS, MAX_SPAN
 from daskrecon.distributions import families
 from daskrecon.distributions.families import nearest_count
 from daskrecon.distributions.family import Cells
@@ -34,6 +34,8 @@ def batches(block: Block, counts: Mapping[str, bool]) -> Iterator[tuple[slice, B
     for rows, given, forecasts in _built(block.given, block.n_rows, is_count):
         joint = partial(_joint_draws, given, hierarchy, is_count) if settings.joint else None
         history = block.history.from_row(rows.start)
+        if "nbinom_point" in given:
+            forecasts = _spread_counts(forecasts, given["nbinom_point"], block, rows.start)
         normal, points = forecasts, _points(given, forecasts)
         without_errors = points
         if points.any():
@@ -214,6 +216,29 @@ def spread_points(
         np.concatenate(knots),
     )
     return spread, forecasts._replace(b=sigma), lacking
+
+
+def _spread_counts(forecasts: Forecasts, points: Cells, block: Block, first_row: int) -> Forecasts:
+    """Give each of these counts its errors' mean square as its variance, once it has errors."""
+    sigma, previous = np.zeros(forecasts.a.shape), None
+    for row in np.unique(points.index // sigma.shape[1]).tolist():
+        errors = block.history.errors(first_row + row)
+        if errors.values is None or len(errors.values) < FEWEST_POINT_ERRORS:
+            continue
+        if errors is not previous:
+            previous, size = errors, np.nan_to_num(_error_quantiles(errors.values)[1])
+        sigma[row, errors.columns] = size
+    mu, alpha = families.nbinom_with(forecasts.a.flat[points.index], sigma.flat[points.index])
+    span = families.nbinom_extent(mu, alpha).span
+    if span.max(initial=0) > MAX_SPAN:
+        place = block.place_of_cell(first_row * sigma.shape[1] + points.index[span.argmax()])
+        raise InputError(
+            f"{block.source}: {place}: its errors spread it over {span.max():,.0f} counts, past "
+            f"the limit of {MAX_SPAN:,}. Correct them, or set `family: point`."
+        )
+    dispersion = forecasts.b.copy()
+    dispersion.flat[points.index] = alpha
+    return forecasts._replace(b=dispersion)
 
 
 def _error_quantiles(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from daskrecon.core.errors import InputError, listing
 from daskrecon.core.limits import FEWEST_POINT_ERRORS, MAX_VALUE
-from daskrecon.distributions.families import FAMILIES
+from daskrecon.distributions.families import FAMILIES, POINT_FAMILIES
 from daskrecon.distributions.family import Cells
 from daskrecon.engine.activity import has_forecast, varies
 from daskrecon.engine.block import Block, Structures, label_text, parts_of
@@ -158,11 +158,12 @@ def _summarise(block: Block) -> InputSummary:
 def _bare_points(block: Block) -> np.ndarray:
     n_series = len(block.hierarchy.series)
     bare = np.zeros(n_series, bool)
-    if "point" in block.given and block.history.residuals:
+    points = [block.given[name].index for name in POINT_FAMILIES if name in block.given]
+    if points and block.history.residuals:
         values, of_row, _, _, columns = block.history.residuals
         enough = np.zeros((len(values), n_series), bool)
         enough[:, columns] = (~np.isnan(values)).sum(axis=1) >= FEWEST_POINT_ERRORS
-        rows, series = np.divmod(block.given["point"].index, n_series)
+        rows, series = np.divmod(np.concatenate(points), n_series)
         bare[series[~enough[of_row[rows], series]]] = True
     return bare
 

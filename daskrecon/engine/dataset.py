@@ -12,7 +12,7 @@ import xarray as xr
 from daskrecon.core.errors import InputError
 from daskrecon.datasets.schema import extra_dims
 from daskrecon.datasets.source_layout import SourceLayout
-from daskrecon.distributions.families import FAMILIES
+from daskrecon.distributions.families import FAMILIES, POINT_FAMILIES
 from daskrecon.distributions.family import Cells
 from daskrecon.engine.activity import active_cells, find_activity, on_clock
 from daskrecon.engine.block import Block, EarlierForecasts
@@ -60,7 +60,7 @@ class Inputs:
         self.sorted = self.hierarchy._sorted()
         self._names = pd.Index(self.sorted.series, dtype=object)
         self._columns = self._positions("series")
-        has_points = bool((self.base["family"].values == "point").any())
+        has_points = not set(self.base["family"].values.flat).isdisjoint(POINT_FAMILIES)
         self._uses_residuals = has_points or any(m.uses_residuals for m in settings.methods)
         learners = [method.label for method in settings.methods if method.uses_past_actuals]
         self._uses_past_actuals = bool(learners)
@@ -194,6 +194,10 @@ class Inputs:
             chosen = self._load(self.families == name, region, "series").ravel()
             if family.entries is not None:
                 cells = self._entries(family.entries, chosen, region)
+                if name == "quantiles" and "quantile_mean" in self.base:
+                    means = self._by_series("quantile_mean", region).ravel()[cells.index]
+                    if not np.isnan(means).all():  # so that other blocks keep their fingerprints
+                        cells.scalars["quantile_mean"] = means
             else:
                 for scalar in family.scalars:
                     if scalar not in loaded:

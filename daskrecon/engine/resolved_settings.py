@@ -164,6 +164,7 @@ def _occurring(
 
 def _check(context: MethodContext) -> None:
     _check_joint(context)
+    _check_count_points(context)
     for method in context.settings.methods:
         try:
             method.check_job(context)
@@ -241,6 +242,15 @@ def _check_joint(context: MethodContext) -> None:
         raise InputError(
             f"joint: every bottom must be given as samples, but {context.name(series)!r} "
             f"is {context.families[mix, series]}. Leave `joint` out."
+        )
+
+
+def _check_count_points(context: MethodContext) -> None:
+    if series := context.first_bare_point("nbinom_point"):
+        raise InputError(
+            f"{context.source}: the family nbinom needs a spread, but {series!r} has only a mean, "
+            "and no errors. Give it `size`, `alpha`, `sigma` or intervals; or give residuals, or "
+            "`residuals: past_errors`; or set `family: poisson`."
         )
 
 

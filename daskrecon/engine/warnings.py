@@ -166,6 +166,7 @@ def _compare(
 
 _SAME_ACTUAL = 1e-6  # relative; sums of float32 values differ by less
 _FEW_GAPS = 0.05  # of the actuals: too few to bias much
+_MANY_BELOW_ZERO, _ENOUGH_FORECASTS = 0.25, 20
 
 
 @dataclass(frozen=True)
@@ -200,10 +201,14 @@ class InputWarnings:
     # Numbers of actuals:
     actuals: int = 0
     zeros: int = 0
-    ones: int = 0
+    small: int = 0  # near enough to 0 that a 0 is to be expected as well
+    not_counts: int = 0  # negative, or not whole
     beside_forecasts: int = 0
     negatives: int = 0  # actuals, means, quantiles and draws, as given
-    not_gaussian: int = 0  # forecasts
+    # Numbers of forecasts:
+    forecasts: int = 0
+    not_gaussian: int = 0
+    below_zero: int = 0  # by the lowest quantile, or a Gaussian's 90% interval
 
     def merge(self, other: "InputWarnings") -> "InputWarnings":
         return InputWarnings(
@@ -239,11 +244,20 @@ class InputWarnings:
                 f"bottoms, as at {self.incoherent_actuals.first}. They are scored as given. If "
                 "they should add up, check the hierarchy, and which column holds its parents."
             )
-        if self.actual_gaps.times > _FEW_GAPS * self.actuals and self.ones and not self.zeros:
+        are_counts = self.small > 0 and not self.not_counts
+        is_enough = min(self.actuals, self.below_zero) >= _ENOUGH_FORECASTS
+        if are_counts and is_enough and self.below_zero > _MANY_BELOW_ZERO * self.forecasts:
+            yield (
+                f"the actuals are counts, but {self.below_zero / self.forecasts:.0%} of the "
+                "forecasts have an interval that reaches below 0. `family: nbinom` reads "
+                "intervals, or `mu` and `sigma`, as counts with the same mean and variance. A "
+                "store keeps its families, so give another output with it."
+            )
+        if are_counts and self.actual_gaps.times > _FEW_GAPS * self.actuals and not self.zeros:
             yield (
                 f"{self.actual_gaps.times:,} actual(s) are absent, as at {self.actual_gaps.first}, "
                 "and no actual is 0. An absent one counts as unknown, so if they are zeros, fits "
-                "and scores are biased: give them rows."
+                "and scores are biased: set `absent_actuals: zero`, or give them rows."
             )
         if self.actuals and not self.beside_forecasts:
             yield (
@@ -270,9 +284,12 @@ def find_input_warnings(block: Block, mean: np.ndarray, variance: np.ndarray) ->
         complete=int(forecast[:, len(block.hierarchy.uppers) :].all(axis=1).sum()),
         actuals=int(has_actual.sum()),
         zeros=int((block.actual == 0).sum()),
-        ones=int((block.actual == 1).sum()),
+        small=int((block.actual < _SMALL).sum()),
+        not_counts=int(((block.actual < 0) | (block.actual % 1 > 0)).sum()),
         beside_forecasts=int(has_actual[forecast.any(axis=1)].sum()),
         negatives=_count_negatives(block),
+        forecasts=int(forecast.sum()),
+        below_zero=_count_below_zero(block),
         not_gaussian=sum(c.index.size for name, c in block.given.items() if name != "gaussian"),
     )
 
@@ -280,6 +297,15 @@ def find_input_warnings(block: Block, mean: np.ndarray, variance: np.ndarray) ->
 def _count_negatives(block: Block) -> int:
     given = (cells.scalars.get("mu", cells.values) for cells in block.given.values())
     return sum(int((values < 0).sum()) for values in (block.actual, *given))
+
+
+def _count_below_zero(block: Block) -> int:
+    lowest = [np.empty(0)]
+    if cells := block.given.get("gaussian"):
+        lowest.append(cells.scalars["mu"] - 1.645 * cells.scalars["sigma"])
+    if cells := block.given.get("quantiles"):
+        lowest.append(cells.reduce(np.minimum, cells.values))
+    return int((np.concatenate(lowest) < 0).sum())
 
 
 def _crossing(block: Block) -> Finding:

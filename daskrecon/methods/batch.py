@@ -124,10 +124,10 @@ class MethodContext:
             return None
         return self.name(int(matrix.indptr.searchsorted(weighted[0], side="right")) - 1)
 
-    def first_bare_point(self) -> str | None:
+    def first_bare_point(self, family: str = "point") -> str | None:
         """A series with point forecasts and no residuals to give them a spread, if any."""
         lacks_errors = self.point_without_errors if self.has_residuals else True
-        points = np.flatnonzero((self.families == "point").any(axis=0) & lacks_errors)
+        points = np.flatnonzero((self.families == family).any(axis=0) & lacks_errors)
         return self.name(points[0]) if points.size else None
 
     def refuse_overlap(self, method: Method) -> None:

@@ -1,6 +1,7 @@
 """The config keys that say how to read tables, and where the hierarchy comes from."""
 
 import os
+import re
 import zoneinfo
 from collections.abc import Mapping
 from pathlib import Path
@@ -28,6 +29,8 @@ def _lower(given: Any) -> Any:
     return given.strip().lower() if isinstance(given, str) else given
 
 
+_LEVEL = re.compile(r"q(0?\.\d+|0|1\.0+)")
+
 Name = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
 Role = Literal["forecasts", "actuals", "residuals", "hierarchy"]
 Convention = Literal["scipy", "r", "torch", "neuralforecast"]
@@ -36,6 +39,7 @@ Convention = Literal["scipy", "r", "torch", "neuralforecast"]
 class TableOptions(PeriodOptions):
     dimensions: Annotated[tuple[Name, ...], BeforeValidator(_as_names)] = ()
     columns: dict[str, Name] = Field(default_factory=dict)  # our name: the table's name
+    interval: float | None = None  # the level of an interval whose columns do not name it
     family: str | None = None  # of rows that name none
     nbinom_convention: Annotated[Convention | None, BeforeValidator(_lower)] = None
     target: Name | None = None  # of a forecast hub's file
@@ -46,6 +50,18 @@ class TableOptions(PeriodOptions):
     timezone: str | None = None  # of times that name none
     decimal: Literal[".", ","] | None = None
     encoding: Name | None = None  # of files that are not Unicode
+
+    @property
+    def named_levels(self) -> dict[str, float]:
+        """The entries of `columns` such as `q0.1`, each with its quantile level."""
+        return {name: float(name[1:]) for name in self.columns if _LEVEL.fullmatch(name)}
+
+    @field_validator("interval")
+    @classmethod
+    def _check_interval(cls, level: float | None) -> float | None:
+        if level is not None and not 0 < level < 1:
+            raise ValueError(f"give a level between 0 and 1, such as 0.8 for 80%, not {level:g}.")
+        return level
 
     @field_validator("family")
     @classmethod
@@ -112,13 +128,18 @@ class TableOptions(PeriodOptions):
             return self
         from daskrecon.tables.table import KNOWN_COLUMNS
 
-        known = [*KNOWN_COLUMNS, *self.dimensions]
+        if ("lower" in self.columns) != ("upper" in self.columns):
+            raise ValueError("columns: give both `lower` and `upper`.")
+        if "lower" in self.columns and (self.named_levels or "sigma" in self.columns):
+            raise ValueError("columns: give `lower` and `upper`, or another spread, not both.")
+        known = [*KNOWN_COLUMNS, "lower", "upper", *self.named_levels, *self.dimensions]
         for ours, theirs in self.columns.items():
             if ours not in known:
                 turned = f" Ours comes first: {{{theirs}: {ours}}}." if theirs in known else ""
+                level = " Name a quantile's level as in q0.1." * any(map(str.isdigit, ours))
                 raise ValueError(
                     f"columns: {ours!r} is not one of our columns, nor in `dimensions`."
-                    f"{turned or suggest(ours, known)}"
+                    f"{turned or level or suggest(ours, known)}"
                 )
         return self
 

@@ -41,7 +41,8 @@ def test_neuralforecasts_parameters_are_used():
     poisson = read_forecasts(frame.assign(**{"N-loc": 0.001}))
     assert (poisson.family.item(), poisson.mu.item()) == ("poisson", 0.001)
     assert read_forecasts(frame.assign(**{"N-loc": 0.001, "store_loc": "x"})).equals(poisson)
-    frame = frame.assign(**{"N-loc": 100.0, "N-scale": 10.0})
+    ends = {"N": 100.0, "N-lo-90": 82.0, "N-hi-90": 118.0}
+    frame = frame.assign(**ends, **{"N-loc": 100.0, "N-scale": 10.0})
     normal = read_forecasts(frame)
     assert (normal.family.item(), normal.mu.item(), normal.sigma.item()) == ("gaussian", 100, 10)
     assert_same(read_forecasts(frame.rename(columns=lambda c: c.replace("-", "."))), normal)

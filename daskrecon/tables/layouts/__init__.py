@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from daskrecon.core.errors import counted, listing, warn
+from daskrecon.core.errors import InputError, counted, listing, warn
 from daskrecon.tables.layouts import fable, hub, long, nixtla, wide
 from daskrecon.tables.layouts.hub import hub_actuals, is_target_data
 from daskrecon.tables.layouts.keyed import KeyColumns, Naming
@@ -47,6 +47,17 @@ def parse_forecasts(
 
 
 def _is_nixtla(keys: KeyColumns) -> bool:
+    if "lower" in keys.columns.options.columns:
+        if keys.columns.find("family") is not None:
+            raise InputError(
+                f"{keys.columns.table.name}: has a column `family`, so its rows give their own "
+                "parameters. Remove that column, or take `lower` and `upper` out of `columns`."
+            )
+        return True
+    if keys.columns.options.named_levels:
+        return False
+    if not long.describes_a_family(keys, with_spread=True) and nixtla.has_ends(keys):
+        return True
     if keys.columns.find("family") is not None or "mu" in keys.columns.options.columns:
         return False
     if nixtla.has_models(keys):

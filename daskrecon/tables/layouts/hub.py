@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from daskrecon.core.errors import InputError, listing, suggest
-from daskrecon.tables.cells import Labels
+from daskrecon.tables.cells import Labels, combined
 from daskrecon.tables.layouts.keyed import ROUND_DATES, KeyColumns
-from daskrecon.tables.layouts.parameters import entry_rows
+from daskrecon.tables.layouts.parameters import entry_rows, mean_beside
 from daskrecon.tables.parsed_rows import ParsedRows
 from daskrecon.tables.rows import Rows
 from daskrecon.tables.table import family_named, needs_only_a_mean
@@ -60,16 +60,30 @@ def hub_forecasts(keys: KeyColumns) -> Iterator[ParsedRows]:
         keys.frequency = keys.frequency or "7D"
 
     for name, own in _by_model(rows, keys.extra.get("model")):
-        output_type, own = _of_one_type(own, kind, keys, name)
+        output_type, types = _choose_type(own, kind, keys, name)
+        has_means = output_type == "quantile" and "mean" in types.values
+        used = np.isin(types.values, [output_type, "mean" if has_means else ""])[types.codes]
+        own, is_chosen = own.where(used), (types.values == output_type)[types.codes[used]]
         parsed, family = keys.parsed(own), _FAMILY_OF[output_type]
         _check_time_is_the_target_date(parsed, keys)
         if name is not None:
             parsed = replace(parsed, keys=parsed.keys | {"model": Labels.constant(name)})
         if family == "point":
-            parsed = parsed.stating({"mu": own.numbers(value)}, own.options.family or family)
+            found = parsed.stating({"mu": own.numbers(value)}, own.options.family or family)
         else:
-            parsed = entry_rows(parsed, family, entry, own.numbers(value))
-        yield _with_hub_layout(parsed, output_type, tasks)
+            chosen = parsed.where(is_chosen)
+            found = entry_rows(chosen, family, entry, chosen.rows.numbers(value))
+        yield _with_hub_layout(found, output_type, tasks)
+        if has_means:
+            yield from mean_beside(found, _means_by_row(parsed, own.numbers(value), is_chosen))
+
+
+def _means_by_row(parsed: ParsedRows, values: np.ndarray, is_quantile: np.ndarray) -> np.ndarray:
+    """For each row of quantiles, the value in its forecast's row of the type `mean`."""
+    forecast, _ = combined([*parsed.keys.values()])
+    means = np.full(forecast.max() + 1, np.nan)
+    means[forecast[~is_quantile]] = values[~is_quantile]
+    return means[forecast[is_quantile]]
 
 
 def model_in_path(path: str) -> str | None:
@@ -93,8 +107,13 @@ def _by_model(rows: Rows, column: int | None) -> Iterator[tuple[str | None, Rows
         yield name, rows.where((models.values == name)[models.codes])
 
 
-def _of_one_type(rows: Rows, column: int, keys: KeyColumns, model: str | None) -> tuple[str, Rows]:
-    """The output type that the config asks for, or that the store has, or else the best one."""
+def _choose_type(
+    rows: Rows, column: int, keys: KeyColumns, model: str | None
+) -> tuple[str, Labels]:
+    """The output type that the config asks for, or that the store has, or else the best one.
+
+    Also returns each row's type.
+    """
     given = rows.names(column, "output type")
     spelled = {family: name for name, family in _FAMILY_OF.items() if family != "point"}
     types = np.array([spelled.get(family_named(text) or "", fold(text)) for text in given.values])
@@ -115,7 +134,7 @@ def _of_one_type(rows: Rows, column: int, keys: KeyColumns, model: str | None) -
         )
     stored = keys.stored_family(rows, model)
     chosen = next((name for name in present if _FAMILY_OF[name] == stored), present[0])
-    return chosen, rows.where((types == chosen)[given.codes])
+    return chosen, Labels(given.codes, types)
 
 
 def _check_time_is_the_target_date(parsed: ParsedRows, keys: KeyColumns) -> None:

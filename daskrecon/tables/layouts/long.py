@@ -7,11 +7,14 @@ import numpy as np
 
 from daskrecon.core.errors import InputError, listing, warn
 from daskrecon.distributions.families import FAMILIES, PARAMETERS
+from daskrecon.tables.layouts.intervals import Model, model_forecasts
 from daskrecon.tables.layouts.keyed import KeyColumns
 from daskrecon.tables.layouts.parameters import (
     ENTRY_FAMILIES,
+    as_counts,
     entry_rows,
     levels_in_header,
+    mean_beside,
     mean_from,
     quantile_columns,
     without_bare_points,
@@ -21,9 +24,21 @@ from daskrecon.tables.table import KNOWN_COLUMNS, family_named, needs_only_a_mea
 from daskrecon.tables.vocabulary import fold
 
 _NUMBERS = (*PARAMETERS, "p", "logits", "probability", "value")
-_POINT_NAMES = ("forecast", "prediction", "point", "point_forecast", "yhat", "median", ".mean")
+POINT_NAMES = ("forecast", "prediction", "point", "point_forecast", "yhat", "median", ".mean")
 # Columns that describe a forecast in some other tool, but that no family of ours reads.
 _MEANINGFUL = ("df", "nu", "skew", "skewness", "shape", "zi", "zero_probability")
+
+
+def _levels(keys: KeyColumns) -> dict[int, float]:
+    """The columns that hold quantiles, by the config's names for them or by their own."""
+    columns = keys.columns
+    levels = {columns.need(name): level for name, level in columns.options.named_levels.items()}
+    rest = columns.rest([*keys.positions, *levels])
+    points = [column for column in rest if fold(columns.table.header[column]) in POINT_NAMES]
+    found = levels | levels_in_header(columns.table, rest)
+    if levels and 0.5 not in found.values() and len(points) == 1:
+        found[points[0]] = 0.5
+    return found
 
 
 class _ValueColumns:
@@ -37,7 +52,9 @@ class _ValueColumns:
             self._stand_in("probability", self.numbers.get("p"), self.numbers.get("value"))
         elif "size" not in self and ("p" in self or "logits" in self):
             self._stand_in("size", columns.named("n"), columns.named("r"))
-        self.levels = levels_in_header(columns.table, columns.rest(keys.positions))
+        self.levels = _levels(keys)
+        if self.levels:  # as Chronos calls the mean
+            self._stand_in("mu", columns.first_of(("predictions",)))
 
     def __contains__(self, name: str) -> bool:
         return name in self.numbers or name in self.entries
@@ -67,7 +84,7 @@ class _ValueColumns:
         if "mu" in self.columns.options.columns:
             raise self.columns.missing("mu")
         header, rest = self.columns.table.header, self.columns.rest(taken)
-        usual = [column for column in rest if fold(header[column]) in _POINT_NAMES]
+        usual = [column for column in rest if fold(header[column]) in POINT_NAMES]
         only = [c for c in rest if len(rest) == 1 and fold(header[c]) not in KNOWN_COLUMNS]
         self._stand_in("mu", self.numbers.get("value"), *(usual if len(usual) == 1 else only))
 
@@ -76,6 +93,11 @@ class _ValueColumns:
         names = {name for f in self.families() for group in FAMILIES[f].columns for name in group}
         column = self.columns.find("actual")
         return None if column in map(self.numbers.get, names) else column
+
+    def has_only_points(self) -> bool:
+        return set(self.numbers.values()) == {self.numbers.get("mu")} and not (
+            self.levels or self.entries
+        )
 
     def only_family(self) -> str:
         possible = self.families()
@@ -93,7 +115,8 @@ class _ValueColumns:
                 f"{table.name}: its columns ({listing(filter(None, table.header), 12)}) describe "
                 "no forecast. Give `mu`, alone or with `size`, `alpha` or `sigma`; `count` with "
                 "`probability`; or `value` with `sample` or `quantile`. Name columns of your "
-                "own with `columns: {mu: ...}`."
+                "own with `columns: {mu: ...}`, or `columns: {lower: ..., upper: ...}` and "
+                "`interval`."
             )
         return "point"
 
@@ -116,8 +139,10 @@ class _ValueColumns:
             )
 
 
-def describes_a_family(keys: KeyColumns) -> bool:
-    return keys.columns.find("family") is not None or bool(_ValueColumns(keys).families())
+def describes_a_family(keys: KeyColumns, with_spread: bool = False) -> bool:
+    if keys.columns.find("family") is not None:
+        return True
+    return any(not (with_spread and needs_only_a_mean(f)) for f in _ValueColumns(keys).families())
 
 
 def long_forecasts(keys: KeyColumns) -> Iterator[ParsedRows]:
@@ -136,14 +161,16 @@ def long_forecasts(keys: KeyColumns) -> Iterator[ParsedRows]:
     if not parsed.rows:
         yield parsed
         return
+    if default == "nbinom" and named is None and values.has_only_points():
+        default = "nbinom_point"
     as_points = default == "point" and not columns.options.family
-    values.warn_of_unused(taken, as_points)
+    values.warn_of_unused(taken, as_points or default == "nbinom_point")
     if as_points and (stored := keys.stored_family(parsed.rows)) and needs_only_a_mean(stored):
         default = stored
     if actual is not None:
         yield actuals_beside(parsed, actual)
     if named is None:
-        yield _of_family(parsed, default, values)
+        yield from _of_family(parsed, default, values)
         return
 
     given = parsed.rows.texts(named)
@@ -157,7 +184,7 @@ def long_forecasts(keys: KeyColumns) -> Iterator[ParsedRows]:
         chosen = families == family
         some = parsed if chosen.all() else parsed.where(chosen[given.codes])
         if family:
-            yield _of_family(some, family, values)
+            yield from _of_family(some, family, values)
         elif (filled := np.any([some.rows.filled(c) for c in numbers], axis=0)).any():
             raise InputError(
                 f"{some.rows.place(int(np.argmax(filled)))}: the row has no family. Fill it in, "
@@ -171,17 +198,33 @@ def actuals_beside(parsed: ParsedRows, column: int) -> ParsedRows:
     return replace(actuals, origin=None, may_repeat=True)
 
 
-def _of_family(parsed: ParsedRows, family: str, values: _ValueColumns) -> ParsedRows:
+def _of_family(parsed: ParsedRows, family: str, values: _ValueColumns) -> Iterator[ParsedRows]:
     rows, numbers = parsed.rows, values.numbers
-    if lacking := values.lacking(family):
+    lacking = values.lacking(family)
+    if (family, lacking) == ("nbinom", "size") and "sigma" in values:
+        mu, sigma = rows.numbers(numbers["mu"]), rows.numbers(numbers["sigma"])
+        yield as_counts(parsed, without_bare_points(parsed, mu, np.isnan(sigma)), sigma)
+    elif (family, lacking) == ("nbinom", "size") and values.levels and "mu" in values:
+        model = Model("the table", values.levels, {"point": numbers["mu"]})
+        yield from model_forecasts(parsed, model, family)
+    elif lacking:
         raise values.columns.missing(lacking, f", which the family {family} needs")
-    if entry_columns := FAMILIES[family].entry_columns:
-        label, value = entry_columns
+    elif FAMILIES[family].entry_columns:
+        label, value = FAMILIES[family].entry_columns
         if label in values and value in values:
-            return entry_rows(parsed, family, values.entries[label], rows.numbers(numbers[value]))
-        return quantile_columns(parsed, values.levels)
+            found = entry_rows(parsed, family, values.entries[label], rows.numbers(numbers[value]))
+        else:
+            found = quantile_columns(parsed, values.levels)
+        yield found
+        if family == "quantiles" and "mu" in values and rows.is_numeric(numbers["mu"]):
+            yield from mean_beside(found, rows.numbers(numbers["mu"]))
+    else:
+        yield _of_parameters(parsed, family, numbers)
+
+
+def _of_parameters(parsed: ParsedRows, family: str, numbers: dict[str, int]) -> ParsedRows:
     names = FAMILIES[family].scalars
-    parameters = {name: rows.numbers(numbers[name]) for name in names if name in numbers}
+    parameters = {name: parsed.rows.numbers(numbers[name]) for name in names if name in numbers}
     if family == "nbinom":
         _fill_mean(parsed, parameters, numbers)
     if spreads := [np.isnan(parameters[name]) for name in names[1:] if name in parameters]:

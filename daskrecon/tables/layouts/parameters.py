@@ -1,17 +1,15 @@
 """A forecast's parameters, where a table spreads them over rows or gives them in another form."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
-from daskrecon.core.errors import InputError, counted, warn
+from daskrecon.core.errors import InputError, counted, listing, warn
 from daskrecon.core.limits import MAX_PMF_COUNT
-from daskrecon.distributions.families import FAMILIES
-from daskrecon.tables.cells import Labels
+from daskrecon.distributions.families import FAMILIES, nbinom_with
+from daskrecon.tables.cells import Labels, combined
 from daskrecon.tables.layouts.keyed import whole_labels
 from daskrecon.tables.parsed_rows import ParsedRows
 from daskrecon.tables.rows import Rows
@@ -24,7 +22,9 @@ from daskrecon.tables.table import Table
 # The family that a column of counts, draws or levels implies.
 ENTRY_FAMILIES = {f.entry_columns[0]: name for name, f in FAMILIES.items() if f.entry_columns}
 
-_LEVEL_NAME = re.compile(r"(quantile|percentile|ql|q|p)?[\s_=-]*(\d{1,3}|\d{0,2}[.,]\d+)\s*(%)?")
+# From the median towards the highest quantile. Among deciles, a Gaussian is there at 0.3 sigmas.
+_FAR_UP = 0.25
+_LEVEL_NOISE = 2e-7  # relative
 
 
 def entry_rows(parsed: ParsedRows, family: str, column: int, values: np.ndarray) -> ParsedRows:
@@ -42,7 +42,15 @@ def entry_rows(parsed: ParsedRows, family: str, column: int, values: np.ndarray)
             f"{rows.place(row, column)}: the level is {levels.values[levels.codes[row]]:g}. "
             "Give one between 0 and 1, such as 0.05, or a percentage with its sign, such as 5%."
         )
+    # Sums of floats give levels such as 0.15000000000000002, which are no other level than 0.15.
+    levels = Labels(levels.codes, _without_noise(levels.values))
     return parsed.stating({"quantile_value": values}, family, quantile_level=levels)
+
+
+def _without_noise(levels: np.ndarray) -> np.ndarray:
+    """Each level as the short decimal that it is, but for the rounding of a float32 or better."""
+    short = np.array([float(f"{level:.5f}") for level in levels])
+    return np.where(np.abs(levels - short) <= _LEVEL_NOISE * levels, short, levels)
 
 
 def quantile_columns(parsed: ParsedRows, levels: dict[int, float]) -> ParsedRows:
@@ -55,114 +63,122 @@ def quantile_columns(parsed: ParsedRows, levels: dict[int, float]) -> ParsedRows
                 f"{table.column_name(column)} are both the quantile at {level:g}. Remove one."
             )
     values = np.stack([parsed.rows.numbers(column) for column in levels])
-    across = Labels.across(list(levels.values()))
+    across = Labels.across(_without_noise(np.array([*levels.values()])).tolist())
     return parsed.stating({"quantile_value": values}, "quantiles", quantile_level=across)
 
 
-def levels_in_header(table: Table, columns: Sequence[int]) -> dict[int, float]:
-    """The levels of columns such as `0.05`, `q0.05`, `q05`, `p5`, `q2.5`, `q975` and `5%`."""
-    names = {c: m for c in columns if (m := _LEVEL_NAME.fullmatch(table.header[c].lower()))}
-    numbers = {c: Decimal(name[2].replace(",", ".")) for c, name in names.items()}
-    if "median" in (header := [name.lower() for name in table.header]) and names:
-        median = {header.index("median"): 0.5}
-    else:
-        median = {}
-    if not any(name[1] or name[3] or 0 < numbers[c] < 1 for c, name in names.items()):
-        return {}
-    in_percent = max(numbers.values()) > 1
-    if in_percent and max(numbers.values()) < 50 and not all(n[3] for n in names.values()):
-        return {}  # q1, q2 and q3 may as well be quartiles, or quarters
-    levels = {}
-    for column, name in names.items():
-        per_mille = name[2].isdigit() and len(name[2]) == 3 and name[2] != "100"
-        scale = 1000 if per_mille else 100 if in_percent or name[3] else 1
-        levels[column] = float(numbers[column] / scale)
-    return levels if 0.5 in levels.values() else levels | median
+def mean_beside(quantiles: ParsedRows, means: np.ndarray) -> Iterator[ParsedRows]:
+    """The means that say more than their quantiles, if any do. `means` has one for each row.
+
+    Such a mean lies far up among the quantiles or above them, or its lowest quantiles tie, as
+    those of a slow item do. One that equals the median is a copy, which many tools write.
+    """
+    levels, values = quantiles.keys["quantile_level"], quantiles.values["quantile_value"]
+    forecasts = quantiles.without("quantile_level")
+    distinct, level = np.unique(levels.values, return_inverse=True)
+    if distinct.size < 2 or np.isnan(means).all():
+        return
+    is_long = values.ndim == 1
+    forecast = combined([*forecasts.keys.values()])[0] if is_long else np.arange(means.size)
+    table = np.full((distinct.size, forecast.max() + 1), np.nan)
+    table[level[levels.codes], forecast] = values
+    rows = np.flatnonzero(~np.isnan(means))
+    rows = rows[np.unique(forecast[rows], return_index=True)[1]]
+    table, mean = table[:, forecast[rows]], means[rows]
+
+    distance = np.where(np.isnan(table), np.inf, np.abs(distinct - 0.5)[:, None])
+    middle = distance <= distance.min(axis=0) + 1e-9  # two levels, if there is no median
+    with np.errstate(invalid="ignore"):
+        median = np.where(middle, table, 0).sum(axis=0) / middle.sum(axis=0)
+        (lowest, second), highest = np.sort(table, axis=0)[:2], np.fmax.reduce(table)
+        far_up = mean - median > _FAR_UP * (highest - median)
+        far_up &= ~np.isclose(mean, median, rtol=1e-6, atol=0)
+        tied = (lowest == second) & (mean > lowest) & (mean != median)
+    telling = np.zeros(means.size, bool)
+    telling[rows[(far_up | tied) & ~np.isnan(second)]] = True
+    if telling.any():
+        yield forecasts.stating({"quantile_mean": means}, "quantiles").where(telling)
 
 
 # ---
-# Reading a Gaussian's standard deviation from prediction intervals around a point forecast.
+# The levels that columns are named for, such as `0.05`, `q0.05`, `q05`, `p2.5`, `q975` and `5%`.
 
 
-_ROUNDING = 4 * float(np.finfo(np.float32).eps)  # of three values, each rounded and then printed
-_NORMAL_SHAPE = 0.01  # how far apart the sigmas that two intervals imply may be
+LEVEL_NAME = re.compile(r"(quantile|percentile|ql|q|p)?[\s_=-]*(\d{1,3}|\d{0,2}[.,]\d+)\s*(%)?")
 
 
-class Interval(NamedTuple):
-    lower: int  # the columns of its ends
-    upper: int
-    z: float  # how many sigmas a Gaussian's upper end lies above its mean
+def levels_in_header(table: Table, columns: Sequence[int]) -> dict[int, float]:
+    levels = levels_named(table, {column: table.header[column] for column in columns})
+    header = [name.lower() for name in table.header]
+    if levels and "median" in header and 0.5 not in levels.values():
+        levels[header.index("median")] = 0.5
+    return levels
 
 
-class GaussianFit(NamedTuple):
-    """Each field has an entry for each row."""
-
-    sigma: np.ndarray  # from the row's widest interval; NaN if it has none
-    clipped: np.ndarray  # a lower end is 0, where a symmetric one would be negative
-    lopsided: np.ndarray  # an interval is not symmetric for any other reason
-    misshapen: np.ndarray  # its intervals imply different sigmas
-
-
-def central_intervals(levels: dict[int, float]) -> list[Interval]:
-    """The intervals that the columns pair up into, the widest first. Empty if one has no pair."""
-    ends = sorted((level, column) for column, level in levels.items() if level != 0.5)
-    pairs = list(zip(ends, reversed(ends), strict=True))[: len(ends) // 2]
-    if len(ends) % 2 or any(
-        low <= 0 or abs(low + high - 1) > 1e-12 for (low, _), (high, _) in pairs
+def levels_named(table: Table, texts: Mapping[int, str]) -> dict[int, float]:
+    """The level of each column whose text names one, by the most plausible reading of them all."""
+    names = {c: match for c, text in texts.items() if (match := LEVEL_NAME.fullmatch(text.lower()))}
+    numbers = {c: Decimal(name[2].replace(",", ".")) for c, name in names.items()}
+    if not any(name[1] or name[3] or 0 < numbers[c] < 1 for c, name in names.items()):
+        return {}
+    in_percent = max(numbers.values()) > 1
+    padded = {c for c, name in names.items() if name[2].isdigit() and len(name[2]) == 3}
+    if (
+        in_percent
+        and max(numbers.values()) < 50
+        and not (padded or all(n[3] for n in names.values()))
     ):
-        return []
-    return [Interval(lower, upper, float(ndtri(level))) for (_, lower), (level, upper) in pairs]
+        return {}  # q1, q2 and q3 may as well be quartiles, or quarters
 
+    def reading(per_mille: set[int], fractions: bool) -> tuple[Decimal, ...]:
+        scales = dict.fromkeys(names, 100)
+        scales |= {c: 1 for c, n in numbers.items() if not in_percent or (fractions and n < 1)}
+        scales |= dict.fromkeys(per_mille, 1000) | {c: 100 for c, name in names.items() if name[3]}
+        return tuple(numbers[c] / scales[c] for c in names)
 
-@np.errstate(invalid="ignore", over="ignore")
-def fit_gaussian(rows: Rows, mu: np.ndarray, intervals: list[Interval]) -> GaussianFit:
-    sigma = np.full(mu.size, np.nan)
-    clipped, lopsided, misshapen = np.zeros((3, mu.size), bool)
-    for lower, upper, z in intervals:
-        low, high = rows.numbers(lower), rows.numbers(upper)
-        slack = _ROUNDING * np.maximum(np.abs(low), np.abs(high))
-        uneven = np.abs(low + high - 2 * mu) > slack
-        cut = uneven & (low == 0) & (mu >= 0) & (high > 2 * mu)
-        clipped |= cut
-        lopsided |= uneven & ~cut
-        own = (high - low) / (2 * z)
-        misshapen |= ~clipped & (np.abs(own - sigma) > _NORMAL_SHAPE * sigma + slack / z)
-        sigma = np.where(np.isnan(sigma), own, sigma)
-    return GaussianFit(sigma, clipped, lopsided, misshapen)
-
-
-def check_ends(rows: Rows, mu: np.ndarray, intervals: list[Interval]) -> None:
-    for lower, upper, _ in intervals:
-        low, high = rows.numbers(lower), rows.numbers(upper)
-        if (bad := ((high < low) | (np.isnan(low) != np.isnan(high))) & ~np.isnan(mu)).any():
-            row = int(bad.argmax())
-            raise InputError(
-                f"{rows.place(row, upper)}: the interval runs from {low[row]:g} to "
-                f"{high[row]:g}. Give both ends, in order, or leave both empty."
-            )
-
-
-def warn_of_fit(parsed: ParsedRows, fit: GaussianFit) -> None:
-    """Say where the Gaussian does not match the intervals."""
-    if fit.lopsided.any():
-        warn(
-            f"{_first(parsed, fit.lopsided)} intervals that are not symmetric. The store "
-            "has this model as Gaussian, so each sigma is taken from the interval's width. Set "
-            "`family: gaussian` if that is right."
+    choices = ({c for c in padded if numbers[c] != 100}, set(), padded)
+    readings = [*dict.fromkeys(reading(some, f) for some in choices for f in (False, True))]
+    best = max(map(_plausibility, readings))
+    first, *others = (levels for levels in readings if _plausibility(levels) == best)
+    if others:
+        one, other = (", ".join(f"{float(x):g}" for x in levels) for levels in (first, others[0]))
+        raise InputError(
+            f"{table.name}: the columns {listing(table.header[c] for c in names)} may be the "
+            f"quantiles at {one}, or at {other}. Name the level of each, as in "
+            f"`columns: {{q{float(first[0]):g}: {table.header[next(iter(names))]}}}`."
         )
-    elif fit.clipped.any():
-        warn(
-            f"{_first(parsed, fit.clipped)} intervals that are cut off at 0. They are read "
-            "as Gaussians with the point forecast as the mean and an interval of the same width. "
-            "Set `family: gaussian` if that is right. A new store can take `family: quantiles`, "
-            "which makes the point forecast the median."
+    return dict(zip(names, map(float, first), strict=True))
+
+
+def _plausibility(levels: tuple[Decimal, ...]) -> tuple[bool, ...]:
+    """Real levels are distinct and reach the median from both sides. Most also come in pairs."""
+    ordered = sorted(levels)
+    around = ordered[0] <= Decimal("0.5") <= ordered[-1]
+    return (
+        ordered[-1] <= 1,
+        len(set(levels)) == len(levels),
+        around,
+        {1 - level for level in levels} == set(levels),
+        around and list(levels) in (ordered, ordered[::-1]),
+        around and Decimal("0.5") in levels,
+    )
+
+
+# ---
+# Forecasts that are a mean and a spread.
+
+
+def as_counts(parsed: ParsedRows, mu: np.ndarray, sigma: np.ndarray) -> ParsedRows:
+    """Negative binomials with these means and standard deviations."""
+    if (bad := (sigma < 0) | np.isinf(sigma) | np.isinf(mu)).any():
+        index = int(bad.argmax())
+        raise InputError(
+            f"{parsed.rows.place(parsed.row(index))}: the forecast for {parsed.describe(index)} "
+            f"has the mean {mu.flat[index]:g} and sigma {sigma.flat[index]:g}. Give finite "
+            "numbers, and a sigma of 0 or more."
         )
-    elif fit.misshapen.any():
-        warn(
-            f"{_first(parsed, fit.misshapen)} intervals that are symmetric, but do not have a "
-            "Gaussian's widths. Each sigma is taken from the widest one. Set `family: quantiles` "
-            "to use them all."
-        )
+    mu, alpha = nbinom_with(mu, sigma)
+    return parsed.stating({"mu": mu, "alpha": alpha}, "nbinom")
 
 
 def without_bare_points(
@@ -171,14 +187,17 @@ def without_bare_points(
     """The point forecasts, with NaN for each that has no spread, so that it counts as missing."""
     if not (bare := lacks_spread & ~np.isnan(points)).any():
         return points
-    warn(f"{_first(parsed, bare)} a point but no spread. Such a forecast counts as missing.")
+    warn(f"{first_of(parsed, bare)} a point but no spread. Such a forecast counts as missing.")
     return np.where(bare, np.nan, points)
 
 
-def _first(parsed: ParsedRows, flagged: np.ndarray) -> str:
-    row, n = int(flagged.argmax()), int(flagged.sum())
+def first_of(parsed: ParsedRows, flagged: np.ndarray) -> str:
+    """The start of a warning about some rows, up to its verb."""
+    index, n = int(flagged.argmax()), int(flagged.sum())
     others = f" and {counted(n - 1, 'other')} have" if n > 1 else " has"
-    return f"{parsed.rows.place(row)}: the forecast for {parsed.describe(row)}{others}"
+    return (
+        f"{parsed.rows.place(parsed.row(index))}: the forecast for {parsed.describe(index)}{others}"
+    )
 
 
 # ---
@@ -186,6 +205,22 @@ def _first(parsed: ParsedRows, flagged: np.ndarray) -> str:
 
 
 def mean_from(rows: Rows, size: np.ndarray, column: int, is_logit: bool) -> np.ndarray:
+    given = rows.numbers(column)
+    with np.errstate(all="ignore"):
+        mean = size * nbinom_odds(rows, column, is_logit)
+    if (bad := ~np.isfinite(mean) & ~np.isnan(given)).any():
+        row = int(bad.argmax())
+        raise InputError(
+            f"{rows.place(row, column)}: {given[row]:g} with a size of {size[row]:g} is no "
+            f"negative binomial in the convention of {rows.options.nbinom_convention}. Check "
+            "both, and `nbinom_convention`."
+        )
+    return mean
+
+
+@np.errstate(all="ignore")
+def nbinom_odds(rows: Rows, column: int, is_logit: bool) -> np.ndarray:
+    """The mean divided by the size. NaN where a probability is not from 0 to 1."""
     convention, table = rows.options.nbinom_convention, rows.table
     if convention is None:
         raise InputError(
@@ -194,20 +229,8 @@ def mean_from(rows: Rows, size: np.ndarray, column: int, is_logit: bool) -> np.n
             "size·(1 − p)/p, to `torch` if it is size·p/(1 − p), or to `neuralforecast`, whose "
             "logits column holds Torch's p."
         )
-    given = rows.numbers(column)
-    counts_failures = convention in ("scipy", "r")
-    with np.errstate(all="ignore"):
-        if is_logit and convention != "neuralforecast":
-            odds, bad = np.exp(-given if counts_failures else given), np.zeros(given.size, bool)
-        else:
-            odds = (1 - given) / given if counts_failures else given / (1 - given)
-            bad = (given < 0) | (given > 1)
-        mean = size * odds
-    if (bad := bad | ~np.isfinite(mean) & ~np.isnan(given)).any():
-        row = int(bad.argmax())
-        raise InputError(
-            f"{rows.place(row, column)}: {given[row]:g} with a size of {size[row]:g} is no "
-            f"negative binomial in the convention of {convention}. Check both, and "
-            "`nbinom_convention`."
-        )
-    return mean
+    given, counts_failures = rows.numbers(column), convention in ("scipy", "r")
+    if is_logit and convention != "neuralforecast":
+        return np.exp(-given if counts_failures else given)
+    odds = (1 - given) / given if counts_failures else given / (1 - given)
+    return np.where((given < 0) | (given > 1), np.nan, odds)

@@ -1,17 +1,24 @@
 """Tables with a column for each series."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import PurePath
 
 import numpy as np
+import pandas as pd
 
 from daskrecon.core.errors import InputError, listing
 from daskrecon.distributions.families import PARAMETERS
 from daskrecon.tables.cells import Labels
 from daskrecon.tables.layouts.keyed import KeyColumns
-from daskrecon.tables.layouts.parameters import ENTRY_FAMILIES, entry_rows
+from daskrecon.tables.layouts.parameters import (
+    ENTRY_FAMILIES,
+    as_counts,
+    entry_rows,
+    without_bare_points,
+)
 from daskrecon.tables.options import TableOptions
 from daskrecon.tables.parsed_rows import ParsedRows
 from daskrecon.tables.rows import Rows, cells_at
@@ -20,6 +27,8 @@ from daskrecon.tables.times import reads_as_date
 from daskrecon.tables.vocabulary import fold
 
 _ONLY_IN_LONG_TABLES = ("family", "mu", "value", "actual", "residual", "probability")
+_DARTS = re.compile(r"(.+)_(?:q(0\.\d+)|s(\d+))")
+_FEWEST_DRAWS = 10
 
 
 def wide_values(keys: KeyColumns, variable: str, labels: Sequence[int] = ()) -> ParsedRows:
@@ -61,6 +70,9 @@ def wide_forecasts(tables: list[KeyColumns], options: TableOptions) -> Iterator[
             yield entry_rows(parsed, ENTRY_FAMILIES[name], column, parsed.values["value"])
         else:
             parsed = wide_values(keys, "value")
+            if by_suffix := _of_darts(parsed):
+                yield by_suffix
+                continue
             parameter = _parameter(keys.columns.table, options)
             parameters.append(parsed.stating({parameter or "mu": parsed.values["value"]}))
             untitled += [] if parameter else [parsed]
@@ -70,13 +82,70 @@ def wide_forecasts(tables: list[KeyColumns], options: TableOptions) -> Iterator[
         return
     family = _family(parameters, options)
     means = [parsed for parsed in parameters if "mu" in parsed.values]
+    if family == "nbinom" and any("sigma" in parsed.values for parsed in parameters):
+        yield from _as_counts(means, [parsed for parsed in parameters if "sigma" in parsed.values])
+        return
     for parsed in parameters:
-        if parsed.by_position and len(parsed.rows) == 1 and "mu" not in parsed.values:
-            for mean in means:  # one row with no time holds for all times
+        if _holds_at_all_times(parsed):
+            for mean in means:
                 constant = mean.stating(parsed.values, family, series=parsed.keys["series"])
                 yield replace(constant, may_repeat=True)
         else:
             yield replace(parsed, family=family)
+
+
+def _holds_at_all_times(parsed: ParsedRows) -> bool:
+    return parsed.by_position and len(parsed.rows) == 1 and "mu" not in parsed.values
+
+
+def _as_counts(means: list[ParsedRows], spreads: list[ParsedRows]) -> Iterator[ParsedRows]:
+    """Negative binomials, from tables of `mu` and of `sigma` whose rows may be in any order."""
+
+    def frame(parsed: ParsedRows, name: str) -> pd.DataFrame:
+        keys = parsed.without("series").keys
+        rows = {
+            d: np.broadcast_to(k.values[k.codes], len(parsed.rows)) for d, k in sorted(keys.items())
+        }
+        index = pd.MultiIndex.from_frame(pd.DataFrame(rows))
+        return pd.DataFrame(parsed.values[name].T, index, parsed.keys["series"].values)
+
+    for parsed in means:
+        mu = frame(parsed, "mu")
+        sigma = np.full(parsed.shape, np.nan)
+        for spread in spreads:
+            given = frame(spread, "sigma").reindex(columns=mu.columns)
+            if given.index.has_duplicates:
+                row = int(given.index.duplicated().argmax())
+                raise InputError(f"{spread.rows.place(row)}: repeats an earlier row. Remove one.")
+            own = (given if _holds_at_all_times(spread) else given.reindex(mu.index)).to_numpy().T
+            if (twice := ~np.isnan(sigma + own)).any():
+                where = parsed.describe(int(twice.argmax()))
+                raise InputError(f"{spread.rows.table.name}: repeats the sigma for {where}.")
+            sigma = np.fmax(sigma, own)
+        known = without_bare_points(parsed, parsed.values["mu"], np.isnan(sigma))
+        yield as_counts(parsed, known, sigma)
+
+
+def _of_darts(parsed: ParsedRows) -> ParsedRows | None:
+    """Darts has a column for each of a series' quantiles, as `a_q0.050`, or draws, as `a_s0`."""
+    matches = [_DARTS.fullmatch(name) for name in parsed.keys["series"].values]
+    if not all(matches):
+        return None
+    names, levels, draws = zip(*(match.groups() for match in matches if match), strict=True)
+    series, values = Labels.across(names), parsed.values["value"]
+    if all(levels):
+        keys = {"series": series, "quantile_level": Labels.across([*map(float, levels)])}
+        return parsed.stating({"quantile_value": values}, "quantiles", **keys)
+    # Series may well be called `shop_s1` and `shop_s2`, but hardly from 0 up and all alike.
+    numbers = {str(number) for number in range(len(names) // len(set(names)))}
+    if (
+        set(draws) != numbers
+        or len(numbers) < _FEWEST_DRAWS
+        or parsed.rows.options.family not in (None, "samples")
+    ):
+        return None
+    keys = {"series": series, "sample": Labels.across(draws)}
+    return parsed.stating({"sample_value": values}, "samples", **keys)
 
 
 def _unnamed_time(table: Table, taken: list[int]) -> int | None:
@@ -120,7 +189,11 @@ def _check_points_alone(
     starts = {
         (t.keys["time"].values.min(initial=2**62), min(t.keys["series"].values)) for t in tables
     }
-    if len(untitled) == len(starts) == len(tables) and not options.family and not options.wide:
+    if (
+        len(untitled) == len(starts) == len(tables)
+        and options.family in (None, "nbinom")
+        and not options.wide
+    ):
         return
     table = untitled[0].rows.table
     raise InputError(
@@ -135,6 +208,8 @@ def _family(parameters: list[ParsedRows], options: TableOptions) -> str:
     names = {name for parsed in parameters for name in parsed.values}
     possible = families_with(names)
     family = options.family or ("point" if names == {"mu"} else next(iter(possible), ""))
+    if family == "nbinom" and names <= {"mu", "sigma"} and "mu" in names:
+        return family if "sigma" in names else "nbinom_point"
     if family not in possible:
         raise InputError(
             f"{parameters[0].rows.table.name}: the wide tables hold {listing(sorted(names))}, "

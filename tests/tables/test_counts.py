@@ -1,0 +1,131 @@
+"""Slow items: counts from means and spreads, and means beside quantiles."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import daskrecon as dr
+from daskrecon.core.flags import Status
+from tests.tables.helpers import refusal
+
+Z = stats.norm.ppf(0.95)
+PAIR = dr.Hierarchy.from_edges([("total", "a"), ("total", "b")])
+MU, SIGMA = np.array([0.3, 4.0, 4.3]), np.array([1.1, 1.5, 3.0])
+KEYS = pd.DataFrame({"ds": 1, "unique_id": ["a", "b", "total"]})
+
+
+def base_moments(base, hierarchy=PAIR, **settings):
+    result = dr.reconcile(base, hierarchy, methods=["bottom_up"], samples=100, **settings)
+    result = result.sel(reconciler="base").sortby("series").squeeze()
+    return result.forecast_mean.values, result.forecast_variance.values
+
+
+def wide(values, names=("a", "b", "total")):
+    return pd.DataFrame([values], pd.Index([1], name="time"), names)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        KEYS.assign(mu=MU, sigma=SIGMA),
+        KEYS.assign(M=MU, **{"M-lo-90": MU - Z * SIGMA, "M-hi-90": MU + Z * SIGMA}),
+        KEYS.assign(M=MU, **{"M-lo-90": (MU - Z * SIGMA).clip(0), "M-hi-90": MU + Z * SIGMA}),
+        KEYS.assign(M=MU, **{"M-loc": MU, "M-scale": SIGMA}),
+        KEYS.assign(mean=MU, q05=MU - Z * SIGMA, q95=MU + Z * SIGMA),
+        {"mu": wide(MU), "sigma": wide(SIGMA[::-1], ("total", "b", "a"))},
+    ],
+)
+def test_the_family_nbinom_keeps_the_mean_and_the_variance(table):
+    base = dr.read_forecasts(table, family="nbinom")
+    assert set(base.family.values) == {"nbinom"}
+    assert_allclose(base_moments(base), [MU, [1.21, 4.0, 9.0]])  # b is narrower than a Poisson
+
+
+def test_a_mean_of_zero_or_less_is_almost_surely_zero_but_can_move():
+    base = dr.read_forecasts(KEYS.assign(mu=[-0.4, 0, 3], sigma=[1e3, 0, 2]), family="nbinom")
+    mean, variance = base_moments(base)
+    assert ((mean[:2] > 0) & (mean[:2] < 1e-3) & (variance[:2] > 0)).all()
+    assert dr.reconcile(base, PAIR, methods=["exact"]).status.max() == Status.ok
+    assert "row 2" in refusal(KEYS.assign(mu=1, sigma=[1, -1, 1]), family="nbinom")
+    assert "do not give" in refusal(
+        KEYS.assign(**{"M-lo-80": 0, "M-median": 0, "M-hi-80": 2}), family="nbinom"
+    )
+
+
+@pytest.mark.parametrize("table", [KEYS.assign(mu=MU), KEYS.assign(M=MU), wide(MU)])
+def test_points_take_their_variance_from_residuals(table):
+    residuals = pd.DataFrame(
+        {"time": [0, 1], **{n: [s, -s] for n, s in wide(SIGMA).iloc[0].items()}}
+    )
+    base = dr.read_forecasts(table, residuals=residuals, family="nbinom")
+    assert_allclose(base_moments(base), [MU, [1.21, 4.0, 9.0]])
+    for without in (None, residuals.drop(columns="b")):
+        with pytest.raises(dr.InputError, match=r"has only a mean.*`family: poisson`"):
+            base_moments(dr.read_forecasts(table, residuals=without, family="nbinom"))
+
+
+def backtest(n_times):
+    sales = np.random.default_rng(0).negative_binomial(0.3, 0.3, (n_times, 2))
+    actual = np.column_stack([sales, sales.sum(axis=1)])
+    keys = pd.MultiIndex.from_product([range(n_times), KEYS.unique_id], names=["time", "series"])
+    return pd.DataFrame({"mu": [0.7, 0.7, 1.4] * n_times, "y": actual.ravel()}, keys), actual
+
+
+def test_points_take_their_variance_from_the_errors_before_them():
+    table, actual = backtest(12)
+    mean, variance = base_moments(dr.read_forecasts(table, family="nbinom"), past_errors=True)
+    assert_allclose(variance[:2], mean[:2])
+    assert_allclose(variance[-1], np.maximum(((actual - mean)[:-1] ** 2).mean(axis=0), mean[-1]))
+
+
+def test_gaussians_for_slow_counts_get_a_suggestion():
+    table = backtest(12)[0].assign(sigma=1.5)
+    with pytest.warns(dr.DaskreconWarning, match="100% of the forecasts.*`family: nbinom`"):
+        base_moments(dr.read_forecasts(table))
+    base_moments(dr.read_forecasts(table.assign(y=table.y * 1.5)))
+    base_moments(dr.read_forecasts(table.assign(sigma=0.3)))
+    base_moments(dr.read_forecasts(table, family="nbinom"))
+
+
+def slow_items():
+    """Ten items that each sell 6 units with probability 0.08, and their total."""
+    levels, names = np.arange(1, 10) / 10, ["total", *(f"i{i}" for i in range(10))]
+    deciles = 6 * stats.binom.ppf(levels, np.array([10] + [1] * 10)[:, None], 0.08)
+    keys = pd.DataFrame({"item_id": names, "timestamp": 1, "mean": [4.8] + [0.48] * 10})
+    hierarchy = dr.Hierarchy.from_edges([("total", name) for name in names[1:]])
+    return keys.join(pd.DataFrame(deciles, columns=levels.astype(str))), hierarchy
+
+
+@pytest.mark.parametrize("counts", [None, False])
+def test_a_mean_beside_deciles_of_zero_goes_into_the_tail(counts):
+    table, hierarchy = slow_items()
+    base = dr.read_forecasts(table)
+    assert_allclose(base_moments(base, hierarchy, counts=counts)[0], [0.48] * 10 + [4.8])
+    result = dr.reconcile(base, hierarchy, methods=["projection"], samples=20_000, counts=counts)
+    assert result.forecast_mean.sel(reconciler="projection", series="total") == pytest.approx(
+        4.8, rel=0.2
+    )
+
+
+def test_an_upper_whose_deciles_are_zero_is_not_certain():
+    table = KEYS.assign(mean=[0.1, 0.1, 0.2], q10=0.0, q50=0.0, q90=0.0)
+    result = dr.reconcile(dr.read_forecasts(table), PAIR, samples=5000, counts=False)
+    assert result.forecast_variance.sel(reconciler="importance", series="total") > 0
+
+
+def test_every_layout_gives_the_mean_beside_quantiles():
+    table = slow_items()[0]
+    long = table.melt(["item_id", "timestamp", "mean"], var_name="quantile")
+    hub = table.melt(["item_id", "timestamp"], var_name="output_type_id")
+    hub["output_type"] = np.where(hub.output_type_id == "mean", "mean", "quantile")
+    nixtla = table.set_axis(["unique_id", "ds", "M", *"M-q-" + table.columns[3:]], axis=1)
+    for other in (long, hub, nixtla, table.rename(columns={"mean": "predictions"})):
+        means = dr.read_forecasts(other).quantile_mean.squeeze()
+        assert means.values.tolist() == [0.48] * 10 + [4.8]
+
+
+def test_a_mean_that_says_nothing_new_changes_nothing():
+    table = KEYS.assign(mean=[5.1, 0, 3], q10=[3, 0, 3], q50=[5, 0, 3], q90=[7, 2, 3])
+    assert dr.read_forecasts(table).equals(dr.read_forecasts(table.drop(columns="mean")))
