@@ -31,7 +31,7 @@ SIGNATURES = {
     "Hierarchy.from_constraints": "(matrix, columns=None)",
     "Hierarchy.from_edges": "(edges)",
     "Hierarchy.from_keys": "(keys, levels, qualified=False, *, total=None, aggregated=())",
-    "Hierarchy.from_matrix": "(matrix, rows=None, columns=None)",
+    "Hierarchy.from_matrix": "(matrix, rows=None, columns=None, *, tags=None)",
     "Hierarchy.temporal": "(periods, spans=None)",
     "plots.calibration": "(result)",
     "plots.distributions": "(store, time, series=None, **further)",

@@ -100,6 +100,7 @@ COORDINATES = {
     "time": "time that the forecast is for",
     "series": "name of the series",
     "level": "depth in the hierarchy, 0 at the top",
+    "level_name": "name of the level: its key columns or its tag",
     "quantile_level": "probability below the quantile",
     "coverage": "nominal coverage of the central interval",
     "beta": "exponent of the energy score",

@@ -91,10 +91,11 @@ def partial_sums(block: xr.Dataset) -> xr.Dataset:
     size = (scored * abs(block.variables["actual"])).sum("time")
     variables["absolute_actual"] = tuple(map(str, size.dims)), size.values
     used = {dim for dims, _ in variables.values() for dim in dims}
+    # Sums are kept from run to run, and the levels may be renamed meanwhile.
     labels = {
         name: xr.Variable(coord.dims, coord.values, coord.attrs)
         for name, coord in block.coords.items()
-        if coord.dims and used.issuperset(coord.dims)
+        if coord.dims and used.issuperset(coord.dims) and name != "level_name"
     }
     return xr.Dataset(variables, {**labels, **flag_labels()})
 

@@ -166,7 +166,7 @@ def on_clock(hierarchy: Hierarchy, time: xr.DataArray) -> Hierarchy:
         for facts in timeline.facts
     )
     moved = replace(timeline, roles=roles, terms=terms, clock=clock)
-    return DatedHierarchy(moved, hierarchy.series)
+    return DatedHierarchy(moved, hierarchy.series, level_names=hierarchy._level_names)
 
 
 def _in_utc(ticks: np.ndarray, zone: str) -> np.ndarray:

@@ -23,6 +23,7 @@ from daskrecon.engine.dataset import Inputs
 from daskrecon.engine.resolved_settings import ResolvedSettings
 from daskrecon.engine.settings import Settings
 from daskrecon.hierarchy import Hierarchy
+from daskrecon.hierarchy.keys import named_levels
 from daskrecon.methods import about_flag, unreconciled
 from daskrecon.methods.bottom_up import BottomUp
 from daskrecon.methods.gaussian import Gaussian, condition_rows
@@ -224,14 +225,14 @@ def _coords(
         **labels,
         "series": np.array(hierarchy.series, dtype=object),
         "level": hierarchy.level,
+        "level_name": named_levels(hierarchy.level, hierarchy._level_names),
         "quantile_level": np.array(settings.quantiles),
         "coverage": np.array(settings.coverages),
         "beta": np.array(settings.energy_betas),
     }
+    along = {"level": "series", "level_name": "series"}
     coords = {
-        name: xr.Variable(
-            "series" if name == "level" else name, array, {"long_name": COORDINATES.get(name, name)}
-        )
+        name: xr.Variable(along.get(name, name), array, {"long_name": COORDINATES.get(name, name)})
         for name, array in values.items()
     }
     if isinstance(hierarchy, PeriodHierarchy):

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from daskrecon.core.errors import InputError, listing, suggest, warn
+from daskrecon.core.errors import InputError, listing, not_in_hierarchy, suggest, warn
 from daskrecon.core.limits import MAX_DEPTH, MAX_SERIES, MAX_VALUE
 from daskrecon.hierarchy.keys import Keys, KeyScheme
 
@@ -27,6 +27,7 @@ class Parts(NamedTuple):
     level: np.ndarray
     # Whether other series could as well have been the bottoms, as with some constraints.
     arbitrary_bottoms: bool = False
+    level_names: Sequence[str] = ()  # of the first levels
 
 
 def from_edges(edges: Any) -> Parts:
@@ -138,6 +139,29 @@ def from_matrix(matrix: Any, rows: Iterable[Any] | None, columns: Iterable[Any] 
     return Parts(uppers, bottoms, aggregating, level)
 
 
+def with_tags(parts: Parts, tags: Mapping[str, Iterable[Any]]) -> Parts:
+    """The same sums with a level for each tag. Those with the fewest series come first."""
+    if not isinstance(tags, Mapping):
+        raise InputError("tags: give a mapping from each level's name to its series.")
+    members = {
+        str(tag): [*map(_text, [names] if isinstance(names, str) else names)]
+        for tag, names in tags.items()
+    }
+    order = sorted(filter(members.get, members), key=lambda tag: len(members[tag]))
+    series, level = [*parts.uppers, *parts.bottoms], dict[str, int]()
+    for number, tag in enumerate(order):
+        for name in members[tag]:
+            if level.setdefault(name, number) != number:
+                raise InputError(
+                    f"tags: {name!r} is in both {order[level[name]]!r} and {tag!r}. Keep it in one."
+                )
+    if unknown := sorted(level.keys() - set(series)):
+        raise InputError(f"tags: {not_in_hierarchy(unknown, series)}")
+    if untagged := [name for name in series if name not in level]:
+        raise InputError(f"tags: no tag has {listing(untagged)}. Put every series in one.")
+    return parts._replace(level=np.array([level[name] for name in series]), level_names=order)
+
+
 def _heights_of_twins(matrix: sparse.csr_array, uppers: list[str]) -> np.ndarray:
     """Order the equal rows of a matrix, which stand for a parent and its only child.
 
@@ -242,7 +266,8 @@ def from_keys(keys: Any, scheme: KeyScheme) -> Parts:
         raise InputError(f"two series would share the name {listing(shared)}. {remedy}")
     level = [rank.get(row, len(levels)) for row in (*groups, *rows)]
     matrix = _matrix(list(groups.values()), len(rows))
-    return Parts(names[: len(groups)], names[len(groups) :], matrix, np.array(level))
+    uppers, bottoms = names[: len(groups)], names[len(groups) :]
+    return Parts(uppers, bottoms, matrix, np.array(level), level_names=scheme.level_names)
 
 
 def _group(

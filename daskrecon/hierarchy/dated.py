@@ -41,9 +41,13 @@ class DatedHierarchy(Hierarchy):
     _has_dates = _varies = True
 
     def __init__(
-        self, timeline: Timeline, series: Sequence[str], arbitrary_bottoms: bool = False
+        self,
+        timeline: Timeline,
+        series: Sequence[str],
+        arbitrary_bottoms: bool = False,
+        level_names: Sequence[str] = (),
     ) -> None:
-        self._arbitrary_bottoms = arbitrary_bottoms
+        self._arbitrary_bottoms, self._level_names = arbitrary_bottoms, level_names
         self._timeline, self.series = timeline, tuple(series)
         # For each of the timeline's names, its position in `series`.
         self._place = np.array(sorted(range(len(series)), key=self.series.__getitem__), np.int64)
@@ -77,7 +81,9 @@ class DatedHierarchy(Hierarchy):
 
     def _structure_at(self, tick: int) -> Structure | None:
         parts, series = self._timeline.at(tick)
-        parts = parts._replace(arbitrary_bottoms=self._arbitrary_bottoms)
+        parts = parts._replace(
+            arbitrary_bottoms=self._arbitrary_bottoms, level_names=self._level_names
+        )
         return Structure(Hierarchy(parts), self._place[series]) if parts.uppers else None
 
     def _digests(self, times: np.ndarray) -> np.ndarray:
@@ -88,7 +94,7 @@ class DatedHierarchy(Hierarchy):
 
     def _sorted(self) -> "DatedHierarchy":
         series = sorted(self.uppers) + sorted(self.bottoms)
-        return DatedHierarchy(self._timeline, series, self._arbitrary_bottoms)
+        return DatedHierarchy(self._timeline, series, self._arbitrary_bottoms, self._level_names)
 
     def __eq__(self, other: object) -> bool:
         """Two are equal if they have the same sums of the same series at every time."""
@@ -206,7 +212,7 @@ def from_dated_keys(keys: Any, scheme: KeyScheme, validity: Validity) -> Hierarc
         return builders.from_keys(table, scheme) if chosen else None
 
     if (bottom < len(whole.uppers)).any():  # a row may be a sum at only some times
-        return DatedHierarchy(*_stretch_by_stretch(build, validity))
+        return DatedHierarchy(*_stretch_by_stretch(build, validity), level_names=scheme.level_names)
     start, stop, clock = validity.take(filled)
     nothing = np.zeros(bottom.size, np.int64)
     spans = Facts(bottom, nothing + 1, nothing, start, stop).totals()
@@ -219,7 +225,9 @@ def from_dated_keys(keys: Any, scheme: KeyScheme, validity: Validity) -> Hierarc
     uppers = Facts(upper, each.value, each.value, each.start, each.stop).totals()
     roles = Facts.joined([uppers, spans])
     roles = roles._replace(value=np.asarray(whole.level)[roles.first])
-    return DatedHierarchy(Timeline.of(names, roles, terms, clock), names)
+    return DatedHierarchy(
+        Timeline.of(names, roles, terms, clock), names, level_names=scheme.level_names
+    )
 
 
 def _undated(parts: Parts) -> Hierarchy:

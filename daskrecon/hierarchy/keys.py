@@ -3,7 +3,9 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 Keys = tuple[str, ...]  # a value for each key column, "" where the series sums over that column
 
@@ -31,6 +33,11 @@ class KeyScheme:
         longest = max(self.levels, key=len, default=[])
         return list(dict.fromkeys(name for level in [longest, *self.levels] for name in level))
 
+    @property
+    def level_names(self) -> list[str]:
+        """Each level's columns, as in `state/store`. Bottoms that are on no level come last."""
+        return ["/".join(level) or TOP for level in (*self.levels, self.columns)]
+
     @cached_property
     def markers(self) -> set[str]:
         """The key values that mean "summed over", beside the empty one."""
@@ -54,3 +61,16 @@ class KeyScheme:
 class SeriesKeys(NamedTuple):
     scheme: KeyScheme
     by_name: Mapping[str, Keys]
+
+
+def named_levels(level: np.ndarray, names: Sequence[str] = ()) -> np.ndarray:
+    """The name of each of these levels. One that was given none goes by its number."""
+    numbered = (f"level {number}" for number in range(len(names), level.max(initial=0) + 1))
+    return np.array([*names, *numbered], object)[level]
+
+
+def configured_level_names(config: Mapping[str, Any]) -> Sequence[str]:
+    """The names of the levels in a store, from the config that it records."""
+    source = config.get("hierarchy")
+    is_keyed = isinstance(source, Mapping) and "levels" in source
+    return KeyScheme(source["levels"]).level_names if is_keyed else ()

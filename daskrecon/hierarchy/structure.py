@@ -1,6 +1,6 @@
 """Which series are the sums of which."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -41,6 +41,7 @@ class Hierarchy:
     # Whether it came with the columns valid_from or valid_to, and so states its own history.
     _has_dates = False
     _varies = False  # whether its series or sums depend on the time
+    _level_names: Sequence[str] = ()  # from its key columns or its tags
 
     def __init__(self, _parts: Parts, _needs_uppers: bool = True) -> None:
         self.uppers: tuple[str, ...] = tuple(_parts.uppers)
@@ -49,7 +50,7 @@ class Hierarchy:
         self.level: np.ndarray = np.asarray(_parts.level, dtype=np.int64)
         self.matrix: sparse.csr_array = sparse.csr_array(_parts.matrix, dtype=np.float64)
         self.matrix.sort_indices()
-        self._arbitrary_bottoms = _parts.arbitrary_bottoms
+        self._arbitrary_bottoms, self._level_names = _parts.arbitrary_bottoms, _parts.level_names
         if _needs_uppers and not self.uppers:
             raise InputError("the hierarchy has no upper series, so there is nothing to add up.")
 
@@ -82,6 +83,8 @@ class Hierarchy:
         matrix: Any,
         rows: Sequence[Any] | None = None,
         columns: Sequence[Any] | None = None,
+        *,
+        tags: Mapping[str, Iterable[Any]] | None = None,
     ) -> "Hierarchy":
         """From the matrix that sums the bottoms, such as hierarchicalforecast's `S_df`.
 
@@ -90,6 +93,9 @@ class Hierarchy:
                 a row for each upper, and may have the bottoms' own rows too.
             rows, columns: the names. The default, None, takes those of a frame, whose row names
                 are its index, a column `series` or `unique_id`, or a first column of text.
+            tags: the series of each level under its name, as hierarchicalforecast's `aggregate`
+                returns them. Levels are then numbered from the fewest series to the most. The
+                default, None, takes each series' depth as its level.
 
         Returns:
             A hierarchy in which each upper is its row times the bottoms.
@@ -98,7 +104,8 @@ class Hierarchy:
         >>> net.aggregate([10, 3])
         array([ 7., 10.,  3.])
         """
-        return cls(builders.from_matrix(matrix, rows, columns))
+        parts = builders.from_matrix(matrix, rows, columns)
+        return cls(parts if tags is None else builders.with_tags(parts, tags))
 
     @classmethod
     def from_constraints(cls, matrix: Any, columns: Sequence[Any] | None = None) -> "Hierarchy":
@@ -280,7 +287,8 @@ class Hierarchy:
 
     @property
     def _parts(self) -> Parts:
-        return Parts(self.uppers, self.bottoms, self.matrix, self.level, self._arbitrary_bottoms)
+        sums = self.uppers, self.bottoms, self.matrix, self.level
+        return Parts(*sums, self._arbitrary_bottoms, self._level_names)
 
 
 def _extended(matrix: sparse.csr_array, bottom_values: np.ndarray) -> np.ndarray:

@@ -198,7 +198,7 @@ def hierarchy_for_run(
         timeline = old.then(new, start)
         if not np.array_equal(timeline.digests, old.digests):
             log.info(f"The hierarchy has changed, and holds from {tick_text(start, clock)} on")
-    return DatedHierarchy(timeline, series, given._arbitrary_bottoms)
+    return DatedHierarchy(timeline, series, given._arbitrary_bottoms, given._level_names)
 
 
 def taken_over(source: Folder, given: Hierarchy) -> Hierarchy:
@@ -210,6 +210,7 @@ def taken_over(source: Folder, given: Hierarchy) -> Hierarchy:
     if given._has_dates:
         return given
     before = hierarchy_of_result(source)
+    before._level_names = given._level_names
     return before if before._has_dates and _latest(before) == given else given
 
 

@@ -228,6 +228,7 @@ class Reduction:
 
     def _write_region(self, index: Index, summary: xr.Dataset) -> None:
         if not self.arrays:
+            summary = summary.assign_coords(level_name=self.labels.variables["level_name"])
             self.arrays = arrays_of(summary, "summary", self.grid.chunks, self.grid.sizes)
             self.nodes = {array.path: array.node() for array in self.arrays.values()}
             self.nodes["summary"] = group_node(summary)

@@ -51,7 +51,7 @@ def rank(results: ResultView, found: Sequence[Overview]) -> Ranking:
     n, crps = _shared_sums(results, found)
     theirs, own = (sums.sum(axis=0) for sums in levels_alike(crps.swapaxes(1, 2), crps))
     ratios = np.where(own == theirs, 1, np.nan_to_num(ratio(own, theirs), nan=np.inf))
-    shared = n.any(axis=(0, -1))
+    shared = n.sum(axis=(0, -1)) > 0
     logs = np.log(ratios.clip(1 / _LARGEST_RATIO, _LARGEST_RATIO))
     relative = np.exp(ratio((logs * shared).sum(axis=1), shared.sum(axis=1)))
     order = [at for at in np.argsort(relative, kind="stable") if shared[at, at]]
@@ -67,7 +67,7 @@ def rank(results: ResultView, found: Sequence[Overview]) -> Ranking:
         # An interval that is unknown, for want of times, does not tell them apart either.
         apart = lead[at].skill_low > 0 and lead[at].skill_of_means > NEGLIGIBLE_SKILL
         tied = at != best and bool(shared[best, at]) and not apart
-        entries.append(_entry(*pairs[at], float(relative[at]), tied))
+        entries.append(_entry(pairs[at][0], pairs[at][1], float(relative[at]), tied))
 
     # Each model stands for the forecasts that its own verdict advises.
     advised = [at for at in order if pairs[at][1] == (pairs[at][0].verdict.choice or "base")]

@@ -26,6 +26,7 @@ from daskrecon.datasets.summaries import (
     merge_pooled,
     pooled_sums,
 )
+from daskrecon.hierarchy.keys import configured_level_names, named_levels
 from daskrecon.methods import about_flag
 from daskrecon.scores.measures import MEASURES
 
@@ -296,9 +297,9 @@ def open_results(
 
         store = open_result(os.fspath(source))
         results = ResultView(store.dataset, store)
-    if "level_name" not in results.dataset:
-        names = np.array([f"level {level}" for level in results.dataset["level"].values], object)
-        results.dataset.coords["level_name"] = "series", names
+    if "level_name" not in (dataset := results.dataset):  # last run by an earlier release
+        names = configured_level_names(dataset.attrs.get("config", {}))
+        dataset.coords["level_name"] = "series", named_levels(dataset["level"].values, names)
     return results.filtered(filters) if filters else results
 
 

@@ -317,7 +317,7 @@ class PeriodStatistics(Statistics):
         level_names = {
             code: f"{period}, {results.level_names[level]}"
             for code, period, level in zip(
-                codes, self._cells["period"], self._cells["level"], strict=True
+                codes.tolist(), self._cells["period"], self._cells["level"], strict=True
             )
         }
         by_cell = sum_by_group(sums, "series", groups).assign_coords(labels)

@@ -58,14 +58,14 @@ def summary(result: Source, by: str | Sequence[str] | None = None, **filters: An
     >>> scores[["level", "reconciler", "mean"]].round(2).values.tolist()
     [[0, 'base', 0.6], [0, 'gaussian', 0.24], [1, 'base', 0.42], [1, 'gaussian', 0.32]]
     """
-    start, end = (filters.pop(name, None) for name in ("start", "end"))
+    times = (filters.pop(name, None) for name in ("start", "end"))
+    start, end = (None if time is None else str(time) for time in times)
     labels = {
         "reconciler" if dim == "method" else dim: [str(label) for label in _listed(given)]
         for dim, given in filters.items()
         if given is not None
     }
-    chosen = Filters(*(None if time is None else str(time) for time in (start, end)), labels)
-    results, dims = _opened(result, chosen, _listed(by or []))
+    results, dims = _opened(result, Filters(start, end, labels), _listed(by or []))
     return _long_table(overviews(results), dims)
 
 

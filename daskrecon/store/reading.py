@@ -16,6 +16,7 @@ from daskrecon.core.options import parse
 from daskrecon.datasets.schema import RESULT_VARIABLES
 from daskrecon.datasets.summaries import MEASURES
 from daskrecon.engine.settings import Settings
+from daskrecon.hierarchy.keys import configured_level_names
 from daskrecon.runtime.filesystems import is_http, is_storage_fault, may_pass, storage_error
 from daskrecon.store import journal
 from daskrecon.store.arrays import METADATA, Array, Position, time_spans
@@ -121,7 +122,9 @@ class ResultStore:
             return no_hierarchy()
         stored = self._group("hierarchy")
         assert stored is not None
-        return stored_hierarchy(stored)
+        hierarchy = stored_hierarchy(stored)
+        hierarchy._level_names = configured_level_names(self.config)
+        return hierarchy
 
     def inputs(self, settings: Settings | None = None) -> Inputs:
         """The base forecasts behind the results, with the store's settings or with these."""

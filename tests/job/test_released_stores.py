@@ -60,7 +60,9 @@ def test_the_same_job_computes_nothing(store, client):
     (store / LEDGER).unlink()  # so that every fingerprint is worked out again
     assert run(store, client) == 0
     assert markers(store) == marked
-    assert_same_arrays(load(store), before)
+    after = load(store)
+    assert "level_name" in after.coords
+    assert_same_arrays(after.drop_vars(set(after.coords) - set(before.coords)), before)
 
 
 def test_a_further_night_appends(store, client):
@@ -75,5 +77,6 @@ def test_a_further_night_appends(store, client):
     assert (new["status"] != 0).all() and np.isfinite(new["forecast_mean"]).any("series").all()
     # To rounding, since the zip may have been made with other libraries on another processor.
     kept = ["forecast_mean", "forecast_variance", "status", "n_residuals"]
+    after = after.drop_vars(set(after.coords) - set(before.coords))
     xr.testing.assert_allclose(after[kept].isel(time=slice(-1)), before[kept], rtol=1e-7)
     assert cli("verify", store).exit_code == 0
