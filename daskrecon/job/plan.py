@@ -313,7 +313,8 @@ def make_plan(sources: Sources, stored: ResultStore | None, client: Callable[[],
         # A base store may have changed anywhere, and a setting bears on every block.
         if sources.outside is None and compatibility.same_settings(stored, inputs):
             ledger = stored_ledger(stored)
-            unchanged = unchanged_times(reader, ledger, update, stored.hierarchy)
+            if not update.may_restore_counts:  # which only a look at every block can tell
+                unchanged = unchanged_times(reader, ledger, update, stored.hierarchy)
 
     by_state: dict[State, dict[Index, Marker | None]] = {state: {} for state in State}
     done = {
@@ -332,7 +333,9 @@ def make_plan(sources: Sources, stored: ResultStore | None, client: Callable[[],
                 empty.append(index)
             by_state[checked.state][index] = checked.marker
             advance()
-    resolved = resolve_settings(inputs, found, stored.counts if stored else None)
+    # A series that was taken as continuous is judged anew if all of its values have been read.
+    earlier = {name: was for name, was in stored.counts.items() if was or done} if stored else None
+    resolved = resolve_settings(inputs, found, earlier)
     for message in sources.warnings:
         warn(message)
 

@@ -52,6 +52,8 @@ class BaseUpdate:
     # have moved count too. A position that lacks an extra dimension stands for all of it.
     changes: list[tuple[Position, int]] = field(default_factory=list)
     affects_all: bool = False  # something that is not tied to a time has changed
+    # Some series has lost its draws or quantiles that are no counts, in one chunk at least.
+    may_restore_counts: bool = False
 
     @classmethod
     def whole(cls, name: str, base: xr.Dataset, chunks: Mapping[str, int]) -> "BaseUpdate":
@@ -167,6 +169,7 @@ def plan_update(
         update.chunks += found.chunks
         update.changes += found.changes
         update.affects_all |= found.affects_all
+        update.may_restore_counts |= found.may_restore_counts
     update.removed = sorted(old.keys - wanted)
     return update
 
@@ -209,11 +212,21 @@ def _compare(
     differs = np.flatnonzero(any_by_time(array, np.logical_not(same)))
     if differs.size or key in old.replaced:
         update.chunks.append((name, position))
+        if name in ("sample_value", "quantile_value"):
+            update.may_restore_counts |= (
+                _not_counts(array, before) > _not_counts(array, now)
+            ).any()
     if "time" not in array.dims:
         update.affects_all |= bool(differs.size) or key in old.replaced
     elif differs.size or key in old.replaced:
         first = 0 if key in old.replaced else int(differs[0])
         update.changes.append((position, region["time"].start + first))
+
+
+def _not_counts(array: Array, chunk: np.ndarray) -> np.ndarray:
+    """For each series of a chunk, whether it has a value that is negative or not whole."""
+    others = tuple(axis for axis, dim in enumerate(array.dims) if dim != "series")
+    return np.asarray(((chunk < 0) | (chunk > np.floor(chunk))).any(axis=others))
 
 
 def _first_moved(old: xr.Dataset, new: xr.Dataset, dim: str) -> int | None:

@@ -190,7 +190,7 @@ def _duplicate(group: list[ParsedRows], dims: Sequence[str], axes: Axes) -> Inpu
         ]
         if name := next((table.header[c] for c in unread if cells[0][c] != cells[1][c]), None):
             remedy += f" They differ in {name!r}: if that is a key, set `dimensions: [{name}]`."
-        if second.keys["series"].codes.ndim > 1:
+        if "series" in second.keys and second.keys["series"].codes.ndim > 1:
             remedy += " The table is read as wide, since it has no column `series`."
     return InputError(
         f"{second.rows.place(rows[1])}: a duplicate of {earlier}: both are for "

@@ -115,19 +115,19 @@ def _with_cutoff(
         table, first = parsed.rows.table.name, parsed.keys["time"].values.min()
         firsts[table] = min(first, firsts.get(table, first))
     origins = {
-        table: shift(np.array([first]), np.array([-1]), step, clock.zone)[0]
+        table: shift(np.array([first]), np.array([-1]), step, clock.zone)
         for table, first in firsts.items()
     }
     warn(
         f"{name}: has no column `cutoff`, so its origin is taken to be "
-        f"{clock.text(origins[name])}, one step of {step} before its first time."
+        f"{clock.text(origins[name][0])}, one step of {step} before its first time."
     )
-    return [
-        replace(f, origin=Labels.constant(origins[f.rows.table.name]), from_cutoff=True)
-        if lacks_one(f)
-        else f
-        for f in forecasts
-    ]
+
+    def with_origin(parsed: ParsedRows) -> ParsedRows:
+        origin = Labels(np.zeros(len(parsed.rows), np.int8), origins[parsed.rows.table.name])
+        return replace(parsed, origin=origin, from_cutoff=True)
+
+    return [with_origin(parsed) if lacks_one(parsed) else parsed for parsed in forecasts]
 
 
 def _warn_if_origins_differ(group: list[ParsedRows]) -> None:
@@ -306,13 +306,13 @@ def check_no_stray_time(group: list[ParsedRows], stored: StoredBase) -> None:
     origins = np.concatenate([own[:0], *(f.origin.values for f in group if f.origin)])
     earlier = stored.times if stored.has_integer_times != clock.dated else own[:0]
     ticks = np.unique(np.concatenate([own, earlier, origins[origins != UNKNOWN]]))
-    if ticks.size < 2:
+    if ticks.size < 2 or not (clock.dated or origins.size):  # integers may be mere labels
         return
     cut = int(np.diff(ticks.astype(float)).argmax()) + 1
     gap = float(ticks[cut]) - float(ticks[cut - 1])
     for far, rest in ((ticks[cut:], ticks[:cut]), (ticks[:cut], ticks[cut:])):
         steps = np.diff(rest.astype(float))
-        step = np.median(steps) if steps.size else 1
+        step = np.median(steps) if steps.size else _YEAR / 10
         least = max(200 * step, 5 * _YEAR) if clock.dated else 1000 * step
         if gap <= max(least, 2 * steps.sum()) or far.size > rest.size:
             continue

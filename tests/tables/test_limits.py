@@ -12,12 +12,13 @@ import psutil
 import pyarrow as pa
 import pytest
 
-from daskrecon import Hierarchy
+from daskrecon import Hierarchy, read_forecasts
 from daskrecon.core import limits
+from daskrecon.datasets.source_layout import SourceLayout
 from daskrecon.tables.formats.delimited import DelimitedTable
 from daskrecon.tables.formats.files import find_files
 from daskrecon.tables.options import TableOptions
-from tests.tables.helpers import as_workbook, refusal
+from tests.tables.helpers import as_workbook, assert_same, refusal
 
 HEADER = b"time,series,actual\n"
 
@@ -109,3 +110,14 @@ def test_a_chain_of_parents_without_end():
     edges = [(f"n{i}", child) for i in range(20_000) for child in (f"n{i + 1}", f"leaf{i}")]
     message = refusal(edges, reader=Hierarchy.from_edges)
     assert "'n0' has a chain of 20,000 series below it" in message
+
+
+@pytest.mark.parametrize("joint", [False, True])
+def test_draws_that_are_numbered_on_through_the_table(joint):
+    time, series, draw = np.indices((60, 4, 50)).reshape(3, -1)
+    frame = pd.DataFrame({"time": time, "series": series, "sample": draw + 1})
+    frame["value"] = np.random.default_rng(0).normal(size=len(frame))
+    numbered_on = frame.assign(sample=50 * time + draw if joint else frame.index)
+    base = read_forecasts(numbered_on.sample(frac=1, random_state=0))
+    assert_same(base, read_forecasts(frame))
+    assert SourceLayout.of(base).unshared_samples != joint

@@ -116,3 +116,45 @@ def test_series_with_different_origins_are_named():
     frames = [window(2, [3, 4]), window(3, [4]).assign(unique_id="b")]
     with pytest.warns(DaskreconWarning, match="'a' is forecast from 2, but 'b' from 3"):
         tonight(read_forecasts(window(1, [2, 3])), frames)
+
+
+def test_a_forecast_with_no_cutoff_follows_a_backtest():
+    days = pd.date_range("2025-03-03", periods=8, freq="B")
+    stored = read_forecasts(window(days[0], days[1:4]))
+    with pytest.warns(DaskreconWarning, match="origin is taken to be 2025-03-07, one step"):
+        found = tonight(stored, window(None, days[5:]).drop(columns="cutoff"), frequency="B")
+    assert found.equals(tonight(stored, window(days[4], days[5:]), frequency="B"))
+
+
+def test_a_forecast_with_no_cutoff_is_refused_if_no_step_is_known():
+    stored = read_forecasts(window(1, [2, 3]).assign(horizon=[1, 2]))
+    with pytest.raises(InputError, match="has no column `cutoff`, so its horizons are not known"):
+        tonight(stored, window(None, [4, 5]).drop(columns="cutoff"))
+
+
+def three_days(has_origin):
+    rows = pd.MultiIndex.from_product([["2025-03-04", "2025-03-05", "2025-03-06"], list("Tab")])
+    frame = rows.to_frame(index=False, name=["time", "series"]).assign(mu=1.0, sigma=1.0)
+    return frame.assign(origin="2025-03-03") if has_origin else frame
+
+
+@pytest.mark.parametrize("has_origin", [True, False])
+@pytest.mark.parametrize("slip", ["2205-03-05", "2052-03-05", "1925-03-05"])
+def test_a_mistyped_year_is_named(has_origin, slip):
+    frame = three_days(has_origin)
+    frame.loc[4, "time"] = slip
+    with pytest.raises(InputError, match=f"row 5: the time {slip} lies far from"):
+        read_forecasts(frame)
+
+
+def test_a_mistyped_year_is_judged_by_the_stored_times_too():
+    frame = three_days(True)[:3].assign(origin="2025-03-06", time="2205-03-07")
+    with pytest.raises(InputError, match="row 1: the time 2205-03-07 lies far from its origin"):
+        tonight(read_forecasts(three_days(True)), frame)
+
+
+def test_distant_times_that_are_meant():
+    years = {"2025-03-04": "2026-01-01", "2025-03-05": "2030-01-01", "2025-03-06": "2100-01-01"}
+    assert read_forecasts(three_days(True).replace(years)).sizes["time"] == 3
+    resumed = three_days(True).replace("2025", "2045", regex=True)
+    assert tonight(read_forecasts(three_days(True)), resumed).sizes["time"] == 3
