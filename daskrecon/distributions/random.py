@@ -265,6 +265,7 @@ def _layer_widths() -> np.ndarray:
 
 
 _WIDTHS = _layer_widths()
+_HEIGHTS = np.array([math.exp(-(width**2) / 2) for width in _WIDTHS.tolist()])
 
 
 @kernel
@@ -290,7 +291,7 @@ def _at_the_edge(bits: Key) -> float:
             return x
         if layer == 0:
             return math.copysign(_in_the_tail(bits), x)
-        low, high = math.exp(-(_WIDTHS[layer] ** 2) / 2), math.exp(-(_WIDTHS[layer + 1] ** 2) / 2)
+        low, high = _HEIGHTS[layer], _HEIGHTS[layer + 1]
         if low + uniform(bits, 0) * (high - low) < math.exp(-x * x / 2):
             return x
         bits = substream(bits, 1)

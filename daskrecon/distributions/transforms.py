@@ -19,7 +19,6 @@ from daskrecon.distributions.counts import (
     nbinom_bounds,
     nbinom_tilted,
     pack,
-    take,
 )
 from daskrecon.distributions.families import from_curve
 from daskrecon.distributions.forecasts import (
@@ -163,51 +162,40 @@ _PHI = ndtr(np.linspace(-_WIDEST_SCORE, _WIDEST_SCORE, _STEPS + 1))
 _TAIL = 1e-10  # of a pmf, which no score in the table reaches
 # Small counts are found by comparing z with their steps, a few at a time, in SIMD lanes.
 _STEPS_A_PASS = 8
-_SMALL_COUNT, _MOSTLY = 48, 0.95  # that pays if this much of the mass lies under this count
-_LONGEST_SMALL = 1024
+_MOST_PASSES, _MOSTLY = 8, 0.95  # that pays if so many passes reach this much of the mass
+_NEARLY_ALL = 0.999  # of the mass; the steps end there, so that they stay in the cache
 
 
 class QuantileTables(NamedTuple):
-    """The forecasts of one reconciliation, with a table for each count.
-
-    A small count's table holds the scores at which it steps up. Another's holds its CDF, and
-    has a guide.
-    """
+    """The forecasts of one reconciliation, with a CDF and a guide table for each count."""
 
     forecasts: Forecasts
     row: int
-    tables: PackedPmfs
+    cdfs: PackedPmfs
     guide_pointer: np.ndarray
     guides: np.ndarray
+    step_pointer: np.ndarray
+    steps: np.ndarray  # pass × the scores at which a small count steps up
 
     @classmethod
     def of(cls, forecasts: Forecasts, row: int) -> "QuantileTables":
-        tables = _pmfs(forecasts, row)
-        lengths, small = np.diff(tables.pointer), _are_small(tables)
-        pointer = np.append(0, np.cumsum(np.where(small, 0, np.clip(lengths, 32, 4096))))
-        guides = np.empty(pointer[-1], np.uint32)
-        _to_cdfs(tables, pointer, guides)
-        stepped = small.repeat(lengths)
-        tables.values[stepped] = ndtri(tables.values[stepped])
-        return cls(forecasts, int(row), tables, pointer, guides)
+        cdfs = _pmfs(forecasts, row)
+        lengths, passes = np.diff(cdfs.pointer), _accumulate(cdfs)
+        sizes = np.where((passes > 0) | (lengths == 0), 1, np.clip(lengths, 32, 4096))
+        guide_pointer, step_pointer = (np.append(0, np.cumsum(n)) for n in (sizes, passes))
+        guides, steps = np.empty(sizes.sum(), np.uint32), np.empty((passes.sum(), _STEPS_A_PASS))
+        tables = cls(forecasts, int(row), cdfs, guide_pointer, guides, step_pointer, steps)
+        _finish(tables)
+        ndtri(steps, out=steps)
+        return tables
 
     def at(
         self, scores: np.ndarray, sign: float = 1.0, out: np.ndarray | None = None
     ) -> np.ndarray:
         """The values at sign × `scores`, which is series × draw. A missing forecast gives 0."""
         out = np.empty(scores.shape) if out is None else out
-        _fill(self, scores, sign, out)
+        _search(self, _compare(self, scores, sign, out), scores, sign, out)
         return out
-
-
-@kernel
-def _are_small(pmfs: PackedPmfs) -> np.ndarray:
-    small = np.empty(pmfs.first.size, np.bool_)
-    for series in range(small.size):
-        pmf = take(pmfs, series).values
-        mostly = pmf.size <= _SMALL_COUNT or pmf[:_SMALL_COUNT].sum() > _MOSTLY
-        small[series] = mostly and pmf.size <= _LONGEST_SMALL
-    return small
 
 
 @kernel
@@ -223,13 +211,30 @@ def _pmfs(forecasts: Forecasts, row: int) -> PackedPmfs:
 
 
 @kernel
-def _to_cdfs(pmfs: PackedPmfs, guide_pointer: np.ndarray, guides: np.ndarray) -> None:
-    for series in range(pmfs.first.size):
-        cdf = pmfs.values[pmfs.pointer[series] : pmfs.pointer[series + 1]]
+def _accumulate(pmfs: PackedPmfs) -> np.ndarray:
+    """Turn the pmfs into running sums, and give each one's passes: none if it is not small."""
+    passes = np.zeros(pmfs.first.size, np.int64)
+    for series in range(passes.size):
+        cdf, n_steps = pmfs.values[pmfs.pointer[series] : pmfs.pointer[series + 1]], 1
         for index in range(1, cdf.size):
+            n_steps += cdf[index - 1] < _NEARLY_ALL
             cdf[index] += cdf[index - 1]
+        if cdf.size and cdf[min(cdf.size, _MOST_PASSES * _STEPS_A_PASS) - 1] > _MOSTLY:
+            passes[series] = min(-(-n_steps // _STEPS_A_PASS), _MOST_PASSES)
+    return passes
+
+
+@kernel
+def _finish(tables: QuantileTables) -> None:
+    """Fill the guides, and the steps with their levels."""
+    _, _, (_, pointer, entries), guide_pointer, guides, step_pointer, steps = tables
+    for series in range(pointer.size - 1):
+        cdf = entries[pointer[series] : pointer[series + 1]]
         if cdf.size:
             finish_cdf(cdf, guides[guide_pointer[series] : guide_pointer[series + 1]])
+        levels = steps[step_pointer[series] : step_pointer[series + 1]].reshape(-1)
+        for step in range(levels.size):
+            levels[step] = cdf[min(step, cdf.size - 1)]
 
 
 @inline_kernel
@@ -239,47 +244,58 @@ def _phi(score: float) -> float:
     return _PHI[step] + (place - step) * (_PHI[step + np.uint32(1)] - _PHI[step])
 
 
+@inline_kernel
+def _in_registers(steps: np.ndarray, at: int) -> tuple[float, ...]:
+    """A loop that reads its steps from an array is not vectorised."""
+    first_half = steps[at, 0], steps[at, 1], steps[at, 2], steps[at, 3]
+    return first_half + (steps[at, 4], steps[at, 5], steps[at, 6], steps[at, 7])  # noqa: RUF005
+
+
 @kernel
-def _fill(tables: QuantileTables, scores: np.ndarray, sign: float, out: np.ndarray) -> None:
-    forecasts, row, (firsts, pointer, entries), guide_pointer, guides = tables
-    n_draws = out.shape[1]
+def _compare(
+    tables: QuantileTables, scores: np.ndarray, sign: float, out: np.ndarray
+) -> np.ndarray:
+    """Fill in Gaussians and small counts. Return the score from which each series is left open."""
+    forecasts, row, (firsts, _, _), _, _, step_pointer, steps = tables
+    n_draws, open_from = out.shape[1], np.empty(len(out))
     for series in range(len(out)):
-        kind = forecasts.kind[row, series]
-        if kind == GAUSSIAN:
-            mu, sigma = forecasts.a[row, series], sign * forecasts.b[row, series]
+        is_normal = forecasts.kind[row, series] == GAUSSIAN
+        start = forecasts.a[row, series] if is_normal else firsts[series]
+        slope = sign * forecasts.b[row, series] if is_normal else 0.0
+        for draw in range(n_draws):
+            out[series, draw] = start + slope * scores[series, draw]
+        open_from[series] = np.inf if is_normal else -np.inf
+        for at in range(np.uint64(step_pointer[series]), np.uint64(step_pointer[series + 1])):
+            ends, n_beyond = _in_registers(steps, at), 0
             for draw in range(n_draws):
-                out[series, draw] = mu + sigma * scores[series, draw]
-        elif kind == CURVE:
+                score, count = sign * scores[series, draw], out[series, draw]
+                for end in ends:
+                    count = count + 1.0 if score >= end else count
+                out[series, draw] = count
+                n_beyond += score >= ends[-1]
+            open_from[series] = ends[-1] if n_beyond else np.inf
+            if not n_beyond:
+                break
+    return open_from
+
+
+@kernel
+def _search(
+    tables: QuantileTables, open_from: np.ndarray, scores: np.ndarray, sign: float, out: np.ndarray
+) -> None:
+    forecasts, row, (firsts, pointer, entries), guide_pointer, guides, _, _ = tables
+    n_draws = out.shape[1]
+    for series in np.nonzero(open_from < np.inf)[0]:
+        if forecasts.kind[row, series] == CURVE:
             shape = as_curve(pick(forecasts, row, series))
             for draw in range(n_draws):
                 out[series, draw] = curve_quantile(shape, _phi(sign * scores[series, draw]))
-        elif guide_pointer[series] < guide_pointer[series + 1]:
+        elif pointer[series] < pointer[series + 1]:
             cdf = InverseCdf(
                 entries[pointer[series] : pointer[series + 1]],
                 guides[guide_pointer[series] : guide_pointer[series + 1]],
             )
             for draw in range(n_draws):
-                out[series, draw] = firsts[series] + invert(cdf, _phi(sign * scores[series, draw]))
-        else:
-            first, start, last = float(firsts[series]), pointer[series], pointer[series + 1] - 1
-            for draw in range(n_draws):
-                out[series, draw] = first
-            while start < last:  # the last step is at infinity
-                steps, n_beyond = _next_steps(entries, start, last), 0
-                for draw in range(n_draws):
-                    score, count = sign * scores[series, draw], out[series, draw]
-                    for step in range(_STEPS_A_PASS):
-                        count += 1.0 if score >= steps[step] else 0.0
-                    out[series, draw] = count
-                    n_beyond += score >= steps[-1]
-                start = start + _STEPS_A_PASS if n_beyond else last
-
-
-@inline_kernel
-def _next_steps(entries: np.ndarray, start: int, last: int) -> tuple[float, ...]:
-    """As a tuple, which stays in registers."""
-
-    def at(step: int) -> float:
-        return entries[np.uint64(min(start + step, last))]
-
-    return at(0), at(1), at(2), at(3), at(4), at(5), at(6), at(7)
+                score = sign * scores[series, draw]
+                if score >= open_from[series]:
+                    out[series, draw] = firsts[series] + invert(cdf, _phi(score))

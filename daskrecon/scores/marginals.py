@@ -308,6 +308,17 @@ def _count_tile(histograms: PackedPmfs, binned: np.ndarray, values: np.ndarray) 
     for place in range(binned.size):
         series, start = np.uint64(binned[place]), np.uint64(histograms.pointer[place])
         width = np.uint64(histograms.pointer[place + 1]) - start
+        if values.shape[1] < 256 and width >= 8:
+            # Counts under 8 are tallied in the bytes of one word, which runs in SIMD lanes.
+            word = seen = np.uint64(0)
+            for draw in range(values.shape[1]):
+                count = np.uint64(np.int64(values[series, draw]))
+                word += np.uint64(1) << ((count & np.uint64(7)) << np.uint64(3))
+                seen |= count
+            if seen < 8:
+                for count in range(np.uint64(8)):
+                    counts[start + count] += np.uint8(word >> (count << np.uint64(3)))
+                continue
         for draw in range(values.shape[1]):
             count = np.uint64(np.int64(values[series, draw]))  # a negative one becomes huge
             if count < width:

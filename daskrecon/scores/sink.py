@@ -136,8 +136,20 @@ def needed_tiles(sink: DrawSink, row: int) -> Iterator[tuple[int, int]]:
 def add_draws(sink: DrawSink, row: int, first: int, draws: np.ndarray) -> None:
     """Take a whole tile of series × draw."""
     tile = open_tile(sink, row, first, draws.shape[1])
-    for series in range(len(draws)):
-        add_series(tile, series, np.ascontiguousarray(draws[series]))
+    draws, size, to_first = np.ascontiguousarray(draws), tile.size, 0.0
+    cells, to_actual, to_next = draws.reshape(-1), tile.to_actual, tile.to_next
+    # Loops of the tile's full width are fastest. So the last draw first meets the next series.
+    quick = 0 if tile.kept.size else len(draws) - 1
+    for series in range(quick):
+        start, actual = np.uint64(series * size), tile.actual[series]
+        for draw in range(np.uint64(size)):
+            value = cells[start + draw]
+            to_actual[draw] += (value - actual) ** 2
+            to_next[draw] += (value - cells[start + draw + np.uint64(1)]) ** 2
+        to_first += (draws[series, -1] - draws[series, 0]) ** 2
+    to_next[-1] = to_first
+    for series in range(quick, len(draws)):
+        add_series(tile, series, draws[series])
     close_tile(sink, tile)
 
 
