@@ -186,8 +186,7 @@ class QuantileTables(NamedTuple):
         guides, steps = np.empty(sizes.sum(), np.uint32), np.empty((passes.sum(), _STEPS_A_PASS))
         tables = cls(forecasts, int(row), cdfs, guide_pointer, guides, step_pointer, steps)
         _finish(tables)
-        ndtri(steps, out=steps)
-        return tables
+        return tables._replace(steps=ndtri(steps).astype(np.float32))
 
     def at(
         self, scores: np.ndarray, sign: float = 1.0, out: np.ndarray | None = None
@@ -258,21 +257,22 @@ def _compare(
     """Fill in Gaussians and small counts. Return the score from which each series is left open."""
     forecasts, row, (firsts, _, _), _, _, step_pointer, steps = tables
     n_draws, open_from = out.shape[1], np.empty(len(out))
+    real = out.dtype.type
     for series in range(len(out)):
         is_normal = forecasts.kind[row, series] == GAUSSIAN
-        start = forecasts.a[row, series] if is_normal else firsts[series]
-        slope = sign * forecasts.b[row, series] if is_normal else 0.0
+        start = real(forecasts.a[row, series] if is_normal else firsts[series])
+        slope = real(sign * forecasts.b[row, series] if is_normal else 0.0)
         for draw in range(n_draws):
             out[series, draw] = start + slope * scores[series, draw]
         open_from[series] = np.inf if is_normal else -np.inf
         for at in range(np.uint64(step_pointer[series]), np.uint64(step_pointer[series + 1])):
-            ends, n_beyond = _in_registers(steps, at), 0
+            ends, n_beyond = _in_registers(steps, at), np.int32(0)
             for draw in range(n_draws):
-                score, count = sign * scores[series, draw], out[series, draw]
+                score, count = real(sign) * scores[series, draw], out[series, draw]
                 for end in ends:
-                    count = count + 1.0 if score >= end else count
+                    count = count + real(1) if score >= end else count
                 out[series, draw] = count
-                n_beyond += score >= ends[-1]
+                n_beyond = np.int32(n_beyond + (score >= ends[-1]))
             open_from[series] = ends[-1] if n_beyond else np.inf
             if not n_beyond:
                 break

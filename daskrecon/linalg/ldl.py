@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from daskrecon.runtime.jit import kernel
@@ -40,10 +41,10 @@ class SparseRows(NamedTuple):
         return cls(target.astype(np.int64), pointer, index, matrix.data.astype(np.float64))
 
 
-def empty_tile(n_rows: int, n_columns: int) -> np.ndarray:
+def empty_tile(n_rows: int, n_columns: int, dtype: DTypeLike = np.float64) -> np.ndarray:
     """An array that starts on a cache line, so that no SIMD load has to span two."""
-    cells = np.empty(n_rows * n_columns + 7)
-    start = -cells.__array_interface__["data"][0] % 64 // 8
+    cells = np.empty(n_rows * n_columns + 15, dtype)
+    start = -cells.__array_interface__["data"][0] % 64 // cells.itemsize
     return cells[start : start + n_rows * n_columns].reshape(n_rows, n_columns)
 
 
@@ -54,7 +55,7 @@ def combine(rows: SparseRows, source: np.ndarray, out: np.ndarray, add: bool) ->
     The targets are taken in turn, so with `out` as `source` later ones see the earlier results.
     """
     targets, pointer, index, weights = rows
-    n_columns = out.shape[1]
+    n_columns, real = out.shape[1], out.dtype.type
     for row in range(targets.size):
         target, entry, stop = np.uint64(targets[row]), pointer[row], pointer[row + 1]
         if not add:
@@ -62,12 +63,12 @@ def combine(rows: SparseRows, source: np.ndarray, out: np.ndarray, add: bool) ->
                 out[target, column] = 0.0
         while entry + 1 < stop:  # two terms a pass, which halves the stores
             one, other = np.uint64(index[entry]), np.uint64(index[entry + 1])
-            a, b = weights[entry], weights[entry + 1]
+            a, b = real(weights[entry]), real(weights[entry + 1])
             for column in range(n_columns):
                 out[target, column] += a * source[one, column] + b * source[other, column]
             entry += 2
         if entry < stop:
-            one, a = np.uint64(index[entry]), weights[entry]
+            one, a = np.uint64(index[entry]), real(weights[entry])
             for column in range(n_columns):
                 out[target, column] += a * source[one, column]
 
@@ -88,7 +89,7 @@ class Factor(NamedTuple):
 def _scale_rows(values: np.ndarray, factors: np.ndarray) -> None:
     for row, factor in enumerate(factors):
         for column in range(values.shape[1]):
-            values[row, column] *= factor
+            values[row, column] *= values.dtype.type(factor)
 
 
 class Pattern:

@@ -275,7 +275,7 @@ class Solver:
         spread = self.by_bottom._replace(weight=-self.by_bottom.weight * of_terms)
 
         def project(values: np.ndarray) -> None:
-            gaps = empty_tile(by_row.target.size, values.shape[1])
+            gaps = empty_tile(by_row.target.size, values.shape[1], values.dtype)
             combine(by_row, values, gaps, False)
             factor.solve(gaps)
             combine(spread, gaps, values, True)

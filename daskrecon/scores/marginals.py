@@ -264,9 +264,9 @@ class MarginalDraws:
         if places.size:
             rows, widths = values[self.binned[places]], np.diff(self.histograms.pointer)[places]
             outside = (rows < 0) | (rows >= widths[:, None])
-            self.outliers.append((places[outside.nonzero()[0]], rows[outside]))
+            self.outliers.append((places[outside.nonzero()[0]], rows[outside].astype(float)))
         if self.sketched.size:
-            self.sketches = self.sketches or self._new_sketches(values[self.sketched])
+            self.sketches = self.sketches or self._new_sketches(values[self.sketched].astype(float))
             _sketch_tile(self.sketches, self.sketched, self.marginals.actual[self.row], values)
 
     def _new_sketches(self, values: np.ndarray) -> Sketches:

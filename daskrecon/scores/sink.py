@@ -143,7 +143,7 @@ def add_draws(sink: DrawSink, row: int, first: int, draws: np.ndarray) -> None:
     for series in range(quick):
         start, actual = np.uint64(series * size), tile.actual[series]
         for draw in range(np.uint64(size)):
-            value = cells[start + draw]
+            value = np.float64(cells[start + draw])
             to_actual[draw] += (value - actual) ** 2
             to_next[draw] += (value - cells[start + draw + np.uint64(1)]) ** 2
         to_first += (draws[series, -1] - draws[series, 0]) ** 2

@@ -6,6 +6,7 @@ Each function here returns a `Scores`, which draws a standard normal value for e
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from daskrecon.distributions.random import Key, child_key, fill_normal
 from daskrecon.history import Errors
@@ -46,9 +47,7 @@ def lean(base: Base, errors: Errors) -> float:
 # rows are series for "own", only 0 for "common", and the times of the history for "errors".
 Normals = Callable[[str, np.ndarray, np.ndarray], np.ndarray]
 PARTS = ("own", "common", "errors")
-Scores = Callable[
-    [Normals, np.ndarray], np.ndarray
-]  # series × draw, for the draws of these numbers
+Scores = Callable[[Normals, np.ndarray, DTypeLike], np.ndarray]  # series × those draws
 
 
 def independent_normals(key: Key) -> Normals:
@@ -68,7 +67,7 @@ def _inverse(spread: np.ndarray) -> np.ndarray:
 
 def independent(base: Base) -> Scores:
     series = np.arange(base.sigma.size)
-    return lambda normals, draws: np.ascontiguousarray(normals("own", series, draws))
+    return lambda normals, draws, dtype: np.ascontiguousarray(normals("own", series, draws), dtype)
 
 
 def implied_correlation(base: Base) -> float:
@@ -97,8 +96,8 @@ def implied(base: Base) -> Scores:
     bottoms, factor = np.arange(n_uppers, spread.size), np.zeros(1, np.int64)
     alone = np.flatnonzero((variance == 0) & (base.sigma[:n_uppers] > 0))
 
-    def draw(normals: Normals, draws: np.ndarray) -> np.ndarray:
-        scores = empty_tile(spread.size, draws.size)
+    def draw(normals: Normals, draws: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+        scores = empty_tile(spread.size, draws.size, dtype)
         common = np.sqrt(rho) * normals("common", factor, draws)[0]
         _mix(normals("own", bottoms, draws), np.sqrt(1 - rho), common, scores[n_uppers:])
         combine(sums, scores, scores, False)
@@ -124,11 +123,11 @@ def _implied_by_constraints(base: Base) -> Scores:
     inverse = _inverse(np.sqrt(np.where(found.variance > 1e-10 * variance, found.variance, 0.0)))
     project = structure.solver(base.present).diagonal(variance)
 
-    def draw(normals: Normals, draws: np.ndarray) -> np.ndarray:
-        scores = independent(base)(normals, draws) * base.sigma[:, None]
+    def draw(normals: Normals, draws: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+        scores = independent(base)(normals, draws, float) * base.sigma[:, None]
         project(scores)
         structure.all.add_up(scores)
-        return scores * inverse
+        return np.asarray(scores * inverse, dtype)
 
     return draw
 
@@ -150,14 +149,14 @@ def from_errors(base: Base, errors: Errors, by_time: bool) -> Scores:
         inverse = _inverse(np.sqrt(shared + terms.power(2) @ unknown[n_uppers:]))
         terms, alone = terms.tocsr(), uppers[inverse[:, 0] == 0]
 
-    def draw(normals: Normals, draws: np.ndarray) -> np.ndarray:
+    def draw(normals: Normals, draws: np.ndarray, dtype: DTypeLike) -> np.ndarray:
         scores = factors @ normals("errors", np.arange(factors.shape[1]), draws)
         if bottoms.size:
             scores[bottoms] = normals("own", bottoms, draws)
         if uppers.size:
             scores[uppers] = inverse * (terms @ scores[n_uppers:])
             scores[alone] = normals("own", alone, draws)
-        return scores
+        return np.asarray(scores, dtype)
 
     return draw
 
@@ -168,12 +167,12 @@ def half_and_half(first: Scores, second: Scores) -> Scores:
     The energy score pairs each draw with the next, and needs that to be unbiased.
     """
 
-    def draw(normals: Normals, draws: np.ndarray) -> np.ndarray:
+    def draw(normals: Normals, draws: np.ndarray, dtype: DTypeLike) -> np.ndarray:
         of_second = draws % 4 >= 2
-        one, other = first(normals, draws[~of_second]), second(normals, draws[of_second])
-        scores = empty_tile(len(one), draws.size)
+        one = first(normals, draws[~of_second], dtype)
+        scores = empty_tile(len(one), draws.size, dtype)
         _place(one, np.flatnonzero(~of_second), scores)
-        _place(other, np.flatnonzero(of_second), scores)
+        _place(second(normals, draws[of_second], dtype), np.flatnonzero(of_second), scores)
         return scores
 
     return draw

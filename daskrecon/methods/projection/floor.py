@@ -35,7 +35,7 @@ class Raking(NamedTuple):
 
     def apply(self, values: np.ndarray) -> None:
         """Floor the bottoms of series × draw in place. The uppers' rows are overwritten."""
-        weights = empty_tile(self.n_uppers, values.shape[1])
+        weights = empty_tile(self.n_uppers, values.shape[1], values.dtype)
         _sum_up(self, values, weights)
         _share_down(self, values, weights)
 
@@ -64,8 +64,14 @@ def fit_raking(
         order=tree.order[(shared | floored)[tree.order]], parent=np.where(shared, tree.parent, -1)
     )
     raking = raking._replace(tree=tree, mean=raking._replace(tree=tree).summed(mean))
-    values, mean, cut, scale = pilot.copy(), raking.mean, raking.cut, raking.scale
-    _sum_up(raking, values, np.empty((n_uppers, n_draws)))
+    values, mean, cut, scale = (
+        empty_tile(*pilot.shape, pilot.dtype),
+        raking.mean,
+        raking.cut,
+        raking.scale,
+    )
+    np.copyto(values, pilot)
+    _sum_up(raking, values, empty_tile(n_uppers, n_draws, pilot.dtype))
 
     # E max(x − cut, 0) = mean − cut + E max(cut − x, 0), where the pilot need give only the last
     # term. One Newton step finds a cut that takes most of the excess away, and never too much.
@@ -83,7 +89,7 @@ def fit_raking(
     for _ in range(np.clip(_FITTING_CELLS // pilot.size, _FEWEST_ROUNDS, _MOST_ROUNDS)):
         np.copyto(values, pilot)
         apply(raking, values)
-        found, goal = raking.summed(values.mean(axis=1)), wanted.copy()
+        found, goal = raking.summed(_about(values, np.zeros(mean.size))[1]), wanted.copy()
         goal[children] *= found[parents] / np.where(of_siblings > 0, of_siblings, np.inf)
         off = tree.order[(np.abs(goal - found) > _CLOSE_ENOUGH * error + 1e-12 * goal)[tree.order]]
         if not off.size:
@@ -112,7 +118,7 @@ def _about(values: np.ndarray, points: np.ndarray) -> np.ndarray:
 @kernel
 def _sum_up(raking: Raking, values: np.ndarray, weights: np.ndarray) -> None:
     """Give each upper the sum of its children in `values`, and of their floors in `weights`."""
-    order, parents, weight_in_parent = raking.tree
+    (order, parents, weight_in_parent), real = raking.tree, values.dtype.type
     for series in order:
         if series < raking.n_uppers:
             for draw in range(values.shape[1]):
@@ -120,36 +126,41 @@ def _sum_up(raking: Raking, values: np.ndarray, weights: np.ndarray) -> None:
     for place in range(order.size - 1, -1, -1):
         series = np.uint64(order[place])
         if parents[series] >= 0:
-            parent, weight = np.uint64(parents[series]), weight_in_parent[series]
-            shift, cut, scale = raking.shift[series], raking.cut[series], raking.scale[series]
+            parent, weight = np.uint64(parents[series]), real(weight_in_parent[series])
+            shift, cut, scale = (
+                real(raking.shift[series]),
+                real(raking.cut[series]),
+                real(raking.scale[series]),
+            )
             for draw in range(values.shape[1]):
                 value = values[series, draw] + shift
                 values[parent, draw] += weight * value
-                weights[parent, draw] += weight * scale * max(value - cut, 0.0)
+                weights[parent, draw] += weight * scale * max(value - cut, real(0))
 
 
 @kernel
 def _share_down(raking: Raking, values: np.ndarray, weights: np.ndarray) -> None:
     """An upper's rows become the factors of its children's floors, and of their means."""
-    order, parents, _ = raking.tree
+    (order, parents, _), real = raking.tree, values.dtype.type
+    zero, most = real(0), real(_MOST_STRETCH)
     for place in range(order.size):
         series = np.uint64(order[place])
-        cut = raking.cut[series] - raking.shift[series]
-        scale, mean = raking.scale[series], raking.mean[series]
+        cut = real(raking.cut[series] - raking.shift[series])
+        scale, mean = real(raking.scale[series]), real(raking.mean[series])
         if parents[series] < 0:
             for draw in range(values.shape[1]):
-                values[series, draw] = scale * max(values[series, draw] - cut, 0.0)
+                values[series, draw] = scale * max(values[series, draw] - cut, zero)
         else:
             parent = np.uint64(parents[series])
             for draw in range(values.shape[1]):
-                floor = scale * max(values[series, draw] - cut, 0.0)
+                floor = scale * max(values[series, draw] - cut, zero)
                 values[series, draw] = floor * weights[parent, draw] + mean * values[parent, draw]
         if order[place] < raking.n_uppers:
-            per_mean = 1 / mean if mean > 0 else 0.0
+            per_mean = real(1) / mean if mean > 0 else zero
             for draw in range(values.shape[1]):
                 total, weight = values[series, draw], weights[series, draw]
-                weights[series, draw] = min(total / max(weight, 1e-300), _MOST_STRETCH)
-                values[series, draw] = max(total - _MOST_STRETCH * weight, 0.0) * per_mean
+                weights[series, draw] = total / weight if total < most * weight else most
+                values[series, draw] = max(total - most * weight, zero) * per_mean
 
 
 @kernel
@@ -161,7 +172,7 @@ def round_counts(values: np.ndarray, order: np.ndarray, offsets: np.ndarray) -> 
     for place in range(order.size):
         series = np.uint64(order[place])
         for draw in range(offsets.size):
-            value = max(values[series, draw], 0.0)
+            value = max(values[series, draw], values.dtype.type(0))
             below = np.floor(value)
             carried = offsets[draw] + (value - below)
             extra = np.floor(carried)

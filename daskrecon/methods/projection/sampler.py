@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from daskrecon.distributions.random import Key, child_key, fill_uniform, shuffle, skip
+from daskrecon.distributions.random import Key, child_key, fill_normal, fill_uniform, shuffle, skip
 from daskrecon.distributions.transforms import QuantileTables
 from daskrecon.linalg.conditioning import LeastSquares
 from daskrecon.linalg.covariance import Covariance
@@ -21,9 +21,12 @@ from daskrecon.scores.marginals import MEAN, MarginalDraws
 from daskrecon.scores.record import Record
 from daskrecon.scores.sink import add_draws
 
-_TILE_CELLS = 2**17  # series × draws that stay in the processor's cache
-_LANES = 32  # the draws that one turn of a SIMD loop takes
-_MOST_PILOT_CELLS = 2**25
+_TILE_BYTES = 2**20  # that stay in the processor's cache
+_SIMD_BYTES = 256  # that one turn of a vectorised loop takes
+_PILOT_CELLS, _MOST_PILOT_BYTES, _PILOT_STEP = 2**21, 2**28, 64
+_MANY_SERIES = 4096  # from which a tile outgrows the cache
+_SINGLE_COUNTS = 2**24  # float32 holds every count up to this
+_SINGLE_ERROR = 1e-3  # the most that it may move a projected draw, in standard deviations
 _MET = 1e-10  # the gap that a held upper may keep, relative to the terms of its sum
 _MOST_UNMET = 0.05  # the share of draws in which kept series may contradict each other
 _DRAWS, _PILOT, _ROUNDING, _RESTORING = range(4)  # the random streams of a reconciliation
@@ -35,16 +38,18 @@ class ScoredDraws(NamedTuple):
     tables: QuantileTables
     scores: Scores
 
-    def tiles(self, key: Key, size: int, width: int, paired: bool) -> Iterator[np.ndarray]:
+    def tiles(
+        self, key: Key, size: int, width: int, paired: bool, dtype: type
+    ) -> Iterator[np.ndarray]:
         """Using each z also as −z halves the work, and makes the means of Gaussians exact."""
         normals, first = independent_normals(key), 0
         while first < size:
             count = min(width, (size - first + paired) // (1 + paired))
-            scores = self.scores(normals, first + int(key % Key(4)) + np.arange(count))
-            values = empty_tile(*scores.shape)
+            scores = self.scores(normals, first + int(key % Key(4)) + np.arange(count), dtype)
+            values = empty_tile(len(scores), scores.shape[1], scores.dtype)
             for sign in (1.0, -1.0)[: 1 + paired]:
                 if size - first < count:
-                    values = empty_tile(len(scores), size - first)
+                    values = empty_tile(len(scores), size - first, dtype)
                 if values.size:
                     yield self.tables.at(scores, sign, values)
                 first += count
@@ -55,7 +60,9 @@ class GivenDraws(NamedTuple):
 
     values: np.ndarray
 
-    def tiles(self, key: Key, size: int, width: int, paired: bool) -> Iterator[np.ndarray]:
+    def tiles(
+        self, key: Key, size: int, width: int, paired: bool, dtype: type
+    ) -> Iterator[np.ndarray]:
         """Each draw once, shuffled as a chain's neighbours are alike, or else any at random."""
         order = np.arange(self.values.shape[1])
         shuffle(key, order)
@@ -107,11 +114,34 @@ class Sampler:
         self.n_unmet = 0  # draws in which the kept series contradict each other
         self.altered = np.zeros(base.sigma.size, bool)  # held, but rounded or raised to 0
 
+        summed = structure.summed(np.abs(base.mean))
+        summed += 8 * np.sqrt(structure.summed(base.sigma**2, squared=True))
+        self.reach = 1.25 * np.maximum(base.mean + 8 * base.sigma, summed) + 16 * base.whole
+        self.dtype: type = np.float32 if self._fits_single(weights) else np.float64
+        row_bytes = max(_TILE_BYTES // base.sigma.size // _SIMD_BYTES, 1) * _SIMD_BYTES
+        self.width = row_bytes // np.dtype(self.dtype).itemsize  # the draws of a tile
+
         self.raking: Raking | None = None
         self.unfloored = np.flatnonzero(self.free & ~self.floored)
         if self.clipped.size:
             self.mean, self.shift = self._means(solver, weights, mean)
             self._fit_floor(self.n_given or n_draws)
+
+    def _fits_single(self, weights: Covariance) -> bool:
+        """Whether these are many counts that float32 projects well, which takes half the time."""
+        base, sigma = self.base, self.base.sigma
+        if sigma.size < _MANY_SERIES or self.limits or self.n_given or weights.factors.size:
+            return False
+        if not base.whole.all() or 4 * self.reach.max() > _SINGLE_COUNTS:
+            return False
+        double = np.empty((sigma.size, 2))
+        fill_normal(self.key, 0.0, 1.0, double.reshape(-1))
+        double = base.mean[:, None] + sigma[:, None] * double
+        single = double.astype(np.float32)
+        self.project(double)
+        self.project(single)
+        close = np.abs(single - double).max(axis=1) <= _SINGLE_ERROR * np.maximum(sigma, 0.1)
+        return bool((close & (sigma > 1e-9))[self.free].all())
 
     def _limits(self) -> Limits | None:
         base, structure = self.base, self.base.structure
@@ -144,12 +174,14 @@ class Sampler:
 
     def _fit_floor(self, n_draws: int) -> None:
         n_series = self.mean.size
-        size = max(min(n_draws // 4, 16 * _TILE_CELLS // n_series), n_draws // 16, 4 * _LANES)
-        size = max(size, min(self.n_given, 16 * _TILE_CELLS // n_series))
-        size = max(min(size, _MOST_PILOT_CELLS // n_series) // (2 * _LANES), 1) * 2 * _LANES
-        size = self.n_given if size + 2 * _LANES > self.n_given > 0 else size
-        pilot, first = empty_tile(n_series, size), 0
-        for values in self.source.tiles(child_key(self.key, _PILOT), size, self.width, True):
+        size = min(max(n_draws // 4, self.n_given), _PILOT_CELLS // n_series)
+        size = max(size, n_draws // 16, 2 * _PILOT_STEP)
+        size = min(size, _MOST_PILOT_BYTES // np.dtype(self.dtype).itemsize // n_series)
+        size = max(size // _PILOT_STEP, 1) * _PILOT_STEP
+        size = self.n_given if size + _PILOT_STEP > self.n_given > 0 else size
+        pilot, first = empty_tile(n_series, size, self.dtype), 0
+        key = child_key(self.key, _PILOT)
+        for values in self.source.tiles(key, size, self.width, True, self.dtype):
             self._project(values)
             pilot[:, first : first + values.shape[1]] = values
             first += values.shape[1]
@@ -158,10 +190,6 @@ class Sampler:
             self.raking = fit_raking(
                 tree, n_uppers, bounded, self.mean, self.shift, pilot, self._floor_pilot
             )
-
-    @property
-    def width(self) -> int:
-        return max(_TILE_CELLS // self.base.sigma.size // _LANES, 1) * _LANES
 
     def _project(self, values: np.ndarray) -> None:
         if self.held.size:
@@ -192,7 +220,7 @@ class Sampler:
         if self.counts.size:
             offsets = np.empty(values.shape[1])
             fill_uniform(skip(child_key(self.key, _ROUNDING), first), offsets)
-            round_counts(values, self.counts, offsets)
+            round_counts(values, self.counts, offsets.astype(values.dtype))
             if self.limits:
                 restore(values, self.limits, child_key(self.key, _RESTORING), first, True)
         self.sums.add_up(values)
@@ -225,30 +253,37 @@ class Sampler:
             values = np.array(self.source.values[:, first:stop], order="C")
         else:
             assert normals is not None
-            scores = self.source.scores(normals, np.arange(first, stop))
-            values = self.source.tables.at(scores, 1.0, empty_tile(*scores.shape))
+            scores = self.source.scores(normals, np.arange(first, stop), self.dtype)
+            values = self.source.tables.at(
+                scores, 1.0, empty_tile(len(scores), scores.shape[1], scores.dtype)
+            )
         self.reconcile(values, first)
-        return values
+        return self._in_full(values)
+
+    def _in_full(self, values: np.ndarray) -> np.ndarray:
+        """As float64. A far outlier's sums may have been rounded, and are then added again."""
+        full = np.asarray(values, np.float64)
+        if full is not values and values[self.sums.tops].max(initial=0) >= _SINGLE_COUNTS:
+            self.sums.add_up(full)
+        return full
 
     def run(self, n_draws: int, record: Record, row: int) -> int:
         """Record `n_draws` draws' marginals, and the joint draws wanted. Return the number made."""
         base, sink, first = self.base, record.sink, 0
         n_wanted = sink.n_draws if sink.wanted[row] else 0
-        summed = base.structure.summed(np.abs(base.mean))
-        summed += 8 * np.sqrt(base.structure.summed(base.sigma**2, squared=True))
-        reach = 1.25 * np.maximum(base.mean + 8 * base.sigma, summed) + 16 * base.whole
-        marginals = MarginalDraws(record.marginals, row, base.whole, reach, n_draws)
+        marginals = MarginalDraws(record.marginals, row, base.whole, self.reach, n_draws)
         # Further draws that only the sink wants are independent.
         for size, paired in ((n_draws, True), (n_wanted - n_draws, False)):
             key = child_key(child_key(self.key, _DRAWS), paired)
-            for values in self.source.tiles(key, size, self.width, paired) if size > 0 else ():
+            for values in self.source.tiles(key, max(size, 0), self.width, paired, self.dtype):
                 self.reconcile(values, first)
                 if self.n_unmet > _MOST_UNMET * max(n_draws, n_wanted):
                     raise Incompatible
                 if paired:
                     marginals.add(values)
                 if first < n_wanted:
-                    add_draws(sink, row, first, values[:, : n_wanted - first])
+                    wanted = values[:, : n_wanted - first]
+                    add_draws(sink, row, first, self._in_full(wanted) if sink.kept.size else wanted)
                 first += values.shape[1]
         if n_draws:
             marginals.record()
