@@ -217,7 +217,7 @@ def _record_sorted(marginals: Marginals, row: int, series: int, ordered: np.ndar
 
 MOST_HELD = 2**24  # draws that are held one by one, over all series
 _BINS = 256
-_BIN_SCALE = 2.0  # half of the bins lie within this many standard deviations of the centre
+_BIN_SCALE = 2.0  # half of the bins lie within this many mean distances of the centre
 _SUM, _SQUARES, _LEAST, _MOST, _BELOW, _AT, _ZEROS = range(7)
 
 
@@ -270,10 +270,11 @@ class MarginalDraws:
             _sketch_tile(self.sketches, self.sketched, self.marginals.actual[self.row], values)
 
     def _new_sketches(self, values: np.ndarray) -> Sketches:
-        centre = np.where(np.ptp(values, axis=1) > 0, values.mean(axis=1), values[:, 0])
-        spread = np.sqrt(((values - centre[:, None]) ** 2).mean(axis=1))
-        # A series that is mostly 0 may show little or no spread in its first draws.
-        spread = np.maximum(spread, np.where(centre > spread, 0.0, self.reach[self.sketched] / 100))
+        centre = np.median(values, axis=1)
+        distance = np.abs(values - centre[:, None])
+        # Of the draws that differ from it, as those of a series that is mostly 0 may all be alike.
+        n_apart, fallback = np.count_nonzero(distance, axis=1), self.reach[self.sketched] / 10
+        spread = np.divide(distance.sum(axis=1), n_apart, out=fallback, where=n_apart > 1)
         exact = np.zeros((len(values), _ZEROS + 1))
         exact[:, _LEAST], exact[:, _MOST] = np.inf, -np.inf
         counts = np.zeros((len(values), _BINS), np.int32)
