@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from daskrecon.core.errors import DaskreconWarning, InputError, JobError
     from daskrecon.hierarchy import Hierarchy
     from daskrecon.job.run import run
+    from daskrecon.paths import sample_paths
     from daskrecon.report.export import to_frame
     from daskrecon.report.summary import summary
     from daskrecon.tables import read_forecasts
@@ -27,6 +28,7 @@ _HOMES = {
     "run": "job.run",
     "sample": "api",
     "summary": "report.summary",
+    "sample_paths": "paths",
     "to_frame": "report.export",
 }
 
@@ -41,6 +43,7 @@ __all__ = [
     "reconcile",
     "run",
     "sample",
+    "sample_paths",
     "summary",
     "to_frame",
 ]

@@ -70,7 +70,7 @@ def reconcile(
     >>> result["forecast_mean"].sel(reconciler="gaussian", time=1).round(6).values
     array([32., 11., 21.])
     """
-    inputs = _inputs("reconcile", base, hierarchy, past_errors, settings)
+    inputs = checked_inputs("reconcile", base, hierarchy, past_errors, settings)
     if any(variable.chunks for variable in inputs.base.data_vars.values()):
         from daskrecon.engine.lazy import reconcile_lazily
 
@@ -115,7 +115,7 @@ def sample(
     if isinstance(samples, bool) or not isinstance(samples, int | np.integer) or samples < 1:
         raise InputError(f"sample: samples must be a whole number from 1 up, not {samples!r}.")
     settings |= {"methods": [method], "samples": min(max(samples, _LEAST_PARTICLES), 10**7)}
-    inputs = _inputs("sample", base, hierarchy, past_errors, settings)
+    inputs = checked_inputs("sample", base, hierarchy, past_errors, settings)
     return _of_one_method(inputs, joint_draws(int(samples)), samples)
 
 
@@ -149,7 +149,7 @@ def probabilities(
     """
     if isinstance(max_count, bool) or not isinstance(max_count, int | np.integer) or max_count < 0:
         raise InputError(f"probabilities: max_count must be a count, not {max_count!r}.")
-    inputs = _inputs(
+    inputs = checked_inputs(
         "probabilities", base, hierarchy, past_errors, settings | {"methods": [method]}
     )
     return _of_one_method(inputs, count_pmfs(int(max_count)), max_count + 1)
@@ -185,7 +185,9 @@ def covariance(
            [ 3.,  6., -3.],
            [ 3., -3.,  6.]])
     """
-    inputs = _inputs("covariance", base, hierarchy, past_errors, settings | {"methods": [method]})
+    inputs = checked_inputs(
+        "covariance", base, hierarchy, past_errors, settings | {"methods": [method]}
+    )
     if [chosen.name for chosen in inputs.settings.methods] != ["gaussian"]:
         raise InputError("covariance: only gaussian has one in closed form. Use sample for others.")
     if inputs.settings.nonnegative:
@@ -194,7 +196,7 @@ def covariance(
     return _of_one_method(inputs, COVARIANCES, n_series)
 
 
-def _inputs(
+def checked_inputs(
     caller: str,
     base: xr.Dataset,
     hierarchy: Hierarchy | None,

@@ -24,6 +24,8 @@ SIGNATURES = {
     "run": "(config, *, client=None, output=None, overwrite=False)",
     "sample": "(base, hierarchy=None, *, method='importance', samples=1000, past_errors=False, "
     "**settings)",
+    "sample_paths": "(source, hierarchy=None, *, origin='latest', method='projection', "
+    "draws=1000, **settings)",
     "summary": "(result, by=None, **filters)",
     "to_frame": "(result, layout='forecasts', *, method=None, origin=None)",
     "Hierarchy.aggregate": "(self, bottom_values)",
@@ -84,11 +86,12 @@ CONFIG_KEYS = {
     "methods samples seed coverages quantiles energy_betas energy_samples error_window counts "
     "joint dimensions columns family nbinom_convention target sheets wide date_order timezone "
     "decimal encoding frequency periods week_start season nonnegative absent "
-    "on_hierarchy_change merge",
+    "on_hierarchy_change merge paths",
     "ClusterConfig": "kind workers address scheduler_file tls timeout options",
     "HierarchySource": "path keys constraints levels qualified total aggregated temporal spans",
     "Method": "name label",
     "ModelOptions": "name scaling persistence response first_origin refit_every window frequency",
+    "PathOptions": "draws windows keep_origins",
     "Tls": "ca_file cert key",
     "Workers": "min max",
 }

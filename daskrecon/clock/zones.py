@@ -83,6 +83,19 @@ def positions_of(text: str, time: xr.DataArray, option: str) -> slice:
         ) from None
 
 
+def find_origins(wanted: Any, labels: xr.DataArray, option: str) -> list[int]:
+    """Positions among ascending origins, from `latest`, `all`, a time or several."""
+    places, found = range(labels.size), list[int]()
+    for text in map(str, wanted if np.ndim(wanted) else [wanted]):
+        named = {"latest": slice(-1, None), "all": slice(None)}
+        if not (own := places[named.get(text) or positions_of(text, labels, option)]):
+            raise InputError(f"{option}: none is {text}. There are {time_span(labels, 'origin')}.")
+        found += own
+    if not found:
+        raise InputError(f"{option}: give at least one.")
+    return list(dict.fromkeys(found))
+
+
 def _dated_positions(text: str, times: pd.DatetimeIndex) -> slice:
     match = _ISO.fullmatch(text)
     if not match or (match["offset"] and times.tz is None):

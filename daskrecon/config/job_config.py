@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from daskrecon.cluster import ClusterConfig
 from daskrecon.config.keys import ConfigKeys, read_keys
 from daskrecon.core.errors import without_secrets
-from daskrecon.core.options import Whole, parse
+from daskrecon.core.options import NO_PATHS_BY_PERIOD, PathOptions, Whole, parse
 from daskrecon.engine.settings import Settings
 from daskrecon.model.options import ModelOptions
 from daskrecon.store.folder import absolute
@@ -41,6 +41,7 @@ class Config(Settings, TableOptions):
     merge: Literal["forecasts", "reconciliations"] = "forecasts"
     chunk: int | Literal["auto"] = "auto"
     season: Whole = Field(default=1, ge=1, le=1_000_000)  # only summaries read it, so it may change
+    paths: PathOptions | None = None  # they change no other result, so they may change too
     cluster: ClusterConfig = Field(default_factory=lambda: ClusterConfig.model_validate({}))
     storage_options: dict[str, Any] = Field(default_factory=dict, repr=False)
 
@@ -50,6 +51,23 @@ class Config(Settings, TableOptions):
         if given != "auto" and (type(given) is not int or given < 1):
             raise ValueError(f"give auto, or a number of times from 1 up, not {given!r}.")
         return given
+
+    @field_validator("paths", mode="before")
+    @classmethod
+    def _on_or_off(cls, given: Any) -> Any:
+        if not isinstance(given, bool | Mapping | PathOptions | None):
+            raise ValueError("give true, or a mapping with draws, windows or keep_origins.")
+        return {} if given is True else None if given is False else given
+
+    @model_validator(mode="after")
+    def _check_paths(self) -> "Config":
+        if self.paths and self.periods:
+            raise ValueError(NO_PATHS_BY_PERIOD)
+        if self.paths and self.model:
+            raise ValueError("paths: `model` forecasts one step only, so there are none to draw.")
+        if self.paths and not any(method.name == "projection" for method in self.methods):
+            raise ValueError("paths: only projection has them. Add it to `methods`.")
+        return self
 
     @model_validator(mode="after")
     def _check_sources(self) -> "Config":

@@ -1,9 +1,17 @@
 """What every section of a config shares: validation, and messages that name the key."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
 from daskrecon.core.errors import InputError, suggest
 
@@ -51,3 +59,33 @@ def _not_boolean(given: Any) -> Any:
 
 
 Whole = Annotated[int, BeforeValidator(_not_boolean)]
+
+NO_PATHS_BY_PERIOD = (
+    "paths: forecasts by `periods` have none, as their longer periods are already the sums over "
+    "horizons. For paths, give the finest period's forecasts alone, and leave `periods` out."
+)
+
+
+class PathOptions(Options):
+    draws: Whole = Field(default=1000, ge=1, le=10_000_000)
+    windows: tuple[Annotated[Whole, Field(ge=1)], ...] = ()
+    keep_origins: int | Literal["all"] = 1
+
+    @field_validator("windows", mode="before")
+    @classmethod
+    def _one_or_many(cls, given: Any) -> Any:
+        return (given,) if isinstance(given, int) else () if given is None else given
+
+    @field_validator("windows")
+    @classmethod
+    def _check_windows(cls, windows: tuple[int, ...]) -> tuple[int, ...]:
+        if len(set(windows)) < len(windows):
+            raise ValueError("give each number of horizons once.")
+        return windows
+
+    @field_validator("keep_origins", mode="before")
+    @classmethod
+    def _check_kept(cls, given: Any) -> Any:
+        if given != "all" and (type(given) is not int or given < 0):
+            raise ValueError(f"give all, or a number of origins from 0 up, not {given!r}.")
+        return given

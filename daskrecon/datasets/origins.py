@@ -30,18 +30,23 @@ def forecast_step(base: xr.Dataset) -> Frequency | None:
     dated = time.dtype.kind == "M"
     if stated and isinstance(stated, str) == dated:
         return stated
+    ticks = time.values[forecast_times(base, _TIMES_TO_INFER)][:_TIMES_TO_INFER].astype(np.int64)
+    return infer(ticks, dated, time.attrs.get("timezone"))
+
+
+def forecast_times(base: xr.Dataset, enough: float = np.inf) -> np.ndarray:
+    """Whether each time has a forecast. It looks no further once it has found `enough`."""
     leads = [base.variables[name] for name in FORECAST_LEADS if name in base.variables]
-    forecast = np.zeros(time.size, bool)
-    size = max(_CELLS_AT_ONCE * time.size // max(sum(lead.size for lead in leads), 1), 1)
-    for start in range(0, time.size, size):
+    forecast = np.zeros(base.sizes["time"], bool)
+    size = max(_CELLS_AT_ONCE * forecast.size // max(sum(lead.size for lead in leads), 1), 1)
+    for start in range(0, forecast.size, size):
         times = slice(start, start + size)
         for lead in leads:
             part = lead.isel(time=times, missing_dims="ignore").compute(scheduler="synchronous")
             forecast[times] |= part.notnull().any(set(lead.dims) - {"time"}).values
-        if forecast.sum() >= _TIMES_TO_INFER:
+        if forecast.sum() >= enough:
             break
-    ticks = time.values[forecast][:_TIMES_TO_INFER].astype(np.int64)
-    return infer(ticks, dated, time.attrs.get("timezone"))
+    return forecast
 
 
 def steps_back(base: xr.Dataset, step: Frequency) -> xr.Variable:

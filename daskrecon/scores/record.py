@@ -79,14 +79,14 @@ def new_record(
 # From what the methods recorded to the result's arrays, each reconciler × row × ...
 
 
-def _interval_ends(settings: "Settings") -> tuple[np.ndarray, np.ndarray]:
+def interval_ends(settings: "Settings") -> tuple[np.ndarray, np.ndarray]:
     outside = (1 - np.array(settings.coverages)) / 2
     return outside.round(15), (1 - outside).round(15)  # so that 0.9 gives exactly 0.05
 
 
 def quantile_levels(settings: "Settings") -> np.ndarray:
     """The levels of all quantiles that scores need: `quantiles`, interval ends and the median."""
-    return np.unique(np.concatenate([settings.quantiles, *_interval_ends(settings), [0.5]]))
+    return np.unique(np.concatenate([settings.quantiles, *interval_ends(settings), [0.5]]))
 
 
 def score(
@@ -111,7 +111,7 @@ def score(
         return sums if observed is None else sums + observed
 
     mean, median = summary[..., MEAN], quantiles([0.5])[..., 0]
-    lower, upper = map(quantiles, _interval_ends(settings))
+    lower, upper = map(quantiles, interval_ends(settings))
     predictions = Predictions(
         actual=actual,
         mean=mean,
