@@ -143,7 +143,9 @@ def status(store: str, as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps(found, indent=2))
         return
-    flags = ", ".join(f"{count:,} {flag}" for flag, count in found["status"].items())
+    unfilled = found["unfilled"]
+    counts = found["status"] | {"missing_forecast": found["status"]["missing_forecast"] - unfilled}
+    flags = ", ".join(f"{count:,} {flag}" for flag, count in counts.items())
     lines = {
         "complete": "yes" if found["complete"] else "no",
         "size": extent(found["sizes"]),
@@ -151,6 +153,7 @@ def status(store: str, as_json: bool) -> None:
         "last run": f"computed {found['blocks_computed_last_run']:,}, "
         f"started {found['last_run_started']}",
         "status": f"{flags} (over base and each method)",
+        "unfilled": unfilled and f"{unfilled:,} that no origin fills, stored as missing_forecast",
         "locked by": found["locked_by"],
     }
     _print_lines(lines)

@@ -1,10 +1,15 @@
 """When each forecast was made: as the base says, or else `horizon` steps before its time."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from daskrecon.clock.steps import Frequency, infer, shift
+from daskrecon.datasets.regions import RegionArray
+from daskrecon.datasets.schema import extra_dims
 from daskrecon.datasets.source_layout import SourceLayout
 from daskrecon.distributions.families import FAMILIES
 
@@ -67,3 +72,51 @@ def origins_of(base: xr.Dataset) -> xr.Variable | None:
         return given
     counted = steps_back(base, step)
     return counted if given is None else given.where(given.notnull(), counted)
+
+
+def origin_coordinate(base: xr.Dataset, forecast: np.ndarray | None = None) -> xr.Variable | None:
+    """The results' coordinate `origin`, lazily. None if the base has no origins and no horizons.
+
+    It is null where no series has a forecast. `forecast` says where one has, if that is known.
+    """
+    counts = "horizon" in base.coords and base["horizon"].dtype.kind in "iu"
+    step = forecast_step(base) if counts and not SourceLayout.of(base).irregular else None
+    if step is None and "origin" not in base and "period_time" not in base:
+        return None
+    origins = _Origins(base, step, forecast)
+    variable = origins.variable(origins.dims)
+    variable.attrs = {**base["time"].attrs, "long_name": "time at which the forecast was made"}
+    variable.attrs |= {} if step is None else {"horizon_step": step}
+    return variable
+
+
+class _Origins(RegionArray):
+    def __init__(
+        self, base: xr.Dataset, step: Frequency | None, forecast: np.ndarray | None
+    ) -> None:
+        self.dims, self.step, self.forecast = ("time", *extra_dims(base)), step, forecast
+        self.shape = tuple(base.sizes[dim] for dim in self.dims)
+        self.dtype = np.dtype("M8[ns]" if base["time"].dtype.kind == "M" else float)
+        self.by_period = "period_time" in base
+        used = ["origin", *(FORECAST_LEADS if forecast is None else ())]
+        labels = {name: base.variables[name] for name in ("time", "horizon") if name in base.coords}
+        self.base = xr.Dataset(
+            {name: base.variables[name] for name in used if name in base}, labels
+        )
+
+    def read(self, key: Sequence[Any]) -> np.ndarray:
+        picks = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
+        at = dict(zip(self.dims, map(np.atleast_1d, picks), strict=True))
+        sizes = {dim: pick.size for dim, pick in at.items()}
+        part = self.base.isel(at, missing_dims="ignore").compute(scheduler="synchronous")
+        forecast = np.zeros(tuple(sizes.values()), bool)
+        if self.forecast is not None:
+            forecast = self.forecast[np.ix_(*at.values())]
+        for lead in (part.variables[name] for name in FORECAST_LEADS if name in part):
+            forecast |= lead.notnull().any(set(lead.dims) - set(sizes)).set_dims(sizes).values
+        origins = np.full(forecast.shape, None, self.dtype)
+        if (given := part.variables.get("time" if self.by_period else "origin")) is not None:
+            origins[forecast] = given.to_base_variable().set_dims(sizes).values[forecast]
+        if self.step is not None and (lacking := forecast & pd.isna(origins)).any():
+            origins[lacking] = steps_back(part, self.step).set_dims(sizes).values[lacking]
+        return origins.reshape([pick.size for pick in picks if pick.ndim])

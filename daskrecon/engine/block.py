@@ -108,7 +108,7 @@ class Block:
             if series.size < self.actual.shape[1]:
                 block = self.select(np.arange(self.n_rows), series, self.hierarchy)
         digest = hashlib.sha256(self.hierarchy._digests(self.labels["time"]).tobytes())
-        for name, array in block._arrays():
+        for name, array in block.arrays():
             digest.update(f"{name}{array.shape}".encode())
             if array.dtype.kind == "O":
                 digest.update(repr(array.tolist()).encode())
@@ -118,7 +118,8 @@ class Block:
                 digest.update(array.astype(np.int64).tobytes())
         return digest.hexdigest()
 
-    def _arrays(self) -> Iterator[tuple[str, np.ndarray]]:
+    def arrays(self) -> Iterator[tuple[str, np.ndarray]]:
+        """All that the results depend on, apart from the settings and the sums."""
         yield from self.labels.items()
         yield from _cell_arrays(self.given)
         yield "actual", self.actual

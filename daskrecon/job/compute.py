@@ -7,13 +7,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from daskrecon.cluster import map_tasks
 from daskrecon.core.errors import InputError, JobError
-from daskrecon.datasets.schema import RESULT_VARIABLES
 from daskrecon.datasets.summaries import SUMMED_VARIABLES
+from daskrecon.engine.activity import active_cells
 from daskrecon.engine.block import Block
 from daskrecon.engine.checks import summarise_input
 from daskrecon.engine.negatives import Negatives, find_negatives
@@ -70,17 +71,19 @@ class Finished(NamedTuple):
 
 def compute(client: "Client", work: Work, reduction: Reduction) -> tuple[int, Negatives]:
     """Hand the blocks' sums to `reduction` as they arrive. Also counts the blocks computed."""
-    grid, done = work.reader.grid, set(reduction.markers)
+    done = set(reduction.markers)
+    n_due = len(work.reader.grid) - len(done) - len(reduction.empty - done)
     computed, negatives = 0, Negatives()
-    if len(done) < len(grid):
-        log.info(f"Computing {len(grid) - len(done):,} of {len(grid):,} block(s)")
+    if n_due:
+        n_kept = sum(bool(marker.run) for marker in reduction.markers.values())
+        log.info(f"Computing {n_due:,} of {n_due + n_kept:,} block(s)")
     results = map_tasks(
         client,
         partial(finish_block, work),
         ((index, index not in done) for index in reduction.needed_blocks()),
         describe=lambda item: work.reader.describe(item[0]),
     )
-    with closing(results), progress("Reconciling", len(grid) - len(done)) as advance:
+    with closing(results), progress("Reconciling", n_due) as advance:
         for (index, due), finished in results:
             reduction.add(index, finished.sums, finished.marker)
             computed += finished.computed
@@ -94,6 +97,9 @@ def finish_block(work: Work, item: tuple[Index, bool]) -> Finished:
     """Compute and write a block if it is due, and sum its results. It is safe to repeat."""
     index, due = item
     written = None if due else work.blocks.fetch(index, SUMMED_VARIABLES)
+    if not (due or written) and work.reader.is_empty(index):
+        shape, reconcilers = work.reader.grid.shape(index), work.resolved.settings.reconcilers
+        written = Written(Marker.of_empty(shape, reconcilers), {})
     result = _decoded(work, index, written, SUMMED_VARIABLES) if written else None
     if written and result is not None:
         marker, computed = written.marker, False
@@ -121,7 +127,7 @@ def _decoded(
 
 def _reconciled(work: Work, index: Index) -> tuple[xr.Dataset, Marker]:
     work.lock.check()
-    old = (work.blocks.fetch(index) or work.blocks.fetch_aside(index)) if work.is_update else None
+    old = work.blocks.earlier(index) if work.is_update else None
     try:
         block = work.reader.read(index)
         if work.may_change:
@@ -131,41 +137,50 @@ def _reconciled(work: Work, index: Index) -> tuple[xr.Dataset, Marker]:
             result = reconcile_block(block, work.resolved)
     except InputError as error:  # an InputError would promise that nothing was changed
         raise JobError(str(error)) from None
-    fingerprint = work.reader.fingerprint(block)
-    return result, work.blocks.write(index, result, fingerprint, work.lock, old)
+    fingerprint, digests = work.reader.fingerprint(block), work.reader.digests(block).tobytes()
+    return result, work.blocks.write(index, result, fingerprint, digests, work.lock, old)
 
 
 def _completed(work: Work, index: Index, block: Block, old: Written) -> xr.Dataset | None:
-    """Add the missing times and methods to a block's earlier results.
+    """A block's earlier results, with the changed reconciliations and the new methods computed.
 
     Returns None if those results cannot be used, so that the whole block must be computed.
     """
     marker, reader, settings = old.marker, work.reader, work.resolved.settings
     if not (
-        marker.shape[1:] == block.shape[1:]
-        and RESULT_VARIABLES.keys() <= {*marker.variables}
+        marker.reconcilers
         and {*marker.reconcilers} <= {*settings.reconcilers}
-        and marker.fingerprint == reader.fingerprint_for(index, marker, block)
+        and work.blocks.arrays.keys() <= {*marker.variables}
     ):
         return None
-    result = _decoded(work, index, old, RESULT_VARIABLES)
+    kept = np.zeros(block.shape, bool)
+    if old.digests:
+        kept = reader.same_rows(index, block, marker, old.digests)
+    elif marker.fingerprint == reader.fingerprint_for(index, marker, block):
+        kept[*map(slice, marker.shape)] = True
+    result = _decoded(work, index, old, work.blocks.arrays) if kept.any() else None
     if result is None:
         return None
-    n_times, added = marker.shape[0], {*settings.reconcilers} - {*marker.reconcilers}
-    if added:
-        earlier = block if marker.shape == block.shape else reader.read(index, shape=marker.shape)
+    if added := {*settings.reconcilers} - {*marker.reconcilers}:
         resolved = replace(work.resolved, settings=only_methods(settings, added))
-        part = reconcile_block(earlier, resolved).isel(reconciler=slice(1, None))
-        _fill(result, part, slice(0, n_times))
-    if n_times < block.shape[0]:
-        part = reconcile_block(reader.read(index, n_times), work.resolved)
-        _fill(result, part, slice(n_times, None))
+        _redo(result, block, resolved, kept, slice(1, None))
+    if not kept.all():
+        _redo(result, block, work.resolved, ~kept, slice(None))
     return result
 
 
-def _fill(result: xr.Dataset, part: xr.Dataset, times: slice) -> None:
+def _redo(
+    result: xr.Dataset, block: Block, resolved: ResolvedSettings, rows: np.ndarray, which: slice
+) -> None:
+    """Compute these rows into `result`, for a slice of the settings' reconcilers."""
+    wanted = np.broadcast_to(rows.reshape(-1, 1), block.actual.shape)
+    part = reconcile_block(replace(block, given=active_cells(block.given, wanted)), resolved)
     places = result.indexes["reconciler"].get_indexer(part.indexes["reconciler"])
-    for name in RESULT_VARIABLES:
-        variable = result.variables[name]
-        where = (places, times) if "reconciler" in variable.dims else (times,)
-        variable.values[where] = part.variables[name].values
+    for name in result.data_vars:
+        old, new = result.variables[name], part.variables[name].values
+        if "reconciler" in old.dims:
+            for place, values in zip(places[which], new[which], strict=True):
+                old.values[place, rows] = values[rows]
+        else:  # `actual` may lack dimensions, and then does not depend on the forecasts
+            at = rows if block.labels.keys() <= {*old.dims} else ...
+            old.values[at] = new[at]

@@ -48,11 +48,10 @@ def execute(config: Config, client: Connect, overwrite: bool) -> dict[str, Any]:
         output.folder.delete_tree(ROWS)
         if plan.has_work:
             work = Work.of(plan, root, output.lock())
-            empty = dict(work.blocks.write_empty(plan.empty, config.reconcilers, work.lock))
-            reduction = Reduction(plan.grid, work.labels, work.lock, plan.done | empty)
+            reduction = Reduction(plan.grid, work.labels, work.lock, plan.done, plan.empty)
             del plan  # the tables are stored, and need no memory from here on
             computed, negatives = compute(client(), work, reduction)
-            computed, ledger = computed + len(empty), ledger.with_markers(reduction.markers)
+            ledger = ledger.with_markers(reduction.markers)
             root = writing.complete(work.lock, root, reduction.finish(), ledger)
             if message := negatives.warning(resolved):
                 warn(message)
@@ -62,8 +61,9 @@ def execute(config: Config, client: Connect, overwrite: bool) -> dict[str, Any]:
     kept = status["blocks_total"] - computed
     log.info(f"{root.folder} is complete: {computed:,} block(s) computed, {kept:,} kept")
     # A time and horizon with no forecast at all needs no warning.
-    unfilled = sum(marker.empty for marker in ledger.markers.values()) * len(config.reconcilers)
-    flags = status["status"] | {"missing_forecast": status["status"]["missing_forecast"] - unfilled}
+    flags = status["status"] | {
+        "missing_forecast": status["status"]["missing_forecast"] - status["unfilled"]
+    }
     if advice := flag_advice(flags, len(config.reconcilers), resolved, first_gap):
         warn(advice)
     return status
@@ -112,7 +112,7 @@ def _store_input(plan: Plan, output: "Output", client: Connect) -> Root:
     if plan.has_work:
         check_base_visible(client(), plan.sources)
         check_visible(client(), f"the output {output.folder}", output.lock().is_held)
-    if plan.blocks_due:
+    if plan.due:
         ensure_compiled(client(), plan.inputs, plan.resolved)
     lock, contents = output.lock(), _contents(plan)
     journal.remove_scratch(lock.folder)
@@ -135,10 +135,22 @@ def _contents(plan: Plan) -> writing.Contents:
         "usable_methods": list(plan.resolved.usable_methods),
         "base_store": address and without_secrets(address),
     }
-    template = writing.result_template(result_coords(inputs), inputs.extra, inputs.actual_dims)
+    labels = result_coords(inputs)
+    if plan.origins is not None:
+        labels = labels.assign_coords(origin=plan.origins)
+    template = writing.result_template(labels, inputs.extra, inputs.actual_dims)
     chunks = {**chunks, **room_for_series(inputs, sources.config.on_hierarchy_change)}
     top = writing.results_group(template, chunks, plan.stored.root if plan.stored else None)
-    return writing.Contents("result", attrs, top, groups, plan.base_update, sources.sharing.map)
+    return writing.Contents(
+        "result",
+        attrs,
+        top,
+        groups,
+        plan.base_update,
+        sources.sharing.map,
+        due=plan.due,
+        checked=plan.checked,
+    )
 
 
 class Output:

@@ -2,18 +2,22 @@
 
 import math
 from collections.abc import Callable, Generator, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from enum import Enum
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from daskrecon.cluster import check_visible, map_tasks
 from daskrecon.core.errors import InputError, JobError, extent, warn
+from daskrecon.datasets.origins import origin_coordinate
+from daskrecon.datasets.regions import FILLED
 from daskrecon.datasets.schema import RESULT_VARIABLES
+from daskrecon.engine.activity import has_forecast
 from daskrecon.engine.checks import InputSummary, summarise_input
 from daskrecon.engine.dataset import Inputs
 from daskrecon.engine.resolved_settings import ResolvedSettings, resolve_settings
@@ -29,12 +33,15 @@ from daskrecon.store.blocks import (
     Index,
     Ledger,
     Marker,
+    marker_key,
     marker_keys,
     read_marker,
     read_markers,
 )
 from daskrecon.store.folder import Folder, open_folder
+from daskrecon.store.lazy import arrays_in
 from daskrecon.store.reading import ResultStore
+from daskrecon.store.root import Root
 from daskrecon.store.writing import Clearing
 
 if TYPE_CHECKING:
@@ -53,20 +60,23 @@ BLOCKS_WANTED = 200
 FEW_BLOCKS = 8  # fewer are rounded up to a power of two, so that no core waits for the last
 FEWEST_TIMES = 32  # so that a block's sums over time are much smaller than its results
 ROOM_TO_GROW = 512  # times in a block of a store that starts with fewer
+MOSTLY_EMPTY = 0.25  # of time × horizon is filled, at most
 FEWEST_SERIES = 32  # in a chunk of a store whose series change
 
 
-def chunks_to_check(inputs: Inputs) -> dict[str, int]:
+def chunks_to_check(inputs: Inputs, filled: np.ndarray | None) -> dict[str, int]:
     """The block shape for checking a new store's input, when the cost is not yet known."""
-    return _shape(inputs, _rows_in_memory(inputs))
+    return _shape(inputs, _rows_in_memory(inputs), filled)
 
 
-def chunks_to_store(inputs: Inputs, seconds_each: float, chunk: int | str) -> dict[str, int]:
+def chunks_to_store(
+    inputs: Inputs, seconds_each: float, chunk: int | str, filled: np.ndarray
+) -> dict[str, int]:
     total = seconds_each * math.prod(inputs.sizes.values())
     seconds = min(max(total / BLOCKS_WANTED, SHORTEST_SECONDS), LONGEST_SECONDS)
     rows = max(min(_rows_in_memory(inputs), int(seconds / seconds_each)), 1)
     if isinstance(chunk, str):
-        return _shape(inputs, rows)
+        return _shape(inputs, rows, filled)
     # Chunks are padded to their full size, so an absurd one would only waste memory.
     times = min(chunk, max(inputs.sizes["time"], _rows_in_memory(inputs)))
     return {"time": times, **_extra(inputs.sizes, rows // times)}
@@ -83,7 +93,7 @@ def _rows_in_memory(inputs: Inputs) -> int:
     return max(BLOCK_BYTES // inputs.bytes_each, 1)
 
 
-def _shape(inputs: Inputs, rows: int) -> dict[str, int]:
+def _shape(inputs: Inputs, rows: int, filled: np.ndarray | None) -> dict[str, int]:
     """A block shape with about `rows` reconciliations.
 
     It favours few times and many extra labels, since a new day rewrites the blocks of the last
@@ -92,6 +102,8 @@ def _shape(inputs: Inputs, rows: int) -> dict[str, int]:
     n_times, *extra = inputs.sizes.values()
     # With past errors, each block also reads the window before it.
     fewest = inputs.settings.error_window if inputs.past_errors else FEWEST_TIMES
+    if "horizon" in inputs.sizes and filled is not None and filled.mean() < MOSTLY_EMPTY:
+        fewest = min(fewest, math.isqrt(rows))  # the fewest blocks that cover a diagonal are square
     times = max(rows // math.prod(extra), min(fewest, n_times, rows))
     if times >= n_times:
         times = min(times, max(n_times, ROOM_TO_GROW))
@@ -131,7 +143,9 @@ class State(Enum):
 class Checked(NamedTuple):
     found: InputSummary | None  # None if the block is empty
     state: State
-    marker: Marker | None  # of a stale block: the part that is still right, if any
+    marker: Marker | None
+    forecast: np.ndarray | None = None  # whether each reconciliation has any forecast
+    digests: bytes | None = None  # of a stale block's rows as they were, if some are still right
 
 
 def is_done(reader: Reader, index: Index, marker: Marker) -> bool:
@@ -149,17 +163,18 @@ def _state_if_right(reader: Reader, index: Index, marker: Marker | None) -> Stat
     return State.done if is_done(reader, index, marker) else State.grown
 
 
-def check_block(reader: Reader, output: Folder | None, item: tuple[Index, int]) -> Checked:
+def check_block(reader: Reader, root: Root | None, item: tuple[Index, bool]) -> Checked:
     """Refuse bad values, and compare the block with its marker. Nothing is written.
 
-    The item is the block's index, and how many of its first times are known to be unchanged.
+    The item is the block's index, and whether all that its marker covers is known to be unchanged.
     """
     index, unchanged = item
-    marker = read_marker(output, index) if output else None
+    marker = read_marker(root.folder, index) if root else None
+    had_input = marker is not None and marker.fingerprint != NOT_FORECAST
     try:
-        if (marker is None or marker.fingerprint == NOT_FORECAST) and reader.is_empty(index):
+        if not had_input and reader.is_empty(index):
             return Checked(None, _state_if_right(reader, index, marker), marker)
-        block = reader.read(index)
+        block = reader.read(index, history=had_input and not unchanged)
     except (InputError, JobError):
         raise
     except (RuntimeError, ValueError) as error:  # as Zarr's codecs raise
@@ -168,20 +183,30 @@ def check_block(reader: Reader, output: Folder | None, item: tuple[Index, int]) 
             "If the store is damaged, write it again."
         ) from None
     found = summarise_input(block)
-    if marker is None:
-        return Checked(found, State.new, None)
-    if not marker.shape:
-        return Checked(found, State.stale, None)
-    if unchanged >= marker.shape[0] or (
-        marker.fingerprint == reader.fingerprint_for(index, marker, block)
-    ):
-        return Checked(found, _state_if_right(reader, index, marker), marker)
-    if not (unchanged and marker.reconcilers):
-        return Checked(found, State.stale, None)
-    part = replace(marker, shape=(unchanged, *marker.shape[1:]))
-    return Checked(
-        found, State.stale, replace(part, fingerprint=reader.fingerprint_for(index, part))
-    )
+    forecast = has_forecast(block.given, block.actual.shape).any(axis=1).reshape(block.shape)
+    if root is None or marker is None:
+        return Checked(found, State.new, None, forecast)
+    if not (had_input and marker.shape):
+        return Checked(found, State.stale, None, forecast)
+    if unchanged or marker.fingerprint == reader.fingerprint_for(index, marker, block):
+        return Checked(found, _state_if_right(reader, index, marker), marker, forecast)
+    digests = root.blocks.digests(index, marker) or _digests_of_stored(root, index, marker)
+    if digests and not (reader.same_rows(index, block, marker, digests) & forecast).any():
+        digests = None
+    return Checked(found, State.stale, None, forecast, digests)
+
+
+def _digests_of_stored(root: Root, index: Index, marker: Marker) -> bytes | None:
+    """For a block that an earlier release wrote, from the input that the store still holds."""
+    if root.attrs["base_store"] or not marker.reconcilers:
+        return None
+    stored = ResultStore(root)
+    with suppress(InputError):  # it may be damaged, and tonight's tables mend it
+        reader = Reader.of(stored.inputs(), stored.chunks).for_methods(marker.reconcilers)
+        block = reader.read(index, marker.shape)
+        if reader.fingerprint(block) == marker.fingerprint:
+            return reader.digests(block).tobytes()
+    return None
 
 
 # ---
@@ -201,17 +226,17 @@ def stored_ledger(stored: ResultStore) -> Ledger:
     return Ledger(dict(read_markers(root.folder, root.blocks.grid)) if root.complete else {})
 
 
-def unchanged_times(
+def unchanged_blocks(
     reader: Reader, ledger: Ledger, update: BaseUpdate, before: Hierarchy
-) -> dict[Index, int]:
-    """For each block in the ledger, how many of its first times have the inputs that they had.
+) -> set[Index]:
+    """The blocks in the ledger whose markers cover only times with the inputs that they had.
 
-    `before` is the store's hierarchy. A block that is left out may have changed anywhere.
+    `before` is the store's hierarchy.
     """
     grid, inputs = reader.grid, reader.inputs
     # With periods, a change of the hierarchy at one time affects every origin that spans it.
     if update.affects_all or (inputs.settings.periods and inputs.given_hierarchy != before):
-        return {}
+        return set()
     step, never = grid.chunks["time"], grid.counts[0] * grid.chunks["time"]
     first_changed = np.full(grid.counts, never)
     for position, first in update.changes:
@@ -224,9 +249,11 @@ def unchanged_times(
     if inputs.looks_back:  # past errors or actuals may reach back to any earlier time
         first_changed = np.minimum.accumulate(first_changed, axis=0)
     return {
-        index: min(max(int(first_changed[index]) - index[0] * step, 0), marker.shape[0])
+        index
         for index, marker in ledger.markers.items()
-        if index in grid and marker.shape
+        if index in grid
+        and marker.shape
+        and first_changed[index] >= index[0] * step + marker.shape[0]
     }
 
 
@@ -267,19 +294,23 @@ class Plan:
     stored: ResultStore | None
     base_update: BaseUpdate | None
     done: dict[Index, Marker]
-    empty: list[Index]  # blocks that are due, but have no input and so need no task
+    empty: set[Index]  # blocks with no input, which need no task, chunk or marker
+    checked: list[Index]  # the others that were read, as their input may be new
+    origins: xr.Variable | None
     ledger: Ledger  # as it will be once the new input is stored
     clearing: Clearing
     first_gap: str  # where one bottom has no forecast though others have, if anywhere
     n_forecast: int  # reconciliations with forecasts, in the blocks that were checked
 
-    @property
-    def blocks_due(self) -> int:
-        return len(self.grid) - len(self.done)
+    @cached_property
+    def due(self) -> list[Index]:
+        return [index for index in self.grid if index not in self.done and index not in self.empty]
 
     @property
     def has_work(self) -> bool:
-        if self.blocks_due or self.clearing.blocks or not (self.stored and self.stored.complete):
+        if self.due or self.clearing.blocks or not (self.stored and self.stored.complete):
+            return True
+        if self.grid != self.stored.root.blocks.grid:  # it has grown by empty blocks
             return True
         # New series or levels change the summary even if they change no result.
         before, now = self.stored.hierarchy, self.inputs.given_hierarchy
@@ -287,14 +318,13 @@ class Plan:
 
     def describe(self) -> dict[str, str]:
         sizes, chunks = self.grid.sizes, self.grid.chunks
-        spared = sum(math.prod(self.grid.shape(index)) for index in (*self.done, *self.empty))
-        rows = min(math.prod(sizes.values()) - spared, self.n_forecast)
+        rows = min(sum(math.prod(self.grid.shape(index)) for index in self.due), self.n_forecast)
         return {
             "series": f"{len(self.inputs.hierarchy.series):,}",
             "reconcilers": ", ".join(self.inputs.settings.reconcilers),
             "size": extent(sizes),
             "block": extent(chunks),
-            "blocks": f"{self.blocks_due:,} to compute, {len(self.done):,} done",
+            "blocks": f"{len(self.due):,} to compute, {len(self.done):,} done",
             "cost": f"roughly {rows * self.resolved.seconds_each:,.1f} s of one core",
         }
 
@@ -305,33 +335,36 @@ def make_plan(sources: Sources, stored: ResultStore | None, client: Callable[[],
         compatibility.check_labels(stored, inputs)
     if stored and chunk not in ("auto", stored.config["chunk"], stored.chunks["time"]):
         warn(f"chunk: the store keeps the {stored.chunks['time']:,} that it was made with.")
-    reader = Reader.of(inputs, stored.chunks if stored else chunks_to_check(inputs))
-    ledger, update, unchanged = Ledger(), None, {}
+    filled, forecast = _filled(sources, inputs), np.zeros(tuple(inputs.sizes.values()), bool)
+    reader = Reader.of(inputs, stored.chunks if stored else chunks_to_check(inputs, filled))
+    reader = replace(reader, filled=filled)
+    origins = origin_coordinate(inputs.base, forecast)  # it is read once `forecast` is filled in
+
+    ledger, update, unchanged = Ledger(), None, set()
     if stored and sources.own is not None:
-        old, each = stored.stored_base, sources.sharing.map
-        update = plan_update(old, sources.own, stored.chunks, sources.times, each)
+        update = plan_update(
+            stored.stored_base, sources.own, stored.chunks, sources.times, sources.sharing.map
+        )
         # A base store may have changed anywhere, and a setting bears on every block.
         if sources.outside is None and compatibility.same_settings(stored, inputs):
             ledger = stored_ledger(stored)
             if not update.may_restore_counts:  # which only a look at every block can tell
-                unchanged = unchanged_times(reader, ledger, update, stored.hierarchy)
+                unchanged = unchanged_blocks(reader, ledger, update, stored.hierarchy)
+    done = {i: m for i, m in ledger.markers.items() if i in unchanged and is_done(reader, i, m)}
+    # For new origins, as after an upgrade, each block is read once more but none is computed.
+    unread = done if stored and _has_these_origins(stored, origins) else {}
 
-    by_state: dict[State, dict[Index, Marker | None]] = {state: {} for state in State}
-    done = {
-        index: marker
-        for index, marker in ledger.markers.items()
-        if unchanged.get(index) == marker.shape[0] and is_done(reader, index, marker)
-    }
-    found, empty = recalled(ledger if done else Ledger(), inputs), []
-    items = [(index, unchanged.get(index, 0)) for index in reader.grid if index not in done]
-    checks = _checks(sources, reader, items, stored.root.folder if stored else None, client)
+    found, checked, empty = recalled(ledger if done else Ledger(), inputs), {}, set()
+    items = [(index, index in unchanged) for index in reader.grid if index not in unread]
+    checks = _checks(sources, reader, items, stored.root if stored else None, client)
     with closing(checks), progress("Checking", len(items), quiet=True) as advance:
-        for (index, _), checked in checks:
-            if checked.found:
-                found = found.merge(checked.found)
+        for (index, _), each in checks:
+            if each.found:
+                found = found.merge(each.found)
+                forecast[*reader.grid.region(index).values()] = each.forecast
             else:
-                empty.append(index)
-            by_state[checked.state][index] = checked.marker
+                empty.add(index)
+            checked[index] = each._replace(found=None, forecast=None)
             advance()
     # A series that was taken as continuous is judged anew if all of its values have been read.
     earlier = {name: was for name, was in stored.counts.items() if was or done} if stored else None
@@ -339,19 +372,21 @@ def make_plan(sources: Sources, stored: ResultStore | None, client: Callable[[],
     for message in sources.warnings:
         warn(message)
 
-    done |= _marked(by_state[State.done])
-    grid, valid, clearing = reader.grid, done | _marked(by_state[State.grown]), Clearing()
+    done |= _markers(checked, State.done)
+    grid, clearing = reader.grid, Clearing()
+    valid = done | {i: m for i, m in _markers(checked, State.grown).items() if i not in empty}
     if stored is None:
-        grid = Grid(inputs.sizes, chunks_to_store(inputs, resolved.seconds_each, chunk))
-        update = None if sources.own is None else plan_update(None, sources.own, grid.chunks, None)
-        if grid != reader.grid:  # a base store is not read again just to find its empty blocks
-            again = empty and sources.outside is None
-            empty = list(filter(replace(reader, grid=grid).is_empty, grid)) if again else []
+        grid = Grid(inputs.sizes, chunks_to_store(inputs, resolved.seconds_each, chunk, forecast))
+        if sources.own is not None:
+            update = plan_update(None, sources.own, grid.chunks, None)
+        reader = replace(reader, grid=grid, filled=forecast)
+        empty = {i for i in grid if not reader.may_have_forecasts(i) and reader.is_empty(i)}
     else:
-        clearing = _clearing(stored, grid, resolved, valid, by_state)
+        clearing = _clearing(stored, grid, resolved, valid, checked, empty)
         for index in clearing.blocks:
             done.pop(index, None)
             valid.pop(index, None)
+        empty |= {i for i in clearing.gone if i in grid}
     return Plan(
         sources=sources,
         inputs=inputs,
@@ -360,7 +395,9 @@ def make_plan(sources: Sources, stored: ResultStore | None, client: Callable[[],
         stored=stored,
         base_update=update,
         done=done,
-        empty=[index for index in empty if index not in done],
+        empty=empty - done.keys(),
+        checked=[index for index in (checked if stored else grid) if index not in empty],
+        origins=origins,
         ledger=remembered(Ledger(valid), found, inputs),
         clearing=clearing,
         first_gap=found.input_warnings.forecast_gaps.first,
@@ -368,56 +405,88 @@ def make_plan(sources: Sources, stored: ResultStore | None, client: Callable[[],
     )
 
 
-def _marked(markers: dict[Index, Marker | None]) -> dict[Index, Marker]:
-    return {index: marker for index, marker in markers.items() if marker}
+def _filled(sources: Sources, inputs: Inputs) -> np.ndarray | None:
+    """Where the tables may have forecasts, if they say."""
+    if sources.outside is not None or sources.own is None or FILLED not in sources.own.coords:
+        return None
+    filled = sources.own.variables[FILLED]
+    return filled.values if [*filled.sizes.items()] == [*inputs.sizes.items()] else None
+
+
+def _has_these_origins(stored: ResultStore, origins: xr.Variable | None) -> bool:
+    before = arrays_in(stored.root.nodes, "").get("origin")
+    return origins is None or (before is not None and before.attrs == origins.attrs)
+
+
+def _markers(checked: Mapping[Index, Checked], state: State) -> dict[Index, Marker]:
+    return {i: each.marker for i, each in checked.items() if each.marker and each.state is state}
 
 
 def _clearing(
     stored: ResultStore,
     grid: Grid,
     resolved: ResolvedSettings,
-    valid: dict[Index, Marker],
-    by_state: dict[State, dict[Index, Marker | None]],
+    valid: Mapping[Index, Marker],
+    checked: Mapping[Index, Checked],
+    empty: set[Index],
 ) -> Clearing:
     """The blocks that would show a wrong number under the new input or the new labels."""
     old = stored.root.blocks
+    never_written = old.empty({*valid, *(i for i, each in checked.items() if each.marker)})
+    written = [index for index in old.grid if index not in never_written]
+    gone = {i for i in written if i not in grid or (i in empty and i not in valid)}
+    # Earlier releases gave empty blocks a marker, which stays until the block has to move.
+    marked_empty = {index for index, m in valid.items() if m.fingerprint == NOT_FORECAST}
     if any(resolved.counts.get(name, was) != was for name, was in stored.counts.items()):
         # Which series are counts is no part of a fingerprint.
-        return Clearing(list(old.grid), forget=True)
+        return Clearing(written, gone=gone | marked_empty, forget=True)
     before = stored.settings.reconcilers
     if resolved.settings.reconcilers[: len(before)] != before:
-        moving = valid
+        moving = [*valid]
     elif stored.complete:
-        moving = {}
+        moving = []
     else:  # the run that was stopped may have written past what these markers cover
-        moving = {i: marker for i, marker in valid.items() if marker.shape != old.grid.shape(i)}
-    unmarked = [index for index in by_state[State.new] if index in old.grid]
-    blocks = [*by_state[State.stale], *moving, *(old.started(unmarked) if unmarked else ())]
-    blocks += [index for index in old.grid if index not in grid]
-    return Clearing(blocks, _marked(by_state[State.stale]) | moving)
+        moving = [index for index, marker in valid.items() if marker.shape != old.grid.shape(index)]
+    stale = {index: each.digests for index, each in checked.items() if each.state is State.stale}
+    unmarked = [i for i in written if i in checked and checked[i].state is State.new]
+    blocks = {*stale, *moving, *gone, *(old.started(unmarked) if unmarked else ())}
+    still_right = {i: digests for i, digests in stale.items() if digests} | dict.fromkeys(moving)
+    return Clearing(sorted(blocks), still_right, gone | (marked_empty & blocks))
 
 
 def _checks(
     sources: Sources,
     reader: Reader,
-    items: list[tuple[Index, int]],
-    output: Folder | None,
+    items: list[tuple[Index, bool]],
+    root: Root | None,
     client: Callable[[], "Client"],
-) -> Generator[tuple[tuple[Index, int], Checked], None, None]:
+) -> Generator[tuple[tuple[Index, bool], Checked], None, None]:
     """Check the blocks, in this process or on the workers.
 
     The workers take tables that they have read themselves, and a large base store.
     """
-    check = partial(check_block, reader, output)
+    marked, others = marker_keys(root.folder) if root and reader.filled is not None else (), []
+    for item in items:  # most may be empty, and those are worth no task and no request
+        index = item[0]
+        if (
+            reader.may_have_forecasts(index)
+            or marker_key(index) in marked
+            or not reader.is_empty(index)
+        ):
+            others.append(item)
+        else:
+            yield item, Checked(None, State.new, None)
+    check = partial(check_block, reader, root)
     outside, own = sources.outside, sources.own
     too_large_to_send = own is not None and own.nbytes > SENT_BYTES
     is_large = outside is not None and outside.nbytes >= CHECKED_HERE_BYTES
     if not sources.sharing.shelf and (too_large_to_send or not is_large):
-        return ((item, check(item)) for item in items)
+        yield from ((item, check(item)) for item in others)
+        return
     check_base_visible(client(), sources)
-    if output:
-        check_visible(client(), f"the output {output}", partial(_has_keys, output))
-    return map_tasks(client(), check, items, describe=lambda item: reader.describe(item[0]))
+    if root:
+        check_visible(client(), f"the output {root.folder}", partial(_has_keys, root.folder))
+    yield from map_tasks(client(), check, others, describe=lambda item: reader.describe(item[0]))
 
 
 def check_base_visible(client: "Client", sources: Sources) -> None:

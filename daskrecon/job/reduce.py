@@ -6,7 +6,7 @@ the blocks that it computes, and a few nodes for all the rest.
 
 import hashlib
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Set
 from dataclasses import dataclass
 
 import numpy as np
@@ -87,7 +87,7 @@ def sums_key(height: int, index: Index) -> str:
 
 def _stamp(markers: Iterable[Marker]) -> str:
     """A hash that changes whenever one of these blocks is rewritten, so stale sums are noticed."""
-    written = [(marker.run, marker.fingerprint) for marker in markers]
+    written = [(m.run, m.fingerprint, m.shape, m.reconcilers) for m in markers]
     return hashlib.sha256(
         repr((__version__, summaries.SUMMED_VARIABLES, written)).encode()
     ).hexdigest()
@@ -126,10 +126,18 @@ class Reduction:
     """
 
     def __init__(
-        self, grid: Grid, labels: xr.Dataset, lock: Lock, done: Mapping[Index, Marker]
+        self,
+        grid: Grid,
+        labels: xr.Dataset,
+        lock: Lock,
+        done: Mapping[Index, Marker],
+        empty: Set[Index],
     ) -> None:
         self.grid, self.labels, self.lock, self.markers = grid, labels, lock, dict(done)
-        self.empty = _only_counted(grid, done)
+        marked_empty = {index for index, m in done.items() if m.fingerprint == NOT_FORECAST}
+        self.empty = _only_counted(grid, {*empty, *marked_empty})
+        for index in empty - self.empty:
+            self.markers[index] = Marker.of_empty(grid.shape(index), labels["reconciler"].values)
         self.height = 0
         while BRANCHES**self.height < grid.counts[0]:
             self.height += 1
@@ -244,12 +252,11 @@ class Reduction:
         put(self.lock, chunks)
 
 
-def _only_counted(grid: Grid, done: Mapping[Index, Marker]) -> set[Index]:
+def _only_counted(grid: Grid, empty: set[Index]) -> set[Index]:
     """The empty blocks, for which only the statuses are counted and no sums are made.
 
     One block of each time and of each region is summed in any case, so that no label is lacking.
     """
-    empty = {index for index, marker in done.items() if marker.fingerprint == NOT_FORECAST}
     if empty:
         summed = [index for index in grid if index not in empty]
         times, regions = {index[0] for index in summed}, {index[1:] for index in summed}

@@ -56,7 +56,10 @@ def run(
     from daskrecon.engine.layout import with_plain_labels
     from daskrecon.store.reading import open_dataset
 
-    result = open_dataset(open_folder(str(loaded.output), loaded.storage_options), chunks={})
+    folder = open_folder(str(loaded.output), loaded.storage_options)
+    result = open_dataset(folder, chunks={})
+    if "origin" in result.coords:  # it may be large: read it when asked, yet not through Dask
+        result.coords["origin"] = open_dataset(folder).variables["origin"]
     result.encoding["storage_options"] = loaded.storage_options  # for to_frame to find the origins
     return with_plain_labels(result)
 

@@ -15,7 +15,7 @@ from daskrecon.store.folder import Folder
 from daskrecon.store.lazy import RESTORE, DamageError, arrays_in, lazy_dataset
 from daskrecon.store.lock import Lock, hold, holder
 from daskrecon.store.reading import existing_root
-from daskrecon.store.root import REDUCED, Root
+from daskrecon.store.root import REDUCED, Root, all_markers
 from daskrecon.store.stored_base import Chunk, StoredBase, inventory_file
 
 
@@ -83,25 +83,29 @@ def _unreadable(root: Root, group: str) -> Iterator[str]:
     for name, array in arrays_in(root.nodes, group).items():
         if not root.folder.get(key := f"{array.path}/zarr.json"):
             yield key
-        if group or name not in RESULT_VARIABLES:
+        if group or name not in (*RESULT_VARIABLES, "origin"):
             keys = map(array.key, array.positions())
             yield from (key for key in keys if array.decode(root.folder.get(key)) is None)
 
 
 def _damaged_blocks(root: Root) -> Iterator[Index]:
     """A block with no marker is only pending, unless the store says that it is complete."""
-    blocks = root.blocks
-    with progress("Verifying", len(blocks.grid), quiet=True) as advance:
-        for index in blocks.grid:
-            written = blocks.fetch(index)
+    blocks, origin = root.blocks, arrays_in(root.nodes, "").get("origin")
+    empty = blocks.empty(all_markers(root))
+    with progress("Verifying", len(blocks.grid) - len(empty), quiet=True) as advance:
+        for index in (index for index in blocks.grid if index not in empty):
+            written, position = blocks.fetch(index), blocks.grid.position(index)
             if written is None or not written.marker.shape:
                 if root.complete:
                     yield index
-            elif any(
-                blocks.arrays[key.partition("/")[0]].decode(content) is None
-                for key, content in written.contents.items()
-            ):
-                yield index
+            else:
+                chunks = [
+                    (blocks.arrays[k.partition("/")[0]], c) for k, c in written.contents.items()
+                ]
+                if origin and written.marker.needs(origin, position):
+                    chunks.append((origin, root.folder.get(origin.key(position))))
+                if any(array.decode(content) is None for array, content in chunks):
+                    yield index
             advance()
 
 

@@ -41,6 +41,7 @@ class Array:
     chunks: tuple[int, ...]
     dtype: np.dtype
     attrs: Mapping[str, Any]
+    absent: int = 0  # for flags: the one that a missing chunk reads as
 
     @classmethod
     def like(
@@ -70,7 +71,8 @@ class Array:
             if attrs.get("units") == encoding["units"]:
                 dtype, attrs = f"{kind}8[ns]", {k: attrs[k] for k in attrs if k not in encoding}
         dims = tuple(node.get("dimension_names") or ())
-        return cls(path, dims, tuple(node["shape"]), chunks, np.dtype(dtype), attrs)
+        absent = node["fill_value"] if dtype == "int8" else 0
+        return cls(path, dims, tuple(node["shape"]), chunks, np.dtype(dtype), attrs, absent)
 
     @property
     def counts(self) -> dict[str, int]:
@@ -100,7 +102,7 @@ class Array:
     @property
     def fill_value(self) -> Any:
         """What a missing chunk reads as. Zarr's own default, 0.0, would be a perfect score."""
-        return _FILL_VALUES.get(self.dtype.kind, 0)
+        return _FILL_VALUES.get(self.dtype.kind, self.absent)
 
     @property
     def _stored_dtype(self) -> np.dtype:
@@ -131,7 +133,8 @@ class Array:
             values = values.astype(self.dtype).view(np.int64)
         chunk = np.asarray(values, self._stored_dtype, order="C")
         if chunk.shape != self.chunks:
-            chunk = np.full(self.chunks, self.fill_value, self._stored_dtype)
+            # The padding shows when the array grows, and a flag there is still to be worked out.
+            chunk = np.full(self.chunks, _FILL_VALUES.get(self.dtype.kind, 0), self._stored_dtype)
             chunk[tuple(map(slice, values.shape))] = values
         flat = chunk.reshape(-1)
         raw = VLenUTF8().encode(flat.copy()) if self.dtype.kind == "O" else flat

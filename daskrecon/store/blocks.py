@@ -4,11 +4,15 @@ A block owns the chunks of each result variable over its times and extra labels.
 reconcilers that are added later go into further chunks, which earlier blocks simply lack.
 
 The marker is written last, and once. It says what the block holds and which chunks must exist.
+
+One origin fills only a diagonal of time × horizon, so most blocks of such a store may be empty.
+They have no marker and no chunk: there an absent chunk of `status` reads as `missing_forecast`, and
+every other block is given one that says `pending` before it can be seen.
 """
 
 import json
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from itertools import islice, product
 from typing import Any
@@ -68,13 +72,14 @@ class Grid:
 
 MARKERS = f"{JOB}/blocks"
 SET_ASIDE = f"{JOB}/aside"
+DIGESTS = f"{JOB}/digests"
 SUMS = f"{JOB}/sums"
 BLOCKS_PER_REQUEST = 200
 # A crash can leave a block with chunks but no marker. To find such a block with one listing, one
 # chunk is written before all its others, even if blank, and deleted after them. It is that of a
 # small diagnostic, and must stay so: the stores of earlier releases have no other sign.
 SIGN_OF_START = "n_residuals"
-NOT_FORECAST = "not forecast"  # the fingerprint of a block that has no input at all
+NOT_FORECAST = "not forecast"  # stands for the fingerprint of a block that has no input at all
 # Markers of format 1 list no variables, and stand for these.
 FORMAT_1_VARIABLES = (
     *("forecast_mean", "forecast_variance", "forecast_quantile", "actual", "effect", "status"),
@@ -113,8 +118,15 @@ class Marker:
         given: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()}
         return cls(**given)
 
+    @classmethod
+    def of_empty(cls, shape: tuple[int, ...], reconcilers: Iterable[str]) -> "Marker":
+        """What an empty block would say, if it had a marker."""
+        return cls(NOT_FORECAST, shape, reconcilers=tuple(reconcilers))
+
     def needs(self, array: Array, position: Position) -> bool:
         """Whether this chunk of the block must exist."""
+        if array.path == "origin":
+            return bool(self.shape) and self.fingerprint != NOT_FORECAST
         if self.reconcilers:
             return array.key(position) in self.chunks
         added_later = position.get("series") or position.get("reconciler")
@@ -153,6 +165,7 @@ class Written:
     marker: Marker
     contents: Mapping[str, bytes | None]
     in_place: bool = True  # or set aside
+    digests: bytes | None = None  # of each reconciliation's input
 
 
 @dataclass(frozen=True)
@@ -184,7 +197,13 @@ class Blocks:
         return whole and self.arrays.keys() <= {*marker.variables}
 
     def write(
-        self, index: Index, result: xr.Dataset, fingerprint: str, lock: Lock, old: Written | None
+        self,
+        index: Index,
+        result: xr.Dataset,
+        fingerprint: str,
+        digests: bytes,
+        lock: Lock,
+        old: Written | None,
     ) -> Marker:
         """Write a block's chunks, and then its marker.
 
@@ -213,6 +232,7 @@ class Blocks:
         present = old.contents if old and old.in_place else {}
         needless = present.keys() - chunks.keys()
         chunks = {key: content for key, content in chunks.items() if content != present.get(key)}
+        chunks[_digests_key(index)] = pack(fingerprint, {"rows": digests})
         first = {started: chunks.pop(started)} if started in chunks else {}
         # `status` comes last, so that nothing reads as ok before it is there.
         last = {key: chunks.pop(key) for key in list(chunks) if key.startswith("status/")}
@@ -221,32 +241,29 @@ class Blocks:
         self.folder.put(first, chunks, last, {marker_key(index): to_json(asdict(marker))})
         return marker
 
-    def write_empty(
-        self, indices: Iterable[Index], reconcilers: tuple[str, ...], lock: Lock
-    ) -> Iterator[tuple[Index, Marker]]:
-        """Finish blocks that have no input, many at a time. All that they hold is a status."""
-        status, first = self.arrays["status"], self.arrays[SIGN_OF_START]
-        n_series = self.arrays["forecast_mean"].shape[-1]
-        nothing = first.encode(first.blank(first.chunks))
-        for batch in _batched(indices):
-            flags, markers = {}, {}
-            for index in batch:
-                shape, keys = self.grid.shape(index), [self._start_key(index)]
-                values = np.full((len(reconcilers), *shape), Status.missing_forecast, status.dtype)
-                for position in status.positions(self.grid.position(index)):
-                    keys.append(status.key(position))
-                    flags[keys[-1]] = status.encode(values[status.region(position)["reconciler"]])
-                markers[index] = Marker(
-                    *(NOT_FORECAST, shape, lock.run, count_flags(values), tuple(self.arrays)),
-                    *(reconcilers, n_series, math.prod(shape), tuple(keys)),
-                )
-            lock.check()
-            self.folder.put(
-                dict.fromkeys(map(self._start_key, batch), nothing),
-                flags,
-                {marker_key(index): to_json(vars(marker)) for index, marker in markers.items()},
-            )
-            yield from markers.items()
+    def pending(self, index: Index) -> dict[str, bytes]:
+        """The chunks of `status` that a block needs in order to read as pending."""
+        status = self.arrays["status"]
+        if "horizon" not in status.dims:
+            return {}
+        content = status.encode(np.full(status.chunks, Status.pending))
+        return dict.fromkeys(map(status.key, status.positions(self.grid.position(index))), content)
+
+    def status_keys(self) -> set[str]:
+        return {f"status/{name}" for name in self.folder.names("status")}
+
+    def empty(self, marked: Collection[Index]) -> set[Index]:
+        """The blocks that have no input, and so neither a marker nor a status."""
+        status = self.arrays["status"]
+        if not status.absent or len(marked) == len(self.grid):
+            return set()
+        present, unmarked = self.status_keys(), (i for i in self.grid if i not in marked)
+        return {i for i in unmarked if status.key(self.grid.position(i)) not in present}
+
+    def digests(self, index: Index, marker: Marker) -> bytes | None:
+        """A hash of the input of each of the marker's reconciliations. Older stores have none."""
+        found = unpack(self.folder.get(_digests_key(index)))
+        return bytes(found[1]["rows"]) if found and found[0] == marker.fingerprint else None
 
     def fetch(self, index: Index, names: Iterable[str] | None = None) -> Written | None:
         """The chunks of these variables, or of all, if the block has a marker."""
@@ -281,17 +298,23 @@ class Blocks:
             variables[name] = array.dims, values
         return xr.Dataset(variables, labels.coords)
 
-    def set_aside(self, index: Index, still_right: Marker, lock: Lock) -> None:
+    def set_aside(self, index: Index, digests: bytes | None, lock: Lock) -> None:
         """Before a block is cleared, copy it to where its next task finds it."""
         written = self.fetch(index)
         if written and all(written.contents.values()):
+            digests = digests or self.digests(index, written.marker) or b""
+            parts = {**written.contents, DIGESTS: digests}
             lock.check()
-            self.folder.put({_aside_key(index): pack(asdict(still_right), written.contents)})
+            self.folder.put({_aside_key(index): pack(asdict(written.marker), parts)})
 
-    def fetch_aside(self, index: Index) -> Written | None:
+    def earlier(self, index: Index) -> Written | None:
+        """What earlier runs left of a block, in place or set aside, with its digests."""
+        if written := self.fetch(index):
+            return replace(written, digests=self.digests(index, written.marker))
         if (found := unpack(self.folder.get(_aside_key(index)))) is None:
             return None
-        return Written(Marker.of(found[0]), found[1], in_place=False)
+        digests = bytes(found[1].pop(DIGESTS, b"")) or None
+        return Written(Marker.of(found[0]), found[1], in_place=False, digests=digests)
 
     def started(self, indices: Iterable[Index]) -> list[Index]:
         """Those of these blocks that have any chunk."""
@@ -304,9 +327,12 @@ class Blocks:
             last = set(map(self._start_key, batch))
             keys = {a.key(p) for index in batch for a, p in self.chunks(index)} - last
             statuses = {key for key in keys if key.startswith("status/")}
+            pending = {key: chunk for index in batch for key, chunk in self.pending(index).items()}
             lock.check()
             self.folder.delete(map(marker_key, batch), durable=True)
-            for step in (statuses, keys - statuses, last):
+            self.folder.put(pending)
+            rest = (keys - statuses) | set(map(_digests_key, batch))
+            for step in (statuses - pending.keys(), rest, last):
                 self.folder.delete(sorted(step))
 
     def _start_key(self, index: Index) -> str:
@@ -318,6 +344,10 @@ def blank_result(name: str, dims: tuple[str, ...], sizes: Mapping[Any, int]) -> 
     variable = RESULT_VARIABLES[name]
     blank = np.array(variable.fill_value, variable.dtype)
     return xr.Variable(dims, np.broadcast_to(blank, [sizes[dim] for dim in dims]), variable.attrs)
+
+
+def _digests_key(index: Index) -> str:
+    return f"{DIGESTS}/{block_name(index)}"
 
 
 def _aside_key(index: Index) -> str:
@@ -369,7 +399,8 @@ class Ledger:
         return cls(markers, arrays, header["seen"])
 
     def with_markers(self, markers: Mapping[Index, Marker]) -> "Ledger":
-        return replace(self, markers={**self.markers, **markers})
+        written = {index: marker for index, marker in markers.items() if marker.run}
+        return replace(self, markers={**self.markers, **written})
 
     def file(self) -> dict[str, bytes]:
         kinds: dict[tuple, int] = {}  # nearly all blocks have the same variables and reconcilers

@@ -80,7 +80,7 @@ def lazy_dataset(
     remedy: str = RESTORE,
     guard: Guard | None = None,
 ) -> xr.Dataset:
-    """Labels are read at once, and other values when they are asked for.
+    """Labels are read at once. Other values, the origins too, are read when they are asked for.
 
     Labels are always written whole. So are the other arrays, unless they have a `guard`.
     """
@@ -88,13 +88,15 @@ def lazy_dataset(
     beside = attrs.get("coordinates", "").split()
     variables, coords = {}, {}
     for name, array in arrays.items():
-        is_label = array.dims == (name,) or name in beside
+        is_label = array.dims == (name,) or (name in beside and name != "origin")
         stored = _StoredArray(folder, array, whole if is_label else guard or whole)
         data = indexing.LazilyIndexedArray(stored)
         own = {key: value for key, value in array.attrs.items() if key != "coordinates"}
         variable = xr.Variable(array.dims, data, own)
         if is_label:
             coords[name] = xr.Variable(array.dims, variable.values, own, fastpath=True)
+        elif name in beside:
+            coords[name] = variable
         else:
             variables[name] = variable
     return xr.Dataset(variables, coords, {k: v for k, v in attrs.items() if k != "coordinates"})

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,8 @@ import xarray as xr
 
 from daskrecon.core.errors import InputError, listing
 from daskrecon.core.options import parse
+from daskrecon.datasets.origins import origin_coordinate
+from daskrecon.datasets.regions import RegionArray
 from daskrecon.datasets.schema import RESULT_VARIABLES
 from daskrecon.datasets.summaries import MEASURES
 from daskrecon.engine.settings import Settings
@@ -75,6 +77,13 @@ class ResultStore:
         for name in self.root.lacking:
             dims = RESULT_VARIABLES[name].dims_with(tuple(self.chunks)[1:])
             stored[name] = blank_result(name, dims, stored.sizes)
+        had_origins = "horizon" in stored.dims or {"base/origin", "period_time"} & {
+            *self.root.nodes
+        }
+        if had_origins and "origin" not in stored:  # until its next run, an older store lacks them
+            stored = stored.assign_coords(
+                origin=_OriginsOfInput(self, stored).variable(self.chunks)
+            )
         return stored
 
     @property
@@ -146,6 +155,29 @@ class ResultStore:
         folder, nodes = self.root.folder, self.root.nodes
         remedy = REPAIR.format(folder) if name in REDUCED else RESTORE
         return lazy_dataset(folder, arrays_in(nodes, name), nodes[name]["attributes"], remedy)
+
+
+class _OriginsOfInput(RegionArray):
+    """The origins, from the base forecasts. Those are opened only if an origin is asked for."""
+
+    def __init__(self, store: ResultStore, results: xr.Dataset) -> None:
+        self.store, self.labels = store, {dim: results[dim].values for dim in store.chunks}
+        self.shape = tuple(labels.size for labels in self.labels.values())
+        self.dtype = np.dtype("M8[ns]" if results["time"].dtype.kind == "M" else float)
+
+    @cached_property
+    def _origins(self) -> xr.Variable | None:
+        base = self.store.inputs().base
+        origins = origin_coordinate(base)
+        at = {dim: base.indexes[dim].get_indexer(own) for dim, own in self.labels.items()}
+        return None if origins is None or min(map(min, at.values())) < 0 else origins.isel(at)
+
+    def read(self, key: Sequence[Any]) -> np.ndarray:
+        unknown = np.broadcast_to(np.array(None, self.dtype), self.shape)
+        origins = (
+            xr.Variable(tuple(self.labels), unknown) if self._origins is None else self._origins
+        )
+        return origins[tuple(key)].values
 
 
 def open_dataset(folder: Folder, group: str = "", chunks: Any = None) -> xr.Dataset:

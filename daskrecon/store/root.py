@@ -202,14 +202,20 @@ def read_status(root: Root) -> dict[str, Any]:
     except ValueError:
         last = {}
     flags = Counter(dict.fromkeys(Status.__members__, 0))
-    done = computed = total = 0
+    done = computed = total = unfilled = 0
     sizes: dict[str, int] = {}
     if root.nodes:
         blocks = root.blocks
-        total, sizes = len(blocks.grid), dict(blocks.grid.sizes)
-        for index, marker in all_markers(root).items():
+        markers, sizes = all_markers(root), dict(blocks.grid.sizes)
+        empty = blocks.empty(markers)
+        total = len(blocks.grid) - len(empty)
+        unfilled = sum(math.prod(blocks.grid.shape(index)) for index in empty)
+        unfilled *= blocks.arrays["status"].shape[0]
+        flags["missing_forecast"] = unfilled
+        for index, marker in markers.items():
             # A block that has grown keeps its earlier results until it is computed again.
             flags.update(marker.status)
+            unfilled += marker.empty * len(marker.reconcilers)
             if blocks.is_current(index, marker):
                 done += 1
                 computed += marker.run == last.get("run")
@@ -221,6 +227,7 @@ def read_status(root: Root) -> dict[str, Any]:
         "blocks_total": total,
         "blocks_computed_last_run": computed,
         "status": dict(flags),
+        "unfilled": unfilled,  # of those flagged missing_forecast: no series has a forecast there
         "sizes": sizes,
         "last_run_started": last.get("started"),
         "locked_by": writer and str(writer),

@@ -3,12 +3,13 @@
 After any step here, a reader finds a store that opens and has no number under a wrong label.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import xarray as xr
 
+from daskrecon.core.flags import Status
 from daskrecon.datasets.schema import BASE_VARIABLES, RESULT_VARIABLES
 from daskrecon.store import journal
 from daskrecon.store.arrays import (
@@ -20,7 +21,15 @@ from daskrecon.store.arrays import (
     to_json,
 )
 from daskrecon.store.base_update import BaseUpdate, Map
-from daskrecon.store.blocks import MARKERS, SET_ASIDE, SUMS, Index, Ledger, Marker, blank_result
+from daskrecon.store.blocks import (
+    DIGESTS,
+    MARKERS,
+    SET_ASIDE,
+    SUMS,
+    Index,
+    Ledger,
+    blank_result,
+)
 from daskrecon.store.folder import JOB
 from daskrecon.store.journal import Objects
 from daskrecon.store.lazy import arrays_in
@@ -43,6 +52,8 @@ class Contents:
     groups: Sequence[Group]
     base: BaseUpdate | None = None  # of the group `base`, or of the top of a base store
     each: Map = map  # what writes its chunks
+    due: Sequence[Index] = ()  # the blocks that are to be computed
+    checked: Sequence[Index] = ()  # those with input that may be new, whose origins are written
 
     def root(self, lock: Lock) -> Root:
         groups = (self.top, *self.groups, *([self.base.group] if self.base else []))
@@ -52,7 +63,12 @@ class Contents:
 
     def top_objects(self) -> Iterator[tuple[str, bytes]]:
         if self.kind == "result":
-            yield from self.top.chunks(map(str, self.top.dataset.coords))
+            yield from self.top.chunks(str(c) for c in self.top.dataset.coords if c != "origin")
+            if array := self.top.arrays.get("origin"):
+                for index in self.checked:
+                    position = dict(zip(array.dims, index, strict=True))
+                    values = self.top.dataset.variables["origin"][array.region(position)].values
+                    yield array.key(position), array.encode(values)
             yield from metadata_objects(self.top.nodes())
 
 
@@ -61,8 +77,9 @@ class Clearing:
     """The blocks to clear before the store changes."""
 
     blocks: Sequence[Index] = ()
-    # For some of them, the part that is still right, which is set aside for the next task.
-    still_right: Mapping[Index, Marker] = field(default_factory=dict)
+    # Some are still right in part, and are set aside for their next task, with their rows' digests.
+    still_right: Mapping[Index, bytes | None] = field(default_factory=dict)
+    gone: Collection[Index] = ()  # some are now empty, or lie past the store's end
     forget: bool = False  # what earlier runs set aside is wrong too
 
 
@@ -79,11 +96,15 @@ def result_template(
 
 def results_group(template: xr.Dataset, chunks: Mapping[str, int], old: Root | None) -> Group:
     """The result arrays. All have the same chunk sizes, which an existing store keeps."""
-    if old is None:
-        return Group("", template, chunks)
-    stored = arrays_in(old.nodes, "")
-    mean = stored["forecast_mean"]
-    return Group("", template, dict(zip(mean.dims, mean.chunks, strict=True)), stored)
+    stored = arrays_in(old.nodes, "") if old else {}
+    if mean := stored.get("forecast_mean"):
+        chunks = dict(zip(mean.dims, mean.chunks, strict=True))
+    group = Group("", template, chunks, stored)
+    if "horizon" in template.dims:
+        group.arrays["status"] = replace(
+            group.arrays["status"], absent=Status.missing_forecast.value
+        )
+    return group
 
 
 def create(lock: Lock, contents: Contents) -> Root:
@@ -95,7 +116,7 @@ def create(lock: Lock, contents: Contents) -> Root:
         # A user's own file, such as a report, stays.
         if name in _OUR_NAMES or folder.get(f"{name}/{METADATA}") is not None:
             folder.delete_tree(name)
-    for prefix in (MARKERS, SET_ASIDE, SUMS, journal.STAGED):
+    for prefix in (MARKERS, DIGESTS, SET_ASIDE, SUMS, journal.STAGED):
         folder.delete_tree(prefix)
 
     # As a group, the job's folder draws no warning from readers that list the store.
@@ -107,6 +128,7 @@ def create(lock: Lock, contents: Contents) -> Root:
     for group in contents.groups:
         _put(lock, group.objects())
     root = contents.root(lock)
+    _put(lock, _pending(root, contents.due, ()))
     return publish(lock, root if contents.kind == "result" else root.completed({}))
 
 
@@ -124,6 +146,7 @@ def update(
         change.removed += contents.base.removed
     for group in contents.groups:
         change.stage(group.objects(), replacing=group.name)
+    change.stage(_pending(root, contents.due, old.blocks.status_keys() if contents.due else ()))
     change.stage(contents.top_objects())
     change.stage(ledger.file().items())
     if reopen:
@@ -131,14 +154,25 @@ def update(
         for name in (*REDUCED, *([SET_ASIDE] if clearing.forget else [])):
             lock.folder.delete_tree(name)
         blocks = old.blocks
-        for index, marker in clearing.still_right.items():
-            blocks.set_aside(index, marker, lock)
+        for index, digests in clearing.still_right.items():
+            blocks.set_aside(index, digests, lock)
         blocks.clear(clearing.blocks, lock)  # before their labels move
+        origin = arrays_in(old.nodes, "").get("origin")
+        for index in clearing.gone:
+            change.removed += blocks.pending(index)
+            change.removed += [origin.key(blocks.grid.position(index))] if origin else []
     else:
         root = root.completed(old.reduced)
     change.stage(root.file().items())
     change.commit()
     return root
+
+
+def _pending(root: Root, due: Sequence[Index], present: Collection[str]) -> Objects:
+    """The chunks that these blocks still lack to read as pending."""
+    if due and (blocks := root.blocks).arrays["status"].absent:
+        for index in due:
+            yield from (item for item in blocks.pending(index).items() if item[0] not in present)
 
 
 def complete(lock: Lock, root: Root, reduced: Mapping[str, Node], ledger: Ledger) -> Root:

@@ -1,14 +1,17 @@
 """A night costs what it brings: requests and computed rows are counted, never seconds."""
 
+import shutil
 import warnings
 from collections import Counter
 
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 import daskrecon as dr
-from daskrecon.store.blocks import NOT_FORECAST
+from daskrecon.engine.activity import has_forecast
+from daskrecon.job import compute
 from daskrecon.store.folder import Folder
 from tests.job.helpers import EDGES, assert_same_store, cli, files, load, on_days, simulate
 
@@ -88,12 +91,16 @@ def test_times_and_horizons_that_nobody_forecast(new_job, monkeypatch):
         stored = job.run().load()
         base = dr.read_forecasts(forecasts, actuals)
         in_memory = dr.reconcile(base, dr.Hierarchy.from_edges(EDGES), **CHEAP)
-    assert job.status()["status"]["missing_forecast"] == 2 * 30
+    status = job.status()
+    assert status["status"]["missing_forecast"] == status["unfilled"] == 2 * 30
+    assert status["blocks_done"] == status["blocks_total"] == job.computed == 8
+    assert "0 missing_forecast" in cli("status", job.output).stdout
     assert all(
         stored[name].variable.equals(in_memory[name].variable) for name in in_memory.data_vars
     )
-    markers = [path.read_text() for path in (job.output / "_job/blocks").glob("*.json")]
-    assert sum(NOT_FORECAST in marker for marker in markers) == 10 and len(markers) == 18
+    # Of 18 blocks, 6 lie on the diagonal, and 2 more store actuals. The others have no file.
+    for folder in ("_job/blocks", "status", "n_residuals", "origin"):
+        assert len(list((job.output / folder).glob("*[0-9]*"))) == 8
 
     # The next origin fills some of the empty blocks, and leaves a true gap in one.
     later = forecasts.assign(time=forecasts["time"] + pd.Timedelta(days=1)).iloc[:-1]
@@ -102,6 +109,65 @@ def test_times_and_horizons_that_nobody_forecast(new_job, monkeypatch):
         monkeypatch.setattr("daskrecon.job.plan.BLOCK_BYTES", 10**8)
         whole = new_job("whole", forecasts=pd.concat([forecasts, later]), actuals=actuals, **CHEAP)
         whole.run(chunk=10)
+    assert "2 missing_forecast" in cli("status", job.output).stdout
     assert_same_store(job.output, whole.output)
     xr.testing.assert_allclose(load(job.output, "pooled"), load(whole.output, "pooled"))
     assert cli("verify", job.output).exit_code == 0
+
+
+def from_origins(forecasts, *days):
+    """The forecasts that were made on these days, counted from 0."""
+    origins = forecasts["time"] - pd.to_timedelta(forecasts["horizon"], "D")
+    return forecasts.loc[on_days(forecasts.assign(time=origins), *days).index]
+
+
+def test_only_blocks_with_input_read_as_pending(new_job, monkeypatch):
+    monkeypatch.setattr("daskrecon.job.plan.BLOCK_BYTES", 4_000)
+    forecasts, _ = simulate(9, horizon=range(1, 5))
+    job = new_job("job", chunk=2, **CHEAP)
+    for days, methods in (([0], ["bottom_up"]), ([0, 4], ["bottom_up", "exact"])):
+        sent = from_origins(forecasts, *days)
+        with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+            patch.setattr(compute, "map_tasks", lambda *_, **__: 1 / 0)
+            job.run(forecasts=sent, methods=methods)
+        stopped, told = load(job.output), job.status()
+        due = stopped["status"].isel(reconciler=-1)
+        assert stopped["origin"].notnull().sum() == len(sent) // 3
+        assert (due.values[stopped["origin"].notnull()] == 0).all() and (due != 0).any()
+        assert told["blocks_done"] == 0 and not told["complete"]
+        assert (job.run()["status"] != 0).all() and job.computed == told["blocks_total"]
+
+
+@pytest.mark.parametrize("source", ["tables", "a base store", "an earlier release"])
+def test_a_night_redoes_only_what_changed(new_job, monkeypatch, source):
+    forecasts, actuals = simulate(32, horizon=range(1, 5))
+    keys = {"methods": ["projection"], "residuals": "past_errors", "error_window": 20, "chunk": 16}
+    job, redone = new_job("job", **CHEAP | keys), []
+    reconcile_block = compute.reconcile_block
+
+    def counting(block, resolved):
+        redone.append(has_forecast(block.given, block.actual.shape).any(axis=1).sum())
+        return reconcile_block(block, resolved)
+
+    def night(origins, observed):
+        tables = {"forecasts": from_origins(forecasts, *origins), "actuals": observed}
+        if source == "a base store":
+            base = dr.read_forecasts(from_origins(forecasts, *range(origins[-1] + 1)), observed)
+            tables = {"forecasts": base}
+        if source == "an earlier release":
+            shutil.rmtree(job.output / "_job/digests", ignore_errors=True)
+        redone.clear()
+        job.run(**tables)
+        return sum(redone)
+
+    monkeypatch.setattr(compute, "reconcile_block", counting)
+    assert night(range(27), on_days(actuals, *range(27))) == 27 * 4
+    known = on_days(actuals, *range(28))
+    assert night([27], known) == 4 + 4  # those from tonight's origin, and those for today
+
+    # Day 2 was forecast twice. Its errors are in the windows of 20 origins, at those two horizons.
+    known = known.assign(actual=known["actual"] + np.isin(known.index, on_days(known, 2).index))
+    assert night([27], known) == 2 + 2 * 20
+    whole = new_job("whole", **CHEAP | keys)
+    whole.run(forecasts=from_origins(forecasts, *range(28)), actuals=known)
+    assert_same_store(job.output, whole.output)

@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 
 import daskrecon as dr
+from daskrecon.store.reading import open_result
 from tests.job.helpers import assert_same_arrays, cli, files, load
 from tests.job.make_released_stores import ARCHIVE
 
@@ -56,7 +57,10 @@ def test_it_opens_whole(store):
 
 def test_the_same_job_computes_nothing(store, client):
     before, marked = load(store), markers(store)
+    opened = open_result(store).dataset.load()
     assert run(store, client) == 0
+    if "origin" in opened.coords:  # worked out from the input until then, and now stored
+        np.testing.assert_array_equal(load(store)["origin"], opened["origin"])
     (store / LEDGER).unlink()  # so that every fingerprint is worked out again
     assert run(store, client) == 0
     assert markers(store) == marked
