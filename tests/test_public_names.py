@@ -84,6 +84,7 @@ CHOICES = {
 CONFIG_KEYS = {
     "Config": "forecasts actuals residuals hierarchy output model chunk cluster storage_options "
     "methods samples seed coverages quantiles energy_betas energy_samples error_window counts "
+    "interval "
     "joint dimensions columns family nbinom_convention target sheets wide date_order timezone "
     "decimal encoding frequency periods week_start season nonnegative absent "
     "on_hierarchy_change merge paths",

@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from daskrecon.core.errors import InputError, suggest
+from daskrecon.core.options import our_way
 from daskrecon.methods.method import Method
 
 if TYPE_CHECKING:
@@ -37,11 +38,15 @@ def parse_method(given: Any) -> Any:
     if isinstance(given, Method):
         return given
     if not isinstance(given, Mapping) or "name" not in given:
-        raise ValueError("give a method's name, or a mapping with the key `name` and its options.")
+        # hierarchicalforecast's reconcilers are objects, some with an attribute `method`.
+        theirs = our_way(f"{type(given).__name__} {getattr(given, 'method', '')}")
+        raise ValueError(
+            f"give a method's name, or a mapping with the key `name` and its options.{theirs}"
+        )
     name = given["name"]
     if not isinstance(name, str) or name not in METHODS:
         raise ValueError(
-            f"unknown method {name!r}.{suggest(name, METHODS)} "
+            f"unknown method {name!r}.{our_way(name) or suggest(name, METHODS)} "
             f"The methods are {', '.join(METHODS)}."
         )
     return method_class(name).model_validate({"label": name, **given})

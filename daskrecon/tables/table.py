@@ -61,7 +61,7 @@ def families_with(parameters: set[str]) -> list[str]:
 Piece = dict[int, pa.ChunkedArray]  # by the column's position
 
 HEADER_SEARCH_ROWS = 60
-_KNOWN_NAMES = set().union(*map(spellings, KNOWN_COLUMNS))
+_KNOWN_NAMES = {".model", ".mean"}.union(*map(spellings, KNOWN_COLUMNS))
 
 
 class Table(ABC):

@@ -38,6 +38,11 @@ _BYTE_ORDER_MARKS = {
 }
 _CONTROL = re.compile(rb"[\0-\x08]")
 _MOST_LINES_IN_A_CELL = 1000
+# R's write.csv puts no quotes around a fable's `N(634, 7569)`, or its interval `[520, 740]80`.
+_FABLE_HEADER = re.compile(rb'([^\n]{0,2000},)?"?\.(model|mean)"?[,\r\n]')
+_UNQUOTED = re.compile(
+    rb'"[^"\n]*"|(?<=,)(\w{1,30}\([^"\n]{1,200}?\)|\[[^"\n\]]{1,80}\][\d.]+)(?=[,\r\n])'
+)
 
 
 class Decoder:
@@ -49,12 +54,13 @@ class Decoder:
 
     def blocks(self) -> Iterator[bytes]:
         """The file as UTF-8, in blocks that each end with a whole row."""
-        rest = b""
+        rest, is_fable = b"", None
         for chunk in self._lines(self._file.chunks()):
             block = rest + chunk
+            is_fable = bool(_FABLE_HEADER.match(block)) if is_fable is None else is_fable
             end = _end_of_last_row(block)
             rest = block[end:]
-            yield block[:end]
+            yield _UNQUOTED.sub(_quoted, block[:end]) if is_fable else block[:end]
         if rest:
             yield rest
 
@@ -129,6 +135,10 @@ class Decoder:
             f"0x{block[start]:02x} is not {encoding.upper()}. Save the file as UTF-8, or name "
             "its code page with a key such as `encoding: cp1251`."
         )
+
+
+def _quoted(match: re.Match[bytes]) -> bytes:
+    return b'"' + match[1] + b'"' if match[1] else match[0]
 
 
 def count_lines(block: bytes) -> int:

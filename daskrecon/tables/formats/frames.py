@@ -205,6 +205,8 @@ def flattened(frame: pd.DataFrame, name: str) -> pd.DataFrame:
     """
     columns = frame.columns
     levels = [_level(column[1:]) for column in columns] if columns.nlevels > 1 else [None]
+    if None not in levels or columns.size == 1:
+        _check_named(frame.index, name)
     if None in levels:
         return _with_named_time(frame) if frame.index.nlevels > 1 else frame
     frame = _with_named_time(frame, any_type=True)
@@ -221,6 +223,16 @@ def flattened(frame: pd.DataFrame, name: str) -> pd.DataFrame:
             f"frame[[{variables[0]!r}]]."
         )
     return parts[variables[0]]
+
+
+def _check_named(index: pd.Index, name: str) -> None:
+    """A level with no name is left out, which is no loss unless it tells the series apart."""
+    unnamed = [at for at, level in enumerate(index.names[:-1]) if level is None]
+    if unnamed and index.droplevel(unnamed).has_duplicates:
+        raise InputError(
+            f"{name}: the levels of its index need names. Give them, as in "
+            "frame.rename_axis(['series', 'time']). For several keys, use the names in `levels`."
+        )
 
 
 def _level(labels: tuple[Any, ...]) -> str | None:

@@ -8,6 +8,7 @@ import numpy as np
 from daskrecon.core.errors import InputError
 from daskrecon.tables.cells import MISSING, parse_numbers
 from daskrecon.tables.layouts.keyed import KeyColumns
+from daskrecon.tables.layouts.parameters import with_sigma
 from daskrecon.tables.parsed_rows import ParsedRows
 from daskrecon.tables.rows import Rows, cells_at
 from daskrecon.tables.table import needs_only_a_mean
@@ -45,7 +46,7 @@ def fable_forecasts(keys: KeyColumns, distribution: int) -> Iterator[ParsedRows]
     if family and needs_only_a_mean(family) and mean is not None:
         yield parsed.stating({"mu": rows.numbers(mean)}, family)
         return
-    if family not in (None, "gaussian"):
+    if family not in (None, "gaussian", "nbinom"):
         raise InputError(
             f"{rows.table.name}: a fable table does not give the family {family}. "
             "Remove the key `family`."
@@ -54,7 +55,7 @@ def fable_forecasts(keys: KeyColumns, distribution: int) -> Iterator[ParsedRows]
     # R rounds the numbers in a distribution's text, but writes `.mean` in full.
     if mean is not None:
         mu = np.where(np.isnan(mu + rows.numbers(mean)), mu, rows.numbers(mean))
-    yield parsed.stating({"mu": mu, "sigma": np.sqrt(variance)}, "gaussian")
+    yield with_sigma(parsed, mu, np.sqrt(variance), family)
 
 
 def _index_column(keys: KeyColumns, taken: list[int | None]) -> int | None:

@@ -10,12 +10,12 @@ from scipy.special import betainc, ndtr, ndtri, pdtr, stdtr, stdtrit
 from daskrecon.core.errors import InputError, warn
 from daskrecon.tables.cells import Labels
 from daskrecon.tables.layouts.parameters import (
-    as_counts,
     first_of,
     mean_beside,
     mean_from,
     nbinom_odds,
     quantile_columns,
+    with_sigma,
     without_bare_points,
 )
 from daskrecon.tables.parsed_rows import ParsedRows
@@ -156,7 +156,7 @@ def _from_parameters(parsed: ParsedRows, model: Model, family: str | None) -> Pa
         return parsed.stating({"mu": loc}, "poisson")
     scale = rows.numbers(parts["scale"])
     if model.parametric == "gaussian":
-        return _with_sigma(parsed, loc, scale, family)
+        return with_sigma(parsed, loc, scale, family)
     df = rows.numbers(parts["df"])
     if (bad := (df <= 0) | (scale < 0)).any():
         raise InputError(
@@ -229,19 +229,10 @@ def _from_intervals(
         return None
     _check_ends(rows, mu, central)
     if family == "nbinom":
-        return _with_sigma(parsed, mu, fit.unclipped, family)
+        return with_sigma(parsed, mu, fit.unclipped, family)
     if not trust_shape:
         _warn_of_fit(parsed, fit)
-    return _with_sigma(parsed, mu, fit.sigma, family)
-
-
-def _with_sigma(
-    parsed: ParsedRows, mu: np.ndarray, sigma: np.ndarray, family: str | None
-) -> ParsedRows:
-    mu = without_bare_points(parsed, mu, np.isnan(sigma))
-    if family == "nbinom":
-        return as_counts(parsed, mu, sigma)
-    return parsed.stating({"mu": mu, "sigma": sigma}, "gaussian")
+    return with_sigma(parsed, mu, fit.sigma, family)
 
 
 class _Interval(NamedTuple):

@@ -11,12 +11,12 @@ from daskrecon.tables.layouts.intervals import Model, model_forecasts
 from daskrecon.tables.layouts.keyed import KeyColumns
 from daskrecon.tables.layouts.parameters import (
     ENTRY_FAMILIES,
-    as_counts,
     entry_rows,
     levels_in_header,
     mean_beside,
     mean_from,
     quantile_columns,
+    with_sigma,
     without_bare_points,
 )
 from daskrecon.tables.parsed_rows import ParsedRows
@@ -202,8 +202,9 @@ def _of_family(parsed: ParsedRows, family: str, values: _ValueColumns) -> Iterat
     rows, numbers = parsed.rows, values.numbers
     lacking = values.lacking(family)
     if (family, lacking) == ("nbinom", "size") and "sigma" in values:
-        mu, sigma = rows.numbers(numbers["mu"]), rows.numbers(numbers["sigma"])
-        yield as_counts(parsed, without_bare_points(parsed, mu, np.isnan(sigma)), sigma)
+        yield with_sigma(
+            parsed, rows.numbers(numbers["mu"]), rows.numbers(numbers["sigma"]), family
+        )
     elif (family, lacking) == ("nbinom", "size") and values.levels and "mu" in values:
         model = Model("the table", values.levels, {"point": numbers["mu"]})
         yield from model_forecasts(parsed, model, family)

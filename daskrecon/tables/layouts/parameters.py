@@ -168,8 +168,13 @@ def _plausibility(levels: tuple[Decimal, ...]) -> tuple[bool, ...]:
 # Forecasts that are a mean and a spread.
 
 
-def as_counts(parsed: ParsedRows, mu: np.ndarray, sigma: np.ndarray) -> ParsedRows:
-    """Negative binomials with these means and standard deviations."""
+def with_sigma(
+    parsed: ParsedRows, mu: np.ndarray, sigma: np.ndarray, family: str | None
+) -> ParsedRows:
+    """Gaussians with these means and standard deviations, or counts if the family is nbinom."""
+    mu = without_bare_points(parsed, mu, np.isnan(sigma))
+    if family != "nbinom":
+        return parsed.stating({"mu": mu, "sigma": sigma}, "gaussian")
     if (bad := (sigma < 0) | np.isinf(sigma) | np.isinf(mu)).any():
         index = int(bad.argmax())
         raise InputError(

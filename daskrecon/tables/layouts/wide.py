@@ -15,9 +15,8 @@ from daskrecon.tables.cells import Labels
 from daskrecon.tables.layouts.keyed import KeyColumns
 from daskrecon.tables.layouts.parameters import (
     ENTRY_FAMILIES,
-    as_counts,
     entry_rows,
-    without_bare_points,
+    with_sigma,
 )
 from daskrecon.tables.options import TableOptions
 from daskrecon.tables.parsed_rows import ParsedRows
@@ -122,8 +121,7 @@ def _as_counts(means: list[ParsedRows], spreads: list[ParsedRows]) -> Iterator[P
                 where = parsed.describe(int(twice.argmax()))
                 raise InputError(f"{spread.rows.table.name}: repeats the sigma for {where}.")
             sigma = np.fmax(sigma, own)
-        known = without_bare_points(parsed, parsed.values["mu"], np.isnan(sigma))
-        yield as_counts(parsed, known, sigma)
+        yield with_sigma(parsed, parsed.values["mu"], sigma, "nbinom")
 
 
 def _of_darts(parsed: ParsedRows) -> ParsedRows | None:

@@ -6,7 +6,7 @@ library(dplyr)
 set.seed(1)
 quarters <- yearquarter("2013 Q1") + 0:19
 trips <- tsibble(
-  Quarter = rep(quarters, 2), State = rep(c("North", "South, far"), each = 20),
+  Quarter = rep(quarters, 2), State = rep(c("North", "South"), each = 20),
   Trips = round(rnorm(40, rep(c(600, 1100), each = 20), 60)), index = Quarter, key = State
 )
 totals <- aggregate_key(trips, State, Trips = sum(Trips))

@@ -42,7 +42,7 @@ def prophet():
 
 def neuralforecast():
     from neuralforecast import NeuralForecast
-    from neuralforecast.losses.pytorch import DistributionLoss, MQLoss
+    from neuralforecast.losses.pytorch import DistributionLoss
     from neuralforecast.models import MLP
 
     def run(name, loss, scaler, own_scaler="identity"):
@@ -56,7 +56,6 @@ def neuralforecast():
         for suffix, scalers in (("", (None, "standard")), ("_scaled", ("minmax",))):
             loss = DistributionLoss(name, level=[80, 90], return_params=True)
             run(name.lower() + suffix, loss, *scalers)
-    run("quantiles", MQLoss(quantiles=[0.1, 0.5, 0.9]), "standard")
 
 
 def autogluon():
@@ -81,8 +80,6 @@ def darts():
     draws = model.predict(2, num_samples=20, random_state=0)
     save(draws.to_dataframe(), "darts_samples", index=True)
     save(draws.quantile(levels).to_dataframe(), "darts_quantiles", index=True)
-    parameters = model.predict(2, predict_likelihood_parameters=True)
-    save(parameters.to_dataframe(), "darts_parameters", index=True)
 
 
 def sktime():
@@ -92,9 +89,7 @@ def sktime():
     rows = history().query("unique_id != 'total'").assign(shop="x")
     panel = Aggregator().fit_transform(rows.set_index(["shop", "unique_id", "ds"]))
     model = NaiveForecaster("mean").fit(panel, fh=[1, 2])
-    save(model.predict(), "sktime_predict", index=True)
     save(model.predict_quantiles(alpha=[0.05, 0.5, 0.95]), "sktime_quantiles", index=True)
-    save(model.predict_interval(coverage=0.9), "sktime_interval", index=True)
 
 
 def chronos():
