@@ -49,13 +49,12 @@ def measure(command: str, n_series: int, origins: int, horizons: int) -> np.ndar
             "hierarchy": "hierarchy.parquet",
             "dimensions": ["horizon"],
             "methods": ["gaussian"],
-            "output": "out.zarr",
             "cluster": {"kind": "local", "workers": 2},
         }
         Path(folder, "job.yaml").write_text(yaml.safe_dump(config))
         start, peaks, seconds = time.perf_counter(), {}, {}
         client = psutil.Popen(
-            [sys.executable, "-m", "daskrecon", command, "job.yaml"],
+            [sys.executable, "-m", "daskrecon", command, "job.yaml", "--output", "out.zarr"],
             cwd=folder,
             stdout=subprocess.DEVNULL,
         )
