@@ -38,18 +38,19 @@ def from_edges(edges: Any) -> Parts:
     children, weights = _children_and_weights(edges)
     uppers = [name for name, below in children.items() if below]
     bottoms = [name for name, below in children.items() if not below]
-    members = {name: {index} for index, name in enumerate(bottoms)}
-    height = dict.fromkeys(bottoms, 0)
-    order = _children_first({name: children[name] for name in uppers})
-    for name in filter(children.get, order):
-        height[name] = 1 + max(height[child] for child in children[name])
+    below = {name: [*filter(children.get, children[name])] for name in uppers}  # only the uppers
+    order, height = _children_first(below), dict[str, int]()
+    for name in order:
+        height[name] = 1 + max((height[child] for child in below[name]), default=0)
     if height and height[top := max(height, key=height.__getitem__)] > MAX_DEPTH:
         raise InputError(
             f"{top!r} has a chain of {height[top]:,} series below it, past the limit of "
             f"{MAX_DEPTH:,}. Check that `parent` and `child` are the right columns."
         )
-    for name in filter(children.get, order):
-        members[name] = set().union(*(members[child] for child in children[name]))
+    position, members = dict(zip(bottoms, range(len(bottoms)), strict=True)), dict[str, set[int]]()
+    for name in order:
+        own = {position[child] for child in children[name] if child in position}
+        members[name] = own.union(*(members[child] for child in below[name]))
     matrix = _matrix([members[name] for name in uppers], len(bottoms))
     heights = np.array([height[name] for name in uppers])
     level = _depths(matrix, heights)

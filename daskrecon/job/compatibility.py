@@ -20,7 +20,7 @@ from daskrecon.hierarchy.timeline import LATEST, tick_text, ticks_of
 from daskrecon.model.options import ModelOptions
 from daskrecon.store.folder import Folder
 from daskrecon.store.hierarchy import hierarchy_of_result
-from daskrecon.store.merging import check_same_times, has_forecasts, where_forecast
+from daskrecon.store.merging import check_same_times, forecast_slabs, has_forecasts, where_forecast
 from daskrecon.store.reading import ResultStore, result_holding
 
 
@@ -234,10 +234,12 @@ def _start(stored_times: xr.DataArray, config: Config, tables: xr.Dataset | None
         return int(ticks_of(stored_times.values)[-1]) + 1
     if tables is None or not has_forecasts(tables):
         return None
-    given = where_forecast(tables).notnull()
-    times = tables["time"].values[given.any([dim for dim in given.dims if dim != "time"]).values]
-    # With periods the times are origins, and what is forecast lies after them.
-    return int(ticks_of(times).min()) + bool(config.periods) if times.size else None
+    for part in map(tables.isel, forecast_slabs(tables)):
+        given = where_forecast(part).notnull().values
+        if (times := part["time"].values[given.reshape(len(given), -1).any(axis=1)]).size:
+            # With periods the times are origins, and what is forecast lies after them.
+            return int(ticks_of(times).min()) + bool(config.periods)
+    return None
 
 
 def _in_order_of(model: Hierarchy, given: Hierarchy) -> Hierarchy:

@@ -213,9 +213,8 @@ def _compare(
     if differs.size or key in old.replaced:
         update.chunks.append((name, position))
         if name in ("sample_value", "quantile_value"):
-            update.may_restore_counts |= (
-                _not_counts(array, before) > _not_counts(array, now)
-            ).any()
+            lost = _not_counts(array, before) > _not_counts(array, now)
+            update.may_restore_counts |= bool(lost.any())
     if "time" not in array.dims:
         update.affects_all |= bool(differs.size) or key in old.replaced
     elif differs.size or key in old.replaced:

@@ -8,7 +8,7 @@ import pandas as pd
 from daskrecon.core.errors import InputError, listing
 from daskrecon.tables.cells import Labels, combined, integers_if_plain
 from daskrecon.tables.parsed_rows import INNER_KEYS, ParsedRows
-from daskrecon.tables.stored import StoredBase
+from daskrecon.tables.stored import StoreView
 from daskrecon.tables.times import Times
 
 # Draws that are numbered on are numbered anew once their array would be this empty and this large.
@@ -118,7 +118,7 @@ def with_shared_draws(parsed: ParsedRows) -> ParsedRows:
 
 
 def with_models(
-    forecasts: list[ParsedRows], residuals: list[ParsedRows], wanted: bool, stored: StoredBase
+    forecasts: list[ParsedRows], residuals: list[ParsedRows], wanted: bool, stored: StoreView
 ) -> tuple[list[ParsedRows], list[ParsedRows]]:
     """Keep the key `model` or drop it. `wanted` asks for the dimension even for one model."""
     residuals = _of_what_is_forecast(residuals, forecasts)

@@ -19,7 +19,7 @@ from daskrecon.tables.cells import Labels, combined
 from daskrecon.tables.dimensions import extra_keys, labels_of
 from daskrecon.tables.options import TableOptions
 from daskrecon.tables.parsed_rows import ParsedRows
-from daskrecon.tables.stored import StoredBase, StoredHorizons
+from daskrecon.tables.stored import StoredHorizons, StoreView
 from daskrecon.tables.times import UNKNOWN, Times
 from daskrecon.tables.vocabulary import fold
 
@@ -57,7 +57,7 @@ class _Windows:
 
 
 def with_horizons(
-    forecasts: list[ParsedRows], options: TableOptions, stored: StoredBase
+    forecasts: list[ParsedRows], options: TableOptions, stored: StoreView
 ) -> tuple[list[ParsedRows], SourceLayout]:
     """The forecasts with a key `horizon` where they need one, and the step to remember."""
     forecasts = _with_cutoff(forecasts, options, stored)
@@ -92,7 +92,7 @@ def with_horizons(
 
 
 def _with_cutoff(
-    forecasts: list[ParsedRows], options: TableOptions, stored: StoredBase
+    forecasts: list[ParsedRows], options: TableOptions, stored: StoreView
 ) -> list[ParsedRows]:
     """Nixtla's `forecast()` gives no cutoff, which a store of its `cross_validation()` needs."""
 
@@ -170,12 +170,12 @@ def _by_position(windows: _Windows, listed: np.ndarray) -> np.ndarray:
 
 
 def _frequency(
-    windows: _Windows, listed: np.ndarray, given: Frequency | None, stored: StoredBase, name: str
+    windows: _Windows, listed: np.ndarray, given: Frequency | None, stored: StoreView, name: str
 ) -> Frequency | None:
     """The step to count in. None means that the times are irregular, and count by position."""
     clock, known = windows.clock, stored.layout.frequency
     if stored.times.size and stored.has_integer_times == clock.dated:
-        stored, known = StoredBase(), None  # merging the two will refuse this, and say why
+        stored, known = StoreView(), None  # merging the two will refuse this, and say why
     if given is None and known is None and stored.layout.irregular:
         return None
     past = stored.horizons(_TIMES_TO_INFER if known is None else _TIMES_TO_CHECK)
@@ -294,7 +294,7 @@ def _at(group: list[ParsedRows], times: np.ndarray) -> list[ParsedRows]:
 # A mistyped time, such as 2205 for 2025, which would stay in the store for good.
 
 
-def check_no_stray_time(group: list[ParsedRows], stored: StoredBase) -> None:
+def check_no_stray_time(group: list[ParsedRows], stored: StoreView) -> None:
     """Refuse a few times beyond a gap that dwarfs the steps and the span of all the others.
 
     A forecast for the distant future is told from a slip by having every series, and so is a

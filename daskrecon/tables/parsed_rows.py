@@ -48,7 +48,8 @@ class Records:
 
     def behind(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The records of these rows of the outline, and how many each of them has."""
-        rows = self.positions.searchsorted(positions)
+        order = self.positions.argsort()
+        rows = order[self.positions.searchsorted(positions, sorter=order)]
         starts, stops = self.bounds[rows], self.bounds[rows + 1]
         gap = starts[1:] != stops[:-1]
         runs = np.stack([starts[np.append(True, gap)], stops[np.append(gap, True)]], axis=1)
@@ -118,7 +119,7 @@ class ParsedRows:
             pairs, labels = combined(list(inner.values()))
             inner = {dim: Labels(pairs, values) for dim, values in zip(inner, labels, strict=True)}
         positions = self.rows.positions
-        columns = {"position": positions.astype(np.min_scalar_type(positions[-1])), **self.values}
+        columns = {"position": _compact(positions, int(positions.max())), **self.values}
         columns |= {d: _compact(labels.codes, labels.values.size) for d, labels in inner.items()}
         content = np.empty((length, width), [(name, a.dtype) for name, a in columns.items()])
         for name, column in columns.items():

@@ -18,7 +18,6 @@ from daskrecon.core.errors import (
     listing,
     not_in_hierarchy,
     warn,
-    warnings_held_back,
 )
 from daskrecon.core.options import parse
 from daskrecon.datasets.source_layout import SourceLayout
@@ -29,14 +28,14 @@ from daskrecon.tables.dimensions import with_models
 from daskrecon.tables.formats import open_tables
 from daskrecon.tables.hierarchies import StorageOptions, read_keys
 from daskrecon.tables.horizons import check_no_stray_time, with_horizons
-from daskrecon.tables.layouts import parse_forecasts, parse_values
+from daskrecon.tables.layouts import forecasts_in, forecasts_in_wide, values_in
 from daskrecon.tables.layouts.hub import LacksTargetError, latest_versions
-from daskrecon.tables.layouts.keyed import KeyColumns, Naming, on_common_dates
+from daskrecon.tables.layouts.keyed import Naming, on_common_dates
 from daskrecon.tables.options import HierarchySource, Role, TableOptions
 from daskrecon.tables.parsed_rows import ParsedRows
 from daskrecon.tables.periods import assemble_periods
 from daskrecon.tables.rows import Columns, load
-from daskrecon.tables.stored import StoredBase
+from daskrecon.tables.stored import StoreView
 from daskrecon.tables.table import Table
 from daskrecon.tables.workers import Workers, are_worth_workers, out_of_range
 
@@ -115,7 +114,7 @@ def read_forecasts(
         raise InputError("residuals: in Python, pass `past_errors=True` to `reconcile`.")
     parsed = parse(TableOptions, options, "read_forecasts")
     naming = Naming(KeyScheme(levels, qualified, total, aggregated))
-    return _read((forecasts, actuals, residuals), parsed, naming, storage_options, StoredBase())[0]
+    return _read((forecasts, actuals, residuals), parsed, naming, storage_options, StoreView())[0]
 
 
 def read_base(
@@ -161,7 +160,7 @@ def read_for_job(
     hire: Callable[[bool], Workers] | None = None,
 ) -> tuple[xr.Dataset, Provenance]:
     """As `read_base`. With `hire`, which is told whether the tables are large, it may be lazy."""
-    earlier = StoredBase(stored)
+    earlier = StoreView(stored)
     if earlier.has_integer_times:  # `date_order` must not turn tonight's integers into dates
         options = options.model_copy(update={"date_order": None})
     naming, source = Naming(), hierarchy_source
@@ -210,7 +209,7 @@ def _read(
     options: TableOptions,
     naming: Naming,
     storage_options: StorageOptions,
-    stored: StoredBase,
+    stored: StoreView,
     hire: Callable[[bool], Workers] | None = None,
 ) -> tuple[xr.Dataset, Provenance]:
     """`sources` are those of the forecasts, the actuals and the residuals."""
@@ -260,11 +259,11 @@ def _read(
 
 
 def _forecasts(
-    workers: Workers, tables: list[Table], options: TableOptions, naming: Naming, stored: StoredBase
+    workers: Workers, tables: list[Table], options: TableOptions, naming: Naming, stored: StoreView
 ) -> list[ParsedRows]:
     """The forecasts, and any actuals that stand beside them."""
     parsed, wide, skipped = list[ParsedRows](), [], {}
-    for table, found in workers.parse(partial(_forecasts_in, options, naming, stored), tables):
+    for table, found in workers.parse(partial(forecasts_in, options, naming, stored), tables):
         try:
             rows = found.result()
         except LacksTargetError as error:
@@ -272,7 +271,7 @@ def _forecasts(
             continue
         parsed += rows or ()
         wide += [table] * (rows is None)
-    parsed += parse_forecasts(wide, options, naming, stored)
+    parsed += forecasts_in_wide(options, naming, stored, wide)
     if skipped and not any(part.rows for part in parsed):
         raise next(iter(skipped.values()))
     if skipped:
@@ -283,24 +282,10 @@ def _forecasts(
     return parsed
 
 
-def _forecasts_in(
-    options: TableOptions, naming: Naming, stored: StoredBase, table: Table
-) -> list[ParsedRows] | None:
-    with warnings_held_back():
-        keys = KeyColumns(Columns(table, options, naming.columns), naming, True, stored)
-    return parse_forecasts([table], options, naming, stored) if keys.name_series else None
-
-
-def _values_in(
-    variable: str, options: TableOptions, naming: Naming, table: Table
-) -> list[ParsedRows]:
-    return list(parse_values([table], variable, options, naming))
-
-
 def _values(
     workers: Workers, tables: list[Table], variable: str, options: TableOptions, naming: Naming
 ) -> list[ParsedRows]:
-    parse = partial(_values_in, variable, options, naming)
+    parse = partial(values_in, variable, options, naming)
     return [rows for _, found in workers.parse(parse, tables) for rows in found.result() or ()]
 
 

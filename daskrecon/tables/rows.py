@@ -29,6 +29,8 @@ from daskrecon.tables.table import KNOWN_COLUMNS, Piece, Table
 from daskrecon.tables.times import UNKNOWN, Times, parse_times, typed_times
 from daskrecon.tables.vocabulary import COLUMNS, fold, spellings
 
+_MAY_BE_UNTIDY = "^[ ']| $|[^ -~]"  # other names need no call of `tidy`, and there may be millions
+
 # ---
 # Which of a table's columns is which of ours.
 
@@ -370,8 +372,13 @@ def _unify(chunks: list[pa.DictionaryArray], table: Table, column: int) -> _Enco
     recode = merged.indices.to_numpy().astype(np.min_scalar_type(len(typed)))
     starts = np.cumsum([0, *(len(chunk.dictionary) for chunk in chunks[:-1])])
     codes = [recode[s:].take(c.indices.to_numpy()) for s, c in zip(starts, chunks, strict=True)]
-    texts = [as_text(value) for value in typed.to_pylist()]
-    labels = Labels(np.concatenate(codes), as_array([*map(table.tidy, texts)]))
+    if typed.type == pa.string():
+        texts = typed.fill_null("").to_numpy(zero_copy_only=False)
+        untidy = np.flatnonzero(pc.match_substring_regex(typed.fill_null(""), _MAY_BE_UNTIDY))
+    else:
+        texts, untidy = as_array([*map(as_text, typed.to_pylist())]), np.arange(len(typed))
+    labels = Labels(np.concatenate(codes), texts.copy())
+    labels.values[untidy] = [*map(table.tidy, texts[untidy])]
     if max(map(len, texts), default=0) > limits.MAX_LABEL_LENGTH:
         row = labels.first_row(np.array([len(text) > limits.MAX_LABEL_LENGTH for text in texts]))
         raise InputError(

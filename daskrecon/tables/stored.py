@@ -18,7 +18,7 @@ class StoredHorizons(NamedTuple):
     horizons: np.ndarray
 
 
-class StoredBase:
+class StoreView:
     """A view of a store's base forecasts. With None, it stands for a new store."""
 
     def __init__(self, base: xr.Dataset | None = None) -> None:

@@ -1,49 +1,35 @@
 """The ways in which a table can hold forecasts, actuals or residuals, and which one a table has."""
 
-from collections.abc import Iterable, Iterator
-
-from daskrecon.core.errors import InputError, counted, listing, warn
+from daskrecon.core.errors import InputError
 from daskrecon.tables.layouts import fable, hub, long, nixtla, wide
 from daskrecon.tables.layouts.hub import hub_actuals, is_target_data
 from daskrecon.tables.layouts.keyed import KeyColumns, Naming
 from daskrecon.tables.options import TableOptions
 from daskrecon.tables.parsed_rows import ParsedRows
 from daskrecon.tables.rows import Columns
-from daskrecon.tables.stored import StoredBase
+from daskrecon.tables.stored import StoreView
 from daskrecon.tables.table import Table
 
 
-def parse_forecasts(
-    tables: Iterable[Table], options: TableOptions, naming: Naming, stored: StoredBase
+def forecasts_in(
+    options: TableOptions, naming: Naming, stored: StoreView, table: Table
+) -> list[ParsedRows] | None:
+    """The forecasts, and any actuals beside them. None if it is wide, and so needs the others."""
+    keys = KeyColumns(Columns(table, options, naming.columns), naming, True, stored)
+    if not keys.name_series:
+        return None
+    if hub.is_submission(keys):
+        return [*hub.hub_forecasts(keys)]
+    if (distribution := fable.distribution_column(keys)) is not None:
+        return [*fable.fable_forecasts(keys, distribution)]
+    return [*(nixtla.nixtla_forecasts if _is_nixtla(keys) else long.long_forecasts)(keys)]
+
+
+def forecasts_in_wide(
+    options: TableOptions, naming: Naming, stored: StoreView, tables: list[Table]
 ) -> list[ParsedRows]:
-    """The forecasts, and any actuals that stand beside them."""
-    parsed: list[ParsedRows] = []
-    wide_tables, skipped = [], {}
-    for table in tables:
-        columns = Columns(table, options, naming.columns)
-        keys = KeyColumns(columns, naming, has_origin=True, stored=stored)
-        if not keys.name_series:
-            wide_tables.append(keys)
-        elif hub.is_submission(keys):
-            try:
-                parsed += hub.hub_forecasts(keys)
-            except hub.LacksTargetError as error:
-                skipped[table.name] = error
-        elif (distribution := fable.distribution_column(keys)) is not None:
-            parsed += fable.fable_forecasts(keys, distribution)
-        elif _is_nixtla(keys):
-            parsed += nixtla.nixtla_forecasts(keys)
-        else:
-            parsed += long.long_forecasts(keys)
-    parsed += wide.wide_forecasts(wide_tables, options)
-    if skipped and not any(part.rows for part in parsed):
-        raise next(iter(skipped.values()))
-    if skipped:
-        warn(
-            f"skipped {counted(len(skipped), 'file')} without the target {options.target!r}: "
-            f"{listing(skipped, 3)}."
-        )
-    return parsed
+    keys = [KeyColumns(Columns(t, options, naming.columns), naming, True, stored) for t in tables]
+    return [*wide.wide_forecasts(keys, options)]
 
 
 def _is_nixtla(keys: KeyColumns) -> bool:
@@ -65,33 +51,27 @@ def _is_nixtla(keys: KeyColumns) -> bool:
     return nixtla.has_their_keys(keys) and not long.describes_a_family(keys)
 
 
-def parse_values(
-    tables: Iterable[Table], variable: str, options: TableOptions, naming: Naming
-) -> Iterator[ParsedRows]:
+def values_in(
+    variable: str, options: TableOptions, naming: Naming, table: Table
+) -> list[ParsedRows]:
     """One number for each time and series: an actual, a residual, or a plain `value`."""
-    for table in tables:
-        columns = Columns(table, options, naming.columns)
-        keys = KeyColumns(
-            columns, naming, has_origin=variable == "residual" and bool(options.periods)
-        )
-        if not keys.name_series:
-            yield wide.wide_values(keys, variable)
-            continue
-        column, actual = columns.find(variable), columns.find("actual")
-        if column is None and variable == "residual" and actual is not None:
-            yield from nixtla.nixtla_residuals(keys, actual)
-            continue
-        if column is None and variable == "actual":
-            column = columns.named("oracle_value")
-        if column is None:
-            column = _plain_values(keys, variable)
-        if variable == "actual" and is_target_data(keys):
-            yield hub_actuals(keys, column)
-            continue
-        target = columns.find("target") if options.target else None
-        rows = keys.load([column], [] if target is None else [target])
-        rows = hub.of_target(rows.without_strays(), target)
-        yield keys.parsed(rows).stating({variable: rows.numbers(column)})
+    columns = Columns(table, options, naming.columns)
+    keys = KeyColumns(columns, naming, has_origin=variable == "residual" and bool(options.periods))
+    if not keys.name_series:
+        return [wide.wide_values(keys, variable)]
+    column, actual = columns.find(variable), columns.find("actual")
+    if column is None and variable == "residual" and actual is not None:
+        return [*nixtla.nixtla_residuals(keys, actual)]
+    if column is None and variable == "actual":
+        column = columns.named("oracle_value")
+    if column is None:
+        column = _plain_values(keys, variable)
+    if variable == "actual" and is_target_data(keys):
+        return [hub_actuals(keys, column)]
+    target = columns.find("target") if options.target else None
+    rows = keys.load([column], [] if target is None else [target])
+    rows = hub.of_target(rows.without_strays(), target)
+    return [keys.parsed(rows).stating({variable: rows.numbers(column)})]
 
 
 def _plain_values(keys: KeyColumns, variable: str) -> int:

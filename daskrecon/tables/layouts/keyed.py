@@ -16,7 +16,7 @@ from daskrecon.hierarchy.keys import Keys, KeyScheme, SeriesKeys
 from daskrecon.tables.cells import Labels, as_array, combined
 from daskrecon.tables.parsed_rows import ParsedRows
 from daskrecon.tables.rows import Columns, Rows, load
-from daskrecon.tables.stored import StoredBase
+from daskrecon.tables.stored import StoreView
 from daskrecon.tables.times import Times, are_serial_dates
 from daskrecon.tables.vocabulary import fold, spellings
 
@@ -171,9 +171,9 @@ class KeyColumns:
     """The positions of a table's key columns. Each is None if the table lacks it."""
 
     def __init__(
-        self, columns: Columns, naming: Naming, has_origin: bool, stored: StoredBase | None = None
+        self, columns: Columns, naming: Naming, has_origin: bool, stored: StoreView | None = None
     ) -> None:
-        self.columns, self._naming, self._stored = columns, naming, stored or StoredBase()
+        self.columns, self._naming, self._stored = columns, naming, stored or StoreView()
         self.frequency = columns.options.frequency or self._stored.layout.frequency
         self._origin_unobserved = False
         self.time = columns.find("time")
