@@ -146,7 +146,7 @@ class SparseGain:
 
 
 class SpanningTree(NamedTuple):
-    """One parent for each series. A nested hierarchy is its own spanning tree."""
+    """Nested uppers over all the bottoms. Of two uppers that overlap, it has the smaller."""
 
     order: np.ndarray  # depth first, so that each upper's bottoms lie side by side
     parent: np.ndarray  # −1 at a root
@@ -160,7 +160,7 @@ class UpperSums:
         self.n_uppers, self.n_series = matrix.shape[0], sum(matrix.shape)
         uppers = np.flatnonzero(chosen)
         self.uppers = uppers[np.argsort(np.diff(matrix.indptr)[uppers], kind="stable")]
-        ordered = matrix[self.uppers]
+        ordered, self._aggregating = matrix[self.uppers], matrix
         self.above = SparseRows.of(ordered.T.tocsr())  # for each bottom, places in `uppers`
         parts = _children(SparseRows.of(ordered, self.uppers), self.above, self.n_uppers)
         self.rows = SparseRows(self.uppers, *parts)
@@ -188,30 +188,38 @@ class UpperSums:
 
     @cached_property
     def tree(self) -> SpanningTree:
-        return _span(self.rows, self.n_uppers, self.n_series)
+        below = SparseRows.of(self._aggregating[self.uppers], self.uppers)
+        return _span(below, self.n_uppers, self.n_series)
 
 
 @kernel
-def _span(sums: SparseRows, n_uppers: int, n_series: int) -> SpanningTree:
-    """The largest uppers take their children first. A child that is subtracted stays a root."""
-    order, parent = np.empty(n_series, np.int64), np.full(n_series, -1)
-    weight, row_of = np.zeros(n_series), np.full(n_series, -1)
-    for row, upper in enumerate(sums.target):
-        row_of[upper] = row
-    waiting, seen, n_placed = np.empty(n_series, np.int64), np.zeros(n_series, np.bool_), 0
-    for root in np.concatenate((sums.target[::-1], np.arange(n_uppers, n_series))):
-        waiting[0], n_waiting, seen[root] = root, int(not seen[root]), True
-        while n_waiting:
-            order[n_placed] = series = waiting[n_waiting - 1]
-            n_placed, n_waiting, row = n_placed + 1, n_waiting - 1, row_of[series]
-            if row < 0:
-                continue
-            for entry in range(sums.pointer[row + 1] - 1, sums.pointer[row] - 1, -1):
-                child = sums.column[entry]
-                if not seen[child] and sums.weight[entry] > 0:
-                    parent[child], weight[child], seen[child] = series, sums.weight[entry], True
-                    waiting[n_waiting], n_waiting = child, n_waiting + 1
-    return SpanningTree(order[:n_placed], parent, weight)
+def _span(below: SparseRows, n_uppers: int, n_series: int) -> SpanningTree:
+    """From the smallest on, take each upper that adds up whole trees and subtracts nothing."""
+    parent, weight = np.full(n_series, -1), np.zeros(n_series)
+    root, in_root = np.arange(n_uppers, n_series), np.ones(n_series - n_uppers)  # of each bottom
+    n_bottoms, n_nodes = np.ones(n_series, np.int64), np.ones(n_series, np.int64)  # of each tree
+    met_in, taken = np.full(n_series, -1), list(range(n_uppers, n_series))
+    for row, upper in enumerate(below.target):
+        entries, covered, nodes = range(below.pointer[row], below.pointer[row + 1]), 0, 1
+        for entry in entries:
+            child = root[below.column[entry]]
+            if met_in[child] != row:
+                covered, nodes = covered + n_bottoms[child], nodes + n_nodes[child]
+            met_in[child], covered = row, covered + (n_series if below.weight[entry] <= 0 else 0)
+        if covered == len(entries):
+            for entry in entries:
+                bottom = below.column[entry]
+                parent[root[bottom]] = upper
+                weight[root[bottom]] = below.weight[entry] / in_root[bottom]
+                root[bottom], in_root[bottom] = upper, below.weight[entry]
+            n_bottoms[upper], n_nodes[upper] = covered, nodes
+            taken.append(upper)
+    # The next free place under each upper, and at −1 that of the next root.
+    order, free = np.empty(len(taken), np.int64), np.zeros(n_series + 1, np.int64)
+    for series in taken[::-1]:
+        order[free[parent[series]]], free[series] = series, free[parent[series]] + 1
+        free[parent[series]] += n_nodes[series]
+    return SpanningTree(order, parent, weight)
 
 
 @kernel

@@ -20,7 +20,7 @@ _SLOW = 2.0  # standard deviations above 0; a bottom whose mean is higher takes 
 _MOST_STRETCH = 4.0  # of a parent's children. What is left over goes to them by their means.
 _MOST_CORRECTION = 16.0
 _CLOSE_ENOUGH = 0.25  # of the standard error of a mean in the pilot
-_FITTING_CELLS, _FEWEST_ROUNDS, _MOST_ROUNDS = 2**23, 2, 30
+_DRAWS_A_ROUND, _FEWEST_ROUNDS, _MOST_ROUNDS = 200, 2, 30  # a larger pilot is worth a closer fit
 
 
 class Raking(NamedTuple):
@@ -86,7 +86,7 @@ def fit_raking(
     children = np.flatnonzero(tree.parent >= 0)
     parents = tree.parent[children]
     of_siblings = np.bincount(parents, (tree.weight * wanted)[children], mean.size)[parents]
-    for _ in range(np.clip(_FITTING_CELLS // pilot.size, _FEWEST_ROUNDS, _MOST_ROUNDS)):
+    for _ in range(np.clip(n_draws // _DRAWS_A_ROUND, _FEWEST_ROUNDS, _MOST_ROUNDS)):
         np.copyto(values, pilot)
         apply(raking, values)
         found, goal = raking.summed(_about(values, np.zeros(mean.size))[1]), wanted.copy()
