@@ -136,7 +136,7 @@ def levels_named(table: Table, texts: Mapping[int, str]) -> dict[int, float]:
         scales |= dict.fromkeys(per_mille, 1000) | {c: 100 for c, name in names.items() if name[3]}
         return tuple(numbers[c] / scales[c] for c in names)
 
-    choices = ({c for c in padded if numbers[c] != 100}, set(), padded)
+    choices: list[set[int]] = [{c for c in padded if numbers[c] != 100}, set(), padded]
     readings = [*dict.fromkeys(reading(some, f) for some in choices for f in (False, True))]
     best = max(map(_plausibility, readings))
     first, *others = (levels for levels in readings if _plausibility(levels) == best)
