@@ -16,7 +16,9 @@ STRETCH = 64  # draws that share a random stream; a tile starts at a multiple of
 TOPS, OTHERS = range(2)  # the groups of series over which errors are pooled
 
 _LARGEST_ERROR = 3.0  # standard deviations
-_IMPLIED_ORIGINS = 5  # the implied correlation counts as much as this many observed origins
+# The implied correlation counts as much as this many origins of one series. Many series say more,
+# but they move together, so it always counts as one origin at least.
+_IMPLIED_ORIGINS = 5
 
 
 def impulse_responses(sigma: np.ndarray, is_top: np.ndarray) -> np.ndarray:
@@ -65,7 +67,8 @@ class Learned(NamedTuple):
         # With gaps, the pairs come from different origins and need not fit together.
         values, vectors = np.linalg.eigh(_unit_diagonal(total / count))
         factor = np.linalg.cholesky(_unit_diagonal(vectors * np.maximum(values, 1e-8) @ vectors.T))
-        weight = origins.min() / (origins.min() + _IMPLIED_ORIGINS)
+        implied = max(_IMPLIED_ORIGINS / math.sqrt((count / origins).min()), 1)
+        weight = origins.min() / (origins.min() + implied)
         return cls(float(weight), factor.astype(np.float32, order="C"))
 
 

@@ -156,6 +156,7 @@ class _Normals:
         sources = {
             "own": (by_name, responses[:-2], others),
             "common": (np.zeros(1, Key), responses[-2:-1], tops),
+            "top": (np.zeros(1, Key), responses[-2:-1], tops),
             "errors": (np.arange(n_times, dtype=Key), responses[[-1] * n_times], others),
         }
         self.sources = {
@@ -163,6 +164,7 @@ class _Normals:
             for stream, (part, (labels, *rest)) in enumerate(sources.items())
         }
         self.n_horizons, self.is_top, self.tile = n_horizons, origins.is_top, range(0)
+        self.has_learned = tops.weight > 0
         self.drawn: dict[str, tuple[np.ndarray, np.ndarray]] = {}
 
     def get(
@@ -170,13 +172,31 @@ class _Normals:
     ) -> np.ndarray:
         if tile != self.tile:
             self.tile, self.drawn = tile, {}
+        row, columns = self.rows[horizon], draws - tile.start
         if part == "errors":
             normals = self._of_errors(horizon)
         else:
-            rows = self.rows[horizon].series[rows] if part == "own" else rows
-            normals = self._correlated(horizon, part, rows)
-        normals = normals if draws.size == len(tile) else normals.take(draws - tile.start, axis=1)
-        return normals.astype(np.float64)
+            normals = self._correlated(horizon, part, row.series[rows] if part == "own" else rows)
+        normals = normals if draws.size == len(tile) else normals.take(columns, axis=1)
+        normals = normals.astype(np.float64)
+        # The tops' errors often persist longer than their parts'. Any one direction of independent
+        # normals can be replaced, so replace the one that moves the tops.
+        if (top := self._towards_tops(row, part, rows)) is not None:
+            source = "top" if part == "own" else "common"
+            along = self._correlated(horizon, source, np.zeros(1, np.int64))[0, columns]
+            top /= np.linalg.norm(top) or 1.0
+            normals += np.outer(top, along - top @ normals)
+        return normals
+
+    def _towards_tops(self, row: Row, part: str, rows: np.ndarray) -> np.ndarray | None:
+        is_top, nesting = self.is_top[row.series], row.batch.nesting
+        if part == "errors":
+            return row.batch.history.errors(row.in_batch).filled[is_top].sum(axis=0)
+        bottoms = np.arange(nesting.n_uppers, nesting.n_series)
+        if part == "own" and self.has_learned and np.array_equal(rows, bottoms):
+            weights = is_top[: nesting.n_uppers] @ nesting.matrix
+            return weights * np.sqrt(row.batch.moments[1][row.in_batch, rows])
+        return None
 
     def _correlated(self, horizon: int, part: str, rows: np.ndarray) -> np.ndarray:
         keys, responses, learned = self.sources[part]
@@ -192,13 +212,8 @@ class _Normals:
         """The weight of each time's errors in each draw."""
         row = self.rows[horizon]
         errors = row.batch.history.errors(row.in_batch)
-        if row.error_origins is None:
-            # Residuals know nothing of horizons. What moves the tops persists as their errors do.
-            normals = self._correlated(horizon, "errors", np.arange(errors.n_times))
-            top = errors.filled[self.is_top[row.series]].sum(axis=0)
-            top /= np.linalg.norm(top) or 1.0
-            common = self._correlated(horizon, "common", np.zeros(1, np.int64))
-            return normals + top[:, None] * (common - top @ normals)
+        if row.error_origins is None:  # residuals know nothing of horizons
+            return self._correlated(horizon, "errors", np.arange(errors.n_times))
         # The errors of one earlier origin get the same weight at every horizon.
         key = child_key(child_key(self.key, len(self.sources)), self.tile.start)
         normals = np.empty((errors.n_times, len(self.tile)))

@@ -98,6 +98,18 @@ def test_persistence_is_learned_from_earlier_origins(dependence):
     np.testing.assert_allclose(ratio, np.sqrt(3 + 4 * 0.6 + 2 * 0.36), rtol=0.07)
 
 
+def test_the_top_can_persist_although_its_parts_hardly_do():
+    base, rng, top = backtest(300), np.random.default_rng(3), SCALE / np.linalg.norm(SCALE)
+    scores = rng.normal(size=(303, 4))
+    lasting = signal.lfilter([0.6], [1.0, -0.8], rng.normal(size=303))
+    scores += np.outer(lasting - scores @ top, top)
+    base["actual"] = ("time", "series"), (100 + scores * SCALE) @ SUMS.T
+    paths = dr.sample_paths(base, SHOPS, draws=10_000)
+    np.testing.assert_allclose(paths[0, 2].std("sample"), base.sigma.max(["time", "horizon"]), 0.03)
+    ratio = spread_of_sums(paths)[0] / np.linalg.norm(SCALE)
+    assert ratio == pytest.approx(np.sqrt(3 + 4 * 0.8 + 2 * 0.64), rel=0.05)
+
+
 @pytest.mark.parametrize("past_errors", [False, True])
 def test_nothing_after_the_origin_changes_its_paths(past_errors):
     base, settings = backtest(40), {"draws": 50, "past_errors": past_errors}
