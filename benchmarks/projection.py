@@ -1,8 +1,10 @@
 """Time `projection` on simulated counts in the shape of all of M5, and beside a peer.
 
 M5 has 3,049 items in 10 stores, and 42,840 series in its 12 crossed levels. The unit is one day of
-the plain sampler in market.py, timed in the same run. Every run has 2,000 draws and the default
-scores. The peer is hierarchicalforecast's bootstrap, which scores nothing.
+the plain sampler in market.py, timed in the same run. Every run has the default scores, and 2,000
+draws but for the parts `counts` and `gaussians`. Those are jobs of one horizon with the default
+draws, on 1,000,000 and 200,000 series in the same levels. The peer is hierarchicalforecast's
+bootstrap, which scores nothing.
 """
 
 import subprocess
@@ -64,31 +66,51 @@ def one_horizon(items: int, repeats: int) -> tuple[float, float]:
         return best_time(work, repeats), peak_megabytes()
 
 
-def whole_job(folder: Path) -> tuple[float, float]:
-    """The command on two workers, from Parquet to a store, and the peak of all its processes."""
-    import psutil
+def whole_job(
+    items: int, horizons: int, method: object, gaussian: bool = False
+) -> tuple[float, str]:
+    """The command on two workers, from Parquet to a store."""
+    with tempfile.TemporaryDirectory() as folder:
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:  # which gives its memory back
+            pool.submit(write_job, Path(folder), items, horizons, method, gaussian).result()
+        return run_job(Path(folder))
 
-    table = simulate(ITEMS, 28)[0].to_dataframe(["time", "series"]).reset_index()
-    table.to_parquet(folder / "forecasts.parquet")
-    m5_keys(ITEMS).to_parquet(folder / "keys.parquet")
+
+def write_job(folder: Path, items: int, horizons: int, method: object, gaussian: bool) -> None:
+    base = simulate(items, horizons)[0]
+    if gaussian:
+        base["sigma"] = np.sqrt(base.mu + base.mu**2 / base["size"])
+        base = base.drop_vars(["size", "family"])
+    base.to_dataframe(["time", "series"]).reset_index().to_parquet(folder / "forecasts.parquet")
+    m5_keys(items).to_parquet(folder / "keys.parquet")
     job = {
         "forecasts": "forecasts.parquet",
         "hierarchy": {"keys": "keys.parquet", "levels": LEVELS},
-        "methods": [METHOD],
+        "methods": [method],
         "output": "result.zarr",
     }
     (folder / "job.yaml").write_text(yaml.safe_dump(job))
+
+
+def run_job(folder: Path) -> tuple[float, str]:
+    import psutil
+
     command = [sys.executable, "-m", "daskrecon", "run", str(folder / "job.yaml"), "--workers", "2"]
-    start, peak = time.perf_counter(), 0
+    start, largest, peak, cpu = time.perf_counter(), 0, 0, {}
     process = psutil.Popen(command, stdout=subprocess.DEVNULL)
     while process.poll() is None:
         with suppress(psutil.NoSuchProcess):
             family = [process, *process.children(recursive=True)]
-            peak = max(peak, sum(member.memory_info().rss for member in family))
+            sizes = [member.memory_info().rss / 2**20 for member in family]
+            largest, peak = max(largest, *sizes), max(peak, sum(sizes))
+            cpu |= {member.pid: sum(member.cpu_times()[:2]) for member in family}
         time.sleep(0.2)
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, command)
-    return time.perf_counter() - start, peak / 2**20
+    used = (
+        f"{sum(cpu.values()):.0f} s of CPU, {largest:.0f} MB in one process, {peak:.0f} MB in all"
+    )
+    return time.perf_counter() - start, used
 
 
 def peer(base: xr.Dataset, hierarchy: dr.Hierarchy) -> partial:
@@ -111,24 +133,31 @@ def peer(base: xr.Dataset, hierarchy: dr.Hierarchy) -> partial:
 
 def main() -> None:
     options = parser(__doc__, data=True)
-    options.add_argument("--parts", nargs="+", default=["sizes", "job", "peer"])
+    parts = ["sizes", "job", "counts", "gaussians", "peer"]
+    options.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    options.add_argument("--scale", type=float, default=1, help="of the jobs' numbers of series")
     arguments = options.parse_args()
+    market = dr.read_forecasts(arguments.data / "market" / "forecasts.csv")
+    days = market.sortby(-market.mu.mean("time")).isel(time=slice(None, None, 100))
+    with one_core():
+        unit = best_time(partial(plain_sampler, days), 1) / days.sizes["time"]
+    print(f"the unit: {1e3 * unit:.0f} ms")
     if "sizes" in arguments.parts:
-        market = dr.read_forecasts(arguments.data / "market" / "forecasts.csv")
-        days = market.sortby(-market.mu.mean("time")).isel(time=slice(None, None, 100))
-        with one_core():
-            unit = best_time(partial(plain_sampler, days), 1) / days.sizes["time"]
-        print(f"the unit: {1e3 * unit:.0f} ms")
         for items in (ITEMS // 10, ITEMS, 10 * ITEMS):
             with ProcessPoolExecutor(1, get_context("spawn")) as pool:
                 repeats = arguments.repeats if items <= ITEMS else 1
                 seconds, peak = pool.submit(one_horizon, items, repeats).result()
             print(f"{items:,} items: {seconds:.2f} s, {seconds / unit:.1f} units, {peak:.0f} MB")
-    if "job" in arguments.parts:
-        with tempfile.TemporaryDirectory() as folder:
-            print(
-                "28 horizons on two workers: {:.0f} s, {:.0f} MB".format(*whole_job(Path(folder)))
-            )
+    jobs = {
+        "job": (ITEMS, 28, METHOD),
+        "counts": (71_420, 1, "projection"),
+        "gaussians": (14_280, 1, "projection", True),
+    }
+    for part in filter(jobs.__contains__, arguments.parts):
+        items = int(jobs[part][0] * arguments.scale)
+        seconds, used = whole_job(items, *jobs[part][1:])
+        size = f"{14 * items + 154:,} series × {jobs[part][1]} horizon(s)"
+        print(f"{part}, {size}: {seconds:.0f} s, {seconds / unit:.0f} units, {used}", flush=True)
     if "peer" in arguments.parts:
         base, hierarchy = simulate(ITEMS // 10, 7, residuals=100)
         work = partial(dr.reconcile, base, hierarchy, methods=[METHOD], energy_betas=[2])

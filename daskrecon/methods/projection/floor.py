@@ -65,7 +65,7 @@ def fit_raking(
     )
     raking = raking._replace(tree=tree, mean=raking._replace(tree=tree).summed(mean))
     values, mean, cut, scale = (
-        empty_tile(*pilot.shape, pilot.dtype),
+        empty_tile(mean.size, n_draws, pilot.dtype),
         raking.mean,
         raking.cut,
         raking.scale,
