@@ -96,21 +96,20 @@ def run_job(folder: Path) -> tuple[float, str]:
     import psutil
 
     command = [sys.executable, "-m", "daskrecon", "run", str(folder / "job.yaml"), "--workers", "2"]
-    start, largest, peak, cpu = time.perf_counter(), 0, 0, {}
+    start, client, worker, peak, cpu = time.perf_counter(), 0, 0, 0, {}
     process = psutil.Popen(command, stdout=subprocess.DEVNULL)
     while process.poll() is None:
         with suppress(psutil.NoSuchProcess):
             family = [process, *process.children(recursive=True)]
             sizes = [member.memory_info().rss / 2**20 for member in family]
-            largest, peak = max(largest, *sizes), max(peak, sum(sizes))
+            client, worker = max(client, sizes[0]), max([worker, *sizes[1:]])
+            peak = max(peak, sum(sizes))
             cpu |= {member.pid: sum(member.cpu_times()[:2]) for member in family}
         time.sleep(0.2)
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, command)
-    used = (
-        f"{sum(cpu.values()):.0f} s of CPU, {largest:.0f} MB in one process, {peak:.0f} MB in all"
-    )
-    return time.perf_counter() - start, used
+    memory = f"the client {client:.0f} MB, a worker {worker:.0f} MB, all {peak:.0f} MB"
+    return time.perf_counter() - start, f"{sum(cpu.values()):.0f} s of CPU, {memory}"
 
 
 def peer(base: xr.Dataset, hierarchy: dr.Hierarchy) -> partial:

@@ -203,7 +203,8 @@ def _pmfs(forecasts: Forecasts, row: int) -> PackedPmfs:
     for series in range(forecasts.kind.shape[1]):
         forecast = pick(forecasts, row, series)
         if forecast.kind in (NBINOM, TABLE):
-            pmfs.append(tilted(forecast, 0.0, _TAIL, -np.inf, np.inf).pmf)
+            first, values = tilted(forecast, 0.0, _TAIL, -np.inf, np.inf).pmf
+            pmfs.append(TruncatedPmf(first, values.copy()))  # as a view it would hold far more
         else:
             pmfs.append(TruncatedPmf(0, np.empty(0)))
     return pack(pmfs)
