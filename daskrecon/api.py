@@ -8,28 +8,26 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.core.errors import InputError, warn
-from daskrecon.core.flags import count_flags
+from daskrecon.core.flags import Status
 from daskrecon.core.limits import MAX_RETURNED_CELLS
 from daskrecon.core.options import parse
 from daskrecon.datasets.source_layout import remember_base
-from daskrecon.engine.activity import has_forecast
 from daskrecon.engine.block import Block
 from daskrecon.engine.checks import summarise_input
 from daskrecon.engine.dataset import Inputs
 from daskrecon.engine.layout import with_plain_labels
-from daskrecon.engine.negatives import find_negatives
 from daskrecon.engine.period_inputs import open_inputs
 from daskrecon.engine.reconciliation import (
     COVARIANCES,
     Output,
     count_pmfs,
-    flag_advice,
     joint_draws,
     reconcile_block,
     result_coords,
 )
 from daskrecon.engine.resolved_settings import ResolvedSettings, resolve_settings
 from daskrecon.engine.settings import Settings
+from daskrecon.engine.warnings import about_result
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.periods.layout import has_periods, no_hierarchy
 
@@ -47,7 +45,8 @@ def reconcile(
 
     Args:
         base: forecasts, from `read_forecasts` or in the layout of a base store. If it is backed
-            by Dask, so is the result, and a bad value is reported when its chunk is computed.
+            by Dask, so is the result, and a bad value or a warning is reported when its
+            chunk is computed.
         hierarchy: which series are the sums of which. The default, None, suits only a base that
             was read with `periods`. Each series is then reconciled over its periods alone.
         past_errors: whether to take residuals from the errors that were known at each forecast's
@@ -77,9 +76,8 @@ def reconcile(
         return remember_base(with_plain_labels(reconcile_lazily(inputs)), inputs.base)
     block, resolved = _prepare(inputs)
     result = reconcile_block(block, resolved).assign_coords(result_coords(inputs).coords)
-    _warn_of_flags(result["status"], block, resolved)
-    if negatives := find_negatives(result, resolved).warning(resolved):
-        warn(negatives)
+    for message in about_result(result, block, resolved):
+        warn(message)
     return remember_base(with_plain_labels(result), inputs.base)
 
 
@@ -152,7 +150,14 @@ def probabilities(
     inputs = checked_inputs(
         "probabilities", base, hierarchy, past_errors, settings | {"methods": [method]}
     )
-    return _of_one_method(inputs, count_pmfs(int(max_count)), max_count + 1)
+    pmfs = _of_one_method(inputs, count_pmfs(int(max_count)), max_count + 1)
+    if pmfs.isnull().all() and pmfs["status"].isin([Status.ok, Status.low_ess]).any():
+        raise InputError(
+            f"probabilities: needs counts, but every forecast by {inputs.settings.reconcilers[-1]} "
+            "is continuous here. Give counts, as with `family: nbinom` or `counts: true` for "
+            "samples and quantiles, to a method that keeps them whole. Or use sample."
+        )
+    return pmfs
 
 
 def covariance(
@@ -226,16 +231,9 @@ def _of_one_method(inputs: Inputs, output: Output, each: int) -> xr.DataArray:
             "Select fewer times first, as in base.isel(time=[-1])."
         )
     block, resolved = _prepare(inputs)
-    (result,) = reconcile_block(block, resolved, output).isel(reconciler=-1, drop=True).values()
+    found = reconcile_block(block, resolved, output).isel(reconciler=-1, drop=True)
+    (result,) = found.values()
     result["time"].attrs |= inputs.base["time"].attrs
-    _warn_of_flags(result["status"], block, resolved)
+    for message in about_result(found, block, resolved):
+        warn(message)
     return with_plain_labels(result)
-
-
-def _warn_of_flags(status: xr.DataArray, block: Block, resolved: ResolvedSettings) -> None:
-    """A time and horizon that nobody forecast is no fault."""
-    n_reconcilers = status.sizes.get("reconciler", 1)
-    forecast = has_forecast(block.given, block.actual.shape).any(axis=1)
-    flags = count_flags(status.values.reshape(n_reconcilers, -1)[:, forecast])
-    if advice := flag_advice(flags, n_reconcilers, resolved):
-        warn(advice)

@@ -61,8 +61,9 @@ def parts_with_errors(block: Block, counts: Mapping[str, bool]) -> Iterator[Part
         errors, is_count = earlier.actual.copy(), _is_count(block, counts)
         for rows, _, forecasts in _built(earlier.given, len(errors), is_count):
             errors[rows] -= moments(forecasts)[0]
+        series = np.arange(is_count.size)
         window = np.zeros_like(earlier.start), earlier.start, earlier.stop
-        past_errors = Windows(errors[None, earlier.usable], *window, np.arange(is_count.size))
+        past_errors = Windows(errors[None, earlier.usable], *window, series, earlier.times)
         block = replace(
             block, history=replace(block.history, past_errors=past_errors), earlier=None
         )

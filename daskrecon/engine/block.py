@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from daskrecon.distributions.families import FAMILIES
 from daskrecon.distributions.family import Cells
 from daskrecon.engine.activity import (
     Activity,
@@ -34,12 +35,13 @@ class EarlierForecasts(NamedTuple):
     usable: np.ndarray  # the rows with any error, by extra labels and then by time
     start: np.ndarray  # for each row of the block, its window in `usable`
     stop: np.ndarray
+    times: np.ndarray  # of the usable rows, as positions among the base's times
 
     def select(self, rows: np.ndarray, series: np.ndarray) -> "EarlierForecasts":
         n_rows, n_series = self.actual.shape
         given = select_cells(self.given, n_series, np.arange(n_rows), series)
         window = self.start[rows], self.stop[rows]
-        return EarlierForecasts(given, self.actual[:, series], self.usable, *window)
+        return EarlierForecasts(given, self.actual[:, series], self.usable, *window, self.times)
 
 
 @dataclass(frozen=True)
@@ -128,7 +130,7 @@ class Block:
         yield from self.history.given_arrays()
         if self.earlier:
             yield from _cell_arrays(self.earlier.given)
-            yield from (("history", array) for array in self.earlier[1:])
+            yield from (("history", array) for array in self.earlier[1:-1])
         if past := self.history.past_actuals:
             yield from (("past_actuals", array) for array in (past.values, past.of_row, past.stop))
 
@@ -147,7 +149,7 @@ def _cell_arrays(given: dict[str, Cells]) -> Iterator[tuple[str, np.ndarray]]:
             cells.labels,
             cells.values,
         ):
-            yield family, array
+            yield FAMILIES[family].name, array
 
 
 # ---

@@ -14,7 +14,7 @@ from daskrecon.distributions.family import Cells
 from daskrecon.engine.activity import has_forecast, varies
 from daskrecon.engine.block import Block, Structures, label_text, parts_of
 from daskrecon.engine.dataset import Inputs
-from daskrecon.engine.warnings import Finding, InputWarnings, WideUppers, find_input_warnings
+from daskrecon.engine.findings import Finding, InputWarnings, WideUppers, find_input_warnings
 from daskrecon.linalg.covariance import standardise
 
 
@@ -160,7 +160,7 @@ def _bare_points(block: Block) -> np.ndarray:
     bare = np.zeros(n_series, bool)
     points = [block.given[name].index for name in POINT_FAMILIES if name in block.given]
     if points and block.history.residuals:
-        values, of_row, _, _, columns = block.history.residuals
+        values, of_row, _, _, columns, _ = block.history.residuals
         enough = np.zeros((len(values), n_series), bool)
         enough[:, columns] = (~np.isnan(values)).sum(axis=1) >= FEWEST_POINT_ERRORS
         rows, series = np.divmod(np.concatenate(points), n_series)
@@ -212,7 +212,7 @@ def _check_observations(block: Block) -> None:
         raise _refusal(block, bad, message)
     if block.history.residuals is None:
         return
-    values, *_, series = block.history.residuals
+    values, *_, series, _ = block.history.residuals
     largest = np.fmax.reduce(np.abs(values), axis=(0, 1), initial=0.0)
     if (largest > MAX_VALUE).any():
         column = (largest > MAX_VALUE).argmax()

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from daskrecon.clock.steps import Frequency, shift
 from daskrecon.core.errors import InputError
+from daskrecon.datasets import origins
 from daskrecon.datasets.schema import extra_dims
 from daskrecon.datasets.source_layout import SourceLayout
 from daskrecon.distributions.families import FAMILIES, POINT_FAMILIES
@@ -47,10 +48,7 @@ class Inputs:
         self.hierarchy = on_clock(hierarchy, self.base["time"])
         self.settings, self.source = settings, source
         self.past_errors = past_errors
-        horizon = self.base.coords.get("horizon", np.array(1))
-        self.horizon_is_steps = (
-            horizon_is_steps and horizon.dtype.kind in "iu" and bool((horizon >= 1).all())
-        )
+        self.horizon_is_steps = horizon_is_steps and origins.horizon_is_steps(self.base)
         self.extra = extra_dims(self.base)
         self.sizes = {dim: self.base.sizes[dim] for dim in ("time", *self.extra)}
         given_with = self.base["actual"].dims if "actual" in self.base else ()
@@ -278,23 +276,40 @@ class Inputs:
                 "horizon that is not a whole number from 1 up does not say. Add `origin`."
             )
 
-    def _steps_back(self) -> xr.Variable:
-        return self.base.variables.get("horizon", xr.Variable((), 1)).to_base_variable()
+    @cached_property
+    def step(self) -> Frequency | None:
+        """What a horizon counts, for forecasts that do not give their origin."""
+        return origins.forecast_step(self.base)
 
     def known_times(self, region: Region) -> np.ndarray:
         """For each row, how many of the first times had been observed at its origin."""
         times = self.base["time"].values
         own = self._load(xr.Variable("time", np.arange(times.size)), region)
-        known = np.zeros_like(own)
-        if self.horizon_is_steps:
-            known = own + 1 - self._load(self._steps_back(), region)
+        known, given = np.zeros_like(own), np.zeros(own.size, bool)
         if "origin" in self.base:
-            origin: Any = self._load(self.base["origin"].variable, region)
+            origin = self._load(self.base["origin"].variable, region)
             # A hub's origin is its reference date, which is itself still to be observed.
             unobserved = SourceLayout.of(self.base).origin_unobserved
-            observed = times.searchsorted(origin, side="left" if unobserved else "right")
-            known = np.where(pd.isna(origin), known, observed)
-        return np.clip(known, 0, own)
+            known = times.searchsorted(origin, side="left" if unobserved else "right")
+            given = ~pd.isna(origin)
+        if given.all():
+            return np.clip(known, 0, own)
+        return np.clip(np.where(given, known, self._known_by_horizon(region, own)), 0, own)
+
+    def _known_by_horizon(self, region: Region, own: np.ndarray) -> np.ndarray:
+        """Count back both in times and in steps, and take the earlier.
+
+        The times may hold actuals between the steps, such as weekends, or lack some, as holidays.
+        """
+        if not self.horizon_is_steps:
+            return np.zeros_like(own)
+        steps = self.base.variables.get("horizon", xr.Variable((), 1))
+        horizon = self._load(steps.to_base_variable(), region)
+        if self.step is None or SourceLayout.of(self.base).irregular:
+            return own + 1 - horizon
+        time = self.base["time"]
+        origin = shift(time.values[own], -horizon, self.step, time.attrs.get("timezone"))
+        return np.minimum(own + 1 - horizon, time.values.searchsorted(origin, side="right"))
 
     def _past_actuals(self, region: Region) -> Windows:
         known, dims = self.known_times(region), self.base["actual"].dims
@@ -340,6 +355,5 @@ class Inputs:
         offset = np.cumsum(so_far[-1]) - so_far[-1]
         start = np.maximum(stop - window, 0)
         rows = time * n_extra + extra
-        return EarlierForecasts(
-            given, actual, rows, (start + offset).ravel(), (stop + offset).ravel()
-        )
+        start, stop = (start + offset).ravel(), (stop + offset).ravel()
+        return EarlierForecasts(given, actual, rows, start, stop, first + time)

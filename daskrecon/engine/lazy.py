@@ -1,23 +1,29 @@
 """`reconcile` as a Dask graph, with a task for each chunk of the base."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial, reduce
 from itertools import pairwise, product
+from threading import Lock
 
 import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
 
+from daskrecon.core.errors import warn, warnings_held_back
 from daskrecon.datasets.schema import RESULT_VARIABLES
+from daskrecon.datasets.source_layout import SourceLayout
 from daskrecon.distributions.families import FAMILIES
 from daskrecon.engine.activity import varies
+from daskrecon.engine.block import label_text
 from daskrecon.engine.checks import InputSummary, summarise_input
 from daskrecon.engine.dataset import Inputs, Region
 from daskrecon.engine.period_inputs import open_inputs
 from daskrecon.engine.reconciliation import reconcile_block, result_coords
 from daskrecon.engine.resolved_settings import ResolvedSettings, decide, resolve_settings
+from daskrecon.engine.warnings import about_result, about_values
 
 ToInputs = Callable[[xr.Dataset], Inputs]
 
@@ -42,8 +48,14 @@ def reconcile_lazily(inputs: Inputs) -> xr.Dataset:
         found = replace(
             InputSummary.of_nothing(len(inputs.sorted.series)), has_forecast=inputs.has_family
         )
-    resolved = dask.delayed(resolve_settings(inputs, found), traverse=False)
-    results = [dask.delayed(_reconcile)(*piece, resolved) for piece in pieces]
+    warner = _Warner(inputs, len(pieces))
+    resolved, shared_warner = (
+        dask.delayed(each, traverse=False) for each in (warner.resolve(found), warner)
+    )
+    results = [
+        dask.delayed(_reconcile)(*piece, resolved, shared_warner, number)
+        for number, piece in enumerate(pieces)
+    ]
 
     coords = result_coords(inputs)
     variables = {}
@@ -74,17 +86,73 @@ def _piece(inputs: Inputs, region: Region) -> tuple[xr.Dataset, Region]:
     time = region["time"]
     first = 0 if inputs.looks_back else time.start
     part = inputs.base.isel({**region, "time": slice(first, time.stop)})
+    if inputs.looks_back:  # a part may be too short to show the step
+        part = part.assign_attrs(replace(SourceLayout.of(part), frequency=inputs.step).attrs)
     return part, {"time": slice(time.start - first, None)}
 
 
 def _summarise(to_inputs: ToInputs, part: xr.Dataset, region: Region) -> InputSummary:
-    return summarise_input(to_inputs(part).read(region))
+    return summarise_input(to_inputs(part).read(region, history=False))
 
 
 def _reconcile(
-    to_inputs: ToInputs, part: xr.Dataset, region: Region, resolved: ResolvedSettings
+    to_inputs: ToInputs,
+    part: xr.Dataset,
+    region: Region,
+    resolved: ResolvedSettings,
+    warner: "_Warner",
+    number: int,
 ) -> dict[str, np.ndarray]:
     inputs = to_inputs(part)
     block = inputs.read(region)
-    decide(inputs, summarise_input(block), resolved.counts)
-    return {str(name): array.values for name, array in reconcile_block(block, resolved).items()}
+    found = summarise_input(block)
+    decide(inputs, found, resolved.counts)
+    result, seen = reconcile_block(block, resolved), found.input_warnings
+    negatives = resolved.unexpected_negatives and seen.unexpected_negatives
+    of_result = about_result(result, block, replace(resolved, unexpected_negatives=negatives))
+    place = f" This was in the chunk from time {label_text(block.labels['time'][0])}."
+    warner.say([*about_values(seen), *of_result], place if warner.n_pieces > 1 else "")
+    warner.add(number, found)
+    return {str(name): array.values for name, array in result.items()}
+
+
+class _Warner:
+    """Gives each kind of warning once, and judges the whole input when all of it has been read.
+
+    A copy in another process sees only some chunks, so it gives only the chunks' own warnings.
+    """
+
+    def __init__(self, inputs: Inputs | None, n_pieces: int) -> None:
+        self.inputs, self.n_pieces, self.lock = inputs, n_pieces, Lock()
+        self.said: set[str] = set()
+        self.seen: set[int] = set()
+        self.found: InputSummary | None = None
+
+    def __reduce__(self) -> tuple:
+        return _Warner, (None, self.n_pieces)
+
+    def say(self, messages: Iterable[str], place: str = "") -> None:
+        for message in messages:
+            kind = re.sub(r"[\d,]", "", message)[:40]
+            with self.lock:
+                is_new = kind not in self.said
+                self.said.add(kind)
+            if is_new:
+                warn(message + place)
+
+    def resolve(self, found: InputSummary) -> ResolvedSettings:
+        assert self.inputs is not None
+        with warnings_held_back() as messages:
+            resolved = resolve_settings(self.inputs, found)
+        self.say(messages)
+        return resolved
+
+    def add(self, number: int, found: InputSummary) -> None:
+        with self.lock:
+            if self.inputs is None or number in self.seen:
+                return
+            self.seen.add(number)
+            self.found = found = self.found.merge(found) if self.found else found
+            is_last = len(self.seen) == self.n_pieces
+        if is_last:
+            self.resolve(found)

@@ -24,7 +24,7 @@ from daskrecon.engine.resolved_settings import ResolvedSettings
 from daskrecon.engine.settings import Settings
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.hierarchy.keys import named_levels
-from daskrecon.methods import about_flag, unreconciled
+from daskrecon.methods import unreconciled
 from daskrecon.methods.bottom_up import BottomUp
 from daskrecon.methods.gaussian import Gaussian, condition_rows
 from daskrecon.periods.structure import PeriodHierarchy, period_coords
@@ -238,22 +238,3 @@ def _coords(
     if isinstance(hierarchy, PeriodHierarchy):
         coords |= period_coords(hierarchy, labels["time"])
     return coords
-
-
-def flag_advice(
-    counts: Mapping[str, int], n_reconcilers: int, resolved: ResolvedSettings, first_gap: str = ""
-) -> str | None:
-    """The one warning about flagged forecasts, from each status' count over all reconcilers."""
-    names = [method.name for method in resolved.settings.methods]
-    gap = "some bottom has no forecast" + (first_gap and f", as at {first_gap}")
-    if resolved.settings.absent == "missing":
-        gap += ". If it does not exist then, set `absent: inactive`"
-    advice = {
-        "low_ess": about_flag("low_ess", names, resolved.usable_methods),
-        "missing_forecast": gap,
-        "incompatible": about_flag("incompatible", names, resolved.usable_methods),
-    }
-    # A forecast is missing for every reconciler alike, so it is counted once.
-    counts = {**counts, "missing_forecast": counts.get("missing_forecast", 0) // n_reconcilers}
-    parts = [f"{counts[flag]:,} {flag} ({why})" for flag, why in advice.items() if counts.get(flag)]
-    return f"flagged in `status`: {'; '.join(parts)}." if parts else None

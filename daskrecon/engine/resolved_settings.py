@@ -14,13 +14,12 @@ from daskrecon.engine.block import Structures, label_text
 from daskrecon.engine.checks import InputSummary, no_result
 from daskrecon.engine.dataset import Inputs
 from daskrecon.engine.settings import Settings
-from daskrecon.engine.warnings import about_names
+from daskrecon.engine.warnings import about_input
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.hierarchy.nesting import Nesting
 from daskrecon.hierarchy.structure import Structure
-from daskrecon.methods import METHODS, about_wide_uppers, after_refusal, usable_methods
+from daskrecon.methods import METHODS, after_refusal, usable_methods
 from daskrecon.methods.batch import MethodContext
-from daskrecon.periods.layout import split_name
 
 
 @dataclass(frozen=True)
@@ -53,21 +52,13 @@ def resolve_settings(
         raise InputError(f"{error} {no_longer}") if no_longer else error from None
     if no_longer:
         warn(f"{no_longer} Until then it is continuous, and all results are computed again.")
-    if named_total := about_names(inputs.given_hierarchy):
-        warn(named_total)
-    _warn_of_unused_covariance(inputs)
-    for message in (*inputs.warnings(), *found.input_warnings.warnings()):
-        warn(message)
-    usable, twins, context = tuple(METHODS), None, None
+    usable, contexts = tuple(METHODS), []
     for _, context in _contexts(inputs, found, resolved.counts, found.structures.sample()):
         usable = tuple(name for name in usable_methods(context) if name in usable)
-        twins = twins or _about_twins(context)
-    if twins:
-        warn(twins)
-    wide = found.input_warnings.wide_uppers.describe(inputs.sorted.series)
-    if wide and context and (too_sure := about_wide_uppers(context, wide)):
-        warn(too_sure)
-    signed = context is None or context.first_weighted_upper(negative=True)
+        contexts.append(context)
+    for message in about_input(inputs, seen, contexts):
+        warn(message)
+    signed = not contexts or contexts[-1].first_weighted_upper(negative=True)
     negatives = "" if signed else found.input_warnings.unexpected_negatives
     return replace(resolved, usable_methods=usable, unexpected_negatives=negatives)
 
@@ -267,27 +258,3 @@ def _check_spans(context: MethodContext) -> None:
             f"{context.source}: one reconciliation is spread over {span.sum():,.0f} counts in all, "
             f"past the limit of {MAX_TABLE_ENTRIES:,}. {remedy}"
         )
-
-
-def _about_twins(context: MethodContext) -> str | None:
-    named = (context.families != "").any(axis=0)
-    twins = [pair for pair in context.nesting.twins() if named[list(pair)].all()]
-    if context.settings.periods:  # the last month of a quarter is all that is left of it
-        twins = [p for p in twins if len({split_name(context.name(one))[1] for one in p}) == 1]
-    if not twins:
-        return None
-    others = f" (and so are {len(twins) - 1:,} more pairs)" if twins[1:] else ""
-    return (
-        f"{context.name(twins[0][0])!r} and {context.name(twins[0][1])!r} are the same sum"
-        f"{others}. If both carry one forecast, it is counted twice: leave one of them out."
-    )
-
-
-def _warn_of_unused_covariance(inputs: Inputs) -> None:
-    methods = inputs.settings.methods
-    if (
-        "covariance" in inputs.base
-        and methods
-        and not any(m.uses_given_covariance for m in methods)
-    ):
-        warn("the variable covariance is not used. To use it, give a method `covariance: given`.")

@@ -21,6 +21,7 @@ class Windows(NamedTuple):
     start: np.ndarray
     stop: np.ndarray
     series: np.ndarray  # of each column, ascending
+    times: np.ndarray | None = None  # of past errors: their positions among the base's times
 
     @classmethod
     def whole(cls, values: np.ndarray, of_row: np.ndarray, series: np.ndarray) -> "Windows":
@@ -50,11 +51,12 @@ class Windows(NamedTuple):
     def select(self, rows: np.ndarray, series: np.ndarray) -> "Windows":
         """Only these rows and series, and the tables and times that they use."""
         used, of_row = np.unique(self.of_row[rows], return_inverse=True)
-        start, stop = self.start[rows], self.stop[rows]
+        first, start, stop = self.start[rows].min(), self.start[rows], self.stop[rows]
         kept = np.flatnonzero(np.isin(series, self.series))
-        values = self.values[:, start.min() : stop.max()]
+        values = self.values[:, first : stop.max()]
         values = values.take(self.series.searchsorted(series[kept]), axis=2)[used]
-        return Windows(values, of_row, start - start.min(), stop - start.min(), kept)
+        times = None if self.times is None else self.times[first : stop.max()]
+        return Windows(values, of_row, start - first, stop - first, kept, times)
 
 
 @dataclass(frozen=True)
@@ -76,12 +78,16 @@ class History:
         if key not in self._errors:
             if self.past_errors:  # no later row goes back to an earlier window
                 self._errors.clear()
+            times = windows.times if windows else None
             self._errors[key] = Errors(
                 self.n_series,
                 values=windows.at(row) if windows else None,
                 columns=windows.series if windows else np.arange(self.n_series),
                 given=self.covariance.at(row) if self.covariance else None,
                 fewest_times=FEWEST_PAST_ERRORS if self.past_errors else 0,
+                times=times[slice(*windows.place(row)[1:])]
+                if windows and times is not None
+                else None,
             )
         return self._errors[key]
 
@@ -125,6 +131,7 @@ class Errors:
     columns: np.ndarray  # the series of each, ascending
     given: np.ndarray | None  # series × series
     fewest_times: int  # with fewer, the forecasts are taken as independent
+    times: np.ndarray | None = None  # of past errors: their positions among the base's times
     learned: dict[Hashable, Any] = field(default_factory=dict)  # by methods, under their own keys
 
     @cached_property

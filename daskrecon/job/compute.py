@@ -17,9 +17,9 @@ from daskrecon.datasets.summaries import SUMMED_VARIABLES
 from daskrecon.engine.activity import active_cells
 from daskrecon.engine.block import Block
 from daskrecon.engine.checks import summarise_input
-from daskrecon.engine.negatives import Negatives, find_negatives
 from daskrecon.engine.reconciliation import reconcile_block, result_coords
 from daskrecon.engine.resolved_settings import ResolvedSettings
+from daskrecon.engine.warnings import Negatives, find_negatives
 from daskrecon.job.plan import Plan
 from daskrecon.job.progress import progress
 from daskrecon.job.reader import Reader, only_methods

@@ -12,7 +12,8 @@ import zarr  # noqa: F401  (now, while local workers start; xarray would import 
 from daskrecon.cluster import check_visible
 from daskrecon.config.job_config import TABLES, Config
 from daskrecon.core.errors import InputError, JobError, warn, without_secrets
-from daskrecon.engine.reconciliation import flag_advice, result_coords
+from daskrecon.engine.reconciliation import result_coords
+from daskrecon.engine.warnings import flag_advice
 from daskrecon.job.compute import Work, compute
 from daskrecon.job.ingest import ingest
 from daskrecon.job.kernels import ensure_compiled

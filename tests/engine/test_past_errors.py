@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -80,3 +81,52 @@ def test_a_chunk_does_not_decide_for_itself_what_a_horizon_means(base):
     origin = (base.time - 10).where(base.time < 600)
     base = base.assign_coords(horizon=[0, 1]).assign(origin=origin)
     xr.testing.assert_equal(rolling(base.chunk(horizon=1)).compute(), rolling(base))
+
+
+LEARNERS = [
+    "projection",
+    "gaussian",
+    "student_t",
+    "importance",
+    "top_down",
+    {"name": "proportions", "shares": "history"},
+]
+
+
+@pytest.mark.filterwarnings("ignore::daskrecon.DaskreconWarning")
+@pytest.mark.parametrize(
+    ("step", "finer", "stated", "zone"),
+    [
+        ("B", "D", True, None),
+        ("B", "D", False, None),
+        ("W-MON", "D", False, None),
+        ("MS", "D", True, None),
+        ("D", "6h", False, "Europe/Zurich"),
+    ],
+)
+def test_nothing_after_an_origin_changes_its_forecasts(step, finer, stated, zone):
+    rng, times = (
+        np.random.default_rng(1),
+        pd.date_range("2025-03-04", periods=30, freq=step, tz=zone),
+    )
+    rows = pd.MultiIndex.from_product(
+        [times, [3], PAIR.series], names=["time", "horizon", "series"]
+    )
+    forecasts = rows.to_frame(index=False).assign(mu=np.tile([23.0, 10, 11], 30), sigma=2.0)
+    observed = pd.date_range(times[0], times[-1], freq=finer)
+    rows = pd.MultiIndex.from_product([observed, PAIR.bottoms], names=["time", "series"])
+    actuals = rows.to_frame(index=False).assign(actual=rng.normal(10, 2, len(rows)))
+    # In business days the target is a Tuesday, so a weekend follows its origin.
+    target, origin = times[-5], times[-8]
+
+    def at_target(forecasts, actuals):
+        base = dr.read_forecasts(forecasts, actuals, **({"frequency": step} if stated else {}))
+        settings = {"methods": LEARNERS, "samples": 200, "energy_betas": [2]}
+        found = dr.reconcile(base, PAIR, past_errors=True, **settings)
+        return found.isel(time=observed.get_loc(target))[["forecast_quantile", "n_residuals"]]
+
+    before = at_target(forecasts, actuals)
+    assert before.n_residuals.sel(reconciler="gaussian") == 23
+    forecasts["mu"] += 5 * (forecasts.time > target)
+    actuals["actual"] += 5 * (actuals.time > origin)
+    xr.testing.assert_identical(at_target(forecasts, actuals), before)
