@@ -11,6 +11,7 @@ from daskrecon.core.errors import InputError, warn
 from daskrecon.core.flags import Status
 from daskrecon.core.limits import MAX_RETURNED_CELLS
 from daskrecon.core.options import parse
+from daskrecon.datasets.schema import WEIGHT
 from daskrecon.datasets.source_layout import remember_base
 from daskrecon.engine.block import Block
 from daskrecon.engine.checks import summarise_input
@@ -53,7 +54,7 @@ def reconcile(
             origin. The default is False.
         **settings: config keys, with the config's defaults: `methods`, `samples`, `seed`,
             `coverages`, `quantiles`, `energy_betas`, `energy_samples`, `error_window`, `counts`,
-            `joint`, `nonnegative`, `absent`, `periods` and `week_start`.
+            `joint`, `nonnegative`, `absent`, `combine`, `periods` and `week_start`.
 
     Returns:
         The variables of a result store, such as `forecast_mean`, `forecast_quantile` and `crps`.
@@ -70,12 +71,14 @@ def reconcile(
     array([32., 11., 21.])
     """
     inputs = checked_inputs("reconcile", base, hierarchy, past_errors, settings)
-    if any(variable.chunks for variable in inputs.base.data_vars.values()):
+    if any(variable.chunks for variable in inputs.given_base.data_vars.values()):
         from daskrecon.engine.lazy import reconcile_lazily
 
         return remember_base(with_plain_labels(reconcile_lazily(inputs)), inputs.base)
     block, resolved = _prepare(inputs)
     result = reconcile_block(block, resolved).assign_coords(result_coords(inputs).coords)
+    if inputs.combination:
+        result[WEIGHT.name] = inputs.combination.weights(inputs.whole({}))
     for message in about_result(result, block, resolved):
         warn(message)
     return remember_base(with_plain_labels(result), inputs.base)

@@ -41,6 +41,11 @@ class Variable:
             attrs["flag_meanings"] = " ".join(flag.name for flag in self.flags)
         return attrs
 
+    def blank(self, dims: tuple[str, ...], sizes: Mapping[Any, int]) -> xr.Variable:
+        """With nothing known, in no memory."""
+        blank = np.array(self.fill_value, self.dtype)
+        return xr.Variable(dims, np.broadcast_to(blank, [sizes[dim] for dim in dims]), self.attrs)
+
     def dims_with(self, extra: tuple[str, ...]) -> tuple[str, ...]:
         return tuple(d for dim in self.dims for d in (extra if dim == EXTRA else (dim,)))
 
@@ -95,6 +100,9 @@ RESULT_VARIABLES = _by_name(
     Variable("status", _RECONCILIATION, "state of the reconciliation", Status),
 )
 
+# Only with `combine`. The block that holds the combination writes it, for all models.
+WEIGHT = Variable("combination_weight", _FORECAST, "weight of the model in the combination")
+
 COORDINATES = {
     "reconciler": "base, or the label of a method",
     "time": "time that the forecast is for",
@@ -122,6 +130,7 @@ _TAKEN = {
     *BASE_VARIABLES,
     *RESULT_VARIABLES,
     *COORDINATES,
+    WEIGHT.name,
     *(f"{score}_skill_of_means" for score in SCORES),
     *("n_scored", "every_variance_fell", "partial_sum"),
     *("absolute_actual", "scaled_crps", "forecast_count"),

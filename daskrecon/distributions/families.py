@@ -305,7 +305,9 @@ def _with_mean(curve: Curve, mean: float, count: bool) -> Curve:
 def _curve_of(cells: Cells, cell: int, count: bool) -> Curve:
     curve = _curve(*cells.entries_of(cell), skip_ties=count)
     return (
-        _with_mean(curve, cells.scalars["quantile_mean"][cell], count) if cells.scalars else curve
+        _with_mean(curve, cells.scalars["quantile_mean"][cell], count)
+        if "quantile_mean" in cells.scalars
+        else curve
     )
 
 
@@ -345,7 +347,7 @@ def _quantiles_faults(cells: Cells) -> list[Fault]:
 
 def _quantiles_extent(cells: Cells) -> Extent:
     low, high = cells.reduce(np.minimum, cells.values), cells.reduce(np.maximum, cells.values)
-    if cells.scalars:  # the tail that holds a given mean has at most this scale
+    if "quantile_mean" in cells.scalars:  # the tail that holds a given mean has at most this scale
         mass = np.maximum(1 - cells.labels[cells.pointer[1:] - 1], 1e-3)
         high = np.fmax(high, low + (cells.scalars["quantile_mean"] - low) / mass)
     width = high - low
@@ -477,8 +479,20 @@ SAMPLES_FAMILY = Family(
 # Readers and the schema import this table, so a family imports a kernel only where it calls it.
 
 
-FAMILIES: dict[str, Family] = {
-    family.name: family
+class _Families(dict[str, Family]):
+    def __missing__(self, key: str) -> Family:
+        """A block also has the forecasts of a combination's members, each under a `member_key`."""
+        if " " not in key:
+            raise KeyError(key)
+        return self[key.partition(" ")[0]]
+
+
+def member_key(family: str, model: str, median: bool) -> str:
+    return f"{family} {'median' if median else 'mean'} {model}"
+
+
+FAMILIES = _Families(
+    (family.name, family)
     for family in (
         NBINOM_FAMILY,
         POISSON_FAMILY,
@@ -490,7 +504,7 @@ FAMILIES: dict[str, Family] = {
         POINT_FAMILY,
         NBINOM_POINT_FAMILY,
     )
-}
+)
 POINT_FAMILIES = ("point", "nbinom_point")  # whose spread comes from residuals or past errors
 PARAMETERS = {one.name: one for family in FAMILIES.values() for one in family.parameters}
 
@@ -499,6 +513,34 @@ _ROUNDED_TAIL = 70  # scales of a lower tail to tabulate: under 1e-30 lies beyon
 
 def build(given: Mapping[str, Cells], n_rows: int, counts: np.ndarray) -> Forecasts:
     """Build a block's forecasts. `counts` says which series' samples or quantiles are counts."""
+    own = {name: cells for name, cells in given.items() if name in FAMILIES}
+    return _with_members(_build(own, n_rows, counts), given, counts, smoothed=0)
+
+
+def _with_members(
+    forecasts: Forecasts, given: Mapping[str, Cells], counts: np.ndarray, smoothed: int
+) -> Forecasts:
+    """Add the combination of any members' forecasts, whose first `smoothed` series are smoothed."""
+    by_model: dict[str, dict[str, Cells]] = {}
+    for key, cells in given.items():
+        if key not in FAMILIES and cells.index.size:
+            family, rule, model = key.split(" ", 2)
+            by_model.setdefault(model, {})[family] = cells
+    if not by_model:
+        return forecasts
+    from daskrecon.distributions.averaging import with_combined
+
+    members, shape = [], (len(by_model), *forecasts.kind.shape)
+    weights, points = np.zeros(shape), np.zeros(shape, bool)
+    for member, (_, own) in enumerate(sorted(by_model.items())):
+        members.append(_smooth(_build(own, shape[1], counts), own, smoothed))
+        for family, cells in own.items():
+            weights[member].flat[cells.index] = cells.scalars["weight"]
+            points[member].flat[cells.index] = family == "point"
+    return with_combined(forecasts, members, weights, points, rule == "median")
+
+
+def _build(given: Mapping[str, Cells], n_rows: int, counts: np.ndarray) -> Forecasts:
     size = n_rows * counts.size
     kind, start, stop = (np.zeros(size, np.int64) for _ in range(3))
     a, b = np.zeros(size), np.zeros(size)
@@ -517,21 +559,29 @@ def build(given: Mapping[str, Cells], n_rows: int, counts: np.ndarray) -> Foreca
 
 
 def smooth_uppers(
-    forecasts: Forecasts, given: Mapping[str, Cells], hierarchy: Hierarchy
+    forecasts: Forecasts, given: Mapping[str, Cells], hierarchy: Hierarchy, counts: np.ndarray
 ) -> Forecasts:
     """The forecasts with each upper smoothed, so that conditioning has a density to weight by."""
+    n_uppers = len(hierarchy.uppers)
+    forecasts = _smooth(forecasts, given, n_uppers)
+    if any(name not in FAMILIES and FAMILIES[name].smooth for name in given):
+        forecasts = _with_members(forecasts, given, counts, n_uppers)
+    return round_uppers(forecasts, hierarchy)
+
+
+def _smooth(forecasts: Forecasts, given: Mapping[str, Cells], n_uppers: int) -> Forecasts:
     changes = {}
     for name, cells in given.items():
         smooth = FAMILIES[name].smooth
-        if smooth is None:
+        if smooth is None or name not in FAMILIES:
             continue
-        rows, series = np.divmod(cells.index, len(hierarchy.series))
-        for cell in np.flatnonzero(series < len(hierarchy.uppers)):
+        rows, series = np.divmod(cells.index, forecasts.kind.shape[1])
+        for cell in np.flatnonzero(series < n_uppers):
             place = int(rows[cell]), int(series[cell])
             count = bool(is_count(forecasts.kind[place]))
             if smoothed := smooth(cells, int(cell), count):
                 changes[place] = smoothed
-    return round_uppers(replace(forecasts, changes), hierarchy)
+    return replace(forecasts, changes)
 
 
 def round_uppers(forecasts: Forecasts, hierarchy: Hierarchy) -> Forecasts:

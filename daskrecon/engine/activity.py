@@ -130,6 +130,23 @@ def active_cells(given: Mapping[str, Cells], active: np.ndarray) -> dict[str, Ce
     return kept
 
 
+def joined_cells(given: Mapping[str, Cells], more: Mapping[str, Cells]) -> dict[str, Cells]:
+    """Both sets of forecasts, which are of different cells."""
+    joined = {**given, **more}
+    for name in given.keys() & more.keys():
+        one, other = given[name], more[name]
+        both = Cells(
+            np.append(one.index, other.index),
+            {key: np.append(values, other.scalars[key]) for key, values in one.scalars.items()},
+            np.append(one.pointer, one.pointer[-1] + other.pointer[1:]),
+            np.append(one.labels, other.labels),
+            np.append(one.values, other.values),
+        )
+        order = both.index.argsort()
+        joined[name] = _take(both, order, both.index[order])
+    return joined
+
+
 def _take(cells: Cells, chosen: np.ndarray, index: np.ndarray) -> Cells:
     scalars = {name: values[chosen] for name, values in cells.scalars.items()}
     if not cells.values.size:

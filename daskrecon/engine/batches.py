@@ -31,7 +31,7 @@ def batches(block: Block, counts: Mapping[str, bool]) -> Iterator[tuple[slice, B
     """The block, which is one of `parts_with_errors`, a stretch of rows at a time."""
     hierarchy, settings = block.hierarchy, block.settings
     is_count, nesting = _is_count(block, counts), Nesting(hierarchy)
-    for rows, given, forecasts in _built(block.given, block.n_rows, is_count):
+    for rows, given, forecasts in built_in_stretches(block.given, block.n_rows, is_count):
         joint = partial(_joint_draws, given, hierarchy, is_count) if settings.joint else None
         history = block.history.from_row(rows.start)
         if "nbinom_point" in given:
@@ -43,7 +43,7 @@ def batches(block: Block, counts: Mapping[str, bool]) -> Iterator[tuple[slice, B
         batch = Batch(
             nesting,
             forecasts,
-            partial(_smooth_uppers, forecasts, normal, given, hierarchy),
+            partial(_smooth_uppers, forecasts, normal, given, hierarchy, is_count),
             settings.samples,
             history,
             joint,
@@ -59,7 +59,7 @@ def parts_with_errors(block: Block, counts: Mapping[str, bool]) -> Iterator[Part
     """The parts that have forecasts. Past errors are worked out first, so that they share them."""
     if earlier := block.earlier:
         errors, is_count = earlier.actual.copy(), _is_count(block, counts)
-        for rows, _, forecasts in _built(earlier.given, len(errors), is_count):
+        for rows, _, forecasts in built_in_stretches(earlier.given, len(errors), is_count):
             errors[rows] -= moments(forecasts)[0]
         series = np.arange(is_count.size)
         window = np.zeros_like(earlier.start), earlier.start, earlier.stop
@@ -75,7 +75,11 @@ def _is_count(block: Block, counts: Mapping[str, bool]) -> np.ndarray:
 
 
 def _smooth_uppers(
-    forecasts: Forecasts, normal: Forecasts, given: Mapping[str, Cells], hierarchy: Hierarchy
+    forecasts: Forecasts,
+    normal: Forecasts,
+    given: Mapping[str, Cells],
+    hierarchy: Hierarchy,
+    is_count: np.ndarray,
 ) -> Forecasts:
     """The forecasts in the form that conditioning needs, with the uppers smoothed.
 
@@ -85,7 +89,7 @@ def _smooth_uppers(
         is_upper = np.arange(len(hierarchy.series)) < len(hierarchy.uppers)
         fields = (np.where(is_upper, *pair) for pair in zip(normal[:-1], forecasts, strict=False))
         forecasts = Forecasts._make([*fields, forecasts.values])
-    return families.smooth_uppers(forecasts, given, hierarchy)
+    return families.smooth_uppers(forecasts, given, hierarchy, is_count)
 
 
 def _points(given: Mapping[str, Cells], forecasts: Forecasts) -> np.ndarray:
@@ -95,7 +99,7 @@ def _points(given: Mapping[str, Cells], forecasts: Forecasts) -> np.ndarray:
     return points
 
 
-def _built(
+def built_in_stretches(
     given: Mapping[str, Cells], n_rows: int, is_count: np.ndarray
 ) -> Iterator[tuple[slice, dict[str, Cells], Forecasts]]:
     """Build the forecasts for a stretch of rows at a time.
@@ -106,7 +110,9 @@ def _built(
     n_series, entries = is_count.size, np.zeros(n_rows)
     for name, cells in given.items():
         family = families.FAMILIES[name]
-        if family.entries is not None:
+        if name not in families.FAMILIES and family.counts:  # a combination of counts is a table
+            entries += np.bincount(cells.index // n_series, family.extent(cells).span, n_rows)
+        elif family.entries is not None:
             tabulated = family.counts or is_count[cells.index % n_series]
             span = np.where(tabulated, family.extent(cells).span, 4 * cells.lengths)
             entries += np.bincount(cells.index // n_series, span, n_rows)

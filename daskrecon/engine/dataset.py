@@ -15,8 +15,9 @@ from daskrecon.datasets.schema import extra_dims
 from daskrecon.datasets.source_layout import SourceLayout
 from daskrecon.distributions.families import FAMILIES, POINT_FAMILIES
 from daskrecon.distributions.family import Cells
-from daskrecon.engine.activity import active_cells, find_activity, on_clock
+from daskrecon.engine.activity import active_cells, find_activity, joined_cells, on_clock
 from daskrecon.engine.block import Block, EarlierForecasts
+from daskrecon.engine.combination import Combination, with_combined_label
 from daskrecon.engine.layout import conform, factorize
 from daskrecon.engine.settings import Settings
 from daskrecon.hierarchy import Hierarchy
@@ -38,13 +39,17 @@ class Inputs:
         source: str = "base",
         past_errors: bool = False,
         horizon_is_steps: bool = True,
+        scores: np.ndarray | None = None,
     ) -> None:
         """Check the layout of `base`.
 
         A caller that passes a slice of a larger base sets `horizon_is_steps` to False if the
-        horizons of the whole base are not counts of steps.
+        horizons of the whole base are not counts of steps. `scores` are those that a
+        combination learns from, if they are known already.
         """
-        self.base = conform(base, hierarchy, source)
+        self.base = self.given_base = conform(base, hierarchy, source)
+        if settings.combine:
+            self.base = with_combined_label(self.given_base, settings.combine, source)
         self.hierarchy = on_clock(hierarchy, self.base["time"])
         self.settings, self.source = settings, source
         self.past_errors = past_errors
@@ -66,11 +71,19 @@ class Inputs:
             self._check_origins("past_errors", "Give them, or residuals.")
         if learners:
             self._check_origins(learners[0], "Give those of the times before the forecasts.")
+        self.combination = settings.combine and Combination(self, settings.combine, scores)
+        if self.combination and self.combination.learns:
+            self._check_origins("combine", "")
 
     @property
     def looks_back(self) -> bool:
         """Whether a region is read with some of the times before it."""
-        return self.past_errors or self._uses_past_actuals
+        learns = self.combination is not None and self.combination.learns
+        return self.past_errors or self._uses_past_actuals or learns
+
+    @property
+    def scores(self) -> np.ndarray | None:
+        return self.combination.learn() if self.combination and self.combination.learns else None
 
     @property
     def given_hierarchy(self) -> Hierarchy:
@@ -117,7 +130,7 @@ class Inputs:
 
     def read(self, region: Region, history: bool = True) -> Block:
         """Without `history` no earlier time is read, which is enough to check the region."""
-        region = self._whole(region)
+        region = self.whole(region)
         wants_given = any(method.uses_given_covariance for method in self.settings.methods)
         static = self._uses_residuals and not self.past_errors
         earlier = history and self._uses_residuals and self.past_errors
@@ -144,7 +157,7 @@ class Inputs:
         """Warnings that follow from the dimensions and coordinates, with no values read."""
         return iter(())
 
-    def _whole(self, region: Region) -> Region:
+    def whole(self, region: Region) -> Region:
         """The region with an explicit start and stop along every dimension."""
         return {d: slice(*region.get(d, slice(None)).indices(n)) for d, n in self.sizes.items()}
 
@@ -183,6 +196,12 @@ class Inputs:
         return np.full((self._n_rows(region), len(self._names)), np.nan)
 
     def _cells(self, region: Region) -> dict[str, Cells]:
+        given = self.given_cells(region)
+        if self.combination and self.combination.is_in(region):
+            return joined_cells(given, self.combination.cells(region))
+        return given
+
+    def given_cells(self, region: Region) -> dict[str, Cells]:
         given, loaded = {}, {}
         names = self.families.isel(region, missing_dims="ignore")
         present = set(names.values.ravel())
@@ -295,6 +314,13 @@ class Inputs:
         if given.all():
             return np.clip(known, 0, own)
         return np.clip(np.where(given, known, self._known_by_horizon(region, own)), 0, own)
+
+    def in_hindsight(self, region: Region) -> np.ndarray:
+        """The rows that were forecast after their time, which a later origin may not know of."""
+        if "origin" not in self.base:
+            return np.zeros(self._n_rows(region), bool)
+        origin, time = (self.base[name].variable.to_base_variable() for name in ("origin", "time"))
+        return self._load(origin, region) > self._load(time, region)
 
     def _known_by_horizon(self, region: Region, own: np.ndarray) -> np.ndarray:
         """Count back both in times and in steps, and take the earlier.

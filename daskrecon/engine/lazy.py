@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.core.errors import warn, warnings_held_back
-from daskrecon.datasets.schema import RESULT_VARIABLES
+from daskrecon.datasets.schema import RESULT_VARIABLES, WEIGHT
 from daskrecon.datasets.source_layout import SourceLayout
 from daskrecon.distributions.families import FAMILIES
 from daskrecon.engine.activity import varies
@@ -31,7 +31,9 @@ ToInputs = Callable[[xr.Dataset], Inputs]
 def reconcile_lazily(inputs: Inputs) -> xr.Dataset:
     parts = {dim: _parts(inputs, dim) for dim in inputs.sizes}
     regions = [dict(zip(parts, slices, strict=True)) for slices in product(*parts.values())]
-    names = "hierarchy", "settings", "past_errors", "horizon_is_steps"
+    if (combination := inputs.combination) and combination.learns:
+        combination.learn(lambda task, slabs: dask.compute(*map(dask.delayed(task), slabs)))
+    names = "hierarchy", "settings", "past_errors", "horizon_is_steps", "scores"
     shared = {name: getattr(inputs, name) for name in names}
     to_inputs = dask.delayed(partial(open_inputs, **shared), traverse=False)
     pieces = [(to_inputs, *_piece(inputs, region)) for region in regions]
@@ -59,7 +61,9 @@ def reconcile_lazily(inputs: Inputs) -> xr.Dataset:
 
     coords = result_coords(inputs)
     variables = {}
-    for name, variable in RESULT_VARIABLES.items():
+    for name, variable in (
+        RESULT_VARIABLES | ({WEIGHT.name: WEIGHT} if combination else {})
+    ).items():
         dims = inputs.actual_dims if name == "actual" else variable.dims_with(inputs.extra)
         grid = np.empty([len(parts.get(dim, [None])) for dim in dims], dtype=object)
         for region, result in zip(regions, results, strict=True):
@@ -74,8 +78,12 @@ def reconcile_lazily(inputs: Inputs) -> xr.Dataset:
 
 def _parts(inputs: Inputs, dim: str) -> list[slice]:
     """The slices of `dim` that become tasks: those of the lazy variable with the fewest chunks."""
+    if inputs.combination and dim != "time":  # it draws on all models and horizons
+        return [slice(0, inputs.sizes[dim])]
     chunks = [
-        v.chunksizes[dim] for v in inputs.base.data_vars.values() if v.chunks and dim in v.dims
+        v.chunksizes[dim]
+        for v in inputs.given_base.data_vars.values()
+        if v.chunks and dim in v.dims
     ]
     sizes = min(chunks, key=len, default=(inputs.sizes[dim],))
     return [slice(*ends) for ends in pairwise(np.cumsum([0, *filter(None, sizes)]).tolist())]
@@ -85,7 +93,7 @@ def _piece(inputs: Inputs, region: Region) -> tuple[xr.Dataset, Region]:
     """The part of the base that a task reads, and where the task's own region lies within it."""
     time = region["time"]
     first = 0 if inputs.looks_back else time.start
-    part = inputs.base.isel({**region, "time": slice(first, time.stop)})
+    part = inputs.given_base.isel({**region, "time": slice(first, time.stop)})
     if inputs.looks_back:  # a part may be too short to show the step
         part = part.assign_attrs(replace(SourceLayout.of(part), frequency=inputs.step).attrs)
     return part, {"time": slice(time.start - first, None)}
@@ -113,6 +121,8 @@ def _reconcile(
     place = f" This was in the chunk from time {label_text(block.labels['time'][0])}."
     warner.say([*about_values(seen), *of_result], place if warner.n_pieces > 1 else "")
     warner.add(number, found)
+    if inputs.combination:
+        result[WEIGHT.name] = inputs.combination.weights(inputs.whole(region))
     return {str(name): array.values for name, array in result.items()}
 
 

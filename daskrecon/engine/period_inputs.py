@@ -99,7 +99,7 @@ class PeriodInputs(Inputs):
 
     def read(self, region: Region, history: bool = True) -> Block:
         block = super().read(region, history)
-        actual, observed = self._step_actuals(self._whole(region), block.given)
+        actual, observed = self._step_actuals(self.whole(region), block.given)
         return replace(block, actual=actual, observed=observed)
 
     def _actuals(self, region: Region, given: dict[str, Cells]) -> np.ndarray:

@@ -12,7 +12,7 @@ from pydantic import (
 )
 
 from daskrecon.clock.options import PeriodOptions
-from daskrecon.core.options import Whole
+from daskrecon.core.options import Options, Whole
 from daskrecon.methods import parse_method
 from daskrecon.methods.method import Method
 
@@ -35,6 +35,24 @@ Betas = Annotated[tuple[Annotated[float, Field(gt=0, le=2)], ...], *_Numbers]
 _AnyMethod = Annotated[SerializeAsAny[Method], BeforeValidator(parse_method)]
 
 
+COMBINED = "combined"  # the combination's label among the models
+
+
+class CombineOptions(Options):
+    weights: Literal["learned", "mean", "median"] = "learned"
+    models: tuple[str, ...] | None = None  # the members; by default all
+
+    @field_validator("models", mode="before")
+    @classmethod
+    def _check_models(cls, given: Any) -> Any:
+        given = _as_tuple(given)
+        if not isinstance(given, list | tuple):
+            return given
+        if len(names := dict.fromkeys(map(str, given))) < 2:
+            raise ValueError("name two models or more, or leave the key out to combine all.")
+        return tuple(names)
+
+
 class Settings(PeriodOptions):
     methods: tuple[_AnyMethod, ...] = Field(default=("importance",), validate_default=True)  # type: ignore[assignment]
     samples: Whole = Field(default=100_000, ge=2, le=10_000_000)
@@ -48,6 +66,12 @@ class Settings(PeriodOptions):
     joint: bool = False
     nonnegative: bool = False
     absent: Literal["missing", "inactive"] = "missing"
+    combine: CombineOptions | None = None
+
+    @field_validator("combine", mode="before")
+    @classmethod
+    def _name_the_weights(cls, given: Any) -> Any:
+        return given if isinstance(given, Mapping | CombineOptions | None) else {"weights": given}
 
     @field_validator("methods", mode="before")
     @classmethod

@@ -51,8 +51,11 @@ class Work:
     def of(cls, plan: Plan, root: Root, lock: Lock) -> "Work":
         """The tables are stored by now, so workers read them from the store."""
         sources = replace(plan.sources, own=ResultStore(root).base)
+        inputs = sources.inputs()
+        if inputs.combination and (scores := plan.inputs.scores) is not None:
+            inputs.combination.recall(scores)
         return cls(
-            reader=Reader.of(sources.inputs(), dict(plan.grid.chunks)),
+            reader=Reader.of(inputs, dict(plan.grid.chunks)),
             resolved=plan.resolved,
             blocks=root.blocks,
             labels=result_coords(plan.inputs),
@@ -138,7 +141,14 @@ def _reconciled(work: Work, index: Index) -> tuple[xr.Dataset, Marker]:
     except InputError as error:  # an InputError would promise that nothing was changed
         raise JobError(str(error)) from None
     fingerprint, digests = work.reader.fingerprint(block), work.reader.digests(block).tobytes()
-    return result, work.blocks.write(index, result, fingerprint, digests, work.lock, old)
+    combination, region, weights = (
+        work.reader.inputs.combination,
+        work.reader.grid.region(index),
+        None,
+    )
+    if combination and combination.is_in(region):
+        weights = combination.weights({**region, "model": slice(0, region["model"].stop)})
+    return result, work.blocks.write(index, result, fingerprint, digests, work.lock, old, weights)
 
 
 def _completed(work: Work, index: Index, block: Block, old: Written) -> xr.Dataset | None:

@@ -12,6 +12,7 @@ import zarr  # noqa: F401  (now, while local workers start; xarray would import 
 from daskrecon.cluster import check_visible
 from daskrecon.config.job_config import TABLES, Config
 from daskrecon.core.errors import InputError, JobError, warn, without_secrets
+from daskrecon.datasets.schema import WEIGHT
 from daskrecon.engine.reconciliation import result_coords
 from daskrecon.engine.warnings import flag_advice
 from daskrecon.job.compute import Work, compute
@@ -96,6 +97,7 @@ def preview(config: Config, client: Connect, overwrite: bool) -> dict[str, str]:
 
 def prepare(config: Config, client: Connect, overwrite: bool) -> None:
     """Build a base store from tables or from a model, with nothing reconciled."""
+    config = config.model_copy(update={"combine": None})  # a base store holds only the members
     with Output(config, "base") as output, Sharing(client, output.lock) as sharing:
         if output.root and output.root.nodes and not overwrite:
             raise InputError(f"{output.folder}: exists. Give --overwrite, or another output.")
@@ -140,6 +142,8 @@ def _contents(plan: Plan) -> writing.Contents:
     if plan.origins is not None:
         labels = labels.assign_coords(origin=plan.origins)
     template = writing.result_template(labels, inputs.extra, inputs.actual_dims)
+    if inputs.combination:
+        template[WEIGHT.name] = WEIGHT.blank(WEIGHT.dims_with(inputs.extra), labels.sizes)
     chunks = {**chunks, **room_for_series(inputs, sources.config.on_hierarchy_change)}
     top = writing.results_group(template, chunks, plan.stored.root if plan.stored else None)
     return writing.Contents(

@@ -1,7 +1,7 @@
 """The plan step: a read-only pass over the new input, which finds the blocks that are due."""
 
 import math
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from enum import Enum
@@ -21,7 +21,6 @@ from daskrecon.engine.activity import has_forecast
 from daskrecon.engine.checks import InputSummary, summarise_input
 from daskrecon.engine.dataset import Inputs
 from daskrecon.engine.resolved_settings import ResolvedSettings, resolve_settings
-from daskrecon.hierarchy import Hierarchy
 from daskrecon.job import compatibility
 from daskrecon.job.ingest import Sources
 from daskrecon.job.progress import progress
@@ -226,17 +225,13 @@ def stored_ledger(stored: ResultStore) -> Ledger:
     return Ledger(dict(read_markers(root.folder, root.blocks.grid)) if root.complete else {})
 
 
-def unchanged_blocks(
-    reader: Reader, ledger: Ledger, update: BaseUpdate, before: Hierarchy
-) -> set[Index]:
-    """The blocks in the ledger whose markers cover only times with the inputs that they had.
-
-    `before` is the store's hierarchy.
-    """
+def first_changes(reader: Reader, update: BaseUpdate, stored: ResultStore) -> np.ndarray:
+    """For each block, the position of the first time whose input may not be what it was."""
+    before = stored.hierarchy
     grid, inputs = reader.grid, reader.inputs
     # With periods, a change of the hierarchy at one time affects every origin that spans it.
     if update.affects_all or (inputs.settings.periods and inputs.given_hierarchy != before):
-        return set()
+        return np.zeros(grid.counts, int)
     step, never = grid.chunks["time"], grid.counts[0] * grid.chunks["time"]
     first_changed = np.full(grid.counts, never)
     for position, first in update.changes:
@@ -246,8 +241,20 @@ def unchanged_blocks(
     times = np.flatnonzero(inputs.given_hierarchy._differs_at(before, inputs.base["time"].values))
     blocks, firsts = np.unique(times // step, return_index=True)
     first_changed[blocks] = np.minimum(first_changed[blocks].T, times[firsts]).T
+    if inputs.combination:  # it draws on all models and horizons
+        by_model = np.moveaxis(first_changed, [*grid.sizes].index("model"), -1)
+        by_model[..., -1].T[:] = first_changed.reshape(len(first_changed), -1).min(axis=1)
+        was, n_models = stored.settings.combine, stored.root.blocks.grid.sizes.get("model", 1)
+        if was and (was, n_models) != (inputs.settings.combine, grid.sizes["model"]):
+            by_model[..., (n_models - 1) // grid.chunks["model"] :] = 0  # its members have changed
     if inputs.looks_back:  # past errors or actuals may reach back to any earlier time
         first_changed = np.minimum.accumulate(first_changed, axis=0)
+    return first_changed
+
+
+def unchanged_blocks(grid: Grid, ledger: Ledger, first_changed: np.ndarray) -> set[Index]:
+    """The blocks in the ledger whose markers cover only times with the inputs that they had."""
+    step = grid.chunks["time"]
     return {
         index
         for index, marker in ledger.markers.items()
@@ -262,7 +269,7 @@ def remembered(ledger: Ledger, found: InputSummary, inputs: Inputs) -> Ledger:
     order = pd.Index(inputs.sorted.series, dtype=object).get_indexer(inputs.hierarchy.series)
     arrays = {k: v[order] for k, v in vars(found).items() if isinstance(v, np.ndarray)}
     seen = {name: bool(getattr(found.input_warnings, name)) for name in _EVER_SEEN}
-    return replace(ledger, by_series=arrays, seen=seen)
+    return replace(ledger, by_series=arrays, seen=seen, scores=inputs.scores)
 
 
 def recalled(ledger: Ledger, inputs: Inputs) -> InputSummary:
@@ -349,7 +356,12 @@ def make_plan(sources: Sources, stored: ResultStore | None, client: Callable[[],
         if sources.outside is None and compatibility.same_settings(stored, inputs):
             ledger = stored_ledger(stored)
             if not update.may_restore_counts:  # which only a look at every block can tell
-                unchanged = unchanged_blocks(reader, ledger, update, stored.hierarchy)
+                first_changed = first_changes(reader, update, stored)
+                unchanged = unchanged_blocks(reader.grid, ledger, first_changed)
+                if inputs.combination and ledger.scores is not None:
+                    inputs.combination.recall(ledger.scores[: first_changed.min()])
+    if inputs.combination and inputs.combination.learns:
+        inputs.combination.learn(partial(_scored, sources, stored, client))
     done = {i: m for i, m in ledger.markers.items() if i in unchanged and is_done(reader, i, m)}
     # For new origins, as after an upgrade, each block is read once more but none is computed.
     unread = done if stored and _has_these_origins(stored, origins) else {}
@@ -410,6 +422,9 @@ def _filled(sources: Sources, inputs: Inputs) -> np.ndarray | None:
     if sources.outside is not None or sources.own is None or FILLED not in sources.own.coords:
         return None
     filled = sources.own.variables[FILLED]
+    if inputs.combination:
+        of_any = filled.reduce(np.any, "model", keepdims=True)
+        filled = xr.Variable.concat([filled, of_any], "model")
     return filled.values if [*filled.sizes.items()] == [*inputs.sizes.items()] else None
 
 
@@ -483,10 +498,30 @@ def _checks(
     if not sources.sharing.shelf and (too_large_to_send or not is_large):
         yield from ((item, check(item)) for item in others)
         return
-    check_base_visible(client(), sources)
-    if root:
-        check_visible(client(), f"the output {root.folder}", partial(_has_keys, root.folder))
+    _check_input_visible(client(), sources, root)
     yield from map_tasks(client(), check, others, describe=lambda item: reader.describe(item[0]))
+
+
+def _scored(
+    sources: Sources,
+    stored: ResultStore | None,
+    client: Callable[[], "Client"],
+    task: Callable[[slice], np.ndarray],
+    slabs: list[slice],
+) -> Iterable[np.ndarray]:
+    """Score a combination's members on the workers, unless there is little, or it is all here."""
+    is_here = not (stored or sources.sharing.shelf)
+    if len(slabs) == 1 or (is_here and sources.own is not None and sources.own.nbytes > SENT_BYTES):
+        return map(task, slabs)
+    _check_input_visible(client(), sources, stored.root if stored else None)
+    found = map_tasks(client(), task, slabs, describe=lambda _: "scoring the models to combine")
+    return [scores for _, scores in sorted(found, key=lambda pair: pair[0].start)]
+
+
+def _check_input_visible(client: "Client", sources: Sources, root: Root | None) -> None:
+    check_base_visible(client, sources)
+    if root:
+        check_visible(client, f"the output {root.folder}", partial(_has_keys, root.folder))
 
 
 def check_base_visible(client: "Client", sources: Sources) -> None:

@@ -107,11 +107,12 @@ class Reader:
         if key not in self._with_fewer_methods:
             settings = only_methods(inputs.settings, key)
             fewer = open_inputs(
-                inputs.base,
+                inputs.given_base,
                 inputs.hierarchy,
                 settings,
                 inputs.source,
                 past_errors=inputs.past_errors,
+                scores=inputs.scores,
             )
             self._with_fewer_methods[key] = Reader.of(fewer, dict(self.grid.chunks))
         return self._with_fewer_methods[key]

@@ -99,9 +99,8 @@ def _damaged_blocks(root: Root) -> Iterator[Index]:
                 if root.complete:
                     yield index
             else:
-                chunks = [
-                    (blocks.arrays[k.partition("/")[0]], c) for k, c in written.contents.items()
-                ]
+                arrays = {array.key(at): array for array, at in blocks.chunks(index)}
+                chunks = [(arrays[key], content) for key, content in written.contents.items()]
                 if origin and written.marker.needs(origin, position):
                     chunks.append((origin, root.folder.get(origin.key(position))))
                 if any(array.decode(content) is None for array, content in chunks):

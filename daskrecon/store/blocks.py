@@ -21,7 +21,7 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.core.flags import Status, count_flags
-from daskrecon.datasets.schema import RESULT_VARIABLES
+from daskrecon.datasets.schema import WEIGHT
 from daskrecon.store.arrays import Array, Position, pack, to_json, unpack
 from daskrecon.store.folder import JOB, Folder
 from daskrecon.store.lock import Lock
@@ -175,6 +175,7 @@ class Blocks:
     folder: Folder
     grid: Grid
     arrays: Mapping[str, Array]
+    weights: Array | None = None  # of a combination, for all models
 
     def owns(self, index: Index, name: str) -> bool:
         """Whether this block is the one that writes the variable's chunk.
@@ -188,6 +189,19 @@ class Blocks:
         for name, array in self.arrays.items():
             if self.owns(index, name):
                 yield from ((array, each) for each in array.positions(self.grid.position(index)))
+        position = self.grid.position(index)
+        if self.weights and self.owner(self.weights, position) == index:
+            del position["model"]
+            yield from ((self.weights, each) for each in self.weights.positions(position))
+
+    def owner(self, array: Array, position: Position) -> Index:
+        """The block that writes this chunk. The combination, which is last, writes all weights."""
+        if array.path == WEIGHT.name:
+            position = {
+                **position,
+                "model": (self.grid.sizes["model"] - 1) // self.grid.chunks["model"],
+            }
+        return tuple(position.get(dim, 0) for dim in self.grid.sizes)
 
     def is_current(self, index: Index, marker: Marker) -> bool:
         """Whether the marker covers all of the block's labels, reconcilers and variables."""
@@ -204,6 +218,7 @@ class Blocks:
         digests: bytes,
         lock: Lock,
         old: Written | None,
+        weights: xr.Variable | None = None,
     ) -> Marker:
         """Write a block's chunks, and then its marker.
 
@@ -214,7 +229,11 @@ class Blocks:
             inside = {
                 d: part for d, part in array.region(position).items() if d not in self.grid.sizes
             }
-            values = result.variables[array.path].transpose(*array.dims).isel(inside).values
+            if weights is not None and array is self.weights:
+                variable = weights.isel(model=array.region(position)["model"])
+            else:
+                variable = result.variables[array.path]
+            values = variable.transpose(*array.dims).isel(inside).values
             if array.key(position) == started or not array.is_blank(values):
                 chunks[array.key(position)] = array.encode(values)
         means = result.variables["forecast_mean"].values[0]
@@ -267,7 +286,7 @@ class Blocks:
 
     def fetch(self, index: Index, names: Iterable[str] | None = None) -> Written | None:
         """The chunks of these variables, or of all, if the block has a marker."""
-        marker, wanted = read_marker(self.folder, index), set(names or self.arrays)
+        marker, wanted = read_marker(self.folder, index), set(names or (*self.arrays, WEIGHT.name))
         if marker is None:
             return None
         keys = (a.key(p) for a, p in self.chunks(index) if a.path in wanted and marker.needs(a, p))
@@ -339,13 +358,6 @@ class Blocks:
         return self.arrays[SIGN_OF_START].key(self.grid.position(index))
 
 
-def blank_result(name: str, dims: tuple[str, ...], sizes: Mapping[Any, int]) -> xr.Variable:
-    """A result variable of which nothing is known, in no memory."""
-    variable = RESULT_VARIABLES[name]
-    blank = np.array(variable.fill_value, variable.dtype)
-    return xr.Variable(dims, np.broadcast_to(blank, [sizes[dim] for dim in dims]), variable.attrs)
-
-
 def _digests_key(index: Index) -> str:
     return f"{DIGESTS}/{block_name(index)}"
 
@@ -377,6 +389,7 @@ class Ledger:
     # What the checks of earlier runs saw, by series in the store's order, and over all series.
     by_series: Mapping[str, np.ndarray] = field(default_factory=dict)
     seen: Mapping[str, Any] = field(default_factory=dict)
+    scores: np.ndarray | None = None  # that a combination learns from, by time
 
     @classmethod
     def read(cls, folder: Folder, marked: set[str]) -> "Ledger":
@@ -396,7 +409,9 @@ class Ledger:
         arrays = {
             name: np.frombuffer(parts[name], dtype) for name, dtype in header["types"].items()
         }
-        return cls(markers, arrays, header["seen"])
+        shape = header.get("scores")
+        scores = shape and np.frombuffer(parts["scores"]).reshape(shape)
+        return cls(markers, arrays, header["seen"], scores)
 
     def with_markers(self, markers: Mapping[Index, Marker]) -> "Ledger":
         written = {index: marker for index, marker in markers.items() if marker.run}
@@ -410,4 +425,7 @@ class Ledger:
             blocks.append((index, m.fingerprint, m.shape, m.run, m.status, kind, m.series, m.empty))
         types = {name: values.dtype.str for name, values in self.by_series.items()}
         header = {"kinds": list(kinds), "blocks": blocks, "types": types, "seen": self.seen}
-        return {LEDGER: pack(header, {k: values.tobytes() for k, values in self.by_series.items()})}
+        parts = {name: values.tobytes() for name, values in self.by_series.items()}
+        if self.scores is not None:
+            header["scores"], parts["scores"] = self.scores.shape, self.scores.tobytes()
+        return {LEDGER: pack(header, parts)}

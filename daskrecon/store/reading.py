@@ -22,7 +22,7 @@ from daskrecon.hierarchy.keys import configured_level_names
 from daskrecon.runtime.filesystems import is_http, is_storage_fault, may_pass, storage_error
 from daskrecon.store import journal
 from daskrecon.store.arrays import METADATA, Array, Position, time_spans
-from daskrecon.store.blocks import Index, Marker, blank_result, read_marker
+from daskrecon.store.blocks import Index, Ledger, Marker, read_marker
 from daskrecon.store.folder import JOB, Folder, open_folder
 from daskrecon.store.lazy import RESTORE, DamageError, arrays_in, lazy_dataset
 from daskrecon.store.merging import FILLED, merge
@@ -76,7 +76,7 @@ class ResultStore:
         stored = lazy_dataset(folder, arrays, self.root.attrs, REPAIR.format(folder), guard)
         for name in self.root.lacking:
             dims = RESULT_VARIABLES[name].dims_with(tuple(self.chunks)[1:])
-            stored[name] = blank_result(name, dims, stored.sizes)
+            stored[name] = RESULT_VARIABLES[name].blank(dims, stored.sizes)
         had_origins = "horizon" in stored.dims or {"base/origin", "period_time"} & {
             *self.root.nodes
         }
@@ -145,8 +145,15 @@ class ResultStore:
         base = whole_base(outside, self.base)
         settings = settings or self.settings
         source, series = address or self.path, self.dataset["series"].values.tolist()
+        scores = Ledger.read(self.root.folder, set()).scores if settings.combine else None
         return open_inputs(
-            base, self.hierarchy, settings, source, series, past_errors=self.past_errors
+            base,
+            self.hierarchy,
+            settings,
+            source,
+            series,
+            past_errors=self.past_errors,
+            scores=scores,
         )
 
     def _group(self, name: str) -> xr.Dataset | None:
@@ -295,7 +302,7 @@ class ResultGuard:
 
     def unreadable(self, array: Array, position: Position, missing: bool) -> np.ndarray | None:
         folder = self.root.folder
-        index = tuple(position.get(dim, 0) for dim in self.blocks.grid.sizes)
+        index = self.blocks.owner(array, position)
         if missing:
             if index in self._markers and not self._needs(index, array, position):
                 return None

@@ -17,7 +17,7 @@ from typing import Any
 from daskrecon import __version__
 from daskrecon.core.errors import InputError
 from daskrecon.core.flags import Status
-from daskrecon.datasets.schema import FORMAT_VERSION, RESULT_VARIABLES
+from daskrecon.datasets.schema import FORMAT_VERSION, RESULT_VARIABLES, WEIGHT
 from daskrecon.runtime.filesystems import storage_error
 from daskrecon.store.arrays import METADATA, Array, Node, consolidated, group_node, to_json
 from daskrecon.store.blocks import (
@@ -72,7 +72,10 @@ class Root:
             getattr(arrays["status"], a)[1:] for a in ("dims", "shape", "chunks")
         )
         grid = Grid(dict(zip(dims, shape, strict=True)), dict(zip(dims, chunks, strict=True)))
-        return Blocks(self.folder, grid, arrays)
+        weights = self.nodes.get(WEIGHT.name)
+        return Blocks(
+            self.folder, grid, arrays, Array.of(WEIGHT.name, weights) if weights else None
+        )
 
     @property
     def reduced(self) -> dict[str, Node]:

@@ -10,7 +10,7 @@ from typing import Any
 import xarray as xr
 
 from daskrecon.core.flags import Status
-from daskrecon.datasets.schema import BASE_VARIABLES, RESULT_VARIABLES
+from daskrecon.datasets.schema import BASE_VARIABLES, RESULT_VARIABLES, WEIGHT
 from daskrecon.store import journal
 from daskrecon.store.arrays import (
     METADATA,
@@ -28,7 +28,6 @@ from daskrecon.store.blocks import (
     SUMS,
     Index,
     Ledger,
-    blank_result,
 )
 from daskrecon.store.folder import JOB
 from daskrecon.store.journal import Objects
@@ -39,7 +38,7 @@ from daskrecon.store.stored_base import (
     INVENTORY,
 )
 
-_OUR_NAMES = {*RESULT_VARIABLES, *BASE_VARIABLES, *GROUPS}
+_OUR_NAMES = {WEIGHT.name, *RESULT_VARIABLES, *BASE_VARIABLES, *GROUPS}
 
 
 @dataclass(frozen=True)
@@ -90,7 +89,7 @@ def result_template(
     variables = {}
     for name, variable in RESULT_VARIABLES.items():
         dims = actual_dims if name == "actual" else variable.dims_with(extra)
-        variables[name] = blank_result(name, dims, coords.sizes)
+        variables[name] = variable.blank(dims, coords.sizes)
     return coords.assign(variables)
 
 
