@@ -144,7 +144,7 @@ def _parse(
     config: Config, hierarchy: Hierarchy, stored: ResultStore | None, sharing: Sharing
 ) -> tuple[xr.Dataset | None, Hierarchy, "Provenance | None"]:
     """Tonight's tables, and the hierarchy of this run, which may hold only from their times on."""
-    new, provenance = _read_tables(config, stored, sharing)
+    new, provenance = _read_tables(config, hierarchy, stored, sharing)
     if stored:
         hierarchy = hierarchy_for_run(stored, hierarchy, config, new)
     elif (config.base_store and config.hierarchy) and (
@@ -180,7 +180,7 @@ def _observed(base: xr.Dataset) -> xr.Dataset:
 
 
 def _read_tables(
-    config: Config, stored: ResultStore | None, sharing: Sharing
+    config: Config, hierarchy: Hierarchy, stored: ResultStore | None, sharing: Sharing
 ) -> tuple[xr.Dataset, "Provenance"] | tuple[None, None]:
     tables = [
         [path for path in config.tables(role) if not result_holding(path, config.storage_options)]
@@ -198,7 +198,9 @@ def _read_tables(
         return Workers(sharing.map, sharing.shelf)
 
     base = stored.base if stored else None
-    return read_for_job(tables, config, config.hierarchy, config.storage_options, base, hire)
+    return read_for_job(
+        tables, config, config.hierarchy, config.storage_options, base, hire, hierarchy.bottoms
+    )
 
 
 def _merge(

@@ -40,6 +40,7 @@ class TableOptions(PeriodOptions):
     dimensions: Annotated[tuple[Name, ...], BeforeValidator(_as_names)] = ()
     columns: dict[str, Name] = Field(default_factory=dict)  # our name: the table's name
     interval: float | None = None  # the level of an interval whose columns do not name it
+    absent_actuals: Literal["missing", "zero"] = "missing"
     family: str | None = None  # of rows that name none
     nbinom_convention: Annotated[Convention | None, BeforeValidator(_lower)] = None
     target: Name | None = None  # of a forecast hub's file
@@ -121,6 +122,14 @@ class TableOptions(PeriodOptions):
         except LookupError:
             raise ValueError(f"unknown encoding {name!r}. Give one such as cp1252.") from None
         return name
+
+    @model_validator(mode="after")
+    def _check_absent_actuals(self) -> "TableOptions":
+        if self.absent_actuals == "zero" and self.periods:
+            raise ValueError(
+                "`absent_actuals: zero` does not go with `periods`. Give the zeros rows."
+            )
+        return self
 
     @model_validator(mode="after")
     def _check_columns(self) -> "TableOptions":

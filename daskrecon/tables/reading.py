@@ -23,6 +23,7 @@ from daskrecon.core.options import parse
 from daskrecon.datasets.source_layout import SourceLayout
 from daskrecon.hierarchy.keys import KeyScheme, SeriesKeys
 from daskrecon.tables import dimensions
+from daskrecon.tables.absent import absent_zeros
 from daskrecon.tables.assembling import assemble, fill, time_coordinate
 from daskrecon.tables.dimensions import with_models
 from daskrecon.tables.formats import open_tables
@@ -95,7 +96,8 @@ def read_forecasts(
         storage_options: passed to fsspec for URLs. Default: none.
         **options: the config's keys for tables: `columns`, `dimensions`, `family`, `frequency`,
             `periods`, `week_start`, `nbinom_convention`, `target`, `sheets`, `wide`,
-            `date_order`, `timezone`, `decimal` and `encoding`. By default, none is set.
+            `date_order`, `timezone`, `decimal`, `encoding`, `interval` and `absent_actuals`. By
+            default, none is set.
 
     Returns:
         A dataset over time, any extra dimensions and series. It has each family's variables, such
@@ -158,6 +160,7 @@ def read_for_job(
     storage_options: StorageOptions,
     stored: xr.Dataset | None,
     hire: Callable[[bool], Workers] | None = None,
+    bottoms: Sequence[str] | None = None,
 ) -> tuple[xr.Dataset, Provenance]:
     """As `read_base`. With `hire`, which is told whether the tables are large, it may be lazy."""
     earlier = StoreView(stored)
@@ -167,7 +170,7 @@ def read_for_job(
     if source is not None and source.levels:
         scheme = KeyScheme(source.levels, source.qualified, source.total, source.aggregated)
         naming = Naming(scheme, read_keys(source, options, storage_options))
-    return _read(sources, options, naming, storage_options, earlier, hire)
+    return _read(sources, options, naming, storage_options, earlier, hire, bottoms)
 
 
 def read_values(
@@ -211,6 +214,7 @@ def _read(
     storage_options: StorageOptions,
     stored: StoreView,
     hire: Callable[[bool], Workers] | None = None,
+    bottoms: Sequence[str] | None = None,
 ) -> tuple[xr.Dataset, Provenance]:
     """`sources` are those of the forecasts, the actuals and the residuals."""
     tables = [
@@ -249,6 +253,9 @@ def _read(
     dimensions.check_same_keys(forecasts, required=options.dimensions)
     for group in (beside, actuals, residuals):
         dimensions.check_same_keys(group)
+    if options.absent_actuals == "zero" and actuals:
+        bottoms = bottoms or _likely_bottoms(actuals, forecasts, naming)
+        actuals += absent_zeros(actuals, [*forecasts, *beside], bottoms, stored.dataset)
     if options.periods:
         base = assemble_periods(forecasts, [*actuals, *beside], residuals, options)
     else:
@@ -287,6 +294,18 @@ def _values(
 ) -> list[ParsedRows]:
     parse = partial(values_in, variable, options, naming)
     return [rows for _, found in workers.parse(parse, tables) for rows in found.result() or ()]
+
+
+def _likely_bottoms(
+    actuals: list[ParsedRows], forecasts: list[ParsedRows], naming: Naming
+) -> list[str]:
+    """With no hierarchy, they are the series that have every key, or else those with actuals."""
+    layout = _source_layout([*actuals, *forecasts], naming)
+    if not layout.keyed:
+        return dimensions.labels_of("series", actuals).tolist()
+    series = dimensions.labels_of("series", [*actuals, *forecasts]).tolist()
+    keys = zip(*layout.keys_of(series).values(), strict=True)
+    return [name for name, own in zip(series, keys, strict=True) if all(own)]
 
 
 def _spans_folders(source: Any) -> bool:

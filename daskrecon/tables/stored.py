@@ -22,28 +22,28 @@ class StoreView:
     """A view of a store's base forecasts. With None, it stands for a new store."""
 
     def __init__(self, base: xr.Dataset | None = None) -> None:
-        self._base = xr.Dataset() if base is None else base
-        self.layout = SourceLayout.of(self._base)
+        self.dataset = xr.Dataset() if base is None else base
+        self.layout = SourceLayout.of(self.dataset)
 
     def has(self, dimension: str) -> bool:
-        return dimension in self._base.dims
+        return dimension in self.dataset.dims
 
     @cached_property
     def has_forecasts(self) -> bool:
-        return "family" in self._base.variables and bool((self._families != "").any())
+        return "family" in self.dataset.variables and bool((self._families != "").any())
 
     @cached_property
     def times(self) -> np.ndarray:
         """As int64 ticks."""
-        return _ticks(self._base["time"].values) if self.has("time") else np.empty(0, np.int64)
+        return _ticks(self.dataset["time"].values) if self.has("time") else np.empty(0, np.int64)
 
     @property
     def has_integer_times(self) -> bool:
-        return self.has("time") and self._base["time"].dtype.kind != "M"
+        return self.has("time") and self.dataset["time"].dtype.kind != "M"
 
     @cached_property
     def _families(self) -> xr.Variable:
-        family = self._base["family"]
+        family = self.dataset["family"]
         return xr.Variable(family.dims, np.asarray(family.values).astype(object))
 
     def family(self, model: str | None, series: np.ndarray) -> str | None:
@@ -52,21 +52,23 @@ class StoreView:
             return None
         families = self._families
         if model is not None and self.has("model"):
-            models = [str(name) for name in self._base["model"].values]
+            models = [str(name) for name in self.dataset["model"].values]
             if model not in models:
                 return None
             families = families.isel(model=models.index(model), missing_dims="ignore")
-        own = pd.Index(self._base["series"].values.astype(object)).isin(series)
+        own = pd.Index(self.dataset["series"].values.astype(object)).isin(series)
         found = set(families.isel(series=own, missing_dims="ignore").values.ravel()) - {""}
         found = found or set(families.values.ravel()) - {""}
         return found.pop() if len(found) == 1 else None
 
     def horizons(self, last: int) -> StoredHorizons:
         """Of the reconciliations with an origin, among the last few times."""
-        if "origin" not in self._base or not self.has("horizon"):
+        if "origin" not in self.dataset or not self.has("horizon"):
             return StoredHorizons(*np.empty((3, 0), np.int64))
-        recent = self._base["origin"].isel(time=slice(-last, None)).compute()
-        columns = [part.values for part in xr.broadcast(recent, recent["time"], self._base.horizon)]
+        recent = self.dataset["origin"].isel(time=slice(-last, None)).compute()
+        columns = [
+            part.values for part in xr.broadcast(recent, recent["time"], self.dataset.horizon)
+        ]
         known = ~pd.isna(columns[0])
         return StoredHorizons(*(_ticks(column[known]) for column in columns))
 

@@ -106,6 +106,9 @@ def _parse(parse: Parse, shelf: Shelf | None, table: Table) -> Parsed:
         parsed is before and parsed.keys["series"].codes.ndim == 1
         for parsed, before in zip(rows, given, strict=True)
     )
+    # A mean is judged by all of its quantiles, and a cut may part those if each has a row.
+    if any("quantile_mean" in parsed.values for parsed in rows):
+        stands_alone &= all(np.ndim(parsed.values.get("quantile_value")) != 1 for parsed in given)
     # A CSV file is cut by counting lines, which is wrong if a quoted cell has several.
     is_cut_right = all(parsed.rows.table_length == table.least_length for parsed in rows)
     inferred = frozenset(map(_inferences, rows)) if stands_alone and is_cut_right else None

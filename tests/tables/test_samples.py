@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
 from daskrecon import DaskreconWarning, read_forecasts
+from daskrecon.tables import read_base
+from daskrecon.tables.options import TableOptions
 from tests.tables.helpers import assert_same, refusal
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -141,7 +143,10 @@ def test_two_readings_of_levels_are_both_named(write):
 def test_a_level_is_one_level_whatever_its_rounding():
     levels = [0.15, 0.75, 0.15000000000000002, float(np.float32(0.15)) + 0.6]
     frame = pd.DataFrame({"time": 1, "series": list("aabb"), "quantile": levels, "value": 1})
-    assert read_forecasts(frame).quantile_level.values.tolist() == [0.15, 0.75]
+    base = read_forecasts(frame)
+    assert base.quantile_level.values.tolist() == [0.15, 0.75]
+    stored = base.assign_coords(quantile_level=[0.15000000000000002, 0.75])
+    assert read_base(frame, None, None, options=TableOptions(), stored=stored).equals(stored)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ from daskrecon.core.errors import InputError
 from daskrecon.tables.layouts import fable, hub, long, nixtla, wide
 from daskrecon.tables.layouts.hub import hub_actuals, is_target_data
 from daskrecon.tables.layouts.keyed import KeyColumns, Naming
+from daskrecon.tables.layouts.parameters import with_stored_levels
 from daskrecon.tables.options import TableOptions
 from daskrecon.tables.parsed_rows import ParsedRows
 from daskrecon.tables.rows import Columns
@@ -19,17 +20,19 @@ def forecasts_in(
     if not keys.name_series:
         return None
     if hub.is_submission(keys):
-        return [*hub.hub_forecasts(keys)]
-    if (distribution := fable.distribution_column(keys)) is not None:
-        return [*fable.fable_forecasts(keys, distribution)]
-    return [*(nixtla.nixtla_forecasts if _is_nixtla(keys) else long.long_forecasts)(keys)]
+        found = hub.hub_forecasts(keys)
+    elif (distribution := fable.distribution_column(keys)) is not None:
+        found = fable.fable_forecasts(keys, distribution)
+    else:
+        found = (nixtla.nixtla_forecasts if _is_nixtla(keys) else long.long_forecasts)(keys)
+    return [with_stored_levels(parsed, stored) for parsed in found]
 
 
 def forecasts_in_wide(
     options: TableOptions, naming: Naming, stored: StoreView, tables: list[Table]
 ) -> list[ParsedRows]:
     keys = [KeyColumns(Columns(t, options, naming.columns), naming, True, stored) for t in tables]
-    return [*wide.wide_forecasts(keys, options)]
+    return [with_stored_levels(parsed, stored) for parsed in wide.wide_forecasts(keys, options)]
 
 
 def _is_nixtla(keys: KeyColumns) -> bool:

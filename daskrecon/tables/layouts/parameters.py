@@ -13,6 +13,7 @@ from daskrecon.tables.cells import Labels, combined
 from daskrecon.tables.layouts.keyed import whole_labels
 from daskrecon.tables.parsed_rows import ParsedRows
 from daskrecon.tables.rows import Rows
+from daskrecon.tables.stored import StoreView
 from daskrecon.tables.table import Table
 
 # ---
@@ -51,6 +52,16 @@ def _without_noise(levels: np.ndarray) -> np.ndarray:
     """Each level as the short decimal that it is, but for the rounding of a float32 or better."""
     short = np.array([float(f"{level:.5f}") for level in levels])
     return np.where(np.abs(levels - short) <= _LEVEL_NOISE * levels, short, levels)
+
+
+def with_stored_levels(parsed: ParsedRows, stored: StoreView) -> ParsedRows:
+    """Earlier releases stored levels with their noise. Keep to those, so that nothing is redone."""
+    if "quantile_level" not in parsed.keys or not stored.has("quantile_level"):
+        return parsed
+    known, levels = stored.dataset["quantile_level"].values, parsed.keys["quantile_level"]
+    spelled = dict(zip(_without_noise(known), known, strict=True)) | {x: x for x in known}
+    values = np.array([spelled.get(level, level) for level in levels.values])
+    return parsed.stating(parsed.values, parsed.family, quantile_level=Labels(levels.codes, values))
 
 
 def quantile_columns(parsed: ParsedRows, levels: dict[int, float]) -> ParsedRows:
