@@ -23,6 +23,16 @@ from daskrecon.store.hierarchy import hierarchy_of_result
 from daskrecon.store.merging import check_same_times, forecast_slabs, has_forecasts, where_forecast
 from daskrecon.store.reading import ResultStore, result_holding
 
+# A refusal names first the cure that keeps the history. Bad input is no reason to drop any.
+_CORRECT = (
+    "The store is as it was: correct the input, and run again. If the change is meant, give "
+    "another output."
+)
+_UNDO = (
+    "To go on with this store, undo the change. To start afresh, give another output, or else "
+    "--overwrite, which drops all that the store holds."
+)
+
 
 def bound_settings(settings: Settings, past_errors: bool) -> dict[str, Any]:
     """The settings that change a result's numbers. Defaults are left out, so more can be added."""
@@ -78,8 +88,8 @@ def check_config(stored: ResultStore, config: Config, hierarchy: Hierarchy) -> N
     of_hierarchy = [*filter(None, [refused_change(stored.hierarchy, hierarchy, config)])]
     if differences or of_hierarchy:
         same_source = before["the source of forecasts"] == now["the source of forecasts"]
-        remedy = _rerun(stored) if same_source and not of_hierarchy else ""
-        raise cannot_update(stored, differences + of_hierarchy, remedy)
+        cure = _rerun(stored) if same_source and not of_hierarchy else ""
+        raise cannot_update(stored, differences + of_hierarchy, cure + _UNDO)
 
 
 def check_labels(stored: ResultStore, inputs: Inputs) -> None:
@@ -100,12 +110,8 @@ def check_labels(stored: ResultStore, inputs: Inputs) -> None:
             raise cannot_update(stored, [difference])
 
 
-def cannot_update(stored: ResultStore, differences: list[str], remedy: str = "") -> InputError:
-    return InputError(
-        f"{stored.path}: cannot take this run: {'; '.join(differences)}. Undo the change, give "
-        "another output, or give --overwrite to drop all that the store holds and start again."
-        f"{remedy}"
-    )
+def cannot_update(stored: ResultStore, differences: list[str], cure: str = _CORRECT) -> InputError:
+    return InputError(f"{stored.path}: cannot take this run: {'; '.join(differences)}. {cure}")
 
 
 def _rerun(stored: ResultStore) -> str:
@@ -114,8 +120,8 @@ def _rerun(stored: ResultStore) -> str:
         return ""
     key = "actuals" if stored.root.attrs["base_store"] or stored.config["model"] else "forecasts"
     return (
-        f" To keep the history under the new settings, run once with `{key}: {stored.path}/base` "
-        "and another output. That store then takes the following nights' tables."
+        f"To keep the history under the new settings, run once with `{key}: {stored.path}/base` "
+        "and another output. That store then takes the following nights' tables. "
     )
 
 

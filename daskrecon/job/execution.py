@@ -100,7 +100,7 @@ def prepare(config: Config, client: Connect, overwrite: bool) -> None:
     config = config.model_copy(update={"combine": None})  # a base store holds only the members
     with Output(config, "base") as output, Sharing(client, output.lock) as sharing:
         if output.root and output.root.nodes and not overwrite:
-            raise InputError(f"{output.folder}: exists. Give --overwrite, or another output.")
+            raise InputError(f"{output.folder}: exists. Give another output, or --overwrite.")
         plan = make_plan(ingest(config, None, client, sharing), None, client)
         fits = plan.sources.fits
         groups = [] if fits is None else [Group("model", fits, {})]

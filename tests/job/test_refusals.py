@@ -112,7 +112,12 @@ CHANGES = {
 @pytest.mark.parametrize("difference", CHANGES)
 def test_what_cannot_be_merged_is_named(finished, difference):
     message = refused(finished.set(**CHANGES[difference]))
-    assert difference in message and "--overwrite" in message
+    assert difference in message and "another output" in message
+    if "correct the input" in message:
+        assert "--overwrite" not in message and {"forecasts", "timezone"} & {*CHANGES[difference]}
+    else:
+        assert message.rstrip().endswith("--overwrite, which drops all that the store holds.")
+        assert message.index("undo the change") > message.find("keep the history")
 
 
 def test_a_base_store_that_has_lost_times(job):
