@@ -126,6 +126,10 @@ def test_every_layout_gives_the_mean_beside_quantiles():
         assert means.values.tolist() == [0.48] * 10 + [4.8]
 
 
+def test_a_mean_that_is_no_number_is_refused():
+    assert "column 'mean'" in refusal(KEYS.assign(mean="few", q10=0, q50=0, q90=0))
+
+
 def test_a_mean_that_says_nothing_new_changes_nothing():
     table = KEYS.assign(mean=[5.1, 0, 3], q10=[3, 0, 3], q50=[5, 0, 3], q90=[7, 2, 3])
     assert dr.read_forecasts(table).equals(dr.read_forecasts(table.drop(columns="mean")))

@@ -39,7 +39,7 @@ _BYTE_ORDER_MARKS = {
 _CONTROL = re.compile(rb"[\0-\x08]")
 _MOST_LINES_IN_A_CELL = 1000
 # R's write.csv puts no quotes around a fable's `N(634, 7569)`, or its interval `[520, 740]80`.
-_FABLE_HEADER = re.compile(rb'([^\n]{0,2000},)?"?\.(model|mean)"?[,\r\n]')
+_FABLE_HEADER = re.compile(rb'(^|,)"?\.(model|mean)"?[,\r\n]')
 _UNQUOTED = re.compile(
     rb'"[^"\n]*"|(?<=,)(\w{1,30}\([^"\n]{1,200}?\)|\[[^"\n\]]{1,80}\][\d.]+)(?=[,\r\n])'
 )
@@ -57,7 +57,7 @@ class Decoder:
         rest, is_fable = b"", None
         for chunk in self._lines(self._file.chunks()):
             block = rest + chunk
-            is_fable = bool(_FABLE_HEADER.match(block)) if is_fable is None else is_fable
+            is_fable = bool(_FABLE_HEADER.search(block, 0, 4096)) if is_fable is None else is_fable
             end = _end_of_last_row(block)
             rest = block[end:]
             yield _UNQUOTED.sub(_quoted, block[:end]) if is_fable else block[:end]

@@ -123,7 +123,7 @@ def _from_quantiles(parsed: ParsedRows, model: Model) -> Iterator[ParsedRows]:
         values = found.values["quantile_value"]
         values[-1] = without_bare_points(parsed, values[-1], np.isnan(values[:-1]).all(axis=0))
     yield found
-    if model.centre is not None and model.centre != median and parsed.rows.is_numeric(model.centre):
+    if model.centre is not None and model.centre != median:
         yield from mean_beside(found, parsed.rows.numbers(model.centre))
 
 

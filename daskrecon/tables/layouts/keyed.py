@@ -331,7 +331,7 @@ class KeyColumns:
 
 def _warn_of_serial_dates(rows: Rows, column: int, ticks: np.ndarray) -> None:
     name = fold(rows.table.header[column])
-    if are_serial_dates(ticks) and ("date" in name or name == "ds"):
+    if are_serial_dates(ticks) and ("date" in name or name in ("ds", "timestamp")):
         warn(
             f"{rows.place(0, column)}: these times are read as plain integers. If they are a "
             "spreadsheet's numbers for dates, set `date_order: ymd` to read them as dates."

@@ -217,7 +217,7 @@ def _of_family(parsed: ParsedRows, family: str, values: _ValueColumns) -> Iterat
         else:
             found = quantile_columns(parsed, values.levels)
         yield found
-        if family == "quantiles" and "mu" in values and rows.is_numeric(numbers["mu"]):
+        if family == "quantiles" and "mu" in values:
             yield from mean_beside(found, rows.numbers(numbers["mu"]))
     else:
         yield _of_parameters(parsed, family, numbers)

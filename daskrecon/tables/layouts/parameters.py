@@ -1,6 +1,7 @@
 """A forecast's parameters, where a table spreads them over rows or gives them in another form."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
 
@@ -115,7 +116,9 @@ def mean_beside(quantiles: ParsedRows, means: np.ndarray) -> Iterator[ParsedRows
 # The levels that columns are named for, such as `0.05`, `q0.05`, `q05`, `p2.5`, `q975` and `5%`.
 
 
-LEVEL_NAME = re.compile(r"(quantile|percentile|ql|q|p)?[\s_=-]*(\d{1,3}|\d{0,2}[.,]\d+)\s*(%)?")
+LEVEL_NAME = re.compile(
+    r"(quantile|percentile|ql|q|p)?[\s_=-]*(\d{1,3}|\d{0,2}[.,]\d+|\d[.,]?\d*e-\d\d?)\s*(%)?"
+)
 
 
 def levels_in_header(table: Table, columns: Sequence[int]) -> dict[int, float]:
@@ -128,7 +131,8 @@ def levels_in_header(table: Table, columns: Sequence[int]) -> dict[int, float]:
 
 def levels_named(table: Table, texts: Mapping[int, str]) -> dict[int, float]:
     """The level of each column whose text names one, by the most plausible reading of them all."""
-    names = {c: match for c, text in texts.items() if (match := LEVEL_NAME.fullmatch(text.lower()))}
+    plain = {column: unicodedata.normalize("NFKC", text).lower() for column, text in texts.items()}
+    names = {c: match for c, text in plain.items() if (match := LEVEL_NAME.fullmatch(text))}
     numbers = {c: Decimal(name[2].replace(",", ".")) for c, name in names.items()}
     if not any(name[1] or name[3] or 0 < numbers[c] < 1 for c, name in names.items()):
         return {}

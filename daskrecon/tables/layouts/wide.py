@@ -26,7 +26,7 @@ from daskrecon.tables.times import reads_as_date
 from daskrecon.tables.vocabulary import fold
 
 _ONLY_IN_LONG_TABLES = ("family", "mu", "value", "actual", "residual", "probability")
-_DARTS = re.compile(r"(.+)_(?:q(0\.\d+)|s(\d+))")
+_DARTS = re.compile(r"(.+)[_ ](?:q(0\.\d+)|s(\d+))", re.IGNORECASE)
 _FEWEST_DRAWS = 10
 
 
