@@ -253,15 +253,17 @@ def _origins(
 def _families(forecasts: list[ParsedRows], axes: Axes) -> tuple[tuple[str, ...], np.ndarray]:
     """Each series' family, over just those extra dimensions along which it changes."""
     names = ["", *dict.fromkeys(parsed.family for parsed in forecasts)]
-    named = {
-        name: labels_of("series", [f for f in forecasts if f.family == name]) for name in names[1:]
-    }
-    varies = len(names) > 2 and sum(map(len, named.values())) > labels_of("series", forecasts).size
-    if not varies:
-        families = np.full(axes["series"].size, "", object)
-        for name, series in named.items():
-            families[_positions(series, axes["series"])] = name
-        return ("series",), families
+    codes = np.zeros(axes["series"].size, np.int8)
+    for parsed in forecasts:  # by the names alone, which is enough unless a series has several
+        places, code = (
+            _positions(parsed.keys["series"].values, axes["series"]),
+            names.index(parsed.family),
+        )
+        if ((codes[places] != 0) & (codes[places] != code)).any():
+            break
+        codes[places] = code
+    else:
+        return ("series",), np.array(names, dtype=object)[codes]
     dims = [*extra_keys(forecasts[0]), "series"]
     codes = np.zeros(_checked_shape("family", dims, axes, forecasts), np.int8)
     flat = codes.reshape(-1)

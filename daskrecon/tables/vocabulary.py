@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 # Each column's other names, in groups. A group is tried only if the table has no earlier name.
 # A family's parameter is listed here only if it has other names.
@@ -35,6 +36,7 @@ COLUMNS: dict[str, tuple[tuple[str, ...], ...]] = {
 _GAPS = re.compile(r"[\s_-]+")
 
 
+@lru_cache(maxsize=4096)  # the search for a header folds the same cells for each separator
 def fold(name: str) -> str:
     """The form in which `Unique ID` and `unique_id` are the same."""
     return _GAPS.sub("_", unicodedata.normalize("NFKC", name).strip().casefold())

@@ -66,6 +66,18 @@ def test_tables_in_and_a_store_out_that_takes_a_missed_day(job, undisturbed, opt
     assert not errors and json.loads(printed)["blocks_done"] == 4
 
 
+def test_workers_read_a_folder_of_parts_and_pass_its_rows_on(
+    job, undisturbed, options, bucket, monkeypatch, caplog
+):
+    monkeypatch.setattr("daskrecon.tables.workers.FEWEST_ROWS", 0)
+    caplog.set_level(logging.INFO, "daskrecon")
+    FORECASTS.to_parquet(f"{bucket}/in", partition_cols=["series"], storage_options=options)
+    job.run(forecasts=f"{bucket}/in", output=f"{bucket}/out", storage_options=options)
+    assert "Reading the tables on the workers" in caplog.text
+    assert_same_store(f"{bucket}/out", undisturbed, storage_options=options)
+    assert not open_folder(f"{bucket}/out", options).keys("_job/rows")
+
+
 def test_the_result_commands_read_what_a_disk_would_give(job, options, bucket, monkeypatch):
     for output in (job.output, f"{bucket}/out.zarr"):
         job.run(output=str(output), storage_options=options)
