@@ -12,7 +12,7 @@ import numpy as np
 from daskrecon.distributions.random import fill_normal, substream
 from daskrecon.runtime.jit import kernel
 
-STRETCH = 64  # draws that share a random stream; a tile starts at a multiple of this
+STRETCH = 32  # draws that share a random stream; a tile starts at a multiple of this
 TOPS, OTHERS = range(2)  # the groups of series over which errors are pooled
 
 _LARGEST_ERROR = 3.0  # standard deviations
@@ -92,27 +92,34 @@ def fill_correlated(
     other rows nor the later horizons, so any part of the paths can be drawn alone.
     """
     n_horizons, _, n_draws = out.shape
-    shocks = np.zeros((2, n_horizons, STRETCH), np.float32)
-    total, of_learned = np.empty(STRETCH, np.float32), math.sqrt(learned.weight)
+    shocks = np.empty((2, n_horizons * STRETCH), np.float32)  # for the implied and learned parts
+    total, weights = (
+        np.empty(STRETCH, np.float32),
+        np.empty((2, n_horizons, n_horizons), np.float32),
+    )
+    weights[1] = math.sqrt(learned.weight) * learned.factor[:n_horizons, :n_horizons]
+    n_parts = 2 if learned.weight > 0 else 1
     for row in rows:
-        psi = responses[row]
+        variance = 0.0
+        for horizon in range(n_horizons):
+            variance += responses[row, horizon] ** 2
+            scale = np.float32(math.sqrt((1 - learned.weight) / variance))
+            for earlier in range(horizon + 1):
+                weights[0, horizon, earlier] = scale * responses[row, np.uint64(horizon - earlier)]
         for start in range(0, n_draws, STRETCH):
-            key, variance = substream(keys[row], first + start), 0.0
+            key = substream(keys[row], first + start)
+            for part in range(n_parts):
+                fill_normal(substream(key, part), 0.0, 1.0, shocks[part])
             for horizon in range(n_horizons):
-                for source in range(2 if of_learned else 1):
-                    stream = substream(key, 2 * horizon + source)
-                    fill_normal(stream, 0.0, 1.0, shocks[source, horizon])
-                variance += psi[horizon] ** 2
-                of_implied = math.sqrt((1 - learned.weight) / variance)
-                total[:] = 0
-                for earlier in range(horizon + 1):
-                    implied = np.float32(of_implied * psi[horizon - earlier])
-                    other = np.float32(of_learned * learned.factor[horizon, earlier])
-                    if implied or other:
-                        for draw in range(STRETCH):
-                            total[draw] += (
-                                implied * shocks[0, earlier, draw]
-                                + other * shocks[1, earlier, draw]
-                            )
+                for draw in range(STRETCH):
+                    total[draw] = 0
+                for part in range(n_parts):
+                    for earlier in range(horizon + 1):
+                        weight = weights[part, horizon, earlier]
+                        if weight != 0:
+                            for draw in range(STRETCH):
+                                total[draw] += (
+                                    weight * shocks[part, np.uint64(earlier * STRETCH + draw)]
+                                )
                 for draw in range(min(STRETCH, n_draws - start)):
-                    out[horizon, row, start + draw] = total[draw]
+                    out[horizon, row, np.uint64(start + draw)] = total[draw]

@@ -18,17 +18,19 @@ from daskrecon.methods.projection.dependence import independent_normals
 from daskrecon.methods.projection.sampler import Sampler
 from daskrecon.paths.correlation import (
     OTHERS,
-    STRETCH,
     TOPS,
     Learned,
     fill_correlated,
     impulse_responses,
 )
 from daskrecon.paths.origins import Origins, Row
+from daskrecon.runtime.jit import kernel
 from daskrecon.runtime.resources import one_blas_thread
 from daskrecon.scores.marginals import CRPS, MEAN, QUANTILES, record_sample
 from daskrecon.scores.measures import is_covered
 from daskrecon.scores.record import interval_ends, new_record, quantile_levels
+
+_PROBE = 64  # draws in which to look for kept series that contradict each other
 
 
 class RunPaths:
@@ -67,7 +69,7 @@ class RunPaths:
                         self._given(sampler, row, first, out[horizon])
                     else:
                         normals = partial(self.normals.get, range(first, stop), horizon)
-                        out[horizon, row.series] = sampler.draw(normals, first, stop)
+                        _place(sampler.draw(normals, first, stop), row.series, out[horizon])
             except Incompatible:
                 out[horizon] = np.nan
 
@@ -88,11 +90,18 @@ class RunPaths:
             yield slice(first, stop), out[..., : stop - first]
 
 
+@kernel
+def _place(values: np.ndarray, series: np.ndarray, out: np.ndarray) -> None:
+    for row in range(series.size):
+        for draw in range(values.shape[1]):
+            out[np.uint64(series[row]), draw] = values[row, draw]
+
+
 def _sampler(method: Projection, row: Row) -> Sampler:
     key = row_keys(row.block, method.name)[row.in_block]
     sampler = method.sampler(row.batch, row.in_batch, key)
     if sampler.held_uppers.size:
-        sampler.draw(independent_normals(key), 0, min(sampler.n_given or STRETCH, STRETCH))
+        sampler.draw(independent_normals(key), 0, min(sampler.n_given or _PROBE, _PROBE))
     if sampler.n_unmet:  # all tiles must agree on whether too many draws miss a kept series
         sampler.n_unmet, nothing = 0, np.full((1, row.series.size), np.nan)
         record = new_record(nothing, np.empty(0), (), row.block.hierarchy.matrix, 0, False, 0)
@@ -160,8 +169,8 @@ class _Normals:
             "errors": (np.arange(n_times, dtype=Key), responses[[-1] * n_times], others),
         }
         self.sources = {
-            part: (substreams(child_key(self.key, stream), labels), *rest)
-            for stream, (part, (labels, *rest)) in enumerate(sources.items())
+            part: (substreams(np.array(child_key(self.key, stream)), labels), psi, learned)
+            for stream, (part, (labels, psi, learned)) in enumerate(sources.items())
         }
         self.n_horizons, self.is_top, self.tile = n_horizons, origins.is_top, range(0)
         self.has_learned = tops.weight > 0
@@ -171,21 +180,23 @@ class _Normals:
         self, tile: range, horizon: int, part: str, rows: np.ndarray, draws: np.ndarray
     ) -> np.ndarray:
         if tile != self.tile:
-            self.tile, self.drawn = tile, {}
+            self.drawn = self.drawn if len(tile) == len(self.tile) else {}
+            self.tile = tile
+            for _, done in self.drawn.values():
+                done[:] = False
         row, columns = self.rows[horizon], draws - tile.start
         if part == "errors":
             normals = self._of_errors(horizon)
         else:
             normals = self._correlated(horizon, part, row.series[rows] if part == "own" else rows)
         normals = normals if draws.size == len(tile) else normals.take(columns, axis=1)
-        normals = normals.astype(np.float64)
         # The tops' errors often persist longer than their parts'. Any one direction of independent
         # normals can be replaced, so replace the one that moves the tops.
         if (top := self._towards_tops(row, part, rows)) is not None:
             source = "top" if part == "own" else "common"
             along = self._correlated(horizon, source, np.zeros(1, np.int64))[0, columns]
             top /= np.linalg.norm(top) or 1.0
-            normals += np.outer(top, along - top @ normals)
+            normals = normals + np.outer(top, along - top @ normals)
         return normals
 
     def _towards_tops(self, row: Row, part: str, rows: np.ndarray) -> np.ndarray | None:
@@ -204,8 +215,9 @@ class _Normals:
             shape = self.n_horizons, keys.size, len(self.tile)
             self.drawn[part] = np.empty(shape, np.float32), np.zeros(keys.size, bool)
         values, done = self.drawn[part]
-        fill_correlated(values, rows[~done[rows]], keys, responses, learned, self.tile.start)
-        done[rows] = True
+        if not done[rows].all():
+            fill_correlated(values, rows[~done[rows]], keys, responses, learned, self.tile.start)
+            done[rows] = True
         return values[self.places[horizon]].take(rows, axis=0)
 
     def _of_errors(self, horizon: int) -> np.ndarray:
@@ -217,6 +229,6 @@ class _Normals:
         # The errors of one earlier origin get the same weight at every horizon.
         key = child_key(child_key(self.key, len(self.sources)), self.tile.start)
         normals = np.empty((errors.n_times, len(self.tile)))
-        for stream, out in zip(substreams(key, row.error_origins), normals, strict=True):
+        for stream, out in zip(substreams(np.array(key), row.error_origins), normals, strict=True):
             fill_normal(stream, 0.0, 1.0, out)
         return normals

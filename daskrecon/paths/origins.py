@@ -24,8 +24,9 @@ from daskrecon.distributions.forecasts import is_count
 from daskrecon.distributions.random import Key
 from daskrecon.engine.activity import filled_actuals
 from daskrecon.engine.batches import batches, parts_with_errors
-from daskrecon.engine.block import Block, label_text
+from daskrecon.engine.block import Block, StructureKey, label_text
 from daskrecon.engine.dataset import Inputs
+from daskrecon.hierarchy.nesting import Nesting
 from daskrecon.methods.batch import Batch
 from daskrecon.paths.correlation import STRETCH, error_products
 
@@ -171,16 +172,19 @@ class Origins:
         for run in runs:
             for horizon, cell in self.cells(run).items():
                 wanted[cell["horizon"]][cell["time"]] = run, horizon
+        nestings: dict[StructureKey, Nesting] = {}  # so that the horizons share their solvers
         for column, places in wanted.items():
             at = dict(zip((*self.dims, "horizon"), (*labels, column), strict=True))
             region = {"time": slice(min(places), max(places) + 1)}
             region |= {dim: slice(at[dim], at[dim] + 1) for dim in self.inputs.extra}
-            for time, row in self._read(region, self._of_cells[(slice(None), *labels, column)]):
+            for time, row in self._read(region, self._of_cells[:, *labels, column], nestings):
                 if time in places:
                     found[places[time][0]][places[time][1]] = row
         return {run: dict(sorted(rows.items())) for run, rows in found.items()}
 
-    def _read(self, region: dict[str, slice], origins: np.ndarray) -> Iterator[tuple[int, Row]]:
+    def _read(
+        self, region: dict[str, slice], origins: np.ndarray, nestings: dict[StructureKey, Nesting]
+    ) -> Iterator[tuple[int, Row]]:
         block, known = self.inputs.read(region), self.inputs.known_times(region)
         earlier = block.earlier if self.has_horizon else None
         # An error with no origin goes by its time, so that no two have the same number.
@@ -190,6 +194,7 @@ class Origins:
         for part in parts_with_errors(block, self.counts):
             series = self._user_order[part.series]
             for rows, batch in batches(part.block, self.counts):
+                batch.nesting = nestings.setdefault(part.key, batch.nesting)
                 for own, row in enumerate(range(rows.start, rows.stop)):
                     at, errors, of_errors = part.rows[row], batch.history.errors(own).values, None
                     if earlier and errors is not None:
@@ -225,7 +230,8 @@ class Origins:
             actuals[horizon] = "" if np.isnan(actual).all() else so_far
             kinds = row.batch.forecasts.kind[row.in_batch, len(row.block.hierarchy.uppers) :]
             if row.complete:
-                whole &= is_count(kinds).all() and not (row.block.hierarchy.matrix.data % 1).any()
+                fractions = (row.block.hierarchy.matrix.data % 1).any()
+                whole = whole and bool(is_count(kinds).all()) and not fractions
         errors[own] = (errors[own] - mean) / np.where(sigma > 0, sigma, np.nan)
         # Series that were not active at this origin have no part in any sum.
         used = np.flatnonzero(~np.isnan(errors).all(axis=0))
