@@ -44,7 +44,7 @@ def test_the_family_nbinom_keeps_the_mean_and_the_variance(table):
 
 
 def test_a_mean_of_zero_or_less_is_almost_surely_zero_but_can_move():
-    base = dr.read_forecasts(KEYS.assign(mu=[-0.4, 0, 3], sigma=[1e3, 0, 2]), family="nbinom")
+    base = dr.read_forecasts(KEYS.assign(mu=[-0.4, 0, 0.01], sigma=[1e3, 0, 0]), family="nbinom")
     mean, variance = base_moments(base)
     assert ((mean[:2] > 0) & (mean[:2] < 1e-3) & (variance[:2] > 0)).all()
     assert dr.reconcile(base, PAIR, methods=["exact"]).status.max() == Status.ok
@@ -133,3 +133,20 @@ def test_a_mean_that_is_no_number_is_refused():
 def test_a_mean_that_says_nothing_new_changes_nothing():
     table = KEYS.assign(mean=[5.1, 0, 3], q10=[3, 0, 3], q50=[5, 0, 3], q90=[7, 2, 3])
     assert dr.read_forecasts(table).equals(dr.read_forecasts(table.drop(columns="mean")))
+
+
+def test_combining_keeps_the_means_of_slow_items():
+    table, hierarchy = slow_items()
+    models = pd.concat([table.assign(model="A"), table.assign(model="B", mean=table["mean"] * 1.5)])
+    base = dr.read_forecasts(models, dimensions="model")
+    means = base_moments(base, hierarchy, combine="mean")[0]
+    assert_allclose(means[-1], [0.6] * 10 + [6], rtol=0.01)
+
+
+def test_combining_points_gives_counts_with_a_variance_from_errors():
+    table, actual = backtest(12)
+    models = pd.concat([table.assign(model="A"), table.assign(model="B", mu=table.mu * 3)])
+    base = dr.read_forecasts(models, dimensions="model", family="nbinom")
+    mean, variance = (m[-1, -1] for m in base_moments(base, past_errors=True, combine="mean"))
+    assert_allclose(mean, [1.4, 1.4, 2.8])
+    assert_allclose(variance, np.maximum(((actual - mean)[:-1] ** 2).mean(axis=0), mean))

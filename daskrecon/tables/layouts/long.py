@@ -129,7 +129,8 @@ class _ValueColumns:
             warn(
                 f"{table.name}: is read as point forecasts, without {listing(unused)}. If that "
                 "gives their spread, name it, as in `columns: {sigma: ...}` for a standard "
-                "deviation. If not, set `family: point`, or `family: poisson` for counts."
+                "deviation, or `columns: {lower: ..., upper: ...}` with `interval`. If not, set "
+                "`family: point`, or `family: poisson` for counts."
             )
         elif meaningful := [name for name in unused if fold(name) in _MEANINGFUL]:
             warn(
