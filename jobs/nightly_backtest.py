@@ -1,4 +1,4 @@
-"""Merge each night's files into a backtest, and print how it has gone lately.
+"""Merge each night's files into a backtest, and export its forecasts if they are fit to ship.
 
 Run it from a scheduler on a folder such as this:
 
@@ -9,10 +9,16 @@ Run it from a scheduler on a folder such as this:
 Nights are merged in order of name, so a later revision wins. A night moves to merged/ once the
 store has it. After a failure it stays in the inbox, and the next run starts with it. Fill a night's
 folder under a name that starts with a dot, and then rename it.
+
+`daskrecon check` then looks at the latest origin. If it passes, that origin's forecasts go to
+outbox/2024-03-01.csv. If not, the reasons go to stopped/2024-03-01.json, and the script exits 3
+after the other nights. Send a stopped night again under its name, with the corrected rows.
 """
 
 import argparse
 import contextlib
+import io
+import json
 import logging
 import sys
 from pathlib import Path
@@ -21,21 +27,69 @@ import xarray as xr
 import yaml
 
 import daskrecon as dr
+from daskrecon.cli import main as daskrecon
+
+NOT_FIT = 3
 
 
-def merge_night(config: dict, night: Path) -> xr.Dataset:
+def merge_night(config: dict, night: Path) -> tuple[xr.Dataset, bool]:
+    """The store with this night in it, and whether nothing was stopped."""
     tables = {
         role: sorted(map(str, night.glob(f"{role}*"))) or None for role in ("forecasts", "actuals")
     }
     if not any(tables.values()):
         raise dr.InputError(f"{night}: holds no file named forecasts* or actuals*.")
     result = dr.run({**config, **tables})
+    has_forecasts = tables["forecasts"] or config.get("model")
+    fit = not has_forecasts or ship(config, night.name, "origin" in result.coords)
+    archive(night)
+    return result, fit
+
+
+def command(config: dict, name: str, *arguments: str) -> str:
+    """Run a command on the job's store, and return what it printed."""
+    options = config.get("storage_options") or {}
+    flags = [f"--storage-option={key}={json.dumps(value)}" for key, value in options.items()]
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        code = daskrecon([name, config["output"], *arguments, *flags], standalone_mode=False)
+    log_with_times()  # a command logs in its own way
+    if code and code != NOT_FIT:
+        raise SystemExit(code)
+    return printed.getvalue()
+
+
+def ship(config: dict, night: str, has_origins: bool) -> bool:
+    """Export the night's forecasts, unless the check stops them."""
+    stopped = Path("stopped", f"{night}.json")
+    # Other nights may have come since this one was stopped.
+    origin = json.loads(stopped.read_text())["origin"] if stopped.exists() else "latest"
+    report = command(config, "check", f"--origin={origin}", "--format=json")
+    if reasons := json.loads(report)["reasons"]:
+        stopped.parent.mkdir(exist_ok=True)
+        stopped.write_text(report)
+        for reason in reasons:
+            print(f"stopped {night}: {reason['reason']}: {reason['message']}", file=sys.stderr)
+        return False
+    # Where the forecasts have no origins, the check went by their times.
+    chosen = f"--origin={origin}" if has_origins or origin == "latest" else f"--start={origin}"
+    command(config, "export", f"outbox/{night}.csv", "--layout=forecasts", chosen)
+    stopped.unlink(missing_ok=True)
+    return True
+
+
+def archive(night: Path) -> None:
     Path("merged").mkdir(exist_ok=True)
     name = night.name
     while Path("merged", name).exists():  # the same night, sent again
         name += "+"
     night.rename(Path("merged", name))
-    return result
+
+
+def log_with_times() -> None:
+    logging.basicConfig(format="%(asctime)s %(message)s")
+    logger = logging.getLogger("daskrecon")
+    logger.handlers, logger.propagate = [], True
+    logger.setLevel(logging.INFO)
 
 
 def print_recent_scores(result: xr.Dataset, times: int) -> None:
@@ -54,8 +108,7 @@ def main() -> int:
     arguments = parser.parse_args()
     if not (arguments.folder / "job.yaml").is_file():
         parser.error(f"{arguments.folder} has no job.yaml")
-    logging.basicConfig(format="%(asctime)s %(message)s")
-    logging.getLogger("daskrecon").setLevel(logging.INFO)
+    log_with_times()
 
     with contextlib.chdir(arguments.folder):
         config = yaml.safe_load(Path("job.yaml").read_bytes())
@@ -66,10 +119,10 @@ def main() -> int:
             print(f"error: {error}", file=sys.stderr)
             return 2 if isinstance(error, dr.InputError) else 1
         if results:
-            print_recent_scores(results[-1], arguments.recent)
+            print_recent_scores(results[-1][0], arguments.recent)
         else:
             print("The inbox is empty.")
-    return 0
+    return 0 if all(fit for _, fit in results) else NOT_FIT
 
 
 if __name__ == "__main__":

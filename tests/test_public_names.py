@@ -64,6 +64,8 @@ SETTING_KEYWORDS = (
 
 FILTERS = "--start --end --series --level --method --horizon --where --storage-option"
 COMMANDS = {
+    "check": "store --origin --max-gap --max-coverage-drop --format --method --horizon --where "
+    "--storage-option",
     "compile": "",
     "demo": "--output --workers",
     "events": "prices --groups --output --window --percentile --set",
@@ -77,6 +79,7 @@ COMMANDS = {
     "summary": f"store --format --by --weights --full {FILTERS}",
 }
 CHOICES = {
+    "check --format": "table json",
     "export --layout": "results forecasts nixtla hub",
     "summary --format": "table csv json",
 }

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from daskrecon.cli.job import EXIT_FLAGGED
 from daskrecon.core.errors import InputError
-from daskrecon.report import LAYOUT_NAMES
+from daskrecon.report import LAYOUT_NAMES, MAX_COVERAGE_DROP, MAX_GAP
 
 if TYPE_CHECKING:
     from daskrecon.report.results import Filters
@@ -90,7 +91,9 @@ def summary(
     help="Every variable; only the forecasts, with their origins and keys; or as Nixtla's "
     "libraries or a forecast hub take them.",
 )
-@click.option("--origin", metavar="T", help="Only the forecasts that were made at this time.")
+@click.option(
+    "--origin", metavar="T", help="Only the forecasts that were made at this time, or `latest`."
+)
 @click.option("--whole", is_flag=True, help="Round the means to whole numbers that still add up.")
 @_filter_options()
 def export(
@@ -132,4 +135,37 @@ def report(store: str, output: str, **filters: Any) -> None:
     click.echo(f"Wrote {output}", err=True)
 
 
-COMMANDS: list[click.Command] = [summary, export, explain, report]
+@click.command()
+@click.argument("store")
+@click.option("--origin", metavar="T", default="latest", show_default=True, help="A time.")
+@click.option(
+    "--max-gap",
+    type=click.FloatRange(0, min_open=True),
+    default=MAX_GAP,
+    show_default=True,
+    help="How many standard deviations an upper may lie from the sum of its bottoms.",
+)
+@click.option(
+    "--max-coverage-drop",
+    type=click.FloatRange(0, 1),
+    default=MAX_COVERAGE_DROP,
+    show_default=True,
+    help="How far the share of recent actuals inside their intervals may fall.",
+)
+@click.option("--format", "form", type=click.Choice(["table", "json"]), default="table")
+@_filter_options("method", "horizon", "where")
+def check(
+    store: str, origin: str, max_gap: float, max_coverage_drop: float, form: str, **filters: Any
+) -> None:
+    """Exit 0 if one origin's forecasts are fit to ship, and else 3 with the reasons."""
+    from daskrecon.report.check import check_origin, print_health
+    from daskrecon.report.results import open_results
+
+    results = open_results(store, _filters(**filters))
+    health = check_origin(results, origin, max_gap, max_coverage_drop)
+    print_health(health, form)
+    if health.faults:
+        raise click.exceptions.Exit(EXIT_FLAGGED)
+
+
+COMMANDS: list[click.Command] = [summary, check, export, explain, report]

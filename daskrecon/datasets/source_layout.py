@@ -102,15 +102,7 @@ def merged_attrs(*datasets: Any) -> dict[str, str]:
     return layout.attrs
 
 
-# ---
-# What a result with no store remembers of its base dataset, so that `to_frame` can label it.
-
-
-GIVEN = "base_labels"  # the key in the result's encoding
-
-
 def remember_base(result: xr.Dataset, base: xr.Dataset) -> xr.Dataset:
-    """Keep the base's labels and origins in the encoding, so that the variables are a store's."""
+    """Give a result with no store the layout of its base, so that `to_frame` can label it."""
     result.attrs |= merged_attrs(base)
-    result.encoding[GIVEN] = base.drop_vars([name for name in base.data_vars if name != "origin"])
     return result

@@ -170,10 +170,16 @@ LEAST_TIMES = 3  # for a band; fewer are drawn as whiskers
 _MOST_WHISKER_PANELS = 6
 
 
-def one_history(results: ResultView, most_times: int) -> tuple[xr.Dataset, str]:
-    """The latest times under the first label of each extra dimension, and those in words."""
+def one_history(
+    results: ResultView, most_times: int, newest: bool = False
+) -> tuple[xr.Dataset, str]:
+    """The latest times under the first label of each extra dimension, and those in words.
+
+    With `newest`, each time has the shortest horizon that it was forecast at, so that the history
+    ends with all that the latest origin forecast.
+    """
     dataset = results.dataset
-    first = dict.fromkeys(results.extra, 0)
+    first = {dim: 0 for dim in results.extra if not (newest and dim == "horizon")}
     words = ", ".join(
         f"{printable(dim).replace(SERIES_NAME, 'series')} {printable(dataset[dim].values[0])}"
         for dim in first
@@ -181,11 +187,17 @@ def one_history(results: ResultView, most_times: int) -> tuple[xr.Dataset, str]:
     dataset = dataset.isel(first)
     if results.by_period:
         dataset = _next_finest_period(results, dataset)
-    finished = np.flatnonzero(~np.isnan(dataset["forecast_mean"][-1, :, -1].values))
+    known = dataset["forecast_mean"].isel(reconciler=-1, series=dataset["level"].values.argmin())
+    known = known.notnull()
+    finished = np.flatnonzero(known.any(known.dims[1:]))
     start, stop = (finished[0], finished[-1] + 1) if finished.size else (0, dataset.sizes["time"])
+    times = slice(max(start, stop - most_times), stop)
+    series = np.argsort(dataset["level"].values, kind="stable")[:_MOST_WHISKER_PANELS]
     history = dataset[["forecast_mean", "forecast_quantile", "actual"]]
-    history = history.isel(time=slice(max(start, stop - most_times), stop))
-    return history.isel(series=np.argsort(history["level"].values, kind="stable")), words
+    history = history.isel(time=times, series=series).compute()
+    if "horizon" in known.dims:
+        history = history.isel(horizon=known[times].variable.argmax("horizon"))
+    return history, words
 
 
 def _next_finest_period(results: ResultView, dataset: xr.Dataset) -> xr.Dataset:
@@ -200,25 +212,27 @@ def _next_finest_period(results: ResultView, dataset: xr.Dataset) -> xr.Dataset:
     return dated.isel(time=dates.notnull().values)
 
 
-def forecast_bands(history: xr.Dataset, labels: str) -> Figure:
-    """The first series of `history` over time, or its first few series if it has few times."""
+def forecast_bands(history: xr.Dataset, labels: str, origin: Any = None) -> Figure:
+    """The first series of `history` over time, or its first few series if it has few times.
+
+    A line marks the `origin`, if one is given.
+    """
     levels = history["quantile_level"].values
     history = history.isel(quantile_level=[levels.argmin(), levels.argmax()])
     band = f"{nominal(levels.min())} to {nominal(levels.max())} quantile" if levels.size > 1 else ""
     with styled():
         if history.sizes["time"] < LEAST_TIMES:
-            few = history.isel(time=-1, series=slice(_MOST_WHISKER_PANELS))
-            figure = _whiskers(few.compute(), band)
+            figure = _whiskers(history.isel(time=-1), band)
         else:
-            figure = _bands(history.isel(series=0).compute(), band)
+            figure = _bands(history.isel(series=0), band, origin)
         if labels:
             footnote(figure, f"For {labels}")
         return figure
 
 
-def _bands(history: xr.Dataset, band: str) -> Figure:
+def _bands(history: xr.Dataset, band: str, origin: Any) -> Figure:
     colours = reconciler_colours(history["reconciler"].values)
-    grid = panels(len(colours), 2.5, 2, sharey=True)
+    grid = panels(len(colours), 2.5 if len(colours) > 1 else 2.1, 2, sharey=True)
     for index, (axes, (label, colour)) in enumerate(zip(grid, colours.items(), strict=True)):
         at = time_axis(axes, history["time"])
         low, high = history["forecast_quantile"].values[index].T
@@ -230,7 +244,10 @@ def _bands(history: xr.Dataset, band: str) -> Figure:
         axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))
     marks: dict[str, Any] = {"actual": actual, "mean": grid[0].lines[0]}
     if band:
-        marks[band] = Patch(color=colours["base"], alpha=0.3, linewidth=0)
+        marks[band] = Patch(color=marks["mean"].get_color(), alpha=0.3, linewidth=0)
+    for axes in grid if origin is not None else ():
+        (at,) = time_axis(axes, xr.DataArray([origin], attrs=history["time"].attrs))
+        marks["latest origin"] = axes.axvline(at, color=MUTED, linewidth=0.8, dashes=(3, 2))
     return with_legend(grid[0], marks)
 
 

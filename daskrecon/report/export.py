@@ -34,7 +34,8 @@ def to_frame(
             so on. `hub` is a hub's model-output table. `results` has every variable and score.
         method: the label or labels to keep. The default, None, keeps base and every method.
             A hub's table takes one method.
-        origin: keep only the forecasts that were made at this time. The default, None, keeps all.
+        origin: keep only the forecasts that were made at this time, or at the `"latest"` origin.
+            The default, None, keeps all.
 
     Returns:
         The frame. Except in `results`, a forecast that has no result has no row.

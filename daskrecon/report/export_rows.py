@@ -13,15 +13,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import xarray as xr
 
-from daskrecon.clock.steps import Frequency, shift
-from daskrecon.clock.zones import positions_of, shown_times, time_span
+from daskrecon.clock.zones import shown_times
 from daskrecon.core.errors import InputError, counted, warn
 from daskrecon.core.flags import Status
 from daskrecon.datasets.source_layout import SourceLayout
 from daskrecon.hierarchy.keys import TOP
 from daskrecon.hierarchy.nesting import Nesting
 from daskrecon.hierarchy.rounding import round_coherently
-from daskrecon.report.results import ResultView
+from daskrecon.report.results import LATEST, ResultView
 
 # ---
 # The label columns of exported rows, with the names and types that the input had.
@@ -37,8 +36,7 @@ class RowLabels:
         """The dimension `across` is left out, for a layout that makes columns of it."""
         self.results = results
         self.dims = tuple(dim for dim in ("time", *results.extra, "series") if dim != across)
-        self._given = results.given
-        self.source = SourceLayout.of(self._given)
+        self.source = SourceLayout.of(results.given)
 
     def of(self, block: xr.Dataset) -> Columns:
         """`origin`, `time`, the extra dimensions and `series`. An unknown origin is null.
@@ -105,7 +103,7 @@ class RowLabels:
 
     @property
     def has_origins(self) -> bool:
-        return self.results.by_period or "origin" in self._given or self._step is not None
+        return self.results.origins is not None
 
     def _spread(self, block: xr.Dataset, dims: tuple, labels: pa.Array) -> pa.Array:
         shape = [block.sizes[dim] for dim in dims]
@@ -113,26 +111,12 @@ class RowLabels:
         return labels.take(self.flat(block, places))
 
     def origins(self, block: xr.Dataset) -> xr.DataArray:
-        """Those that the input gave, or else each time less its horizon."""
-        time = block["time"]
-        if self.results.by_period:
-            return time
-        if "origin" in self._given:
-            given = self._given["origin"]
-            return given.reindex({dim: block[dim].values for dim in given.dims}).compute()
-        if self._step is None:
-            return xr.DataArray(np.array("NaT", time.dtype) if time.dtype.kind == "M" else np.nan)
-        steps, zone = -block["horizon"].values, time.attrs.get("timezone")
-        origins = shift(time.values[:, None], steps, self._step, zone)
-        return xr.DataArray(origins, dims=("time", "horizon"))
-
-    @property
-    def _step(self) -> Frequency | None:
-        """The step that horizons are counted in, if there are horizons and it can be told."""
-        dataset = self.results.dataset
-        if "horizon" not in dataset.dims or dataset["horizon"].dtype.kind not in "iu":
-            return None
-        return self.results.step
+        origins = self.results.origins
+        if origins is None:
+            return xr.DataArray(
+                np.array(None, "M8[ns]" if block["time"].dtype.kind == "M" else float)
+            )
+        return origins.sel({dim: block[dim].values for dim in origins.dims}).compute()
 
 
 def _shared_origins(origins: xr.DataArray, dim: Hashable) -> xr.DataArray:
@@ -190,23 +174,16 @@ class Request:
         return RowLabels(self.results)
 
     def from_origin(self, typed: str) -> "Request":
-        """Only the forecasts that were made at this time."""
-        dataset = self.results.dataset
-        origins = self.labels.origins(dataset)
-        known = np.unique(origins.values[origins.notnull().values])
-        if not known.size:
+        """Only the forecasts that were made at this time, or at the `latest`."""
+        if self.results.origins is None and typed != LATEST:
             raise InputError("--origin: the input gave no origins or horizons. Leave it out.")
-        dtype, attrs = dataset["time"].dtype, dataset["time"].attrs
-        times = xr.DataArray(known.astype(dtype), attrs=attrs)
-        wanted = known[positions_of(typed, times, "--origin")]
-        if not wanted.size:
-            raise InputError(f"--origin: none is {typed}. The origins are {time_span(times)}.")
-        chosen = origins.isin(wanted) & xr.ones_like(dataset["status"][0], bool).drop_vars(
-            "reconciler"
+        wanted = self.results.origins_named(typed).values
+        labels = {dim: self.results.dataset[dim] for dim in ("time", *self.results.extra)}
+        chosen = xr.DataArray(
+            np.isin(self.results.origins_or_times(), wanted), labels, list(labels)
         )
-        chosen = chosen.compute()
         kept = {"time": chosen.any(self.results.extra).values}
-        results = replace(self.results, dataset=dataset.isel(kept))
+        results = replace(self.results, dataset=self.results.dataset.isel(kept))
         return replace(self, results=results, chosen=chosen)
 
     def wanted(self, block: xr.Dataset) -> xr.Variable:
@@ -247,12 +224,10 @@ class Request:
 
 def whole_numbers(results: ResultView, values: xr.DataArray) -> xr.DataArray:
     """Values of all of a store's series, rounded so that they still add up."""
-    store = results.source_store
-    hierarchy = store.inputs().hierarchy if results.by_period else store.hierarchy
     ordered = values.transpose("time", ..., "series")
     given = ordered.values.reshape(ordered.shape[0], -1, ordered.shape[-1])
     whole = np.round(given)
-    for times, (fixed, series) in hierarchy._structures(values["time"].values):
+    for times, (fixed, series) in results.hierarchy._structures(values["time"].values):
         nesting = Nesting(fixed)
         if not nesting.plain.all():
             raise InputError(

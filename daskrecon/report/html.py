@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from daskrecon import __version__
 from daskrecon.clock.zones import time_span
+from daskrecon.core.errors import InputError, warn
 from daskrecon.report import score_charts
 from daskrecon.report.charts import (
     LEAST_TIMES,
@@ -18,9 +19,10 @@ from daskrecon.report.charts import (
     one_history,
     rendered,
 )
+from daskrecon.report.check import Health, check_origin
 from daskrecon.report.output import TextTable, checked_output, write_whole
 from daskrecon.report.overview import Overview, describe, first_flagged, gaps, overviews
-from daskrecon.report.ranking import rank
+from daskrecon.report.ranking import Ranking, rank
 from daskrecon.report.results import Filters, ResultView, Source, open_results
 from daskrecon.report.score_charts import pit_histogram
 from daskrecon.report.score_tables import (
@@ -32,6 +34,8 @@ from daskrecon.report.score_tables import (
 from daskrecon.report.wording import printable
 
 _BAND_TIMES = 150
+_FIRST_TIMES = 40  # in the chart on the first screen
+_MOST_RANKED = 5
 _FLAGGED_SHOWN = 6
 _MOST_COVERAGE_TABLES = 4
 _MOST_SETTINGS_CHARACTERS = 20_000
@@ -51,7 +55,7 @@ def write_report(
     results.warn_if_incomplete()
     found = overviews(results)
     ranking = rank(results, found)
-    overview = ranking.leader
+    overview, health = ranking.leader, _health(results)
     statistics = overview.statistics
     tables = ScoreTables(statistics, usual_groups(statistics))
     templates = jinja2.Environment(
@@ -63,13 +67,15 @@ def write_report(
     )
     page = templates.get_template("report.html").render(
         name=PurePosixPath(str(results.store.path)).name if results.store else "results",
-        scope=describe(overview.results),
-        gaps=gaps(statistics),
+        scope=describe(results),
+        gaps=gaps(overview),
         incomplete=results.incomplete_notice,
         model=None if len(found) == 1 else printable(overview.model),
         verdict=ranking.verdict,
-        ranking=ranking_table(ranking) if ranking.entries else None,
-        sections=_sections(overview, tables),
+        ranking=ranking_table(ranking, _MOST_RANKED) if ranking.entries else None,
+        health=health,
+        forecast=_forecast(overview, health),
+        sections=_sections(overview, ranking, tables),
         flagged=_flagged(overview),
         settings=_settings(results),
         version=__version__,
@@ -77,9 +83,33 @@ def write_report(
     write_whole(target, page.encode("utf-8", "backslashreplace"))
 
 
-def _sections(overview: Overview, tables: ScoreTables) -> dict[str, list[TextTable | Chart]]:
+def _health(results: ResultView) -> Health | None:
+    """What `check` says. It needs a store's hierarchy, and takes no notice of filters."""
+    try:
+        return check_origin(results.unfiltered) if results.store else None
+    except InputError as error:
+        warn(f"the report does not show whether the latest origin is fit to ship: {error}")
+        return None
+
+
+def _forecast(overview: Overview, health: Health | None) -> Chart:
+    results, label = overview.results, overview.verdict.choice
+    history, labels = one_history(results, _FIRST_TIMES, newest=True)
+    history = history.sel(reconciler=[label]) if label else history.isel(reconciler=[-1])
+    time = history["time"].values
+    origin = health.origin if health and time[0] <= health.origin < time[-1] else None
+    note = "The top of the hierarchy, with each time's newest forecast. "
+    note += f"For {labels}." if labels else ""
+    return _chart("The forecast", note, forecast_bands(history, "", origin))
+
+
+def _sections(
+    overview: Overview, ranking: Ranking, tables: ScoreTables
+) -> dict[str, list[TextTable | Chart]]:
     results, statistics, verdict = overview.results, overview.statistics, overview.verdict
     sections: dict[str, list[TextTable | Chart]] = {}
+    if len(ranking.entries) > _MOST_RANKED:
+        sections["Whole ranking"] = [ranking_table(ranking)]
     if verdict.method:
         sections["Scores"] = [
             tables.skill_of_means(),
@@ -90,6 +120,9 @@ def _sections(overview: Overview, tables: ScoreTables) -> dict[str, list[TextTab
             *tables.extremes(verdict.method),
             *tables.energy(),
         ]
+        note = "Over all series. A line that leaves its usual range shows drift."
+        drift = score_charts.drift(results)
+        sections["Over time"] = [_chart("Error, bias and coverage", note, drift)]
         sections["Skill"] = _skill_charts(overview)
         note = "How often the prediction intervals held the actual, against what they claim."
         sections["Calibration"] = [
@@ -147,7 +180,7 @@ def _chart(title: str, note: str, figure: Figure) -> Chart:
 
 
 def _flagged(overview: Overview) -> list[dict[str, Any]]:
-    counts = overview.statistics.status_counts
+    counts = overview.flag_counts
     if not counts.drop(columns=["ok", "pending"]).to_numpy().any():
         return []
     # A missing forecast flags every method alike, and is listed once.

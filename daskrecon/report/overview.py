@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
+import pandas as pd
 
 from daskrecon.clock.zones import time_labels, time_span
 from daskrecon.core.errors import counted
@@ -14,7 +15,7 @@ from daskrecon.datasets.summaries import (
     PART,
     N,
 )
-from daskrecon.report.results import Filters, ResultView
+from daskrecon.report.results import ResultView
 from daskrecon.report.scaled import ScaledScores, check_weights, naive_errors
 from daskrecon.report.statistics import Statistics, statistics_of
 from daskrecon.report.verdict import Verdict, judge
@@ -29,6 +30,20 @@ class Overview:
     verdict: Verdict
     scaled: ScaledScores
 
+    @property
+    def n_unfilled(self) -> int:
+        return (
+            self.results.n_unfilled
+            if self.statistics.status_counts["missing_forecast"].any()
+            else 0
+        )
+
+    @property
+    def flag_counts(self) -> pd.DataFrame:
+        """Each reconciler's statuses. Cells that no origin fills do not count as missing."""
+        counts = self.statistics.status_counts
+        return counts.assign(missing_forecast=counts["missing_forecast"] - self.n_unfilled)
+
 
 def overviews(results: ResultView, weights: Mapping[str, float] | None = None) -> list[Overview]:
     """Models are rival base forecasts, so their scores are never pooled.
@@ -38,14 +53,11 @@ def overviews(results: ResultView, weights: Mapping[str, float] | None = None) -
     naive = cache(partial(naive_errors, results))  # it reads actuals, so only if it is needed
     if weights is not None:
         check_weights(results, weights)
-    models = results.dataset["model"].values.tolist() if "model" in results.extra else [None]
+    models = dict(results.of_each_model())
     past_errors = bool(results.store) and results.store.past_errors
     usable, found = results.usable_methods, []
-    for model in models:
-        own, sums = results, results.sums
-        if model is not None:
-            own = results.filtered(Filters(labels={"model": [str(model)]}))
-            sums = sums.sel(model=[model])
+    for model, own in models.items():
+        sums = results.sums if model is None else results.sums.sel(model=[model])
         statistics = statistics_of(own, sums)
         named = model if len(models) > 1 else None
         verdict = judge(statistics, results.method_names, past_errors, usable, named)
@@ -72,12 +84,16 @@ def describe(results: ResultView) -> str:
     return f"{n} of {series}: {'; '.join(extents)}."
 
 
-def gaps(statistics: Statistics) -> str | None:
-    """A sentence that counts the forecasts which could not be scored, if there are any."""
-    counts = statistics.status_counts.max()
+def gaps(overview: Overview) -> str | None:
+    """What could not be scored, if anything, and the cells that were never meant to be filled."""
+    statistics = overview.statistics
+    counts, unfilled = overview.flag_counts.max(), overview.n_unfilled
     parts = [
         f"{counts[flag]:,} {state}"
-        for flag, state in (("pending", "still pending"), ("missing_forecast", "with no forecast"))
+        for flag, state in (
+            ("pending", "still pending"),
+            ("missing_forecast", "missing a forecast"),
+        )
         if counts[flag]
     ]
     # Counted among the methods, since base may lack an upper's forecast.
@@ -85,7 +101,12 @@ def gaps(statistics: Statistics) -> str | None:
     scored = statistics.summed("squared_error", ["reconciler", PART])[:, N]
     if unobserved := (forecasts - scored)[1:].max(initial=0):
         parts.append(f"{counted(unobserved, 'series forecast')} with no actual")
-    return f"Not scored: {joined(parts)}." if parts else None
+    sentences = [f"Not scored: {joined(parts)}."] if parts else []
+    if unfilled:
+        sentences.append(
+            f"No origin fills {counted(unfilled, 'cell')} of the store, which is no fault."
+        )
+    return " ".join(sentences) or None
 
 
 # ---
@@ -95,15 +116,14 @@ def gaps(statistics: Statistics) -> str | None:
 def first_flagged(results: ResultView, most: int) -> dict[tuple[str, str], list[str]]:
     """The first few places of each (method, status), as in "2024-01-06 (horizon 2)"."""
     found: dict[tuple[str, str], list[str]] = {}
-    for _, block in results.blocks(["status"]):
+    status = results.dataset[["status"]].assign(filled=results.filled.variable)
+    for _, block in results.pieces(status, ("time", *results.extra)):
         for label, codes in zip(results.methods, block["status"].values[1:], strict=True):
             for flag in (Status.low_ess, Status.incompatible, Status.missing_forecast):
                 places = found.setdefault((label, flag.name), [])
-                for time, *rest in np.argwhere(codes == flag)[: most - len(places)]:
-                    extra = ", ".join(
-                        f"{printable(dim)} {printable(block[dim].values[at])}"
-                        for dim, at in zip(results.extra, rest, strict=True)
-                    )
+                flagged = (codes == flag) & block["filled"].values
+                for time, *rest in np.argwhere(flagged)[: most - len(places)]:
                     (when,) = time_labels(block["time"][[time]])
+                    extra = results.labels_at(block, rest)
                     places.append(f"{when} ({extra})" if extra else when)
     return {key: places for key, places in found.items() if places}

@@ -17,8 +17,10 @@ from daskrecon.clock.options import WEEKDAYS
 from daskrecon.clock.steps import Frequency, infer
 from daskrecon.clock.zones import positions_of, shown_times, time_labels, time_span
 from daskrecon.core.errors import InputError, listing, suggest, warn
+from daskrecon.core.flags import Status
+from daskrecon.datasets.origins import steps_back
 from daskrecon.datasets.schema import RESULT_VARIABLES
-from daskrecon.datasets.source_layout import GIVEN, SourceLayout
+from daskrecon.datasets.source_layout import SourceLayout
 from daskrecon.datasets.summaries import (
     COARSEST_FIRST,
     SUMMED_VARIABLES,
@@ -28,10 +30,12 @@ from daskrecon.datasets.summaries import (
 )
 from daskrecon.hierarchy.keys import configured_level_names, named_levels
 from daskrecon.methods import about_flag
+from daskrecon.report.wording import printable
 from daskrecon.scores.measures import MEASURES
 
 BLOCK_BYTES = 48 * 2**20
 COMBINED = "combined"  # the label of `model` that the setting `combine` adds
+LATEST = "latest"  # as an origin
 TIME_GROUPS = ("time", "week", "month")
 SERIES_NAME = "series_name"  # the user's series, in a result by calendar period
 _OF_PERIODS = ("period", "horizon", SERIES_NAME)  # coordinates along `series` in such a result
@@ -52,6 +56,8 @@ class ResultView:
     store: Any = None  # what open_result gave, unless the results are a user's Dataset
     narrowed: frozenset[str] = frozenset()  # the dimensions that filters have cut
     before_filters: "ResultView | None" = None
+    # The coordinate `origin`, before any filter. It is kept apart so that blocks do not load it.
+    all_origins: xr.DataArray | None = None
 
     @property
     def unfiltered(self) -> "ResultView":
@@ -147,10 +153,14 @@ class ResultView:
         return self.store
 
     @cached_property
+    def hierarchy(self) -> Any:
+        """The sums of the store's `series`, which by period are each series at each period."""
+        store = self.source_store
+        return store.inputs().hierarchy if self.by_period else store.hierarchy
+
+    @cached_property
     def given(self) -> xr.Dataset:
-        """The base dataset's labels, origins and attributes, as far as they are still known."""
-        if GIVEN in self.dataset.encoding:
-            return self.dataset.encoding[GIVEN]
+        """The base dataset's labels and attributes, as far as they are still known."""
         if (store := self.source_store) is None:
             return xr.Dataset(attrs=self.dataset.attrs)
         return store.inputs().base if store.root.attrs["base_store"] else store.base
@@ -184,6 +194,89 @@ class ResultView:
         origins = np.atleast_1d(part["time"].values)
         dates = self.dataset["period_time"].sel(time=origins).values[:, places]
         return xr.DataArray(dates, dims=("time", "series"), attrs=self.dataset["time"].attrs)
+
+    @cached_property
+    def origins(self) -> xr.DataArray | None:
+        """Over time and the extra dimensions, lazily, and null where no series has a forecast."""
+        found, dataset = self.all_origins, self.dataset
+        if found is None and self.store is None and self.source_store:
+            found = self.source_store.dataset.coords.get("origin")
+        if found is not None:
+            return found.sel({dim: dataset[dim].values for dim in found.dims})
+        # What is left is a copy of an earlier release's results, saved without its store.
+        counts = (
+            self.store is None and "horizon" in self.extra and dataset["horizon"].dtype.kind in "iu"
+        )
+        if self.by_period:
+            return dataset["time"].where(self.filled)
+        if counts and self.step is not None:
+            return xr.DataArray(steps_back(dataset, self.step)).where(self.filled)
+        return None
+
+    @cached_property
+    def filled(self) -> xr.DataArray:
+        """Whether any series has a forecast, over time and the extra dimensions."""
+        if self.store and "origin" in self.store.root.nodes and self.origins is not None:
+            return self.origins.notnull()
+        means = self.dataset[["forecast_mean"]].isel(reconciler=0, drop=True)
+        labels = {dim: means[dim] for dim in ("time", *self.extra)}
+        filled = xr.DataArray(False, labels, list(labels))
+        for region, block in self.pieces(means, list(labels)):
+            filled[region] = block["forecast_mean"].notnull().any("series").values
+        return filled
+
+    @cached_property
+    def n_unfilled(self) -> int:
+        """How many reconciliations are `missing_forecast` only because no origin reaches them."""
+        missing = self.dataset["status"][0].values == Status.missing_forecast
+        return int((missing & ~self.filled.values).sum())
+
+    def origins_or_times(self) -> np.ndarray:
+        """Without origins, each observed time stands for one, and all later times for one."""
+        if self.origins is not None:
+            return self.origins.values
+        time, actual = self.dataset["time"], self.dataset["actual"]
+        observed = actual.notnull().any(actual.dims[1:]).values
+        ahead = np.flatnonzero(observed).max(initial=-1) + 1
+        ahead += (
+            int(self.filled[ahead:].any(self.extra).values.argmax()) if ahead < time.size else 0
+        )
+        own = xr.DataArray(time.values[np.minimum(np.arange(time.size), ahead)], dims="time")
+        return own.where(self.filled).values
+
+    def since(self, position: int) -> "ResultView":
+        dataset = self.dataset.isel(time=slice(max(position, 0), None))
+        return replace(self, dataset=dataset, narrowed=self.narrowed | {"time"})
+
+    def origins_named(self, typed: str) -> xr.DataArray:
+        """The latest origin, or those in a typed time. It reads no further back than it must."""
+        time, reach = self.dataset["time"], 16
+        is_latest = typed == LATEST
+        start = time.size if is_latest else positions_of(typed, time, "--origin").start
+        while True:
+            origins = self.since(start - reach).origins_or_times()
+            known = np.unique(origins[~pd.isna(origins)]).astype(time.dtype)
+            times = xr.DataArray(known, dims="time", attrs=time.attrs)
+            wanted = times[-1:] if is_latest else times[positions_of(typed, times, "--origin")]
+            if wanted.size and (reach >= start or time.values[start - reach] < wanted.values[0]):
+                return wanted
+            if reach >= start:
+                held = f"The origins are {time_span(times)}" if known.size else "None has forecasts"
+                raise InputError(f"--origin: none is {typed}. {held}.")
+            reach *= 4
+
+    def of_each_model(self) -> Iterator[tuple[object | None, "ResultView"]]:
+        """Each model's label and results. Without that dimension, the one label is None."""
+        if "model" not in self.extra:
+            yield None, self
+            return
+        for model in self.dataset["model"].values.tolist():
+            yield model, self.filtered(Filters(labels={"model": [str(model)]}))
+
+    def labels_at(self, part: xr.Dataset, at: Sequence[int]) -> str:
+        """As in "horizon 2, store 7", from a position along each extra dimension of one model."""
+        labels = ((dim, i) for dim, i in zip(self.extra, at, strict=True) if dim != "model")
+        return ", ".join(f"{printable(d)} {printable(part[d].values[i])}" for d, i in labels)
 
     @cached_property
     def has_actuals(self) -> bool:
@@ -291,15 +384,18 @@ def open_results(
 ) -> ResultView:
     """`compared` says that methods will be compared with base, so a Dataset must hold both."""
     if isinstance(source, xr.Dataset):
-        results = ResultView(_in_schema_order(source, compared))
+        store, dataset = None, _in_schema_order(source, compared)
     else:
         from daskrecon.store.reading import open_result
 
         store = open_result(os.fspath(source))
-        results = ResultView(store.dataset, store)
-    if "level_name" not in (dataset := results.dataset):  # last run by an earlier release
+        dataset = store.dataset
+    origins = dataset.coords.get("origin")
+    dataset = dataset.drop_vars("origin", errors="ignore")
+    if "level_name" not in dataset:  # last run by an earlier release
         names = configured_level_names(dataset.attrs.get("config", {}))
         dataset.coords["level_name"] = "series", named_levels(dataset["level"].values, names)
+    results = ResultView(dataset, store, all_origins=origins)
     return results.filtered(filters) if filters else results
 
 
@@ -323,6 +419,8 @@ def _in_schema_order(result: xr.Dataset, compared: bool) -> xr.Dataset:
             name for name in _OF_PERIODS if name in result.coords and name not in result.dims
         ]
     own |= {*of_series}
+    origins = result.variables.get("origin")
+    result = result.drop_vars("origin", errors="ignore")
     picked = [name for name, coord in result.coords.items() if not coord.dims and name not in own]
     result = result.expand_dims(picked)
     extra = tuple(sorted(str(dim) for dim in result["status"].dims if dim not in own))
@@ -340,6 +438,8 @@ def _in_schema_order(result: xr.Dataset, compared: bool) -> xr.Dataset:
         dates = period_time.values.reshape(ordered.sizes["time"], -1)
         ordered.coords["period_step"] = result["period_step"].variable
         ordered.coords["period_time"] = ("time", "period_step"), dates
+    if origins is not None:
+        ordered.coords["origin"] = origins.set_dims({d: ordered.sizes[d] for d in ("time", *extra)})
     for name in missing:
         dims = RESULT_VARIABLES[name].dims_with(extra)
         ordered[name] = dims, np.broadcast_to(np.nan, [ordered.sizes[dim] for dim in dims])

@@ -18,6 +18,7 @@ from daskrecon.report.wording import SERIES_SCORES, nominal, score_heading
 
 MOST_PANELS = 12
 _FEW_SERIES = 8
+_MOST_SPANS = 90
 _SKILL_BINS = 2001  # over [-2, 2], so a quantile that is read off the histogram is within 0.001
 _BOX_LEVELS = {"whislo": 0.05, "q1": 0.25, "med": 0.5, "q3": 0.75, "whishi": 0.95}
 _EFFECT_COLOURS = {"shift_down": "#3d6f9e", "combination": "#d5dae1", "shift_up": "#d98a4b"}
@@ -127,6 +128,33 @@ def skill_over_time(results: ResultView, statistics: Statistics, score: str = "c
                 (marks[label],) = axes.plot(at, own[index + 1], lw=1.6, **look)
             axes.set(title=plain(name), xlabel="Origin" if results.by_period else "")
         grid[0].set_ylabel(f"Cumulative {words} skill")
+        return charts.with_legend(grid[0], marks)
+
+
+def drift(results: ResultView) -> Figure:
+    """The error, the bias and the coverage of all series, in spans of the scored times."""
+    coverage = main_coverage(results.dataset["coverage"].values)
+    sums = np.zeros((4, *results.dataset["status"].shape[:2]))
+    for start, block in results.blocks(["crps", "forecast_mean", "actual", "covered"], copies=3):
+        crps, covered = block["crps"], block["covered"].sel(coverage=coverage)
+        parts = crps, block["forecast_mean"] - block["actual"], covered, covered.notnull()
+        for total, part in zip(sums, parts, strict=True):
+            total[:, start : start + block.sizes["time"]] += part.sum(crps.dims[2:]).values
+    scored = np.flatnonzero(sums[-1].any(axis=0))
+    starts = scored[:: -(-scored.size // _MOST_SPANS)]
+    *totals, n = np.add.reduceat(sums, starts, axis=-1)
+    titles = "Mean CRPS", "Bias: mean less actual", f"Coverage of {nominal(coverage)} intervals"
+    colours = charts.reconciler_colours(results.dataset["reconciler"].values)
+    with charts.styled():
+        grid = charts.panels(3, 1.7, 1, sharex=True)
+        marks: dict[str, Any] = {}
+        for axes, title, total, ideal in zip(grid, titles, totals, (0, 0, coverage), strict=True):
+            axes.axhline(ideal, color=INK, linewidth=0.8)
+            at = charts.time_axis(axes, results.dataset["time"][starts])
+            for (label, colour), own in zip(colours.items(), ratio(total, n), strict=True):
+                (marks[label],) = axes.plot(at, own, ".-", color=colour, lw=1.3, ms=3)
+            axes.set_title(title)
+        grid[-1].yaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
         return charts.with_legend(grid[0], marks)
 
 

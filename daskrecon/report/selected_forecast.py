@@ -131,17 +131,21 @@ class SelectedForecast:
 
     @cached_property
     def names(self) -> list[str]:
-        """How each series is shown. By period, that is as in "Bern, month 2024-03-01"."""
-        labels = self.results.series_labels
-        if not self.results.by_period:
-            return labels["series"].tolist()
-        dates = time_labels(self.results.period_dates(self.values)[0])
-        prefixes = labels["series"] + ", " if "series" in labels else [""] * len(labels)
-        parts = zip(prefixes, labels["period"], dates, strict=True)
-        return [f"{prefix}{period} {date}" for prefix, period, date in parts]
+        return series_names(self.results, self.values)
 
     def status(self, label: str) -> Status:
         return Status(int(self.values["status"].sel(reconciler=label)))
+
+
+def series_names(results: ResultView, values: xr.Dataset) -> list[str]:
+    """How each series of one time is shown. By period, as in "Bern, month 2024-03-01"."""
+    labels = results.series_labels
+    if not results.by_period:
+        return labels["series"].tolist()
+    dates = time_labels(results.period_dates(values)[0])
+    prefixes = labels["series"] + ", " if "series" in labels else [""] * len(labels)
+    parts = zip(prefixes, labels["period"], dates, strict=True)
+    return [f"{prefix}{period} {date}" for prefix, period, date in parts]
 
 
 def open_selected(source: Source, time: str, filters: Filters) -> SelectedForecast:
@@ -168,13 +172,13 @@ def open_selected(source: Source, time: str, filters: Filters) -> SelectedForeca
         warn(f"this time has {status.size:,} reconciliations. Showing the one at {shown}.")
 
     store, means = results.store, values["forecast_mean"].values[0]
-    hierarchy = store.inputs().hierarchy if results.by_period else store.hierarchy
+    hierarchy = results.hierarchy
     uppers, bottoms, bottom_up = np.zeros(0, int), np.zeros(0, int), np.full(means.size, np.nan)
     if structure := _structure_of(hierarchy, store.settings.absent, values):
         uppers, bottoms = np.split(structure.series, [len(structure.hierarchy.uppers)])
         bottom_up[structure.series] = structure.hierarchy.aggregate(means[bottoms])
     if results.by_period:
-        bottom_up += _observed(store, values)
+        bottom_up += observed_part(store, values)[0]
     series = pd.Index(hierarchy.series).get_indexer(named).tolist() if of_series else []
     inactive = set(series) - {*uppers.tolist(), *bottoms.tolist()}
     # Some of the periods ahead are inactive at most origins, and that is no fault.
@@ -188,11 +192,11 @@ def open_selected(source: Source, time: str, filters: Filters) -> SelectedForeca
     return SelectedForecast(results, values, results.extra, series, bottom_up, uppers, bottoms)
 
 
-def _observed(store: Any, values: xr.Dataset) -> np.ndarray:
-    """The part of each sum that lies at or before the origin, and so counts by its actuals."""
+def observed_part(store: Any, values: xr.Dataset) -> np.ndarray:
+    """The part of each period that lies at or before the origin, as reconciliation × series."""
     block, _ = read_again(store, values, {})
     assert block.observed is not None
-    return block.observed[0, pd.Index(block.hierarchy.series).get_indexer(values["series"].values)]
+    return block.observed[:, pd.Index(block.hierarchy.series).get_indexer(values["series"].values)]
 
 
 def _structure_of(hierarchy: Hierarchy, absent: str, values: xr.Dataset) -> Structure | None:

@@ -172,7 +172,7 @@ def _print_tables(overview: Overview, tables: Iterator[TextTable]) -> None:
     if overview.model is not None:
         say()
         say(f"Model {printable(overview.model)}", bold=True, underline=True)
-    if left_out := gaps(overview.statistics):
+    if left_out := gaps(overview):
         say()
         say(left_out)
     for table in tables:
@@ -275,6 +275,7 @@ def _print_json(
             "reasons": own.reasons,
             "warnings": own.cautions,
             "status": overview.statistics.status_counts.to_dict("index"),
+            "unfilled": overview.n_unfilled,
         }
 
     def records(table: pd.DataFrame) -> list[Any]:

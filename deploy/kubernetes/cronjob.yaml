@@ -16,7 +16,7 @@ spec:
       backoffLimit: 6  # each retry resumes; their pauses add up to about ten minutes
       podFailurePolicy:
         rules:
-          - action: FailJob  # bad input, or flags under --strict: a retry would not help
+          - action: FailJob  # bad input, or a failed check: a retry would not help
             onExitCodes: {operator: In, values: [2, 3]}
       template:
         spec:
@@ -27,8 +27,10 @@ spec:
             fsGroup: 1000
             fsGroupChangePolicy: OnRootMismatch
             seccompProfile: {type: RuntimeDefault}
-          containers:
-            - name: job
+          # Each starts only if the one before it succeeded, so a broken night is not exported.
+          initContainers:
+            - &step
+              name: job
               image: registry.example.com/daskrecon:0.1.0
               args: [daskrecon, run, /etc/daskrecon/job.yaml]
               securityContext:
@@ -42,6 +44,14 @@ spec:
                 - {name: data, mountPath: /data}
                 - {name: config, mountPath: /etc/daskrecon}
                 - {name: tmp, mountPath: /tmp}
+            - <<: *step
+              name: check
+              args: [daskrecon, check, /data/result.zarr]
+          containers:
+            - <<: *step
+              name: export
+              args: [daskrecon, export, /data/result.zarr, /data/latest.csv,
+                     --layout, forecasts, --origin, latest]
           volumes:
             - {name: data, persistentVolumeClaim: {claimName: daskrecon-data}}
             - {name: config, configMap: {name: daskrecon-nightly}}

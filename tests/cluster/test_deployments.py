@@ -19,6 +19,7 @@ from tests.cluster.harness import (
     run,
     write_job,
 )
+from tests.job.helpers import cli
 
 DEPLOY = ROOT / "deploy"
 
@@ -48,15 +49,23 @@ def test_the_compose_services_run_the_job(processes, tmp_path):
 
 def test_the_cronjob_and_then_the_timer_update_one_store(tmp_path):
     cronjob = yaml.safe_load((DEPLOY / "kubernetes/cronjob.yaml").read_text())
-    (container,) = cronjob["spec"]["jobTemplate"]["spec"]["template"]["spec"]["containers"]
+    pod = cronjob["spec"]["jobTemplate"]["spec"]["template"]["spec"]
     service = (DEPLOY / "systemd/daskrecon.service").read_text()
-    (exec_start,) = re.findall(r"^ExecStart=(.*)", service, re.MULTILINE)
+    steps = {
+        "cronjob": [step["args"] for step in (*pod["initContainers"], *pod["containers"])],
+        "systemd": [line.split() for line in re.findall(r"^ExecStart=(.*)", service, re.M)],
+    }
     folders = dict.fromkeys(("/data", "/srv/forecasts", "/var/lib/daskrecon"), tmp_path)
-    for name, command in (("cronjob", container["args"]), ("systemd", exec_start.split())):
+    for name, commands in steps.items():
         places = install_config(f"{name}.yaml", tmp_path, folders)
-        finished = run(*(localised(part, places) for part in command))
+        job, *later = ([localised(part, places) for part in command] for command in commands)
+        finished = run(*job)
         assert finished.returncode == 0, finished.stderr
         assert_reconciled(tmp_path / "result.zarr")
+        later = [command[command.index("daskrecon") + 1 :] for command in later]
+        assert [command[0] for command in later] == ["check", "export"]
+        assert [cli(*command).exit_code for command in later] == [0, 0]
+        (tmp_path / "latest.csv").unlink()
 
 
 def instructions(architecture):

@@ -63,7 +63,7 @@ def test_an_unknown_key_would_be_caught(name, path):
 def test_a_job_pod_mounts_its_config_and_its_data(name):
     pod, text = pods()[name], (DEPLOY / f"kubernetes/{name}.yaml").read_text()
     volumes = {volume["name"]: volume for volume in pod["volumes"]}
-    (container,) = pod["containers"]
+    container = (pod.get("initContainers") or pod["containers"])[0]
     mounts = {mount["mountPath"]: volumes[mount["name"]] for mount in container["volumeMounts"]}
     folder, _, file = container["args"][-1].rpartition("/")
     config_map = mounts[folder]["configMap"]["name"]

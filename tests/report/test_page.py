@@ -40,7 +40,13 @@ def test_the_page_leads_with_the_verdict_and_fetches_nothing(store, tmp_path):
     headline = cli("summary", store).stdout.split("Verdict: ")[1].split("\n-")[0]
     parts = [
         " ".join(headline.split()),
-        *("Skill of the mean scores", "Skill by horizon", "Skill of single forecasts"),
+        *("Ranking", "Origin 2024-03-19 is fit to ship", "The forecast", "Why"),
+        *(
+            "Skill of the mean scores",
+            "Skill by horizon",
+            "Error, bias and",
+            "Skill of single forecasts",
+        ),
         *("Skill over time", "Nominal against observed coverage", "Forecasts and actuals"),
         *("Share of each effect", "No reconciliation was flagged", "seed: 0"),
     ]
@@ -48,7 +54,7 @@ def test_the_page_leads_with_the_verdict_and_fetches_nothing(store, tmp_path):
     assert places == sorted(places)
     assert all(address.startswith(("data:", "#")) for address in page.addresses)
     assert "url(" not in page.text and "@import" not in page.text
-    assert len(page.chart_texts()) == 6
+    assert len(page.chart_texts()) == 8
 
 
 def test_names_stay_text_in_the_page_and_in_its_charts(odd_store, tmp_path):
@@ -56,7 +62,7 @@ def test_names_stay_text_in_the_page_and_in_its_charts(odd_store, tmp_path):
     names = {*ODD_NAMES.values(), "_[red]$e$"}
     assert "script" not in page.tags
     assert all(name in page.text for name in names)
-    assert all(names <= texts for texts in page.chart_texts()[:3])
+    assert all(names <= texts for texts in page.chart_texts()[2:5])
 
 
 def test_an_incomplete_store_says_so_above_the_verdict(unfinished_store, tmp_path):
@@ -74,7 +80,7 @@ def test_many_series_models_and_flags_make_a_small_page(tmp_path):
     text = Page(tmp_path / "page.html").text
     assert "results, model arima" in text
     assert "1 × low_ess For two" in text
-    assert "3 (model arima)" in text
+    assert "Take more draws. 3 " in text
     assert (tmp_path / "page.html").stat().st_size < 300_000
 
 
