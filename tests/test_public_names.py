@@ -87,11 +87,12 @@ CHOICES = {
 CONFIG_KEYS = {
     "Config": "forecasts actuals residuals hierarchy output model chunk cluster storage_options "
     "methods samples seed coverages quantiles energy_betas energy_samples error_window counts "
-    "interval "
+    "interval absent_actuals combine "
     "joint dimensions columns family nbinom_convention target sheets wide date_order timezone "
     "decimal encoding frequency periods week_start season nonnegative absent "
     "on_hierarchy_change merge paths",
     "ClusterConfig": "kind workers address scheduler_file tls timeout options",
+    "CombineOptions": "weights models",
     "HierarchySource": "path keys constraints levels qualified total aggregated temporal spans",
     "Method": "name label",
     "ModelOptions": "name scaling persistence response first_origin refit_every window frequency",

@@ -211,7 +211,7 @@ def test_a_format_1_store_takes_a_new_series(tmp_path, client):
     result = dr.run(tmp_path / "job.yaml", client=client).load()
     mean = result["forecast_mean"].sel(reconciler="exact")
     xr.testing.assert_allclose(
-        mean.sel(time=before["time"], series=before["series"]),
+        mean.drop_vars(["origin", "level_name"]).sel(time=before["time"], series=before["series"]),
         before["forecast_mean"].sel(reconciler="exact"),
         rtol=1e-13,  # migration computes them again, and perhaps on another kind of processor
         atol=0,

@@ -65,7 +65,7 @@ def test_it_opens_and_summarises(folder, version):
     assert stored.inputs().sizes == {"time": DAYS_STORED, "horizon": 2}
     assert status(store)["blocks_done"] == 3 and status(store)["status"]["ok"] == 60
     xr.testing.assert_allclose(stored.summary["crps"], stored.dataset["crps"].mean("time"))
-    xr.testing.assert_equal(stored.dataset["crps"], load(store)["crps"])
+    xr.testing.assert_equal(stored.dataset["crps"].drop_vars("origin"), load(store)["crps"])
 
     # Without a period the answer comes from the stored sums, and with one from the results.
     whole, period = (cli("summary", store, *more) for more in ((), ("--end", "2024-01-10")))
@@ -112,7 +112,8 @@ def test_a_migration_that_is_killed(folder, client, after):
     address = client.scheduler.address
     assert run_until(after, "run", config, "--scheduler", address) == -signal.SIGKILL
     for meanwhile in (load(folder / "result.zarr"), open_result(folder / "result.zarr").dataset):
-        xr.testing.assert_allclose(meanwhile["crps"].sel(time=before["time"]), before["crps"])
+        crps = meanwhile["crps"].drop_vars(["origin", "level_name"], errors="ignore")
+        xr.testing.assert_allclose(crps.sel(time=before["time"]), before["crps"])
     dr.run(config, client=client)
     assert_as_anew(folder)
 
