@@ -11,6 +11,7 @@ import xarray as xr
 from daskrecon.config.job_config import PAST_ERRORS, Config
 from daskrecon.core.errors import InputError, listing
 from daskrecon.core.options import parse
+from daskrecon.distributions.families import FAMILIES
 from daskrecon.engine.activity import clock_of, on_clock
 from daskrecon.engine.dataset import Inputs
 from daskrecon.engine.settings import Settings
@@ -22,6 +23,7 @@ from daskrecon.store.folder import Folder
 from daskrecon.store.hierarchy import hierarchy_of_result
 from daskrecon.store.merging import check_same_times, forecast_slabs, has_forecasts, where_forecast
 from daskrecon.store.reading import ResultStore, result_holding
+from daskrecon.store.root import last_run_had_old_floor
 
 # A refusal names first the cure that keeps the history. Bad input is no reason to drop any.
 _CORRECT = (
@@ -112,6 +114,23 @@ def check_labels(stored: ResultStore, inputs: Inputs) -> None:
 
 def cannot_update(stored: ResultStore, differences: list[str], cure: str = _CORRECT) -> InputError:
     return InputError(f"{stored.path}: cannot take this run: {'; '.join(differences)}. {cure}")
+
+
+def about_old_floor(stored: ResultStore, inputs: Inputs) -> str | None:
+    """The notice for results of `projection` from before its floor kept the means."""
+    labels = [method.label for method in stored.settings.methods if method.name == "projection"]
+    if not (labels and last_run_had_old_floor(stored.root.folder)):
+        return None
+    counts = [FAMILIES[name].counts for name in set(inputs.families.values.flat) - {""}]
+    if not (stored.settings.nonnegative or any(counts) or any(stored.counts.values())):
+        return None
+    rerun = _rerun(stored).replace("under the new settings", "as well")
+    return (
+        f"{stored.path}: its results by {listing(labels)} come from an earlier release, whose "
+        "floor at 0 raised the means of series that are often near 0. They are kept as they were, "
+        "and only what is computed from now on has the new floor. To compute them all again, run "
+        f"with --overwrite and all of the input. {rerun}This is said only once."
+    )
 
 
 def _rerun(stored: ResultStore) -> str:

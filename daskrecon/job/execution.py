@@ -15,6 +15,7 @@ from daskrecon.core.errors import InputError, JobError, warn, without_secrets
 from daskrecon.datasets.schema import WEIGHT
 from daskrecon.engine.reconciliation import result_coords
 from daskrecon.engine.warnings import flag_advice
+from daskrecon.job.compatibility import about_old_floor
 from daskrecon.job.compute import Work, compute
 from daskrecon.job.ingest import ingest
 from daskrecon.job.kernels import ensure_compiled
@@ -119,6 +120,8 @@ def _store_input(plan: Plan, output: "Output", client: Connect) -> Root:
         ensure_compiled(client(), plan.inputs, plan.resolved)
     lock, contents = output.lock(), _contents(plan)
     journal.remove_scratch(lock.folder)
+    if plan.stored and (notice := about_old_floor(plan.stored, plan.inputs)):
+        warn(notice)
     note_run(lock)
     if plan.stored is None:
         return writing.create(lock, contents)

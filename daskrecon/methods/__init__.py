@@ -135,6 +135,19 @@ def about_wide_uppers(context: MethodContext, found: str) -> str | None:
     )
 
 
+def about_the_floor(context: MethodContext) -> str | None:
+    """The warning for methods that take each bottom as max(0, X), where that adds much."""
+    affected = [method.label for method in context.settings.methods if method.floor_raises_means]
+    if not (affected and context.settings.nonnegative and context.raised_by_floor > 0.1):
+        return None
+    return (
+        f"with `nonnegative`, {' and '.join(affected)} will forecast too much for the series near "
+        f"0. Raising the bottoms' negative values to 0 adds about {context.raised_by_floor:.0%} to "
+        "their summed mean. Use the method projection, whose floor moves no mean, or for counts "
+        "`family: nbinom`."
+    )
+
+
 def for_narrow_intervals(
     tried: Mapping[str, str], sound: Sequence[str], usable: Sequence[str], past_errors: bool
 ) -> str:

@@ -6,9 +6,11 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.special import ndtr
 
 from daskrecon.core.errors import InputError
 from daskrecon.core.limits import MAX_EXACT_COUNT, MAX_PARTICLE_CELLS
+from daskrecon.distributions.continuous import LOG_ROOT_TWO_PI
 from daskrecon.distributions.forecasts import GAUSSIAN, MISSING, Forecasts, moments
 from daskrecon.distributions.transforms import floor_at_zero
 from daskrecon.hierarchy.nesting import Nesting
@@ -107,6 +109,16 @@ class MethodContext:
     @property
     def continuous(self) -> np.ndarray:
         return ~self.counts & (self.families != "")
+
+    @property
+    def raised_by_floor(self) -> float:
+        """About how far max(0, X) raises the Gaussian bottoms, as a share of all bottoms' means."""
+        bottoms = slice(self.nesting.n_uppers, None)
+        mean, sigma = np.maximum(self.mean[bottoms], 0.0), (self.reach - self.mean)[bottoms] / 10
+        normal = (self.families[:, bottoms] == "gaussian").any(axis=0) & (sigma > 0)
+        z = mean[normal] / sigma[normal]
+        raised = sigma[normal] @ (np.exp(-z * z / 2 - LOG_ROOT_TWO_PI) - z * ndtr(-z))
+        return float(raised / mean.sum()) if mean.any() else 0.0
 
     def first_continuous_bottom(self) -> str | None:
         continuous = self.continuous[:, self.nesting.n_uppers :]

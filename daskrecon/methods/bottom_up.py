@@ -36,7 +36,7 @@ class BottomUp(IndependentMethod):
         WarmUp("gaussian", "gaussian"),
         WarmUp("quantiles", "quantiles"),
     )
-    takes_nonnegative = True
+    takes_nonnegative = floor_raises_means = True
     takes_weights = True
 
     @property

@@ -61,6 +61,8 @@ class Method(Options):
     needs_errors: ClassVar[bool] = False
     # Whether every bottom keeps its base forecast.
     keeps_bottoms: ClassVar[bool] = False
+    # Whether `nonnegative` raises the means of its bottoms that lie near 0.
+    floor_raises_means: ClassVar[bool] = False
     # Its colour in charts. Ours are Okabe and Ito's, which colour-blind readers can tell apart.
     colour: ClassVar[str | None] = None
 

@@ -185,9 +185,17 @@ def _too_new(folder: Folder, version: int) -> InputError:
 LAST_RUN = f"{JOB}/last_run.json"
 
 
+_FLOOR = "floor_keeps_means"  # in the note of a run; earlier releases left it out
+
+
 def note_run(lock: Lock) -> None:
     started = datetime.now(UTC).isoformat(timespec="seconds")
-    lock.folder.put({LAST_RUN: to_json({"run": lock.run, "started": started})})
+    lock.folder.put({LAST_RUN: to_json({"run": lock.run, "started": started, _FLOOR: True})})
+
+
+def last_run_had_old_floor(folder: Folder) -> bool:
+    note = folder.get(LAST_RUN) or b""
+    return b"started" in note and _FLOOR.encode() not in note
 
 
 def all_markers(root: Root) -> dict[Index, Marker]:

@@ -3,6 +3,7 @@
 import json
 import shutil
 import tarfile
+import warnings
 import zipfile
 
 import numpy as np
@@ -18,7 +19,9 @@ from tests.job.make_released_stores import ARCHIVE
 KINDS = ["tables", "base_store", "model", "periods", "dated_hierarchy"]
 LEDGER = "_job/blocks/ledger"
 
-pytestmark = pytest.mark.filterwarnings("ignore:the model did not converge")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:the model did not converge", "ignore:.*the new floor"
+)
 
 
 @pytest.fixture(params=KINDS)
@@ -67,6 +70,17 @@ def test_the_same_job_computes_nothing(store, client):
     after = load(store)
     assert "level_name" in after.coords
     assert_same_arrays(after.drop_vars(set(after.coords) - set(before.coords)), before)
+
+
+@pytest.mark.parametrize("store", ["tables", "periods"], indirect=True)
+def test_the_old_floor_is_named_once_and_only_where_it_acted(store, client):
+    has_counts = "quarter" not in store.with_name("job.yaml").read_text()
+    for expected in (has_counts, False):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            assert run(store, client) == 0
+        notices = [str(w.message) for w in caught if "the new floor" in str(w.message)]
+        assert len(notices) == expected
+        assert all("--overwrite" in text and f"{store}/base" in text for text in notices)
 
 
 def test_a_further_night_appends(store, client):

@@ -65,7 +65,7 @@ class Importance(CovarianceMethod):
         WarmUp("gaussian", "gaussian"),
         WarmUp("quantiles", "quantiles"),
     )
-    takes_nonnegative = True
+    takes_nonnegative = floor_raises_means = True
 
     @model_validator(mode="after")
     def _refuse_a_projection(self) -> "Importance":

@@ -34,7 +34,7 @@ class TopDown(CovarianceMethod):
         WarmUp("gaussian", "gaussian"),
         WarmUp("quantiles", "quantiles"),
     )
-    takes_nonnegative = True
+    takes_nonnegative = floor_raises_means = True
 
     def check(self, context: MethodContext) -> None:
         self.check_covariance(context)
