@@ -1,6 +1,7 @@
 """Turning a block into what methods take: built forecasts, covariances and random keys."""
 
 import hashlib
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -167,10 +168,12 @@ def row_keys(block: Block, method: str) -> np.ndarray:
 def _number(label: object) -> int:
     """A label as an integer, for a random key.
 
-    3.0 and 3 give the same number, since a label's type depends on the other labels in its block.
+    3, 3.0 and "3" give the same number, since a label's type depends on the other labels.
     """
     if isinstance(label, float) and label.is_integer():
         return int(label) % 2**64
+    if re.fullmatch(r"0|-?[1-9][0-9]{0,17}", str(label)):
+        return int(str(label)) % 2**64
     return _hash(str(label))
 
 

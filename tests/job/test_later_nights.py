@@ -18,6 +18,15 @@ def test_forecasts_from_another_origin_are_replaced_with_a_warning(job):
     assert "horizon" not in result.dims
 
 
+def test_a_label_that_is_no_number_leaves_the_numbered_ones_as_they_were(new_job):
+    forecasts, _ = simulate(2, shop=["2", "10", "x"])
+    first = on_days(forecasts, 0).query("shop != 'x'")
+    job = new_job("job", forecasts=first, dimensions=["shop"], methods=["projection"])
+    before = job.run()["forecast_mean"].values
+    after = job.run(forecasts=on_days(forecasts, 1))["forecast_mean"]
+    np.testing.assert_array_equal(after.isel(time=[0]).sel(shop=["2", "10"]), before)
+
+
 def test_a_corrected_draw_makes_its_series_counts_again(new_job):
     days = pd.date_range("2024-01-01", periods=6)
     rows = pd.MultiIndex.from_product([days, ["all", "a", "b"], range(20)])
