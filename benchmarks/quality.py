@@ -4,6 +4,7 @@ The figure is the mean CRPS over base's, averaged over three groups: the top, th
 the bottoms. The brackets give the 90% coverage of the top and of the bottoms. Every method takes
 the set's residuals, or its past errors if it has none. All have their default options, but for the
 last two of VARIANTS. With --by-level, it compares ways to treat the slow items of retail_models.
+With --combine, it compares the reconciled combination of several models with their base forecasts.
 """
 
 import warnings
@@ -99,13 +100,48 @@ def by_level(data: Path) -> None:
         print(f"| {way} | {' | '.join(cells)} |", flush=True)
 
 
+def combined(data: Path) -> None:
+    """Its CRPS over each model's, on the forecasts that both made, and its coverage."""
+    print(
+        "| Data | Members | Median member | Best member | Plain mean | Hub's ensemble | Coverage |"
+    )
+    of_median = []
+    for name in ("flu_teams", "retail_models", "labour"):
+        job = yaml.safe_load((data / name / "job.yaml").read_text())
+        files = (data / name / job[key] for key in ("forecasts", "actuals") if key in job)
+        base = dr.read_forecasts(
+            *files, **{k: job[k] for k in ("dimensions", "family") if k in job}
+        )
+        hierarchy = read_hierarchy(str(data / name / job["hierarchy"]))
+        result = reconcile(base, hierarchy, "projection", combine=job["combine"])
+        members = result.model[
+            result.combination_weight.notnull().any([*result.status.dims[1:3], "series"])
+        ].values
+        plain = reconcile(base, hierarchy, "base", combine={"weights": "mean", "models": members})
+        ours = result[["crps", "covered"]].sel(model="combined", reconciler="projection", drop=True)
+        figures = {}
+        for model in result.model.values:  # `combined` then stands for the plain mean
+            theirs = plain[["crps", "covered"]].sel(model=model, reconciler="base", drop=True)
+            figures[model] = judge(xr.concat([theirs, ours], "reconciler"), hierarchy)
+        own = [figures.pop(model)[0] for model in members]
+        of_mean, covered = figures.pop("combined")
+        of_median.append(np.median(own))
+        ensemble = "".join(f"{figure:.3f}" for figure, _ in figures.values())
+        cells = f"{np.median(own):.3f} | {max(own):.3f} | {of_mean:.3f} | {ensemble}"
+        print(f"| {name} | {len(own)} | {cells} | {covered[1]} |", flush=True)
+    print(f"| Geometric mean | | {np.exp(np.log(of_median).mean()):.3f} | | | | |")
+
+
 def main() -> None:
     options = parser(__doc__, data=True, repeats=False)
     options.add_argument("--methods", nargs="+", default=list(VARIANTS))
     options.add_argument("--sets", nargs="+", default=[*SETS, *HELD_OUT])
     options.add_argument("--nonnegative", action="store_true")
     options.add_argument("--by-level", action="store_true")
+    options.add_argument("--combine", action="store_true")
     arguments = options.parse_args()
+    if arguments.combine:
+        return combined(arguments.data)
     if arguments.by_level:
         return by_level(arguments.data)
     figures = pd.DataFrame(np.nan, arguments.sets, arguments.methods)
