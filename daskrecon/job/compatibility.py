@@ -39,6 +39,7 @@ _UNDO = (
 def bound_settings(settings: Settings, past_errors: bool) -> dict[str, Any]:
     """The settings that change a result's numbers. Defaults are left out, so more can be added."""
     unused = set() if past_errors else {"error_window"}
+    unused |= {"combine"}  # it changes no member, and its own blocks show what it does
     bound = settings.model_dump(mode="json", exclude_defaults=True, exclude=unused)
     return bound | {"methods": _by_label(settings)}
 
@@ -81,6 +82,8 @@ def check_config(stored: ResultStore, config: Config, hierarchy: Hierarchy) -> N
         now["methods"] = before["methods"]  # methods may be added, at any place in the list
     if not (config.forecasts or config.model or stored.config["model"]):  # only actuals tonight
         now["the source of forecasts"] = before["the source of forecasts"]
+    if not stored.settings.combine:  # it may be added
+        del now["combine"]
     del now["absent"]  # it may change, and every block is then computed again
     differences = [
         f"{key} was {_shown(before.get(key))}, and is now {_shown(now.get(key))}"
@@ -154,6 +157,7 @@ def _bound(
     source = "a model" if model else "a base store" if base_store else "tables"
     return {
         **bound,
+        "combine": settings.combine and settings.combine.weights,  # its members may change
         "methods": [m.model_dump(mode="json", exclude_defaults=True) for m in settings.methods],
         **{f"model.{key}": value for key, value in options.items()},
         "residuals": PAST_ERRORS if past_errors else f"not {PAST_ERRORS}",
