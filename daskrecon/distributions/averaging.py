@@ -61,7 +61,9 @@ def with_combined(
         sigma = sum(spread * np.sqrt(variance)) / np.where(total > 0, total, 1.0)
         stacked = stacked._replace(b=np.where(points, sigma, b))
 
-    found = _combine(stacked, np.ascontiguousarray(weights), sum(weights * mean), median)
+    found = _combine(
+        stacked, np.ascontiguousarray(weights), np.asarray(sum(weights * mean)), median
+    )
     fields = [field.copy() for field in forecasts[:-1]]
     for field, own, offset in zip(fields, found, (0, 0, 0, 1, 1), strict=False):
         field.flat[cells] = own[0] + offset * forecasts.values.size
@@ -81,7 +83,7 @@ def _combine(members: Forecasts, weights: np.ndarray, mean: np.ndarray, median: 
     parts = []
     for cell in range(mean.size):
         present = np.flatnonzero(members.kind[:, cell] != MISSING)
-        forecasts = [pick(members, member, cell) for member in present]
+        forecasts = [pick(members, int(member), cell) for member in present]
         one = _combined(forecasts, weights[present, cell], mean[cell], median)
         kind[0, cell], a[0, cell], b[0, cell] = one.kind, one.a, one.b
         start[0, cell], stop[0, cell] = size, size + one.values.size

@@ -150,7 +150,7 @@ class Combination:
         """The members' forecasts, as cells of the combination's rows in the region."""
         members, n_series = self._read(region), self._n_series
         median, given = self.options.weights == "median", {}
-        left = members.weights.any(axis=0)
+        left = np.asarray(members.weights.any(axis=0))
         for family in POINT_FAMILIES:
             given[family] = _of_points(members, family, median)
             left.flat[given[family].index] = False
@@ -329,11 +329,9 @@ def _of_points(members: _Members, family: str, median: bool) -> Cells:
 
 def _pooled(values: np.ndarray, weights: np.ndarray, median: bool) -> np.ndarray:
     with np.errstate(invalid="ignore"):  # the checks refuse infinite values
-        return (
-            np.nanmedian(values, axis=0)
-            if median
-            else sum(np.where(weights > 0, values, 0) * weights)
-        )
+        if median:
+            return np.nanmedian(values, axis=0)
+        return np.asarray(sum(np.where(weights > 0, values, 0) * weights))
 
 
 def _of_joint_draws(members: _Members, median: bool, counts: bool | None) -> Cells:
@@ -348,7 +346,8 @@ def _of_joint_draws(members: _Members, median: bool, counts: bool | None) -> Cel
     weights, n_series = members.weights.reshape(len(draws), -1), members.weights.shape[2]
     # The members with the most series come first, and among those the heaviest.
     rank = np.lexsort((-members.weights.sum(axis=2), -(members.weights > 0).sum(axis=2)), axis=0)
-    index, labels, values, labels_of_row = [], [np.empty(0)], [np.empty(0)], {}
+    index, labels, values = [], [np.empty(0)], [np.empty(0)]
+    labels_of_row: dict[int, np.ndarray] = {}
     for cell in sorted({cell for own in draws for cell in own}, reverse=True):  # bottoms first
         present = np.flatnonzero(weights[:, cell])
         if not all(cell in draws[member] for member in present):

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from daskrecon.core.flags import Effect, Status
+from daskrecon.datasets.schema import WEIGHT
 from daskrecon.datasets.summaries import variance_moves
 from daskrecon.report.output import Cell, TextTable, checked_output, say, show, write_whole
 from daskrecon.report.results import Filters, Source
@@ -33,6 +34,8 @@ def print_explanation(source: Source, time: str, filters: Filters, output: str |
             say(sentence, bullet=True)
     show(_table(selected, shown, "forecast_mean"))
     show(_table(selected, shown, "forecast_variance"))
+    if selected.store.settings.combine:
+        show(_weights(selected, shown))
     if len(shown) < len(selected.series):
         say(f"These are {len(shown)} of {len(selected.series):,} series. {_CHOOSE}")
     if target:
@@ -146,3 +149,24 @@ def _table(selected: SelectedForecast, shown: list[int], name: str) -> TextTable
         [heading for heading, _ in pairs],
         rows,
     )
+
+
+def _weights(selected: SelectedForecast, shown: list[int]) -> TextTable:
+    at = {dim: selected.values[dim].values for dim in ("time", *selected.extra) if dim != "model"}
+    weights = (
+        selected.store.dataset[WEIGHT.name].sel(at).isel(series=shown).dropna("model", how="all")
+    )
+    notes = {
+        "learned": "From each model's CRPS on the actuals that were known at the origin.",
+        "mean": "The models that forecast a series count alike.",
+        "median": "These models take part in the median of each quantile.",
+    }
+    rows = [
+        (
+            [printable(selected.names[series])],
+            [Cell("" if np.isnan(w) else f"{w:.1%}") for w in own],
+        )
+        for series, own in zip(shown, weights.values.T, strict=True)
+    ]
+    models, note = weights["model"].values, notes[selected.store.settings.combine.weights]
+    return TextTable("Weights in `combined`", note, ["series"], [*map(printable, models)], rows)

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from daskrecon.core.errors import InputError, listing, suggest
+from daskrecon.datasets.schema import WEIGHT
 from daskrecon.datasets.summaries import PAIRED, PAIRED_BASE, PART, TOTAL, N, ratio
 from daskrecon.report import charts
 from daskrecon.report.charts import INK, MUTED, plain
@@ -155,6 +156,39 @@ def drift(results: ResultView) -> Figure:
                 (marks[label],) = axes.plot(at, own, ".-", color=colour, lw=1.3, ms=3)
             axes.set_title(title)
         grid[-1].yaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
+        return charts.with_legend(grid[0], marks)
+
+
+def combination_weights(results: ResultView) -> Figure:
+    """Each model's mean weight in spans of time, for the top, the other uppers and the bottoms."""
+    weights, level = results.dataset[[WEIGHT.name]], results.dataset["level"].values
+    is_bottom = (
+        np.isin(results.dataset["series"].values, results.hierarchy.bottoms)
+        if results.store
+        else level == level.max()
+    )
+    groups = {"Top": level == 0, "Other uppers": (level > 0) & ~is_bottom, "Bottoms": is_bottom}
+    groups = {title: chosen for title, chosen in groups.items() if chosen.any()}
+    sums = np.zeros((len(groups), weights.sizes["model"], weights.sizes["time"]))
+    for start, block in results.blocks([WEIGHT.name], whole="model"):
+        for total, chosen in zip(sums, groups.values(), strict=True):
+            part = block[WEIGHT.name].isel(series=chosen).transpose("model", "time", ...)
+            total[:, start : start + block.sizes["time"]] += part.sum(part.dims[2:]).values
+    used, members = np.flatnonzero(sums.any(axis=(0, 1))), sums.any(axis=(0, 2))
+    starts = used[:: -(-used.size // _MOST_SPANS)]
+    sums = np.add.reduceat(sums[:, members], starts, axis=-1)
+    colours = charts.reconciler_colours(weights["model"].values[members])
+    with charts.styled():
+        grid = charts.panels(len(groups), 1.7, 1, sharex=True)
+        marks: dict[str, Any] = {}
+        for axes, title, total in zip(grid, groups, sums, strict=True):
+            at = charts.time_axis(axes, weights["time"][starts])
+            for (model, colour), own in zip(
+                colours.items(), ratio(total, total.sum(0)), strict=True
+            ):
+                (marks[model],) = axes.plot(at, own, ".-", color=colour, lw=1.3, ms=3)
+            axes.set(title=title, ylim=(-0.03, 1.03))
+            axes.yaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
         return charts.with_legend(grid[0], marks)
 
 
