@@ -12,12 +12,11 @@ from daskrecon.core.flags import Status
 from daskrecon.core.limits import MAX_RETURNED_CELLS
 from daskrecon.core.options import parse
 from daskrecon.datasets.schema import WEIGHT
-from daskrecon.datasets.source_layout import remember_base
+from daskrecon.datasets.source_layout import has_periods, remember_base
 from daskrecon.engine.block import Block
 from daskrecon.engine.checks import summarise_input
 from daskrecon.engine.dataset import Inputs
 from daskrecon.engine.layout import with_plain_labels
-from daskrecon.engine.period_inputs import open_inputs
 from daskrecon.engine.reconciliation import (
     COVARIANCES,
     Output,
@@ -30,7 +29,8 @@ from daskrecon.engine.resolved_settings import ResolvedSettings, resolve_setting
 from daskrecon.engine.settings import Settings
 from daskrecon.engine.warnings import about_result
 from daskrecon.hierarchy import Hierarchy
-from daskrecon.periods.layout import has_periods, no_hierarchy
+from daskrecon.periods.inputs import PeriodInputs
+from daskrecon.periods.layout import no_hierarchy
 
 _LEAST_PARTICLES = 100_000
 
@@ -54,7 +54,8 @@ def reconcile(
             origin. The default is False.
         **settings: config keys, with the config's defaults: `methods`, `samples`, `seed`,
             `coverages`, `quantiles`, `energy_betas`, `energy_samples`, `error_window`, `counts`,
-            `joint`, `nonnegative`, `absent`, `combine`, `periods` and `week_start`.
+            `joint`, `nonnegative`, `absent`, `combine`, `periods`, `week_start`, `year_start` and
+            `calendar`.
 
     Returns:
         The variables of a result store, such as `forecast_mean`, `forecast_quantile` and `crps`.
@@ -211,14 +212,20 @@ def checked_inputs(
     past_errors: bool,
     settings: dict[str, Any],
 ) -> Inputs:
-    if hierarchy is None and isinstance(base, xr.Dataset) and has_periods(base):
+    if hierarchy is None and has_periods(base):
         hierarchy = no_hierarchy()
     if not isinstance(hierarchy, Hierarchy):
         raise InputError(
             f"{caller}: give a Hierarchy, not a {type(hierarchy).__name__}. "
             "Build one with Hierarchy.from_edges, from_matrix, from_keys or temporal."
         )
-    return open_inputs(base, hierarchy, parse(Settings, settings, caller), past_errors=past_errors)
+    parsed = parse(Settings, settings, caller)
+    if parsed.calendar is not None:
+        from daskrecon.tables.calendars import on_calendar
+
+        base = on_calendar(base, parsed)
+    kind = PeriodInputs if parsed.periods or has_periods(base) else Inputs
+    return kind(base, hierarchy, parsed, past_errors=past_errors)
 
 
 def _prepare(inputs: Inputs) -> tuple[Block, ResolvedSettings]:

@@ -54,12 +54,13 @@ IMPORTS = [
 ]
 # What read_forecasts takes as **options, and reconcile as **settings.
 TABLE_KEYWORDS = (
-    "columns dimensions family frequency periods week_start nbinom_convention target sheets wide "
+    "columns dimensions family frequency periods week_start year_start calendar "
+    "nbinom_convention target sheets wide "
     "date_order timezone decimal encoding"
 )
 SETTING_KEYWORDS = (
     "methods samples seed coverages quantiles energy_betas energy_samples error_window counts "
-    "joint nonnegative absent periods week_start"
+    "joint nonnegative absent periods week_start year_start calendar"
 )
 
 FILTERS = "--start --end --series --level --method --horizon --where --storage-option"
@@ -89,7 +90,8 @@ CONFIG_KEYS = {
     "methods samples seed coverages quantiles energy_betas energy_samples error_window counts "
     "interval absent_actuals combine "
     "joint dimensions columns family nbinom_convention target sheets wide date_order timezone "
-    "decimal encoding frequency periods week_start season nonnegative absent "
+    "decimal encoding frequency periods week_start year_start calendar "
+    "season nonnegative absent "
     "on_hierarchy_change merge paths",
     "ClusterConfig": "kind workers address scheduler_file tls timeout options",
     "CombineOptions": "weights models",

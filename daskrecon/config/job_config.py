@@ -109,6 +109,8 @@ class Config(Settings, TableOptions):
             del changes["residuals"]
         changes["output"] = self.output and absolute(self.output, folder)
         changes["hierarchy"] = self.hierarchy and self.hierarchy.relative_to(folder)
+        if isinstance(self.calendar, str):
+            changes["calendar"] = absolute(self.calendar, folder)
         changes["cluster"] = self.cluster.relative_to(folder)
         return self.model_copy(update=changes)
 
@@ -122,6 +124,8 @@ class Config(Settings, TableOptions):
         for role in TABLES:
             paths = public[role]
             public[role] = paths[0] if len(paths) == 1 else paths or None
+        if self.calendar is not None:
+            public["calendar"] = self.calendar if isinstance(self.calendar, str) else "a frame"
         return _scrubbed(public) | {"cluster": self.cluster.public()}
 
 

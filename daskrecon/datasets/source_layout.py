@@ -11,6 +11,7 @@ from typing import Any
 
 import xarray as xr
 
+from daskrecon.clock.calendar import Calendar
 from daskrecon.hierarchy.keys import TOP, SeriesKeys
 
 ATTRIBUTE = "source_layout"
@@ -29,6 +30,8 @@ class SourceLayout:
     frequency: str | int | None = None  # the step that horizons are counted in
     periods: Sequence[str] = ()  # the calendar periods that were read together
     week_start: str | None = None
+    year_start: str | None = None
+    calendar: str | None = None  # the user's own, packed
     irregular: bool = False  # no step fits, so a horizon counts the known times after its origin
     origin_unobserved: bool = False  # the origins are a hub's round dates, which had no actual yet
     unshared_samples: bool = False  # no two series shared a sample's label, so they are not joint
@@ -92,6 +95,41 @@ class SourceLayout:
             level = next((level for level in self.key_levels if len(level) == len(parts)), ())
             keys = dict(zip(level, parts, strict=False))
         return [keys.get(column, "") for column in self.key_columns]
+
+
+def zone_of(base: xr.Dataset) -> str | None:
+    return base["time"].attrs.get("timezone") if "time" in base.variables else None
+
+
+def has_periods(base: object) -> bool:
+    return isinstance(base, xr.Dataset) and bool(
+        {"period_time", "period_actual"} & {*base.variables}
+    )
+
+
+def calendar_of(base: xr.Dataset) -> Calendar:
+    """The calendar by which a base was read."""
+    layout = SourceLayout.of(base)
+    return Calendar(
+        tuple(layout.periods),
+        layout.week_start or "monday",
+        zone_of(base),
+        layout.year_start or "january",
+        business_days=layout.frequency == "B" and not layout.calendar,
+        table=layout.calendar,
+    )
+
+
+def with_calendar(base: xr.Dataset, calendar: Calendar) -> xr.Dataset:
+    layout = replace(
+        SourceLayout.of(base),
+        periods=calendar.periods,
+        week_start=calendar.week_start,
+        year_start=calendar.year_start,
+        frequency="B" if calendar.business_days else None,
+        calendar=calendar.table,
+    )
+    return base.assign_attrs(layout.attrs)
 
 
 def merged_attrs(*datasets: Any) -> dict[str, str]:

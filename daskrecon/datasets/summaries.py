@@ -18,7 +18,11 @@ from daskrecon.scores.measures import skill
 
 
 _LEVELS_PER_PERIOD = 10_000
-COARSEST_FIRST = PERIODS[::-1]
+
+
+def coarsest_first(result: xr.Dataset) -> list[str]:
+    """The periods that a result may have."""
+    return list(result.variables["period"].attrs.get("coarsest_first", PERIODS[::-1]))
 
 
 def group_codes(result: xr.Dataset) -> np.ndarray:
@@ -27,7 +31,7 @@ def group_codes(result: xr.Dataset) -> np.ndarray:
     if not is_by_period(result):
         return level
     periods, of_series = np.unique(result.variables["period"].values.tolist(), return_inverse=True)
-    ranks = np.array([COARSEST_FIRST.index(period) for period in periods])
+    ranks = np.array([coarsest_first(result).index(period) for period in periods])
     return ranks[of_series] * _LEVELS_PER_PERIOD + level
 
 

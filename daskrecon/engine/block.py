@@ -92,7 +92,7 @@ class Block:
         parts = [] if series is None else [f"series {self.hierarchy.series[series]!r}"]
         position = np.unravel_index(row if self.rows is None else self.rows[row], self.shape)
         for (dim, labels), index in zip(self.labels.items(), position, strict=True):
-            name = "origin" if dim == "time" and self.settings.periods else dim
+            name = self.settings.time_name if dim == "time" else dim
             parts.append(f"{name} {label_text(labels[index])}")
         return ", ".join(parts)
 

@@ -157,6 +157,13 @@ class Inputs:
         """Warnings that follow from the dimensions and coordinates, with no values read."""
         return iter(())
 
+    def time_digests(self, forecasts: bool) -> np.ndarray | None:
+        """A hash of what each time reads from outside its own row, if it reads anything there.
+
+        With `forecasts`, it covers the row too.
+        """
+        return None
+
     def whole(self, region: Region) -> Region:
         """The region with an explicit start and stop along every dimension."""
         return {d: slice(*region.get(d, slice(None)).indices(n)) for d, n in self.sizes.items()}

@@ -229,7 +229,8 @@ def find_input_warnings(block: Block, mean: np.ndarray, variance: np.ndarray) ->
         _crossing(block),
         _incoherent_actuals(block),
         forecast_gaps=_gaps(block, forecast),
-        actual_gaps=_gaps(block, has_actual),
+        # Where a row spans many periods, those that are still to come are no gaps.
+        actual_gaps=_gaps(block, has_actual) if block.observed is None else Finding(),
         wide_uppers=find_wide_uppers(block, mean, variance),
         hidden_total=Finding(with_values, total) if total else Finding(),
         wild=Finding.of(block, np.flatnonzero(too_wide)),

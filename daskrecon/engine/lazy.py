@@ -20,7 +20,6 @@ from daskrecon.engine.activity import varies
 from daskrecon.engine.block import label_text
 from daskrecon.engine.checks import InputSummary, summarise_input
 from daskrecon.engine.dataset import Inputs, Region
-from daskrecon.engine.period_inputs import open_inputs
 from daskrecon.engine.reconciliation import reconcile_block, result_coords
 from daskrecon.engine.resolved_settings import ResolvedSettings, decide, resolve_settings
 from daskrecon.engine.warnings import about_result, about_values
@@ -35,7 +34,7 @@ def reconcile_lazily(inputs: Inputs) -> xr.Dataset:
         combination.learn(lambda task, slabs: dask.compute(*map(dask.delayed(task), slabs)))
     names = "hierarchy", "settings", "past_errors", "horizon_is_steps", "scores"
     shared = {name: getattr(inputs, name) for name in names}
-    to_inputs = dask.delayed(partial(open_inputs, **shared), traverse=False)
+    to_inputs = dask.delayed(partial(type(inputs), **shared), traverse=False)
     pieces = [(to_inputs, *_piece(inputs, region)) for region in regions]
 
     values_decide = any(

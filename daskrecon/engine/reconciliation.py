@@ -27,7 +27,6 @@ from daskrecon.hierarchy.keys import named_levels
 from daskrecon.methods import unreconciled
 from daskrecon.methods.bottom_up import BottomUp
 from daskrecon.methods.gaussian import Gaussian, condition_rows
-from daskrecon.periods.structure import PeriodHierarchy, period_coords
 from daskrecon.runtime.resources import one_blas_thread
 from daskrecon.scores.record import STATUS, Record, new_record, quantile_levels, score
 
@@ -235,6 +234,4 @@ def _coords(
         name: xr.Variable(along.get(name, name), array, {"long_name": COORDINATES.get(name, name)})
         for name, array in values.items()
     }
-    if isinstance(hierarchy, PeriodHierarchy):
-        coords |= period_coords(hierarchy, labels["time"])
-    return coords
+    return coords | hierarchy._coords(labels["time"])

@@ -72,8 +72,7 @@ def decide(
         try:
             _check(context)
         except InputError as error:
-            moment = "origin" if inputs.settings.periods else "time"
-            when = "" if time is None else f"at {moment} {label_text(time)}: "
+            when = "" if time is None else f"at {inputs.settings.time_name} {label_text(time)}: "
             raise InputError(f"{when}{error}") from None
         seconds.append(_seconds(context))
     seconds_each = float(np.mean(seconds or [0.0]))

@@ -17,7 +17,6 @@ from daskrecon.engine.findings import Finding, InputWarnings
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.methods import about_flag, about_wide_uppers
 from daskrecon.methods.batch import MethodContext
-from daskrecon.periods.layout import split_name
 
 if TYPE_CHECKING:
     from daskrecon.engine.resolved_settings import ResolvedSettings
@@ -119,8 +118,10 @@ def _about_names(hierarchy: Hierarchy) -> str | None:
 def _about_twins(context: MethodContext) -> str | None:
     named = (context.families != "").any(axis=0)
     twins = [pair for pair in context.nesting.twins() if named[list(pair)].all()]
-    if context.settings.periods:  # the last month of a quarter is all that is left of it
-        twins = [p for p in twins if len({split_name(context.name(one))[1] for one in p}) == 1]
+    if (terms := context.nesting.hierarchy._finest_terms) is not None:
+        # The last month of a quarter is all that is left of it, so only the months are compared.
+        is_finest = terms.diagonal() > 0
+        twins = [pair for pair in twins if is_finest[list(pair)].all()]
     if not twins:
         return None
     others = f" (and so are {len(twins) - 1:,} more pairs)" if twins[1:] else ""

@@ -40,6 +40,8 @@ class Hierarchy:
 
     # Whether it came with the columns valid_from or valid_to, and so states its own history.
     _has_dates = False
+    # With periods, series × series: the finest periods of its own series that each is the sum of.
+    _finest_terms: sparse.csr_array | None = None
     _varies = False  # whether its series or sums depend on the time
     _level_names: Sequence[str] = ()  # from its key columns or its tags
 
@@ -221,6 +223,10 @@ class Hierarchy:
 
     def _history(self, clock: Clock) -> Timeline:
         return Timeline.constant(self._parts, clock)
+
+    def _coords(self, times: np.ndarray) -> dict[str, Any]:
+        """Further coordinates for the results at these times."""
+        return {}
 
     def _digests(self, times: np.ndarray) -> np.ndarray:
         """A hash of the active series, their levels and their sums at each time."""

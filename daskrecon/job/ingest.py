@@ -17,7 +17,6 @@ from daskrecon.core.errors import InputError, counted, without_secrets
 from daskrecon.datasets.regions import Slab
 from daskrecon.engine.block import label_text
 from daskrecon.engine.dataset import Inputs
-from daskrecon.engine.period_inputs import open_inputs
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.job.compatibility import (
     cannot_update,
@@ -27,13 +26,14 @@ from daskrecon.job.compatibility import (
     taken_over,
 )
 from daskrecon.job.sharing import Sharing
-from daskrecon.periods.layout import flattened, no_hierarchy
+from daskrecon.periods.layout import flattened, no_hierarchy, without_empty_steps
 from daskrecon.store.folder import open_folder
 from daskrecon.store.merging import forecast_slabs, has_forecasts, merge, where_forecast
 from daskrecon.store.reading import (
     ResultStore,
     base_of_result,
     open_base_store,
+    open_inputs,
     result_holding,
     whole_base,
 )
@@ -97,7 +97,9 @@ def ingest(
 
     new, hierarchy, provenance = _parse(config, hierarchy, stored, sharing)
     for copied in _copied(config, stored, address):
-        new = whole_base(copied, new)
+        new = whole_base(
+            _by_period(copied, config, hierarchy, None) if config.periods else copied, new
+        )
     own, warnings = new, list[str | None]()
     if stored and old:
         own = _merge(stored, old.with_filled(), new, config)
@@ -117,6 +119,10 @@ def ingest(
         if stored and (last := stored.root.attrs["base_store"]):
             raise InputError(f"forecasts: this key is required. The last run's were {last}.")
         raise InputError("forecasts: this key is required for a new store. Or give `model`.")
+    if config.periods:
+        outside, own = (
+            _by_period(base, config, hierarchy, at) for base, at in ((outside, None), (own, times))
+        )
     return Sources(
         config,
         hierarchy,
@@ -130,6 +136,20 @@ def ingest(
         stored_series=stored.dataset["series"].values.tolist() if stored and config.periods else (),
         warnings=[*filter(None, warnings)],
     )
+
+
+def _by_period(
+    base: xr.Dataset | None, config: Config, hierarchy: Hierarchy, origins: pd.Index | None
+) -> xr.Dataset | None:
+    """A base under this run's calendar. `origins` are those that may have lost some forecasts."""
+    from daskrecon.tables.calendars import on_calendar
+
+    if base is None:
+        return None
+    base, inactive = on_calendar(base, config), config.absent == "inactive"
+    if inactive or (config.merge == "reconciliations" and origins is not None):
+        return without_empty_steps(base, hierarchy, inactive, origins)
+    return base
 
 
 def _read_hierarchy(config: Config) -> Hierarchy:

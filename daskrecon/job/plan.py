@@ -225,20 +225,23 @@ def stored_ledger(stored: ResultStore) -> Ledger:
     return Ledger(dict(read_markers(root.folder, root.blocks.grid)) if root.complete else {})
 
 
-def first_changes(reader: Reader, update: BaseUpdate, stored: ResultStore) -> np.ndarray:
-    """For each block, the position of the first time whose input may not be what it was."""
-    before = stored.hierarchy
+def first_changes(
+    reader: Reader, update: BaseUpdate | None, stored: ResultStore, differs: np.ndarray
+) -> np.ndarray:
+    """For each block, the position of the first time whose input may not be what it was.
+
+    `differs` marks the times that have changed in ways that the update does not show.
+    """
     grid, inputs = reader.grid, reader.inputs
-    # With periods, a change of the hierarchy at one time affects every origin that spans it.
-    if update.affects_all or (inputs.settings.periods and inputs.given_hierarchy != before):
+    if update and update.affects_all:
         return np.zeros(grid.counts, int)
     step, never = grid.chunks["time"], grid.counts[0] * grid.chunks["time"]
     first_changed = np.full(grid.counts, never)
-    for position, first in update.changes:
+    for position, first in update.changes if update else ():
         at: dict[str, Any] = {"time": slice(first // step, None), **position}
         place = tuple(at.get(dim, slice(None)) for dim in grid.sizes)
         first_changed[place] = np.minimum(first_changed[place], first)
-    times = np.flatnonzero(inputs.given_hierarchy._differs_at(before, inputs.base["time"].values))
+    times = np.flatnonzero(differs)
     blocks, firsts = np.unique(times // step, return_index=True)
     first_changed[blocks] = np.minimum(first_changed[blocks].T, times[firsts]).T
     if inputs.combination:  # it draws on all models and horizons
@@ -250,6 +253,15 @@ def first_changes(reader: Reader, update: BaseUpdate, stored: ResultStore) -> np
     if inputs.looks_back:  # past errors or actuals may reach back to any earlier time
         first_changed = np.minimum.accumulate(first_changed, axis=0)
     return first_changed
+
+
+def _differs(
+    inputs: Inputs, stored: ResultStore, ledger: Ledger, digests: np.ndarray | None
+) -> np.ndarray:
+    if digests is None:
+        return inputs.given_hierarchy._differs_at(stored.hierarchy, inputs.base["time"].values)
+    before = np.frombuffer(ledger.digests, np.uint64)[: digests.size]
+    return np.append(digests[: before.size] != before, np.ones(digests.size - before.size, bool))
 
 
 def unchanged_blocks(grid: Grid, ledger: Ledger, first_changed: np.ndarray) -> set[Index]:
@@ -352,14 +364,17 @@ def make_plan(sources: Sources, stored: ResultStore | None, client: Callable[[],
         update = plan_update(
             stored.stored_base, sources.own, stored.chunks, sources.times, sources.sharing.map
         )
-        # A base store may have changed anywhere, and a setting bears on every block.
-        if sources.outside is None and compatibility.same_settings(stored, inputs):
-            ledger = stored_ledger(stored)
-            if not update.may_restore_counts:  # which only a look at every block can tell
-                first_changed = first_changes(reader, update, stored)
-                unchanged = unchanged_blocks(reader.grid, ledger, first_changed)
-                if inputs.combination and ledger.scores is not None:
-                    inputs.combination.recall(ledger.scores[: first_changed.min()])
+    digests = inputs.time_digests(forecasts=sources.outside is not None)
+    # Without digests a base store may have changed anywhere, and a setting bears on every block.
+    shows_changes = digests is not None or sources.outside is None
+    if stored and shows_changes and compatibility.same_settings(stored, inputs):
+        ledger = stored_ledger(stored)
+        if not (update and update.may_restore_counts):  # which only a look at every block can tell
+            differs = _differs(inputs, stored, ledger, digests)
+            first_changed = first_changes(reader, update, stored, differs)
+            unchanged = unchanged_blocks(reader.grid, ledger, first_changed)
+            if inputs.combination and ledger.scores is not None:
+                inputs.combination.recall(ledger.scores[: first_changed.min()])
     if inputs.combination and inputs.combination.learns:
         inputs.combination.learn(partial(_scored, sources, stored, client))
     done = {i: m for i, m in ledger.markers.items() if i in unchanged and is_done(reader, i, m)}
@@ -410,7 +425,9 @@ def make_plan(sources: Sources, stored: ResultStore | None, client: Callable[[],
         empty=empty - done.keys(),
         checked=[index for index in (checked if stored else grid) if index not in empty],
         origins=origins,
-        ledger=remembered(Ledger(valid), found, inputs),
+        ledger=remembered(
+            Ledger(valid, digests=b"" if digests is None else digests.tobytes()), found, inputs
+        ),
         clearing=clearing,
         first_gap=found.input_warnings.forecast_gaps.first,
         n_forecast=found.workload.rows,

@@ -14,7 +14,6 @@ from daskrecon.distributions.families import FAMILIES
 from daskrecon.distributions.family import Cells
 from daskrecon.engine.block import Block
 from daskrecon.engine.dataset import Inputs
-from daskrecon.engine.period_inputs import open_inputs
 from daskrecon.engine.settings import Settings
 from daskrecon.history import Windows
 from daskrecon.job.compatibility import bound_settings
@@ -106,7 +105,7 @@ class Reader:
             return self
         if key not in self._with_fewer_methods:
             settings = only_methods(inputs.settings, key)
-            fewer = open_inputs(
+            fewer = type(inputs)(
                 inputs.given_base,
                 inputs.hierarchy,
                 settings,

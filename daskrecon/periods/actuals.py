@@ -1,7 +1,7 @@
 """From the actuals of the finest period to those of every step, and to what is already observed."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -74,6 +74,43 @@ def earlier_cycles(
     return np.concatenate(list(padded))
 
 
+def naive_differences(
+    base: xr.Dataset,
+    hierarchy: PeriodHierarchy,
+    region: Mapping[str, slice],
+    last: int,
+    season: int,
+    absent_is_inactive: bool,
+) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """For each period, its totals less those of a season earlier, up to the origin `last`.
+
+    They are time × extra label × name, and come with the first origin that had observed each.
+    `season` counts finest periods, so 12 months are 4 quarters, or 1 year.
+    """
+    calendar = hierarchy.schedule.calendar
+    observed = calendar.number(calendar.finest, hierarchy.schedule.origins)
+    oldest = int(calendar.number(calendar.finest, ticks_of(base["actual_time"].values).min()))
+    numbers = np.arange(oldest, observed[last] + 1)
+    if not numbers.size:
+        return
+    starts, given = (
+        calendar.start(calendar.finest, numbers),
+        _history(base, hierarchy, region, numbers),
+    )
+    is_absent = np.isnan(given) & ~np.isnan(given).all(axis=2, keepdims=True) & absent_is_inactive
+    filled = _across(hierarchy, starts.view("M8[ns]"), given, np.where(is_absent, 0.0, given))[1]
+    filled[np.logical_and.accumulate(is_absent & (filled == 0))] = np.nan  # before its launch
+    for period in calendar.periods:
+        spanned = calendar.number(period, starts[[0, -1]])
+        edges = calendar.first_finest(period, np.arange(spanned[0], spanned[1] + 2)) - oldest
+        edges = np.unique(edges[(edges >= 0) & (edges <= numbers.size)])
+        if edges.size > 2:
+            totals = np.add.reduceat(filled[: edges[-1]], edges[:-1])
+            lag = max(round(season / np.diff(edges).mean()), 1)
+            over = observed.searchsorted(oldest + edges[1 + lag :] - 1)
+            yield period, totals[lag:] - totals[:-lag], over
+
+
 def _history(
     base: xr.Dataset, hierarchy: PeriodHierarchy, region: Mapping[str, slice], numbers: np.ndarray
 ) -> np.ndarray:
@@ -120,12 +157,7 @@ def _sums(
 ) -> tuple[np.ndarray, np.ndarray]:
     """An upper's own actual is scored. What is observed is its bottoms', so that results add up."""
     horizons, in_time = hierarchy.schedule.sums(row)
-    sums, filled = np.zeros((2, *given.shape))
-    for periods, summing, _, _ in hierarchy.epochs(hierarchy.schedule.starts(row, horizons)):
-        own = terms[periods]
-        sums[periods] = (summing @ own.reshape(-1, own.shape[-1]).T).T.reshape(own.shape)
-        is_given = ~np.isnan(given[periods]) & (np.diff(summing.indptr) > 0)
-        filled[periods] = np.where(is_given & (own == given[periods]), own, sums[periods])
+    sums, filled = _across(hierarchy, hierarchy.schedule.starts(row, horizons), given, terms)
     sums[horizons >= 1] = 0.0
 
     def by_step(values: np.ndarray) -> np.ndarray:
@@ -133,6 +165,19 @@ def _sums(
         return totals.transpose(1, 0, 2).reshape(values.shape[1], -1)[:, hierarchy.cells]
 
     return by_step(filled), by_step(sums)
+
+
+def _across(
+    hierarchy: PeriodHierarchy, starts: np.ndarray, given: np.ndarray, terms: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """In each finest period, the sums of the bottoms, and the actuals with those in their gaps."""
+    sums, filled = np.zeros((2, *given.shape))
+    for periods, summing, _, _ in hierarchy.epochs(starts):
+        own = terms[periods]
+        sums[periods] = (summing @ own.reshape(-1, own.shape[-1]).T).T.reshape(own.shape)
+        is_given = ~np.isnan(given[periods]) & (np.diff(summing.indptr) > 0)
+        filled[periods] = np.where(is_given & (own == given[periods]), own, sums[periods])
+    return sums, filled
 
 
 def _labels(base: xr.Dataset, region: Mapping[str, slice], extra: int) -> dict[str, object]:

@@ -7,8 +7,11 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
+from daskrecon.clock.calendar import Step
 from daskrecon.core.errors import InputError, listing, suggest
+from daskrecon.datasets.origins import FORECAST_LEADS
 from daskrecon.datasets.schema import BASE_VARIABLES, extra_dims
+from daskrecon.datasets.source_layout import calendar_of
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.hierarchy.builders import Parts
 
@@ -35,10 +38,6 @@ def split_name(name: str) -> tuple[str, str]:
     return series, step
 
 
-def has_periods(base: xr.Dataset) -> bool:
-    return "period_time" in base.variables or "period_actual" in base.variables
-
-
 def flattened(base: xr.Dataset, hierarchy: Hierarchy) -> xr.Dataset:
     """With a hierarchy, every series at every step becomes one label of `series`.
 
@@ -53,6 +52,37 @@ def flattened(base: xr.Dataset, hierarchy: Hierarchy) -> xr.Dataset:
     else:
         _check_names(base, hierarchy)
     return _stacked(base) if stepped else base
+
+
+def without_empty_steps(
+    flat: xr.Dataset, hierarchy: Hierarchy, inactive: bool, origins: pd.Index | None = None
+) -> xr.Dataset:
+    """A step whose forecasts were withdrawn loses its date, so that no sum counts on it.
+
+    With `absent: inactive`, so does one at which no bottom exists, if any does at a later or an
+    earlier step of that period. Only the forecasts from `origins` are read; None means all.
+    """
+    if "period_time" not in flat:
+        return flat
+    times = flat.indexes["time"]
+    rows = np.arange(times.size) if origins is None else np.flatnonzero(times.isin(origins))
+    steps, bottoms = pd.Index(flat["period_step"].values.tolist()), set(hierarchy.bottoms)
+    by_any, by_bottom = np.zeros((2, steps.size, rows.size), bool)
+    for lead in (flat[name] for name in FORECAST_LEADS if name in flat and rows.size):
+        dim, labels = ("pmf_entry", "pmf_series") if "pmf_entry" in lead.dims else ("series",) * 2
+        given = lead.variable.isel(time=rows, missing_dims="ignore").notnull()
+        given = given.any(set(given.dims) - {"time", dim})
+        has = given.set_dims({dim: flat.sizes[dim], "time": rows.size}).values
+        names, own = zip(*map(split_name, flat[labels].values), strict=True)
+        is_bottom = np.array([name in bottoms for name in names])
+        np.logical_or.at(by_any, steps.get_indexer(pd.Index(own)), has)
+        np.logical_or.at(by_bottom, steps.get_indexer(pd.Index(own)), has & is_bottom[:, None])
+    if inactive:
+        finest = np.isin([Step.parse(step).period for step in steps], calendar_of(flat).periods[:1])
+        by_any[finest] &= by_bottom[finest] | ~by_bottom[finest].any(axis=0)
+    dates = flat["period_time"].variable.transpose("time", "period_step").compute().copy()
+    dates.values[rows] = np.where(by_any.T, dates.values[rows], np.datetime64("NaT", "ns"))
+    return flat.assign(period_time=dates)
 
 
 def _check_names(base: xr.Dataset, hierarchy: Hierarchy) -> None:

@@ -2,10 +2,10 @@
 
 import copy
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Set
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,8 @@ import xarray as xr
 from scipy import sparse
 
 from daskrecon.clock.calendar import Calendar, Step
+from daskrecon.clock.options import PERIODS
+from daskrecon.clock.zones import UNKNOWN
 from daskrecon.core.errors import InputError
 from daskrecon.datasets.schema import COORDINATES
 from daskrecon.hierarchy import Hierarchy
@@ -21,16 +23,13 @@ from daskrecon.hierarchy.structure import Structure
 from daskrecon.hierarchy.timeline import groups_of, ranges, ticks_of
 from daskrecon.periods.layout import ALONE, SERIES_NAME, joined_names
 
-# ---
-# Which periods lie ahead of each origin, and which finest periods each is the sum of.
-
-
-_NO_DATE = np.iinfo(np.int64).min  # NaT, as an integer
-
 
 @dataclass(frozen=True)
 class Schedule:
-    """Each array but `origins` is origin × step. Finest periods go by their horizons."""
+    """Which periods lie ahead of each origin, and which finest periods each is the sum of.
+
+    Each array but `origins` is origin × step. Finest periods go by their horizons.
+    """
 
     calendar: Calendar
     origins: np.ndarray  # ticks, ascending
@@ -42,19 +41,20 @@ class Schedule:
     dates: np.ndarray  # as the forecasts gave them, or else the period's start
 
     @classmethod
-    def of(cls, calendar: Calendar, period_time: xr.DataArray) -> "Schedule":
+    def of(cls, calendar: Calendar, period_time: xr.DataArray, stored: Set[Step]) -> "Schedule":
         """A step is active if every finest period of it that lies ahead is forecast.
 
-        One that nobody forecast is still summed, unless that would take actuals.
+        One that nobody forecast is still summed, unless that would take actuals. The steps
+        that a store has results for stay, even if they are no longer active at any origin.
         """
         origins = ticks_of(period_time["time"].values)
         given = ticks_of(period_time.transpose("time", "period_step").values)
         listed = [Step.parse(str(label)) for label in period_time["period_step"].values]
-        steps, first, stop = _all_steps(calendar, origins, listed)
-        dates = np.full(first.shape, _NO_DATE)
+        steps, first, stop = _all_steps(calendar, origins, [*listed, *stored])
+        dates = np.full(first.shape, UNKNOWN)
         place = {step: index for index, step in enumerate(steps)}
         dates[:, [place[step] for step in listed]] = given
-        is_forecast = dates != _NO_DATE
+        is_forecast = dates != UNKNOWN
 
         n_finest = sum(step.period == calendar.finest for step in steps)
         so_far = np.zeros((origins.size, n_finest + 1), np.int64)
@@ -65,10 +65,12 @@ class Schedule:
             for end in (ahead, stop)
         )
         is_active = (through - before == stop - ahead) & (is_forecast | (first >= 1))
+        is_active &= stop > ahead  # past the end of a calendar's table there is nothing
 
         observed = calendar.number(calendar.finest, origins)[:, None]
         dates = np.where(is_forecast, dates, calendar.start(calendar.finest, observed + first))
-        kept = (is_forecast | is_active).any(axis=0)
+        kept = is_active.any(axis=0)
+        kept[[place[step] for step in (*listed, *stored)]] = True
         arrays = (array[:, kept] for array in (first, stop, is_forecast, is_active, dates))
         return cls(calendar, origins, tuple(steps[i] for i in np.flatnonzero(kept)), *arrays)
 
@@ -111,7 +113,7 @@ class Schedule:
 
     def period_time(self) -> np.ndarray:
         """The dates of the steps that are active, and NaT for the others."""
-        return np.where(self.is_active, self.dates, _NO_DATE).view("M8[ns]")
+        return np.where(self.is_active, self.dates, UNKNOWN).view("M8[ns]")
 
 
 def _all_steps(
@@ -133,10 +135,6 @@ def _all_steps(
     return steps, np.hstack([e[:, :-1] for e in edges]), np.hstack([e[:, 1:] for e in edges])
 
 
-# ---
-# The sums across series and across periods, as one hierarchy that changes with the origin.
-
-
 class Epoch(NamedTuple):
     """The user's hierarchy over some finest periods. Series go by name."""
 
@@ -144,6 +142,16 @@ class Epoch(NamedTuple):
     summing: sparse.csr_array  # series × series, with entries in the bottoms' columns
     is_bottom: np.ndarray
     level: np.ndarray
+
+
+class _OneOrigin(Hierarchy):
+    """The sums of one reconciliation, which knows each series' own finest periods."""
+
+    def _take(self, uppers: np.ndarray, bottoms: np.ndarray) -> Hierarchy:
+        assert self._finest_terms is not None
+        part, kept = super()._take(uppers, bottoms), np.append(uppers, bottoms + len(self.uppers))
+        part._finest_terms = self._finest_terms[kept][:, kept]
+        return part
 
 
 class PeriodHierarchy(Hierarchy):
@@ -158,18 +166,18 @@ class PeriodHierarchy(Hierarchy):
 
     def __init__(self, across: Hierarchy, schedule: Schedule) -> None:
         self.across, self.schedule = across, schedule
-        given = across.series
+        given, self._level_names = across.series, across._level_names
         self._by_name = np.array(sorted(range(len(given)), key=given.__getitem__))
         self.names = tuple(given[index] for index in self._by_name)
         self._joined = joined_names(self.names, schedule.steps)
         bottoms = pd.Index(self.names).isin(across.bottoms)
-        self._is_bottom = schedule.is_finest[:, None] & bottoms
+        self.is_bottom = schedule.is_finest[:, None] & bottoms
         cells = np.arange(self._joined.size).reshape(self._joined.shape)
         self._arrange(cells[:, np.argsort(self._by_name)].ravel())
 
     def _arrange(self, cells: np.ndarray) -> None:
         """Put the series in this order. A cell is a flat index into step × name."""
-        self.cells, is_bottom = cells, self._is_bottom.ravel()[cells]
+        self.cells, is_bottom = cells, self.is_bottom.ravel()[cells]
         names = self._joined.ravel()[cells]
         self.series = tuple(names)
         self.uppers, self.bottoms = tuple(names[~is_bottom]), tuple(names[is_bottom])
@@ -182,7 +190,7 @@ class PeriodHierarchy(Hierarchy):
         return other
 
     def _sorted(self) -> "PeriodHierarchy":
-        return self._arranged(np.argsort(self._is_bottom.ravel(), kind="stable"))
+        return self._arranged(np.argsort(self.is_bottom.ravel(), kind="stable"))
 
     def after(self, stored: Sequence[str]) -> "PeriodHierarchy":
         """With a store's series first and in its order, since it adds new ones at the end."""
@@ -239,7 +247,12 @@ class PeriodHierarchy(Hierarchy):
         levels = (depth[:, None] * (level.max() + 1) + level).ravel()[cells]
         names = self._joined.ravel()
         parts = Parts(names[uppers].tolist(), names[bottoms].tolist(), matrix, levels)
-        return Structure(Hierarchy(parts, _needs_uppers=False), self.place[cells])
+        fixed = _OneOrigin(parts, _needs_uppers=False)
+        by_step = in_time @ sparse.eye_array(len(schedule.steps), format="csr")[finest]
+        fixed._finest_terms = sparse.kron(by_step, sparse.eye_array(n_series), "csr")[cells][
+            :, cells
+        ]
+        return Structure(fixed, self.place[cells])
 
     def _digests(self, times: np.ndarray) -> np.ndarray:
         return np.array([self._digest_of(row) for row in self.schedule.rows(times)], np.uint64)
@@ -264,33 +277,32 @@ class PeriodHierarchy(Hierarchy):
 
     __hash__ = Hierarchy.__hash__
 
-
-# ---
-# The coordinates that tie a result of calendar periods to the user's series and dates.
-
-
-def period_coords(hierarchy: PeriodHierarchy, origins: np.ndarray) -> dict[str, xr.Variable]:
-    schedule = hierarchy.schedule
-    step, name = np.divmod(hierarchy.cells, len(hierarchy.names))
-    periods, horizons = zip(*schedule.steps, strict=True)
-    described = {
-        "period": ("series", np.array(periods, object)[step], "calendar period"),
-        "horizon": ("series", np.array(horizons)[step], "number of such periods ahead"),
-        SERIES_NAME: ("series", np.array(hierarchy.names, object)[name], "series in the input"),
-        "period_step": (
-            "period_step",
-            np.array(list(map(str, schedule.steps)), object),
-            COORDINATES["period_step"],
-        ),
-        "period_time": (
-            ("time", "period_step"),
+    def _coords(self, origins: np.ndarray) -> dict[str, Any]:
+        """The way out: coordinates that tie the results to the user's series and dates."""
+        schedule = self.schedule
+        step, name = np.divmod(self.cells, len(self.names))
+        periods, horizons = zip(*schedule.steps, strict=True)
+        steps, dates = (
+            list(map(str, schedule.steps)),
             schedule.period_time()[schedule.rows(origins)],
-            "date of the period, as the forecasts gave it",
-        ),
-    }
-    if hierarchy.names == (ALONE,):  # the user's series are a dimension of their own
-        del described[SERIES_NAME]
-    return {
-        key: xr.Variable(dims, values, {"long_name": meaning})
-        for key, (dims, values, meaning) in described.items()
-    }
+        )
+        described = {
+            "period": ("series", np.array(periods, object)[step], "calendar period"),
+            "horizon": ("series", np.array(horizons)[step], "number of such periods ahead"),
+            SERIES_NAME: ("series", np.array(self.names, object)[name], "series in the input"),
+            "period_step": ("period_step", np.array(steps, object), COORDINATES["period_step"]),
+            "period_time": (
+                ("time", "period_step"),
+                dates,
+                "date of the period, as the forecasts gave it",
+            ),
+        }
+        if self.names == (ALONE,):  # the user's series are a dimension of their own
+            del described[SERIES_NAME]
+        coords = {
+            key: xr.Variable(dims, values, {"long_name": meaning})
+            for key, (dims, values, meaning) in described.items()
+        }
+        if not {*periods} <= {*PERIODS}:  # a name of the user's own does not say how long it is
+            coords["period"].attrs["coarsest_first"] = list(schedule.calendar.periods[::-1])
+        return coords

@@ -22,8 +22,8 @@ from daskrecon.datasets.origins import steps_back
 from daskrecon.datasets.schema import RESULT_VARIABLES
 from daskrecon.datasets.source_layout import SourceLayout
 from daskrecon.datasets.summaries import (
-    COARSEST_FIRST,
     SUMMED_VARIABLES,
+    coarsest_first,
     is_by_period,
     merge_pooled,
     pooled_sums,
@@ -90,7 +90,7 @@ class ResultView:
         labels: dict[str, Any] = {}
         if self.by_period:
             periods = dataset["period"].values.tolist()
-            labels["period"] = pd.Categorical(periods, COARSEST_FIRST, ordered=True)
+            labels["period"] = pd.Categorical(periods, coarsest_first(dataset), ordered=True)
         labels["level"] = dataset["level"].values
         if self.names.dims == ("series",):
             labels["series"] = self.names.values.tolist()
@@ -432,7 +432,10 @@ def _in_schema_order(result: xr.Dataset, compared: bool) -> xr.Dataset:
         lost = [dim for dim in dims if dim not in array.dims and dim not in extra]
         array = array.expand_dims(lost).transpose(*dims, missing_dims="ignore")
         variables[name] = array.drop_vars(of_series, errors="ignore")
-    along = {name: ("series", np.atleast_1d(result[name].values)) for name in of_series}
+    along = {
+        name: ("series", np.atleast_1d(result[name].values), result[name].attrs)
+        for name in of_series
+    }
     ordered = xr.Dataset(variables, along)
     if period_time is not None:
         dates = period_time.values.reshape(ordered.sizes["time"], -1)

@@ -68,6 +68,10 @@ class ScaledScores:
         if results.by_period:
             steps, labels = grouped_labels(labels, ["series", *dims])
             sums = sum_by_group(sums, "series", steps)
+            one_of_each = np.unique(steps, return_index=True)[1]  # a period's steps share a scale
+            naive = naive.isel(series=one_of_each, missing_dims="ignore").drop_vars(
+                "series", errors="ignore"
+            )
         return scaled_scores(sums, naive).to_dataarray("measure"), labels
 
     @cached_property
@@ -122,12 +126,17 @@ def naive_errors(results: ResultView) -> xr.Dataset:
 
     Filters do not change them, so that a part of a backtest has the scale of the whole.
     """
-    if results.by_period:  # `time` holds origins, so an earlier time is no earlier actual
-        return xr.Dataset({"absolute_error": np.nan, "squared_error": np.nan})
     whole = results.unfiltered
     actual = whole.dataset["actual"]
     dims = (*_distinct_dims(whole), "series")
-    first = _first_forecasts(whole, dims)
+    first, labels = _first_forecasts(whole, dims), {dim: _index(whole.dataset, dim) for dim in dims}
+    if results.by_period:  # `time` holds origins, and the earlier actuals are only in the store
+        if whole.source_store is None:
+            return xr.Dataset({"absolute_error": np.nan, "squared_error": np.nan})
+        stored = ResultView(whole.source_store.dataset, whole.source_store)
+        if whole.store is None:  # a Dataset may be a part of its store
+            return naive_errors(stored)
+        return stored.store.inputs().naive_errors(first, whole.season).assign_coords(labels)
     history = actual.isel(time=slice(0, int(first.where(first < np.inf, 0).max()))).compute()
     if repeats := set(actual.dims) - {"time", *dims}:
         history = history.reduce(np.fmax.reduce, repeats)  # fmax skips NaN
@@ -141,7 +150,7 @@ def naive_errors(results: ResultView) -> xr.Dataset:
         "absolute_error": abs(error).sum("time") / n,
         "squared_error": (error**2).sum("time") / n,
     }
-    return xr.Dataset(means, {dim: _index(whole.dataset, dim) for dim in dims})
+    return xr.Dataset(means, labels)
 
 
 def _first_forecasts(results: ResultView, dims: tuple[str, ...]) -> xr.Variable:

@@ -299,8 +299,8 @@ def scaled_tables(
     }
     known = set(scores.loc[scores["n"] > 0, "measure"])
     if overview.results.by_period:
-        notes["scaled_crps"] += " MASE and RMSSE are not given for calendar periods."
-    elif "mase" not in known:
+        notes["mase"] += " Each period has its own scale, from its own earlier totals."
+    if "mase" not in known:
         notes["scaled_crps"] += " MASE and RMSSE need actuals from before the first forecast."
     reconcilers = list(map(printable, overview.results.dataset["reconciler"].values))
     for measure in filter(known.__contains__, HEADINGS):

@@ -216,7 +216,10 @@ def _compare(
             lost = _not_counts(array, before) > _not_counts(array, now)
             update.may_restore_counts |= bool(lost.any())
     if "time" not in array.dims:
-        update.affects_all |= bool(differs.size) or key in old.replaced
+        # The inputs' `time_digests` say which times read the actuals of a period.
+        update.affects_all |= (
+            bool(differs.size) and name != "period_actual"
+        ) or key in old.replaced
     elif differs.size or key in old.replaced:
         first = 0 if key in old.replaced else int(differs[0])
         update.changes.append((position, region["time"].start + first))

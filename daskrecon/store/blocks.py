@@ -390,6 +390,7 @@ class Ledger:
     by_series: Mapping[str, np.ndarray] = field(default_factory=dict)
     seen: Mapping[str, Any] = field(default_factory=dict)
     scores: np.ndarray | None = None  # that a combination learns from, by time
+    digests: bytes = b""  # the inputs' `time_digests`, if they have any
 
     @classmethod
     def read(cls, folder: Folder, marked: set[str]) -> "Ledger":
@@ -411,7 +412,7 @@ class Ledger:
         }
         shape = header.get("scores")
         scores = shape and np.frombuffer(parts["scores"]).reshape(shape)
-        return cls(markers, arrays, header["seen"], scores)
+        return cls(markers, arrays, header["seen"], scores, parts.get("digests", b""))
 
     def with_markers(self, markers: Mapping[Index, Marker]) -> "Ledger":
         written = {index: marker for index, marker in markers.items() if marker.run}
@@ -428,4 +429,4 @@ class Ledger:
         parts = {name: values.tobytes() for name, values in self.by_series.items()}
         if self.scores is not None:
             header["scores"], parts["scores"] = self.scores.shape, self.scores.tobytes()
-        return {LEDGER: pack(header, parts)}
+        return {LEDGER: pack(header, parts | {"digests": self.digests})}

@@ -16,6 +16,7 @@ from daskrecon.core.options import parse
 from daskrecon.datasets.origins import origin_coordinate
 from daskrecon.datasets.regions import RegionArray
 from daskrecon.datasets.schema import RESULT_VARIABLES
+from daskrecon.datasets.source_layout import has_periods
 from daskrecon.datasets.summaries import MEASURES
 from daskrecon.engine.settings import Settings
 from daskrecon.hierarchy.keys import configured_level_names
@@ -137,7 +138,6 @@ class ResultStore:
 
     def inputs(self, settings: Settings | None = None) -> Inputs:
         """The base forecasts behind the results, with the store's settings or with these."""
-        from daskrecon.engine.period_inputs import open_inputs
 
         address, outside = self.root.attrs["base_store"], None
         if address:
@@ -185,6 +185,26 @@ class _OriginsOfInput(RegionArray):
             xr.Variable(tuple(self.labels), unknown) if self._origins is None else self._origins
         )
         return origins[tuple(key)].values
+
+
+def open_inputs(
+    base: xr.Dataset,
+    hierarchy: Hierarchy,
+    settings: Settings,
+    source: str,
+    stored_series: Sequence[str],
+    **rest: Any,
+) -> Inputs:
+    """The inputs of a job. `stored_series` are those of its results so far."""
+    if settings.periods or has_periods(base):
+        from daskrecon.periods.inputs import PeriodInputs
+
+        inputs = PeriodInputs(base, hierarchy, settings, source, stored_series, **rest)
+        inputs.check_some_sum()
+        return inputs
+    from daskrecon.engine.dataset import Inputs
+
+    return Inputs(base, hierarchy, settings, source, **rest)
 
 
 def open_dataset(folder: Folder, group: str = "", chunks: Any = None) -> xr.Dataset:
@@ -266,7 +286,7 @@ def open_base_store(folder: Folder, hierarchy: Hierarchy) -> xr.Dataset:
 
 def _conformed(base: xr.Dataset, hierarchy: Hierarchy, folder: Folder) -> xr.Dataset:
     from daskrecon.engine.layout import conform
-    from daskrecon.periods.layout import flattened, has_periods
+    from daskrecon.periods.layout import flattened
 
     # The series of periods are checked later, once their steps are known.
     return (

@@ -32,7 +32,7 @@ def _lower(given: Any) -> Any:
 _LEVEL = re.compile(r"q(0?\.\d+|0|1\.0+)")
 
 Name = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
-Role = Literal["forecasts", "actuals", "residuals", "hierarchy"]
+Role = Literal["forecasts", "actuals", "residuals", "hierarchy", "calendar"]
 Convention = Literal["scipy", "r", "torch", "neuralforecast"]
 
 

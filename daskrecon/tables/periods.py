@@ -1,21 +1,27 @@
 """From dated rows of several periods to a base dataset by origin, step and series."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from daskrecon.clock.calendar import Calendar, Step
+from daskrecon.clock.options import WEEKDAYS
+from daskrecon.clock.zones import DAY, UNKNOWN, wall_clock
 from daskrecon.core.errors import InputError, counted, listing, warn
+from daskrecon.datasets.source_layout import with_calendar, zone_of
 from daskrecon.tables.assembling import assemble, time_coordinate
+from daskrecon.tables.calendars import Calendars, other_zone
 from daskrecon.tables.cells import Labels, combined
 from daskrecon.tables.dimensions import labels_of
 from daskrecon.tables.options import TableOptions
 from daskrecon.tables.parsed_rows import ParsedRows
-from daskrecon.tables.times import UNKNOWN, Times
+from daskrecon.tables.times import Times
 
 _STEP = "step ahead"  # the key's name in messages; in the dataset it is `period_step`
+_CUT_SHORT = 0.7  # of the usual length; four weeks of five, and five days of seven, are not
 
 
 def assemble_periods(
@@ -23,44 +29,60 @@ def assemble_periods(
     actuals: list[ParsedRows],
     residuals: list[ParsedRows],
     options: TableOptions,
+    storage_options: dict[str, Any] | None,
+    stored: xr.Dataset,
 ) -> xr.Dataset:
     """Forecasts lie over (time, period_step, series), where `time` holds their origins."""
-    clock = _clock([*forecasts, *actuals, *residuals], options)
-    calendar = Calendar(options.periods, options.week_start, clock.zone)
+    clock = _clock([*forecasts, *actuals, *residuals], options, zone_of(stored))
+    calendars = Calendars(options, storage_options)
+    calendar = calendars.chosen(clock.zone, stored)
     forecasts = _of_listed_periods(forecasts, calendar)
     parts = [xr.Dataset(coords={"time": time_coordinate("time", np.empty(0), clock)})]
     if forecasts:
+        forecasts = _in_calendar(forecasts, calendar, "forecast")
+        given = _dates_by_period(forecasts)
+        calendars.warn_of_other_starts(calendar, given)
+        _warn_of_doubtful_periods(calendar, given)
         _check_temporal_ids(forecasts, calendar)
         stepped, dates = _by_step(with_origins(forecasts, calendar), calendar)
         parts = [_renamed(assemble(stepped, [], [], clock))]
         parts[0]["period_time"] = _given_dates(parts[0], stepped, dates)
-    if actuals:
+    if actuals and (actuals := _in_calendar(_finest_rows(actuals, calendar), calendar, "actual")):
         parts.append(_history(actuals, calendar, clock))
     if residuals:
         if not forecasts:
             raise InputError("residuals: with `periods`, give them in one run with forecasts.")
         steps = [Step.parse(label) for label in parts[0]["period_step"].values]
-        parts.append(_residuals(_of_listed_periods(residuals, calendar), steps, calendar, clock))
-    return xr.merge(parts, join="outer", compat="override", fill_value={"family": ""})
+        residuals = _in_calendar(_of_listed_periods(residuals, calendar), calendar, "residual")
+        parts += [_residuals(residuals, steps, calendar, clock)] if residuals else []
+    base = xr.merge(parts, join="outer", compat="override", fill_value={"family": ""})
+    return with_calendar(base, calendar)
 
 
-def _clock(group: list[ParsedRows], options: TableOptions) -> Times:
+def _clock(group: list[ParsedRows], options: TableOptions, stored: str | None) -> Times:
+    """`stored` is the zone of earlier runs. It holds, since it says where their days begin."""
+    if stored and options.timezone not in (None, stored):
+        raise other_zone("timezone", str(options.timezone), stored)
+    zone = options.timezone or stored
     for parsed in group:
         name, clock = parsed.rows.table.name, parsed.clock
         if not clock.dated:
             raise InputError(f"{name}: its times are integers, but `periods` needs dates.")
-        if clock.zone and not options.timezone and (clock.offsets_differ or clock.zone[0] in "+-"):
+        only_offsets = clock.zone and (clock.offsets_differ or clock.zone[0] in "+-")
+        if stored and not (options.timezone or only_offsets or clock.zone in (stored, "UTC")):
+            raise other_zone(name, clock.zone or "not given", stored)
+        if only_offsets and not zone:
             raise InputError(
                 f"{name}: its times have offsets from UTC, which do not say where a day begins. "
                 "Name the zone with a key such as `timezone: Europe/Rome`."
             )
     zones = {parsed.clock.zone for parsed in group}
-    if len(zones) > 1 and not options.timezone:
+    if len(zones) > 1 and not zone:
         raise InputError(
             f"the tables' times are in the zones {listing(sorted(map(str, zones)))}. Name the one "
             "whose calendar counts, with a key such as `timezone: Europe/Rome`."
         )
-    return group[0].clock._replace(zone=options.timezone or group[0].clock.zone)
+    return group[0].clock._replace(zone=zone or group[0].clock.zone)
 
 
 def _of_listed_periods(group: list[ParsedRows], calendar: Calendar) -> list[ParsedRows]:
@@ -82,10 +104,97 @@ def _rows_of(parsed: ParsedRows, periods: tuple[str, ...]) -> list[ParsedRows]:
     return [parsed.where(kept)] if kept.any() else []
 
 
+def _in_calendar(group: list[ParsedRows], calendar: Calendar, what: str) -> list[ParsedRows]:
+    """Without the rows of closed days. Only a history may reach past the calendar's ends."""
+    kept, n_lost, example = [], 0, ""
+    for parsed in group:
+        codes, (periods, ticks) = combined([parsed.keys["period"], parsed.keys["time"]])
+        held, within = np.zeros((2, ticks.size), bool)
+        for period in set(periods):
+            own = periods == period
+            held[own], numbers = (
+                calendar.holds(period, ticks[own]),
+                calendar.number(period, ticks[own]),
+            )
+            within[own] = (numbers >= 0) & (numbers < calendar.spans(period).starts.size)
+        wrong = ~held & (~within | (periods != calendar.finest))
+        if what == "forecast" and wrong.any():
+            row = int(wrong[codes].argmax())
+            at = codes[row]
+            raise _not_in(calendar, periods[at], ticks[at], within[at], parsed.rows.place(row))
+        lost = ~held[codes]
+        for values in parsed.values.values() if what == "actual" else ():
+            lost = lost & (np.nan_to_num(values) != 0).reshape(-1, len(parsed.rows)).any(axis=0)
+        if lost.any():
+            row, n_lost = int(lost.argmax()), n_lost + int(lost.sum())
+            at = codes[row % codes.size]
+            place, date = parsed.rows.place(row), calendar.text(ticks[at])
+            example = example or f"{place}: the calendar has no {periods[at]} at {date}"
+        kept += [parsed.where(held[codes])] if held.any() else []
+    if n_lost and what == "forecast" and not kept:
+        raise InputError(f"{example}, nor at the date of any other forecast. Correct one of them.")
+    if n_lost:
+        warn(f"{example}, so this {what} is left out ({counted(n_lost, 'row')} in all).")
+    return kept
+
+
+def _not_in(calendar: Calendar, period: str, tick: int, within: bool, place: str) -> InputError:
+    date, number = calendar.text(tick), int(calendar.number(period, tick))
+    if within:
+        return InputError(
+            f"{place}: {date} is a closed day after {calendar.describe(period, number)}, so it "
+            f"does not say which {period} is meant. Date it by a day that the calendar has."
+        )
+    last = calendar.spans(calendar.finest).starts.size - 1
+    verb, end = ("begins", 0) if number < 0 else ("ends", last)
+    return InputError(
+        f"{place}: this forecast is for {date}, but the calendar {verb} with "
+        f"{calendar.describe(calendar.finest, end)}. Add the missing rows to the calendar."
+    )
+
+
+def _dates_by_period(forecasts: list[ParsedRows]) -> dict[str, np.ndarray]:
+    pairs = [combined([parsed.keys["period"], parsed.keys["time"]])[1] for parsed in forecasts]
+    periods, ticks = (np.concatenate(column) for column in zip(*pairs, strict=True))
+    return {period: np.unique(ticks[periods == period]) for period in sorted(set(periods))}
+
+
+def _warn_of_doubtful_periods(calendar: Calendar, dates: dict[str, np.ndarray]) -> None:
+    """Of dates that have two readings, and of periods that a table's ends may cut short."""
+    finest = calendar.spans(calendar.finest)
+    days, weeks = (wall_clock(dates.get(period, [0]), calendar.zone) for period in ("day", "week"))
+    if weeks[0] - days[0] == 6 * DAY and weeks[-1] == days[-1]:
+        start = pd.Timestamp(days[0]).day_name().lower()
+        if WEEKDAYS.index(calendar.week_start) == pd.Timestamp(weeks[0]).weekday():
+            warn(
+                "each week is taken to begin on its date, but the forecasts by day fit weeks that "
+                f"end there. The dates would end them under `week_start: {start}`."
+            )
+    for period, ticks in dates.items():
+        numbers, (starts, stops) = calendar.meant(period, ticks), calendar.spans(period)
+        if calendar.dated_as_civil(period, ticks):
+            civil = calendar.civil(period).number(wall_clock(ticks, calendar.zone))
+            for at in np.flatnonzero(civil != numbers)[:1]:
+                warn(
+                    f"{calendar.text(ticks[at])} is taken to mean "
+                    f"{calendar.describe(period, numbers[at])}, whose weeks hold it. If you mean "
+                    f"{calendar.describe(period, civil[at])}, date it by a day in its middle."
+                )
+        lengths = np.minimum(stops, finest.stops[-1]) - np.maximum(starts, finest.starts[0])
+        usual = np.quantile(stops - starts, 0.75, method="higher")
+        for end in {0, starts.size - 1} & {*numbers.tolist()} if period != calendar.finest else ():
+            if lengths[end] < _CUT_SHORT * usual:
+                warn(
+                    f"{calendar.describe(period, end)} is short, and lies at an end of the "
+                    "calendar. If the table lacks some of it, add those rows: its forecast is "
+                    f"taken to be the sum of only the {calendar.finest}s that are there."
+                )
+
+
 def _numbers(calendar: Calendar, periods: np.ndarray, ticks: np.ndarray) -> np.ndarray:
     numbers = np.zeros(ticks.size, np.int64)
     for period in set(periods):
-        numbers[periods == period] = calendar.number(period, ticks[periods == period])
+        numbers[periods == period] = calendar.meant(period, ticks[periods == period])
     return numbers
 
 
@@ -126,6 +235,7 @@ def _by_step(group: list[ParsedRows], calendar: Calendar) -> tuple[list[ParsedRo
             parsed = parsed.without("period", "horizon")
             stepped.append(replace(parsed, keys=parsed.keys | own, origin=None).where(ahead))
             dates.append(parsed.keys["time"].where(ahead))
+            _check_one_date(stepped[-1], dates[-1], calendar)
     meaning = "An origin is the last time that was observed, so forecasts begin after its period."
     if not stepped:
         raise InputError(f"{example}: every forecast is for a period up to its origin. {meaning}")
@@ -135,6 +245,31 @@ def _by_step(group: list[ParsedRows], calendar: Calendar) -> tuple[list[ParsedRo
             f"forecast is left out ({counted(n_observed, 'row')} in all). {meaning}"
         )
     return stepped, dates
+
+
+def _check_one_date(parsed: ParsedRows, dates: Labels, calendar: Calendar) -> None:
+    """Two dates in one period are no duplicates, but a sign of another calendar."""
+    keys = {name: _by_value(labels) for name, labels in parsed.keys.items()}
+    steps = [keys["time"], keys[_STEP]]
+    if combined(steps)[1][0].size == combined([*steps, _by_value(dates)])[1][0].size:
+        return
+    cells = combined(list(keys.values()))[0]
+    ticks = pd.Series(np.broadcast_to(dates.values[dates.codes], cells.shape).ravel())
+    first = ticks.groupby(cells.ravel()).transform("first")
+    for index in np.flatnonzero(first != ticks)[:1]:
+        row = parsed.row(index)
+        period = Step.parse(steps[1].values[steps[1].codes[row]]).period
+        both = calendar.describe(period, int(calendar.number(period, ticks[index])))
+        raise InputError(
+            f"{parsed.rows.place(row)}: {calendar.text(ticks[index])} and "
+            f"{calendar.text(first[index])} both lie in {both}, which then has two forecasts. If "
+            "they are two periods of yours, set `week_start` or `year_start`, or give a `calendar`."
+        )
+
+
+def _by_value(labels: Labels) -> Labels:
+    codes, distinct = pd.factorize(labels.values)
+    return Labels(codes[labels.codes], distinct)
 
 
 def _renamed(dataset: xr.Dataset) -> xr.Dataset:
@@ -160,19 +295,20 @@ def _dated_by_start(parsed: ParsedRows, calendar: Calendar) -> ParsedRows:
     return replace(parsed, keys=parsed.keys | {"time": Labels(codes, ticks)})
 
 
-def _history(actuals: list[ParsedRows], calendar: Calendar, clock: Times) -> xr.Dataset:
+def _finest_rows(actuals: list[ParsedRows], calendar: Calendar) -> list[ParsedRows]:
     """The actuals of the finest period. Those of coarser ones are their sums."""
     finest = {"period": Labels.constant(calendar.finest)}
-    rows = [
-        _dated_by_start(part, calendar).without("period", "horizon")
-        for parsed in actuals
-        for part in _rows_of(replace(parsed, keys=finest | parsed.keys), calendar.periods[:1])
-    ]
-    if not rows:
-        raise InputError(
-            f"{actuals[0].rows.table.name}: has no actuals by {calendar.finest}. Give them for the "
-            "finest period, since those of the coarser ones are their sums."
-        )
+    keyed = (replace(parsed, keys=finest | parsed.keys) for parsed in actuals)
+    if rows := [part for parsed in keyed for part in _rows_of(parsed, calendar.periods[:1])]:
+        return rows
+    raise InputError(
+        f"{actuals[0].rows.table.name}: has no actuals by {calendar.finest}. Give them for the "
+        "finest period, since those of the coarser ones are their sums."
+    )
+
+
+def _history(actuals: list[ParsedRows], calendar: Calendar, clock: Times) -> xr.Dataset:
+    rows = [_dated_by_start(parsed, calendar).without("period", "horizon") for parsed in actuals]
     history = assemble([], rows, [], clock).drop_vars("family")
     return history.rename(actual="period_actual", time="actual_time", series="actual_series")
 
@@ -189,7 +325,7 @@ def _residuals(
     group = [_dated_by_start(parsed, calendar) for parsed in group]
     table = assemble([], [], group, clock)["residual"]
     times = table["residual_time"].values.view(np.int64)
-    origins = calendar.start(calendar.finest, _past_origins(group, times, calendar))
+    origins = np.unique(calendar.start(calendar.finest, _past_origins(group, times, calendar)))
     starts = [calendar.start(p, calendar.first_ahead(p, origins) + h - 1) for p, h in steps]
     wanted = {"residual_time": np.transpose(starts).view("M8[ns]")}
     wanted["period"] = np.array([[step.period for step in steps]], object)
@@ -249,9 +385,8 @@ def with_origins(forecasts: list[ParsedRows], calendar: Calendar) -> list[Parsed
 
 def _before_the_first(forecasts: list[ParsedRows], calendar: Calendar) -> int:
     """Forecasts that name no origin were made just before the first finest period among them."""
-    pairs = [combined([parsed.keys["period"], parsed.keys["time"]])[1] for parsed in forecasts]
-    ticks = np.concatenate([times[periods == calendar.finest] for periods, times in pairs])
-    if not ticks.size:
+    ticks = _dates_by_period(forecasts).get(calendar.finest)
+    if ticks is None:
         raise InputError(
             f"{forecasts[0].rows.table.name}: has no forecasts by {calendar.finest}, which is the "
             "finest of the `periods`. Add them, or take it out of `periods`."
@@ -273,7 +408,7 @@ def _at_period_ends(parsed: ParsedRows, finest: np.ndarray, calendar: Calendar) 
     for period in set(periods) - {calendar.finest}:
         own = np.flatnonzero(periods == period)
         seen = calendar.number(period, cutoffs[own])
-        ahead = pd.Series(calendar.number(period, ticks[own]) - seen)
+        ahead = pd.Series(calendar.meant(period, ticks[own]) - seen)
         is_over = ahead.groupby(cutoffs[own]).transform("min").to_numpy() == 1
         last = calendar.first_finest(period, seen + 1) - 1
         for place, number in zip(own[is_over], last[is_over].tolist(), strict=True):

@@ -95,7 +95,8 @@ def read_forecasts(
             `<aggregated>`. Default: none.
         storage_options: passed to fsspec for URLs. Default: none.
         **options: the config's keys for tables: `columns`, `dimensions`, `family`, `frequency`,
-            `periods`, `week_start`, `nbinom_convention`, `target`, `sheets`, `wide`,
+            `periods`, `week_start`, `year_start`, `calendar`,
+            `nbinom_convention`, `target`, `sheets`, `wide`,
             `date_order`, `timezone`, `decimal`, `encoding`, `interval` and `absent_actuals`. By
             default, none is set.
 
@@ -236,7 +237,7 @@ def _read(
     dimensions.check_row_counts(residuals)
 
     if options.periods:
-        steps = SourceLayout(periods=options.periods, week_start=options.week_start)
+        steps = SourceLayout()
     else:
         # Residuals are matched only with each other, so their times may be of another kind.
         clock = dimensions.common_clock([*stated, *actuals] or residuals)
@@ -257,7 +258,10 @@ def _read(
         bottoms = bottoms or _likely_bottoms(actuals, forecasts, naming)
         actuals += absent_zeros(actuals, [*forecasts, *beside], bottoms, stored.dataset)
     if options.periods:
-        base = assemble_periods(forecasts, [*actuals, *beside], residuals, options)
+        base = assemble_periods(
+            forecasts, [*actuals, *beside], residuals, options, storage_options, stored.dataset
+        )
+        layout = layout.updated(SourceLayout.of(base))
     else:
         base = assemble(forecasts, [*actuals, *beside], residuals, clock, workers if hire else None)
     return base.assign_attrs(layout.attrs), Provenance.of(

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from daskrecon.clock.calendar import Calendar
-from daskrecon.clock.options import PERIODS, WEEKDAYS
+from daskrecon.clock.options import MONTHS, PERIODS, WEEKDAYS
 
 
 def tick(moment, zone=None):
@@ -66,4 +66,25 @@ def test_a_moment_lies_in_the_period_of_its_local_date(moment, zone, week_start)
 
 @given(st.dates(date(1960, 1, 1), date(2100, 1, 1)))
 def test_years_of_weeks_are_those_of_iso_8601(day):
-    assert 1970 + Calendar(("week", "year")).number("year", tick(day)) == day.isocalendar().year
+    calendar, year = Calendar(("week", "year")), day.isocalendar().year
+    number = calendar.number("year", tick(day))
+    assert calendar.start("year", number) == tick(date.fromisocalendar(year, 1, 1))
+    assert calendar.describe("year", number) == f"the year {year}"
+
+
+@given(st.dates(date(1960, 1, 1), date(2100, 1, 1)), st.sampled_from(MONTHS))
+def test_fiscal_quarters_and_years_are_those_of_pandas(day, year_start):
+    calendar = Calendar(("month", "quarter", "year"), year_start=year_start)
+    last_month = MONTHS[MONTHS.index(year_start) - 1][:3].upper()
+    for period, code in (("quarter", "Q"), ("year", "Y")):
+        expected = pd.Period(day, f"{code}-{last_month}").start_time
+        assert calendar.start(period, calendar.number(period, tick(day))) == expected.value
+
+
+@given(st.dates(date(1960, 1, 1), date(2100, 1, 1)))
+def test_business_days_leave_out_the_weekends(day):
+    calendar = Calendar(("day", "week", "month"), business_days=True)
+    assert calendar.holds("day", tick(day)) == (day.weekday() < 5)
+    assert length(calendar, "week", day) == 5
+    month = pd.Period(day, "M")
+    assert length(calendar, "month", day) == len(pd.bdate_range(month.start_time, month.end_time))

@@ -78,7 +78,7 @@ def dense_gaussian(forecasts, actuals, finest, members=lambda time: MEMBERS, cod
 
 def by_date(result, method):
     """A result in the form of `dense_gaussian`, through its documented coordinates."""
-    result = result.sel(reconciler=method)
+    result = result.sel(reconciler=method).drop_vars("origin", errors="ignore")  # it repeats `time`
     step = result["period"].str.cat(result["horizon"].astype(str), sep=" ").astype(object)
     result = result.assign(date=result["period_time"].sel(period_step=step, drop=True))
     rows = result[["forecast_mean", "forecast_variance", "actual", "date"]].to_dataframe()

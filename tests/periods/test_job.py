@@ -5,8 +5,9 @@ import pytest
 import xarray as xr
 
 import daskrecon as dr
+from daskrecon.job import plan
 from tests.job.helpers import cli, load
-from tests.periods.reference import assert_same, by_date, dense_gaussian, simulate
+from tests.periods.reference import CODES, assert_same, by_date, dense_gaussian, simulate
 
 YEAR = ["month", "quarter", "year"]
 EDGES = pd.DataFrame({"parent": "total", "child": ["a", "b"]})
@@ -29,6 +30,11 @@ def test_the_swiss_job_runs_as_it_is(data, client, tmp_path):
     total, cantons = means.xs("Schweiz", level="series"), means.drop("Schweiz", level="series")
     sums = cantons.groupby(total.index.names).sum()
     assert sums.to_numpy() == pytest.approx(total.to_numpy(), rel=1e-9)
+    scores = result[["crps", "covered"]].sel(reconciler=["base", "projection"], coverage=0.9)
+    scores = scores.where(scores["crps"].notnull().all("reconciler")).to_dataframe()
+    scores = scores.groupby(["reconciler", "period", "level"])[["crps", "covered"]].mean()
+    assert (scores["crps"]["projection"] < 1.02 * scores["crps"]["base"]).all()
+    assert (scores["covered"]["projection"] > 0.88).all()
 
 
 @pytest.mark.parametrize("hierarchy", [EDGES, None], ids=["hierarchy", "alone"])
@@ -86,3 +92,58 @@ def test_a_missing_actual_stops_the_night_before_anything_is_written(new_job):
     assert run.exit_code == 2
     assert "none for the month 2024-02 of 'a', 'b'" in " ".join(run.output.split())
     assert not job.output.exists()
+
+
+@pytest.mark.parametrize("source", ["tables", "base store"])
+def test_a_night_reads_only_the_origins_whose_input_changed(new_job, monkeypatch, source):
+    forecasts, actuals = simulate(YEAR[:2], ORIGINS, 3)
+    keys = {"periods": YEAR[:2], "methods": ["gaussian"], "chunk": 1, "residuals": None}
+    job = new_job("job", hierarchy=EDGES, **keys)
+    checked, check = [], plan.check_block
+
+    def spy(reader, root, item):
+        checked.append(item[0][0])
+        return check(reader, root, item)
+
+    def run():
+        checked.clear()
+        if source == "tables":
+            result = job.run(forecasts=forecasts, actuals=actuals)
+        else:
+            result = job.run(forecasts=dr.read_forecasts(forecasts, actuals, periods=YEAR[:2]))
+        assert_same(by_date(result.load(), "gaussian"), dense_gaussian(forecasts, actuals, "month"))
+        return checked
+
+    monkeypatch.setattr(plan, "check_block", spy)
+    run()
+    assert run() == []
+    actuals.loc[actuals["time"] == "2024-07-01", "actual"] += 5
+    assert run() == [4, 5]
+    forecasts.loc[forecasts["origin"] == ORIGINS[1], "mu"] += 1
+    assert run() == [1]
+
+
+@pytest.mark.parametrize("hierarchy", [EDGES, None], ids=["hierarchy", "alone"])
+def test_each_period_has_its_own_scale_for_mase_and_rmsse(new_job, hierarchy):
+    forecasts, actuals = simulate(YEAR, ORIGINS[[0, 3]], 12, ("a", "b"))
+    forecasts = forecasts[(forecasts["series"] == "a") | (forecasts["origin"] > ORIGINS[0])]
+    keys = {"periods": YEAR, "methods": ["gaussian"], "season": 12, "absent": "inactive"}
+    job = new_job("job", hierarchy=hierarchy, **keys)
+    job.run(forecasts=forecasts, actuals=actuals)
+    found = dr.summary(job.output, by="series").query("reconciler == 'base'")
+    found = found.set_index(["period", "series", "measure"])["mean"]
+    for (period, name), own in forecasts.groupby(["period", "series"]):
+        months = actuals[actuals["series"] == name].set_index("time")["actual"]
+        totals = months.groupby(months.index.to_period(CODES[period])).sum()
+        errors = totals[own["time"].dt.to_period(CODES[period])].to_numpy() - own["mu"]
+        before = totals[
+            (totals.index.start_time >= months.index[0])
+            & (totals.index.end_time.normalize() <= own["origin"].min())
+        ]
+        naive = before.diff({"month": 12, "quarter": 4, "year": 1}[period]).dropna()
+        assert found[period, name, "mase"] == pytest.approx(
+            errors.abs().mean() / naive.abs().mean()
+        )
+        assert found[period, name, "rmsse"] ** 2 == pytest.approx(
+            (errors**2).mean() / (naive**2).mean()
+        )

@@ -75,7 +75,6 @@ def test_breakdowns_keep_the_periods_apart(case, by):
     np.testing.assert_array_equal(errors["n"], expected.count())
     scaled = rows.query("measure == 'scaled_crps'")
     np.testing.assert_array_equal(scaled["n"], truth.groupby(keys)["series"].nunique())
-    assert "mase" not in set(rows["measure"])
 
 
 def test_filters_and_weights_take_the_users_names(case, tmp_path):

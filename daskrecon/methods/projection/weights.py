@@ -165,7 +165,21 @@ def _blended_weights(base: Base, lean: float | None) -> np.ndarray:
     excess = np.divide(base.sigma, widest, out=np.ones(widest.size), where=widest > 0)
     if lean is None:
         excess, lean = np.where(base.partly_observed, excess, 1.0), 0.0
-    return weights * np.maximum(excess, 1.0) ** (2 * (1 - max(lean, 0.0)))
+    return weights * np.maximum(excess, _persistence(base)) ** (2 * (1 - max(lean, 0.0)))
+
+
+def _persistence(base: Base) -> np.ndarray | float:
+    """A longer period's variance over the summed variances of its series' own finest periods.
+
+    What exceeds 1 is error that persists, such as that of a level or a trend. Forecasts from one
+    history share it. So the longer one gives way by this ratio twice: it is that much less sure,
+    and only that share of it is a second opinion.
+    """
+    if (terms := base.structure.nesting.hierarchy._finest_terms) is None:
+        return 1.0
+    own = terms @ base.sigma**2
+    known = (own > 0) & (terms @ (~base.present | base.bare) == 0)
+    return np.divide(base.sigma**2, own, out=np.ones(own.size), where=known).clip(1.0, 1e6)
 
 
 # ---

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
-from daskrecon.clock.options import period_named
 from daskrecon.core.errors import InputError, listing, suggest
 from daskrecon.distributions.families import PARAMETERS
 from daskrecon.tables.formats.delimited import DelimitedTable
@@ -24,7 +23,7 @@ def open_tables(
 ) -> Iterator[Table]:
     """`source` is a file, a folder, a glob, a URL, a frame, or a list or a dict of them."""
     if isinstance(source, dict):
-        by_period = options.periods and all(period_named(str(title)) for title in source)
+        by_period = options.periods and all(options.period_named(str(title)) for title in source)
         if not by_period and (role != "forecasts" or not set(source) <= set(PARAMETERS)):
             raise InputError(
                 f"{role}: a dict gives wide forecasts by parameter, as in "
@@ -79,7 +78,9 @@ def _sheets_for(book: "Workbook", role: Role, options: TableOptions) -> list[str
             )
     if named or role in by_folded:
         return [by_folded[fold(name)] for name in named or [role]]
-    if periodic := [sheet for sheet in book.sheets if period_named(sheet) in options.periods]:
+    if periodic := [
+        sheet for sheet in book.sheets if options.period_named(sheet) in options.periods
+    ]:
         return periodic
     if role == "forecasts" and "mu" in by_folded:
         return [by_folded[name] for name in PARAMETERS if name in by_folded]

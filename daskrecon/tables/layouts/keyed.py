@@ -1,6 +1,5 @@
 """The key columns that all layouts share: time, series, origin and extra dimensions."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -8,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from daskrecon.clock.options import PERIODS, period_named
+from daskrecon.clock.options import PERIODS
 from daskrecon.clock.steps import shift
 from daskrecon.core.errors import InputError, warn
 from daskrecon.datasets.source_layout import SourceLayout
@@ -106,12 +105,12 @@ def period_column(columns: Columns, taken: list[int | None]) -> int | None:
 def period_labels(rows: Rows, column: int | None) -> Labels | None:
     """Each row's period, or None if nothing names it."""
     if column is None:
-        words = (word for title in rows.table.titles for word in re.findall(r"[^\W\d_]+", title))
-        named = {*map(period_named, rows.table.titles)} - {None} or {*map(period_named, words)}
-        named -= {None}
-        return Labels.constant(named.pop()) if len(named) == 1 else None
+        named = rows.options.period_in(rows.table.titles)
+        return Labels.constant(named) if named else None
     given = rows.names(column, "period")
-    periods = [period_named(text) for text in given.values]
+    periods = [rows.options.period_named(text) for text in given.values]
+    if rows.options.calendar is not None:  # it may have more columns than `periods` lists
+        periods = [period or text for period, text in zip(periods, given.values, strict=True)]
     if None in periods:
         row = given.first_row(np.array([period is None for period in periods]))
         raise InputError(
