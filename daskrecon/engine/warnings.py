@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from os.path import commonprefix
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ _REMEDY = (
 _NAMES = re.compile(
     r"(^|[/=])\s*((grand[ _]|sub-?|__)?totals?|all|overall|<aggregated>)\s*($|/)", re.IGNORECASE
 )
+_GAPS = re.compile(r"[\s_-]+")
 _FEW_GAPS = 0.05  # of the actuals: too few to bias much
 _MANY_BELOW_ZERO, _ENOUGH_FORECASTS = 0.25, 20
 
@@ -39,6 +41,7 @@ def about_input(
     wide = seen.wide_uppers.describe(inputs.sorted.series)
     messages = (
         _about_names(inputs.given_hierarchy),
+        _about_spellings(inputs.sorted.series, inputs.has_family),
         _about_unused_covariance(inputs),
         next(filter(None, map(_about_unused_counts, contexts)), None),
         *inputs.warnings(),
@@ -111,8 +114,26 @@ def _about_all_values(seen: InputWarnings) -> Iterator[str]:
 def _about_names(hierarchy: Hierarchy) -> str | None:
     if hierarchy._arbitrary_bottoms:
         return None  # constraints may well make a total one of the free series
-    named = [name for name in hierarchy.bottoms if _NAMES.search(name)]
+    # What all names start with is the path from the top, as in hierarchicalforecast's `total/x/a`.
+    shared = commonprefix(hierarchy.bottoms).rfind("/") + 1  # noqa: RUF071 (names, not files)
+    named = [name for name in hierarchy.bottoms if _NAMES.search(name[shared:])]
     return f"the bottom series {listing(named)} is named like a total. {_REMEDY}" if named else None
+
+
+def _about_spellings(series: Sequence[str], has_family: np.ndarray) -> str | None:
+    """Two spellings of a parent split its children in two, and one of them has no forecast."""
+    if has_family.all():
+        return None
+    seen: dict[str, int] = {}
+    for at, name in enumerate(series):
+        other = seen.setdefault(_GAPS.sub(" ", name).strip().casefold(), at)
+        if other != at and not has_family[[at, other]].all():
+            return (
+                f"the hierarchy has both {series[other]!r} and {name!r}, and "
+                f"{series[other if has_family[at] else at]!r} has no forecast. If they are one "
+                "series, spell it one way."
+            )
+    return None
 
 
 def _about_twins(context: MethodContext) -> str | None:

@@ -37,3 +37,17 @@ def test_the_hubs_national_row_is_found_unless_it_is_named(data):
     hierarchy = dr.Hierarchy.from_keys(keys, [[], ["location"]])
     with pytest.warns(dr.DaskreconWarning, match="'US' are about the sum of the other 52"):
         dr.reconcile(base.isel(time=[0], horizon=[0]), hierarchy, methods=[])
+
+
+def test_a_path_from_the_top_is_not_the_name_of_a_total():
+    reconcile({"total/x/a": 1.0, "total/y/b": 2.0})
+    with pytest.warns(dr.DaskreconWarning, match="series 'total/y/all' is named like a total"):
+        reconcile({"total/x/a": 1.0, "total/y/all": 2.0})
+
+
+@pytest.mark.parametrize("other", ["ALL SHOPS", "All_shops", "All  shops"])
+def test_two_spellings_of_a_parent_are_named(other):
+    hierarchy = dr.Hierarchy.from_edges([("All shops", "a"), ("All shops", "b"), (other, "c")])
+    table = pd.DataFrame({"time": 1, "series": ["All shops", *"abc"], "mu": [36, 10, 14, 12]})
+    with pytest.warns(dr.DaskreconWarning, match=f"has both .*, and '{other}' has no forecast"):
+        dr.reconcile(dr.read_forecasts(table.assign(sd=2)), hierarchy, methods=["gaussian"])
