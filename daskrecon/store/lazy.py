@@ -11,10 +11,9 @@ from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
-from xarray.backends import BackendArray
-from xarray.core import indexing
 
 from daskrecon.core.errors import InputError
+from daskrecon.datasets.regions import RegionArray
 from daskrecon.store.arrays import METADATA, Array, Node, Position
 from daskrecon.store.folder import Folder
 
@@ -90,9 +89,9 @@ def lazy_dataset(
     for name, array in arrays.items():
         is_label = array.dims == (name,) or (name in beside and name != "origin")
         stored = _StoredArray(folder, array, whole if is_label else guard or whole)
-        data = indexing.LazilyIndexedArray(stored)
         own = {key: value for key, value in array.attrs.items() if key != "coordinates"}
-        variable = xr.Variable(array.dims, data, own)
+        variable = stored.variable(array.dims)
+        variable.attrs = own
         if is_label:
             coords[name] = xr.Variable(array.dims, variable.values, own, fastpath=True)
         elif name in beside:
@@ -102,20 +101,12 @@ def lazy_dataset(
     return xr.Dataset(variables, coords, {k: v for k, v in attrs.items() if k != "coordinates"})
 
 
-class _StoredArray(BackendArray):
+class _StoredArray(RegionArray):
     def __init__(self, folder: Folder, array: Array, guard: Guard) -> None:
         self.folder, self.array, self.guard = folder, array, guard
         self.shape, self.dtype = array.shape, array.dtype
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "_StoredArray":
-        """xarray copies deeply to sort or align. This is read-only, and its guard refers back."""
-        return self
-
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        support = indexing.IndexingSupport.OUTER
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
-
-    def _read(self, key: Sequence[Any]) -> np.ndarray:
+    def read(self, key: Sequence[Any]) -> np.ndarray:
         array = self.array
         picks = [
             np.arange(*part.indices(size)) if isinstance(part, slice) else np.atleast_1d(part)

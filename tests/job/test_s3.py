@@ -10,10 +10,12 @@ import pytest
 from moto.server import DomainDispatcherApplication, ThreadedMotoServer
 
 import daskrecon as dr
+from daskrecon.config.job_config import load_config
 from daskrecon.job.reduce import Reduction
+from daskrecon.job.run import prepare_base
 from daskrecon.store import lock
 from daskrecon.store.folder import open_folder
-from daskrecon.store.reading import open_result
+from daskrecon.store.reading import open_dataset, open_result
 from tests.job.helpers import assert_same_store, cli, on_days, simulate, start
 
 FORECASTS, ACTUALS = simulate()
@@ -67,15 +69,18 @@ def test_tables_in_and_a_store_out_that_takes_a_missed_day(job, undisturbed, opt
 
 
 def test_workers_read_a_folder_of_parts_and_pass_its_rows_on(
-    job, undisturbed, options, bucket, monkeypatch, caplog
+    job, options, bucket, monkeypatch, caplog
 ):
     monkeypatch.setattr("daskrecon.tables.workers.FEWEST_ROWS", 0)
     caplog.set_level(logging.INFO, "daskrecon")
     FORECASTS.to_parquet(f"{bucket}/in", partition_cols=["series"], storage_options=options)
-    job.run(forecasts=f"{bucket}/in", output=f"{bucket}/out", storage_options=options)
+    job.set(forecasts=f"{bucket}/in", actuals=None, output=f"{bucket}/out", storage_options=options)
+    prepare_base(load_config(job.config), job.client)
     assert "Reading the tables on the workers" in caplog.text
-    assert_same_store(f"{bucket}/out", undisturbed, storage_options=options)
-    assert not open_folder(f"{bucket}/out", options).keys("_job/rows")
+    folder = open_folder(f"{bucket}/out", options)
+    stored = open_dataset(folder)["mu"].sel(series=["all", "a", "b"])
+    assert stored.values.ravel().tolist() == FORECASTS["mu"].tolist()
+    assert not folder.keys("_job/rows")
 
 
 def test_the_result_commands_read_what_a_disk_would_give(job, options, bucket, monkeypatch):

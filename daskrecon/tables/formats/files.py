@@ -67,9 +67,10 @@ class File:
     path_columns: dict[str, str] = field(default_factory=dict)  # from folders named key=value
 
     def is_here(self) -> bool:
-        """Whether this machine has the same file at this path as the one that found it."""
+        """Whether this machine can read the same file at this path as the one that found it."""
         try:
             detail = self.filesystem.info(self.path)
+            self.filesystem.cat_file(self.path, start=0, end=1)
         except Exception:  # each remote file system has errors of its own
             return False
         return (detail["size"], detail.get("mtime")) == (self.size, self.modified)
