@@ -99,7 +99,7 @@ def model_forecasts(parsed: ParsedRows, model: Model, family: str | None) -> Ite
             return
         if model.parametric == "gaussian":  # its quantiles are of draws, and so a little uneven
             family, trust_shape = family or "gaussian", True
-        kept = {name: model.parts[name] for name in ("point", "median") if name in model.parts}
+        kept = {name: at for name, at in model.parts.items() if name in ("point", "median")}
         model = replace(model, parts=kept)
         family = family if family and model.can_give(family) else None
     if family and needs_only_a_mean(family) and model.centre is not None:
