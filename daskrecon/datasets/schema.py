@@ -103,6 +103,26 @@ RESULT_VARIABLES = _by_name(
 # Only with `combine`. The block that holds the combination writes it, for all models.
 WEIGHT = Variable("combination_weight", _FORECAST, "weight of the model in the combination")
 
+_WINDOW = ("origin", EXTRA, "window", "series")
+
+# In the group `paths`, where `horizon` is not among the extra dimensions.
+PATH_VARIABLES = _by_name(
+    Variable("draw", ("reconciler", "origin", EXTRA, "horizon", "series", "sample"), "sample path"),
+    Variable("window_actual", _WINDOW, "sum of the actuals over the window"),
+    *(
+        Variable(
+            f"window_{name}", ("reconciler", *_WINDOW, *own), f"sum over the window: {meaning}"
+        )
+        for name, own, meaning in (
+            ("mean", (), "mean"),
+            ("quantile", ("quantile_level",), "quantile"),
+            ("crps", (), "continuous ranked probability score"),
+            ("covered", ("coverage",), "whether the central interval held the actual"),
+        )
+    ),
+)
+PATH_COORDINATES = {"window": "how many of the origin's first horizons are summed"}
+
 COORDINATES = {
     "reconciler": "base, or the label of a method",
     "time": "time that the forecast is for",

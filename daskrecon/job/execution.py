@@ -19,6 +19,7 @@ from daskrecon.job.compatibility import about_old_floor
 from daskrecon.job.compute import Work, compute
 from daskrecon.job.ingest import ingest
 from daskrecon.job.kernels import ensure_compiled
+from daskrecon.job.paths import update_paths
 from daskrecon.job.plan import Plan, check_base_visible, make_plan, room_for_series
 from daskrecon.job.reduce import Reduction
 from daskrecon.job.sharing import ROWS, Sharing
@@ -55,7 +56,8 @@ def execute(config: Config, client: Connect, overwrite: bool) -> dict[str, Any]:
             del plan  # the tables are stored, and need no memory from here on
             computed, negatives = compute(client(), work, reduction)
             ledger = ledger.with_markers(reduction.markers)
-            root = writing.complete(work.lock, root, reduction.finish(), ledger)
+            paths = update_paths(client(), work, config.paths, reduction.markers)
+            root = writing.complete(work.lock, root, reduction.finish() | paths, ledger)
             if message := negatives.warning(resolved):
                 warn(message)
         status = read_status(root)

@@ -15,7 +15,7 @@ from daskrecon.store.folder import Folder
 from daskrecon.store.lazy import RESTORE, DamageError, arrays_in, lazy_dataset
 from daskrecon.store.lock import Lock, hold, holder
 from daskrecon.store.reading import existing_root
-from daskrecon.store.root import REDUCED, Root, all_markers
+from daskrecon.store.root import PATHS, REDUCED, Root, all_markers
 from daskrecon.store.stored_base import Chunk, StoredBase, inventory_file
 
 
@@ -23,6 +23,7 @@ from daskrecon.store.stored_base import Chunk, StoredBase, inventory_file
 class Damage:
     blocks: list[Index] = field(default_factory=list)  # of results
     derived: bool = False  # labels, metadata or the summary, which a run writes again
+    paths: list[str] = field(default_factory=list)  # keys; a run draws again what is missing
     base: list[Chunk] = field(default_factory=list)
     beyond_repair: bool = False
     lines: list[str] = field(default_factory=list)  # what is damaged, for the user
@@ -42,6 +43,7 @@ def verify(folder: Folder, repair: bool = False, drop_lost: bool = False) -> tup
         damage = find_damage(root)
         if damage.blocks or damage.derived:
             _mark_to_redo(lock, root, damage.blocks)
+            folder.delete(damage.paths)
         if drop_lost and damage.base:
             _drop(lock, existing_root(folder), damage.base)
     return _told(root, damage, True, drop_lost)
@@ -51,8 +53,9 @@ def find_damage(root: Root) -> Damage:
     damage, folder = Damage(), root.folder
     if not root.nodes:
         return damage
-    for group in ("", *REDUCED, "hierarchy", "model"):
+    for group in ("", *REDUCED, PATHS, "hierarchy", "model"):
         if keys := list(_unreadable(root, group)):
+            damage.paths += keys if group == PATHS else []
             more = f" and {len(keys) - 1:,} more" if keys[1:] else ""
             damage.lines.append(f"{keys[0]}{more}")
             # With a base store or with periods, a run needs the labels that the results have.
@@ -84,7 +87,10 @@ def _unreadable(root: Root, group: str) -> Iterator[str]:
         if not root.folder.get(key := f"{array.path}/zarr.json"):
             yield key
         if group or name not in (*RESULT_VARIABLES, "origin"):
-            keys = map(array.key, array.positions())
+            first = 0
+            if array.path == f"{PATHS}/draw":
+                first = array.counts["origin"] - root.nodes[PATHS]["attributes"]["kept_origins"]
+            keys = (array.key(at) for at in array.positions() if at.get("origin", 0) >= first)
             yield from (key for key in keys if array.decode(root.folder.get(key)) is None)
 
 

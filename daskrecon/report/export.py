@@ -32,6 +32,7 @@ def to_frame(
         layout: `forecasts` (the default) has a row for each reconciler and forecast, with its
             mean and quantiles. `nixtla` has the columns `MODEL/label`, `MODEL/label-lo-90` and
             so on. `hub` is a hub's model-output table. `results` has every variable and score.
+            `paths` and `windows` have a store's sample paths, and their sums over windows.
         method: the label or labels to keep. The default, None, keeps base and every method.
             A hub's table takes one method.
         origin: keep only the forecasts that were made at this time, or at the `"latest"` origin.
@@ -114,7 +115,9 @@ def _request(source: Source, filters: Filters, layout: str, origin: object) -> R
     asked = filters.labels.get("reconciler")
     labels = [str(label) for label in results.dataset["reconciler"].values]
     request = Request(results, [label for label in labels if not asked or label in asked])
-    return request if origin is None else request.from_origin(str(origin))
+    if origin is None or layout in ("paths", "windows"):  # these have an axis of origins
+        return replace(request, origin=origin)
+    return request.from_origin(str(origin))
 
 
 def _refuse_to_replace(path: str | os.PathLike[str], columns: Sequence[str]) -> None:
@@ -122,7 +125,7 @@ def _refuse_to_replace(path: str | os.PathLike[str], columns: Sequence[str]) -> 
     existing = existing_columns(path)
     if existing is None:
         return
-    long = "reconciler" in existing and {"forecast_mean", "mean"} & set(existing)
+    long = "reconciler" in existing and {"forecast_mean", "mean", "sample"} & set(existing)
     wide = "unique_id" in existing and any("/" in name and name in existing for name in columns)
     if not (long or wide):
         raise InputError(

@@ -13,6 +13,7 @@ from daskrecon.clock.zones import shown_times
 from daskrecon.core.errors import InputError, listing, warn
 from daskrecon.datasets.schema import RESULT_VARIABLES
 from daskrecon.report.export_rows import Columns, Request, RowLabels, free_column, whole_numbers
+from daskrecon.report.paths import paths_by_time, paths_tables, windows_tables
 from daskrecon.report.selected_forecast import Recomputed
 from daskrecon.tables.vocabulary import fold
 
@@ -215,6 +216,12 @@ def _hub_tables(request: Request) -> Iterator[pa.Table]:
             rounds.update(pc.unique(labels["origin"].take(rows)).to_pylist())
             negative += int((values[rows, at] < 0).sum())
             yield pa.table({name: found[fold(name)] for name in header if name not in unknown})
+    horizons = request.results.unfiltered.dataset.sizes.get("horizon", 1)
+    if "sample" in kinds and horizons > 1 and not _has_paths(request, label):
+        warn(
+            f"the samples of {label} are not trajectories, as a hub takes them to be: each horizon "
+            "was drawn on its own. For trajectories, use the method projection."
+        )
     _warn_if_unfit(len(rounds), several_models, negative, unknown)
 
 
@@ -269,6 +276,10 @@ def _output(
             values = block["forecast_quantile"].sel(reconciler=label, quantile_level=entries)
         else:
             values = _again(request, block, label).quantiles(entries)
+    elif kind == "sample" and _has_paths(request, label):
+        values = paths_by_time(request, block, label, n)
+        is_joint = request.results.source_store.config["joint"]
+        entries = values["sample"].values if is_joint else np.arange(1, n + 1)
     elif kind == "sample":
         entries, values = np.arange(1, n + 1), _again(request, block, label).draws(n)
     else:
@@ -282,6 +293,12 @@ def _output(
     if kind == "median":
         entries = np.full(1, np.nan)
     return entries, values
+
+
+def _has_paths(request: Request, label: str) -> bool:
+    store = request.results.source_store
+    methods = store.config["methods"] if store else ()
+    return any((method["label"], method["name"]) == (label, "projection") for method in methods)
 
 
 def _are_counts(request: Request) -> bool:
@@ -354,4 +371,6 @@ LAYOUTS = {
     "forecasts": ExportLayout(_forecasts_tables, _forecasts_columns),
     "nixtla": ExportLayout(_nixtla_tables, _nixtla_columns),
     "hub": ExportLayout(_hub_tables, _hub_columns),
+    "paths": ExportLayout(paths_tables, _forecasts_columns),
+    "windows": ExportLayout(windows_tables, _forecasts_columns),
 }

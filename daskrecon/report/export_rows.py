@@ -2,10 +2,11 @@
 
 import math
 from collections import Counter
-from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,9 @@ from daskrecon.hierarchy.keys import TOP
 from daskrecon.hierarchy.nesting import Nesting
 from daskrecon.hierarchy.rounding import round_coherently
 from daskrecon.report.results import LATEST, ResultView
+
+if TYPE_CHECKING:
+    from daskrecon.paths import Paths
 
 # ---
 # The label columns of exported rows, with the names and types that the input had.
@@ -168,10 +172,18 @@ class Request:
     reconcilers: list[str]  # the labels to write, in order
     chosen: xr.DataArray | None = None  # which reconciliations to write, if not all
     whole_means: bool = False
+    origin: object = None  # as it was asked for, in the layouts that pick it themselves
 
     @cached_property
     def labels(self) -> RowLabels:
         return RowLabels(self.results)
+
+    @cached_property
+    def paths(self) -> "Callable[[str], Paths]":
+        """What draws a method's paths again. It looks at the earlier origins only once."""
+        from daskrecon.paths import Paths
+
+        return cache(partial(Paths.of_store, self.results.source_store))
 
     def from_origin(self, typed: str) -> "Request":
         """Only the forecasts that were made at this time, or at the `latest`."""

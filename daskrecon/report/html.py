@@ -22,6 +22,7 @@ from daskrecon.report.charts import (
 from daskrecon.report.check import Health, check_origin
 from daskrecon.report.output import TextTable, checked_output, write_whole
 from daskrecon.report.overview import Overview, describe, first_flagged, gaps, overviews
+from daskrecon.report.paths import window_tables
 from daskrecon.report.ranking import Ranking, rank
 from daskrecon.report.results import Filters, ResultView, Source, open_results
 from daskrecon.report.score_charts import pit_histogram
@@ -135,6 +136,8 @@ def _sections(
     note = f"The top of the hierarchy, at {time_span(drawn)}."
     figure = forecast_bands(history, labels)
     sections["Forecasts"] = [_chart("Forecasts and actuals", note, figure)]
+    if windows := [*window_tables(results)]:
+        sections["Windows"] = [*windows]
     if effects := list(tables.effects()):
         note = "Where each upper's reconciled mean lay, against its base and bottom-up means."
         chart = _chart(

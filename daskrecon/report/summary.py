@@ -13,6 +13,7 @@ from daskrecon.core.errors import warn
 from daskrecon.datasets.summaries import KEPT_BY_LEVEL, KEPT_BY_SERIES
 from daskrecon.report.output import TextTable, say, show
 from daskrecon.report.overview import Overview, describe, gaps, overviews
+from daskrecon.report.paths import WINDOW_GROUPS, window_scores, window_tables
 from daskrecon.report.ranking import Entry, Ranking, rank
 from daskrecon.report.results import TIME_GROUPS, Filters, ResultView, Source, open_results
 from daskrecon.report.score_tables import (
@@ -186,6 +187,7 @@ def _main_tables(overview: Overview) -> Iterator[TextTable]:
     rest = len(groups) - len(tables.groups)
     for table in (tables.mean_crps(), tables.covered(tables.coverage)):
         yield replace(table, note=f"{table.note} --full has {rest} more rows.") if rest else table
+    yield from window_tables(overview.results, by_level=False)
 
 
 def _tables(overview: Overview, by: Sequence[str], named: bool) -> Iterator[TextTable]:
@@ -221,6 +223,7 @@ def _tables(overview: Overview, by: Sequence[str], named: bool) -> Iterator[Text
     yield from tables.intervals()
     if by:
         return
+    yield from window_tables(overview.results)
     if method:
         yield from tables.energy()
         yield from tables.horizons()
@@ -247,6 +250,9 @@ def _long_table(found: list[Overview], by: Sequence[str]) -> pd.DataFrame:
             frame = frame if overview.model is None else frame.assign(model=overview.model)
             whole = [*frame.select_dtypes("integer"), "n", "n_paired"]
             frames.append(frame.astype(dict.fromkeys(whole, "Int64")))
+        groups = [by] if by else [[], ["level"], ["series"]]
+        if {*by} <= {*WINDOW_GROUPS} and (sums := window_scores(results, groups)) is not None:
+            frames.append(sums if overview.model is None else sums.assign(model=overview.model))
     rows = pd.concat(frames, ignore_index=True)
     labels = [name for name in rows if name not in COLUMNS]
     return rows[[*sorted(labels, key=lambda name: name != "model"), *COLUMNS]]

@@ -37,6 +37,8 @@ from daskrecon.store.merging import FORECAST_VARIABLES
 KIND = "daskrecon_store"  # the attribute that says "result" or "base"
 REDUCED = ("summary", "pooled")  # the groups that are there only while the store is complete
 GROUPS = ("base", "hierarchy", "model", *REDUCED)
+# Like the reduced groups, but only where the config asks for it. Else a user may have the name.
+PATHS, PATHS_LEDGER = "paths", f"{JOB}/paths"
 
 _LIBRARIES = ("distributed", "numba", "numpy", "pandas", "scipy", "xarray", "zarr")
 
@@ -79,7 +81,8 @@ class Root:
 
     @property
     def reduced(self) -> dict[str, Node]:
-        return {path: node for path, node in self.nodes.items() if path.split("/")[0] in REDUCED}
+        groups = (*REDUCED, *_paths_if_ours(self.attrs))
+        return {path: node for path, node in self.nodes.items() if path.split("/")[0] in groups}
 
     def reopened(self) -> "Root":
         """This root marked incomplete and with no summary, to write before results change."""
@@ -92,8 +95,12 @@ class Root:
     def file(self) -> dict[str, bytes]:
         nodes = dict(sorted(self.nodes.items()))
         if nodes:
-            nodes |= _users_groups(self.folder, {*nodes, *GROUPS, JOB})
+            nodes |= _users_groups(self.folder, {*nodes, *GROUPS, JOB, *_paths_if_ours(self.attrs)})
         return {METADATA: to_json(consolidated(group_node(attrs=self.attrs), nodes))}
+
+
+def _paths_if_ours(attrs: Mapping[str, Any]) -> list[str]:
+    return [PATHS] if attrs.get("config", {}).get("paths") else []
 
 
 def _users_groups(folder: Folder, ours: set[str]) -> dict[str, Node]:
@@ -144,7 +151,8 @@ def read_root(folder: Folder, kind: str = "result") -> Root | None:
         nodes = found["consolidated_metadata"]["metadata"]
         # xarray copies the attributes into whatever a user saves from a result.
         if ours and (kind == "base" or not nodes or {"status", "hierarchy"} <= set(nodes)):
-            groups = {path for path, node in nodes.items() if "shape" not in node} - {*GROUPS}
+            groups = {path for path, node in nodes.items() if "shape" not in node}
+            groups -= {*GROUPS, *_paths_if_ours(attrs)}
             own = {path: node for path, node in nodes.items() if path.split("/")[0] not in groups}
             return Root(folder, attrs, own)
     except InputError:
