@@ -81,7 +81,7 @@ COMMANDS = {
 }
 CHOICES = {
     "check --format": "table json",
-    "export --layout": "results forecasts nixtla hub",
+    "export --layout": "results forecasts nixtla hub paths windows",
     "summary --format": "table csv json",
 }
 

@@ -88,8 +88,8 @@ def summary(
     type=click.Choice(LAYOUT_NAMES),
     default="results",
     show_default=True,
-    help="Every variable; only the forecasts, with their origins and keys; or as Nixtla's "
-    "libraries or a forecast hub take them.",
+    help="Every variable; only the forecasts, with their origins and keys; as Nixtla's "
+    "libraries or a forecast hub take them; or the sample paths, or their sums over windows.",
 )
 @click.option(
     "--origin", metavar="T", help="Only the forecasts that were made at this time, or `latest`."

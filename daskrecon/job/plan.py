@@ -23,6 +23,7 @@ from daskrecon.engine.dataset import Inputs
 from daskrecon.engine.resolved_settings import ResolvedSettings, resolve_settings
 from daskrecon.job import compatibility
 from daskrecon.job.ingest import Sources
+from daskrecon.job.paths import check_paths, describe_paths
 from daskrecon.job.progress import progress
 from daskrecon.job.reader import Reader
 from daskrecon.store.base_update import BaseUpdate, plan_update
@@ -331,12 +332,14 @@ class Plan:
             return True
         if self.grid != self.stored.root.blocks.grid:  # it has grown by empty blocks
             return True
+        if self.stored.config.get("paths") != self.sources.config.public()["paths"]:
+            return True
         # New series or levels change the summary even if they change no result.
         before, now = self.stored.hierarchy, self.inputs.given_hierarchy
         return before.series != now.series or bool((before.level != now.level).any())
 
     def describe(self) -> dict[str, str]:
-        sizes, chunks = self.grid.sizes, self.grid.chunks
+        sizes, chunks, paths = self.grid.sizes, self.grid.chunks, self.sources.config.paths
         rows = min(sum(math.prod(self.grid.shape(index)) for index in self.due), self.n_forecast)
         return {
             "series": f"{len(self.inputs.hierarchy.series):,}",
@@ -345,6 +348,7 @@ class Plan:
             "block": extent(chunks),
             "blocks": f"{len(self.due):,} to compute, {len(self.done):,} done",
             "cost": f"roughly {rows * self.resolved.seconds_each:,.1f} s of one core",
+            **({"paths": describe_paths(self.inputs, self.resolved, paths)} if paths else {}),
         }
 
 
@@ -395,6 +399,7 @@ def make_plan(sources: Sources, stored: ResultStore | None, client: Callable[[],
             advance()
     # A series that was taken as continuous is judged anew if all of its values have been read.
     earlier = {name: was for name, was in stored.counts.items() if was or done} if stored else None
+    check_paths(inputs, sources.config.paths, stored)
     resolved = resolve_settings(inputs, found, earlier)
     for message in sources.warnings:
         warn(message)

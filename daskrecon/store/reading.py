@@ -27,7 +27,7 @@ from daskrecon.store.blocks import Index, Ledger, Marker, read_marker
 from daskrecon.store.folder import JOB, Folder, open_folder
 from daskrecon.store.lazy import RESTORE, DamageError, arrays_in, lazy_dataset
 from daskrecon.store.merging import FILLED, merge
-from daskrecon.store.root import KIND, REDUCED, Root, read_root
+from daskrecon.store.root import KIND, PATHS, Root, read_root
 from daskrecon.store.stored_base import StoredBase, lost_chunks
 
 if TYPE_CHECKING:
@@ -106,6 +106,11 @@ class ResultStore:
         return pooled.load()
 
     @cached_property
+    def paths(self) -> xr.Dataset | None:
+        """Only the last `kept_origins` of `draw` can be read."""
+        return self._group(PATHS) if PATHS in self.root.reduced else None
+
+    @cached_property
     def model(self) -> xr.Dataset | None:
         return self._group("model")
 
@@ -160,7 +165,7 @@ class ResultStore:
         if name not in self.root.nodes:
             return None
         folder, nodes = self.root.folder, self.root.nodes
-        remedy = REPAIR.format(folder) if name in REDUCED else RESTORE
+        remedy = REPAIR.format(folder) if name in self.root.reduced else RESTORE
         return lazy_dataset(folder, arrays_in(nodes, name), nodes[name]["attributes"], remedy)
 
 

@@ -85,7 +85,7 @@ def test_samples_add_up(tmp_path, client):
     draws = out.pivot(index=["horizon", "output_type_id"], columns="location", values="value")
     assert len(out) == len(given)
     assert (draws["US"] == draws["01"] + draws["02"]).all()
-    assert "warning" not in said
+    assert said.count("warning") == said.count("exact are not trajectories") == 1
 
 
 @pytest.mark.parametrize("output_type", ["quantile", "sample"])
