@@ -3,7 +3,7 @@
 M5 has 3,049 items in 10 stores, and 42,840 series in its 12 crossed levels. The unit is one day of
 the plain sampler in market.py, timed in the same run. Every run has the default scores, and 2,000
 draws but for the parts `counts` and `gaussians`. Those are jobs of one horizon with the default
-draws, on 1,000,000 and 200,000 series in the same levels. The peer is hierarchicalforecast's
+draws, on 1,000,000 and 200,000 series in nested levels. The peer is hierarchicalforecast's
 bootstrap, which scores nothing.
 """
 
@@ -31,6 +31,7 @@ DRAWS, ITEMS = 2000, 3049
 METHOD = {"name": "projection", "draws": DRAWS}
 PLACES, PRODUCTS = ["state", "store"], ["category", "department", "item"]
 LEVELS = [PLACES[:places] + PRODUCTS[:products] for places in range(3) for products in range(4)]
+NESTED = [(PLACES + PRODUCTS)[:depth] for depth in range(6)]
 
 
 def m5_keys(items: int) -> pd.DataFrame:
@@ -41,9 +42,11 @@ def m5_keys(items: int) -> pd.DataFrame:
     return pd.DataFrame({name: np.char.add(name, code.astype(str)) for name, code in names})
 
 
-def simulate(items: int, horizons: int, residuals: int = 0) -> tuple[xr.Dataset, dr.Hierarchy]:
+def simulate(
+    items: int, horizons: int, residuals: int = 0, levels: list = LEVELS
+) -> tuple[xr.Dataset, dr.Hierarchy]:
     """Intermittent sales of about one a day, with forecasts that are off by a tenth."""
-    rng, hierarchy = np.random.default_rng(0), dr.Hierarchy.from_keys(m5_keys(items), LEVELS)
+    rng, hierarchy = np.random.default_rng(0), dr.Hierarchy.from_keys(m5_keys(items), levels)
     rate = rng.lognormal(-0.7, 1.3, len(hierarchy.bottoms))
     level = hierarchy.aggregate(rate)
     mu = level * rng.lognormal(0, 0.1, (horizons, level.size))
@@ -77,7 +80,8 @@ def whole_job(
 
 
 def write_job(folder: Path, items: int, horizons: int, method: object, gaussian: bool) -> None:
-    base = simulate(items, horizons)[0]
+    levels = LEVELS if horizons > 1 else NESTED
+    base = simulate(items, horizons, levels=levels)[0]
     if gaussian:
         base["sigma"] = np.sqrt(base.mu + base.mu**2 / base["size"])
         base = base.drop_vars(["size", "family"])
@@ -85,7 +89,7 @@ def write_job(folder: Path, items: int, horizons: int, method: object, gaussian:
     m5_keys(items).to_parquet(folder / "keys.parquet")
     job = {
         "forecasts": "forecasts.parquet",
-        "hierarchy": {"keys": "keys.parquet", "levels": LEVELS},
+        "hierarchy": {"keys": "keys.parquet", "levels": levels},
         "methods": [method],
         "output": "result.zarr",
     }
@@ -149,13 +153,13 @@ def main() -> None:
             print(f"{items:,} items: {seconds:.2f} s, {seconds / unit:.1f} units, {peak:.0f} MB")
     jobs = {
         "job": (ITEMS, 28, METHOD),
-        "counts": (71_420, 1, "projection"),
-        "gaussians": (14_280, 1, "projection", True),
+        "counts": (100_000, 1, "projection"),
+        "gaussians": (20_000, 1, "projection", True),
     }
     for part in filter(jobs.__contains__, arguments.parts):
         items = int(jobs[part][0] * arguments.scale)
         seconds, used = whole_job(items, *jobs[part][1:])
-        size = f"{14 * items + 154:,} series × {jobs[part][1]} horizon(s)"
+        size = f"{10 * items:,} bottoms × {jobs[part][1]} horizon(s)"
         print(f"{part}, {size}: {seconds:.0f} s, {seconds / unit:.0f} units, {used}", flush=True)
     if "peer" in arguments.parts:
         base, hierarchy = simulate(ITEMS // 10, 7, residuals=100)
