@@ -123,9 +123,10 @@ def _centres(block: Block, mean: np.ndarray) -> np.ndarray:
 
 def _largest_bottoms(hierarchy: Hierarchy, size: np.ndarray) -> np.ndarray:
     """For each upper, the position among all series of its largest bottom."""
-    matrix, members = hierarchy.matrix, hierarchy.matrix.indices + len(hierarchy.uppers)
-    uppers = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-    return members[np.lexsort((size[members], uppers))[matrix.indptr[1:] - 1]]
+    matrix, n_uppers = hierarchy.matrix, len(hierarchy.uppers)
+    order = np.argsort(size[n_uppers:], kind="stable")
+    ranks = np.argsort(order)[matrix.indices]
+    return n_uppers + order[np.maximum.reduceat(ranks, matrix.indptr[:-1])]
 
 
 def _compare(

@@ -16,7 +16,7 @@ from daskrecon.engine.block import Block, label_text
 from daskrecon.engine.dataset import Inputs
 from daskrecon.engine.findings import Finding, InputWarnings
 from daskrecon.hierarchy import Hierarchy
-from daskrecon.methods import about_flag, about_wide_uppers
+from daskrecon.methods import about_flag, about_the_floor, about_wide_uppers
 from daskrecon.methods.batch import MethodContext
 
 if TYPE_CHECKING:
@@ -48,6 +48,7 @@ def about_input(
         *about_values(seen),
         *_about_all_values(seen),
         next(filter(None, map(_about_twins, contexts)), None),
+        next(filter(None, map(about_the_floor, contexts)), None),
         about_wide_uppers(contexts[-1], wide) if wide and contexts else None,
     )
     return filter(None, messages)
@@ -116,7 +117,9 @@ def _about_names(hierarchy: Hierarchy) -> str | None:
         return None  # constraints may well make a total one of the free series
     # What all names start with is the path from the top, as in hierarchicalforecast's `total/x/a`.
     shared = commonprefix(hierarchy.bottoms).rfind("/") + 1  # noqa: RUF071 (names, not files)
-    named = [name for name in hierarchy.bottoms if _NAMES.search(name[shared:])]
+    # Each word of the pattern holds one of these, which are far quicker to look for.
+    likely = (name for name in hierarchy.bottoms if "al" in name[shared:].lower() or "<" in name)
+    named = [name for name in likely if _NAMES.search(name[shared:])]
     return f"the bottom series {listing(named)} is named like a total. {_REMEDY}" if named else None
 
 

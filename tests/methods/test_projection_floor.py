@@ -1,5 +1,7 @@
 """Projection's floor must not move a mean. The means here are those of the draws themselves."""
 
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -142,3 +144,16 @@ def test_many_counts_in_single_precision_agree_with_double(monkeypatch):
         assert_means(single[group].sum(axis=0)[None], mean[group].sum())
         variances = [draws[group].var(axis=1).mean() for draws in (single, double)]
         assert variances[0] == pytest.approx(variances[1], rel=0.1)
+
+
+@pytest.mark.parametrize("method", ["bottom_up", "importance", "top_down", "proportions"])
+def test_the_methods_whose_floor_raises_slow_items_say_so(method):
+    hierarchy, mean = HIERARCHIES["flat"], np.append(np.full(29, 0.3), 20)
+    mean, variance = hierarchy.aggregate(mean), hierarchy.aggregate(1 + 0.7 * mean)
+    for level, is_near_zero in ((1, True), (10, False)):
+        base = base_of(hierarchy, "gaussian", level * mean, variance)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            found = dr.reconcile(base, hierarchy, methods=[method], nonnegative=True, samples=4000)
+        slow = found.forecast_mean.values[1, 0][mean < 1].mean()
+        warned = any("will forecast too much" in str(w.message) for w in caught)
+        assert warned == (slow > 1.1 * 0.3 * level) == (is_near_zero and method != "proportions")
