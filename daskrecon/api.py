@@ -12,7 +12,7 @@ from daskrecon.core.flags import Status
 from daskrecon.core.limits import MAX_RETURNED_CELLS
 from daskrecon.core.options import parse
 from daskrecon.datasets.schema import WEIGHT
-from daskrecon.datasets.source_layout import has_periods, remember_base
+from daskrecon.datasets.source_layout import has_periods, merged_attrs
 from daskrecon.engine.block import Block
 from daskrecon.engine.checks import summarise_input
 from daskrecon.engine.dataset import Inputs
@@ -75,14 +75,14 @@ def reconcile(
     if any(variable.chunks for variable in inputs.given_base.data_vars.values()):
         from daskrecon.engine.lazy import reconcile_lazily
 
-        return remember_base(with_plain_labels(reconcile_lazily(inputs)), inputs.base)
+        return with_plain_labels(reconcile_lazily(inputs)).assign_attrs(merged_attrs(inputs.base))
     block, resolved = _prepare(inputs)
     result = reconcile_block(block, resolved).assign_coords(result_coords(inputs).coords)
     if inputs.combination:
         result[WEIGHT.name] = inputs.combination.weights(inputs.whole({}))
     for message in about_result(result, block, resolved):
         warn(message)
-    return remember_base(with_plain_labels(result), inputs.base)
+    return with_plain_labels(result).assign_attrs(merged_attrs(inputs.base))
 
 
 def sample(

@@ -138,9 +138,3 @@ def merged_attrs(*datasets: Any) -> dict[str, str]:
     for dataset in datasets:
         layout = layout.updated(SourceLayout.of(dataset))
     return layout.attrs
-
-
-def remember_base(result: xr.Dataset, base: xr.Dataset) -> xr.Dataset:
-    """Give a result with no store the layout of its base, so that `to_frame` can label it."""
-    result.attrs |= merged_attrs(base)
-    return result

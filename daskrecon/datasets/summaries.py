@@ -1,4 +1,4 @@
-"""Sums over time that add up across blocks, and the `summary` group that follows from them."""
+"""Sums of scores that add up across blocks, and the groups `summary` and `pooled` made of them."""
 
 from collections.abc import Collection, Iterator
 from itertools import groupby

@@ -1,4 +1,7 @@
-"""The look that all charts share, and the chart of forecast bands."""
+"""The look that all charts share, and the chart of forecast bands.
+
+Matplotlib's global state is left alone.
+"""
 
 import io
 import math
@@ -21,10 +24,6 @@ from daskrecon.clock.zones import shown_times
 from daskrecon.methods import class_of
 from daskrecon.report.results import SERIES_NAME, ResultView
 from daskrecon.report.wording import nominal, printable
-
-# ---
-# The look that all charts share. It leaves Matplotlib's global state alone.
-
 
 INK, MUTED, RULE = "#1d2530", "#5d6877", "#dfe3e8"
 WIDTH = 9.6  # inches

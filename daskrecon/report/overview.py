@@ -109,10 +109,6 @@ def gaps(overview: Overview) -> str | None:
     return " ".join(sentences) or None
 
 
-# ---
-# The reconciliations whose status is neither ok nor pending.
-
-
 def first_flagged(results: ResultView, most: int) -> dict[tuple[str, str], list[str]]:
     """The first few places of each (method, status), as in "2024-01-06 (horizon 2)"."""
     found: dict[tuple[str, str], list[str]] = {}

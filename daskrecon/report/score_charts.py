@@ -155,6 +155,7 @@ def drift(results: ResultView) -> Figure:
             for (label, colour), own in zip(colours.items(), ratio(total, n), strict=True):
                 (marks[label],) = axes.plot(at, own, ".-", color=colour, lw=1.3, ms=3)
             axes.set_title(title)
+        grid[-1].set_ylim(np.nanmin(ratio(totals[-1], n), initial=coverage) - 0.05, 1.01)
         grid[-1].yaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
         return charts.with_legend(grid[0], marks)
 

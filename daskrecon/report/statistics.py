@@ -1,4 +1,4 @@
-"""Turning the pooled sums into a long table of means, skills and their intervals."""
+"""From the pooled sums to means, skills and their intervals."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
@@ -85,7 +85,7 @@ def _resampling_weights(stretches: int, run: int) -> np.ndarray:
 
 
 # ---
-# Turning the pooled sums into a long table of means, skills and their intervals.
+# The long table, with a row for each group, reconciler and measure.
 
 
 SERIES_MEASURES = (

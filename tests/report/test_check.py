@@ -138,6 +138,9 @@ def test_a_model_that_stays_away_is_missed(new_store):
     (reason,) = check(store)["reasons"]
     assert (reason["reason"], reason["model"]) == ("missing_forecast", "y")
     assert check(store, "--where=model=x")["fit"]
+    keys = KEYS | {"dimensions": ["model"], "combine": "mean"}
+    answer = check(new_store("combined", forecasts=rows, **keys))
+    assert answer["fit"] and answer["notes"] == ["model y, no series has a forecast."]
 
 
 def test_an_unfinished_store_is_not_fit(unfinished_store):
