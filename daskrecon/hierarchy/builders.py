@@ -15,7 +15,7 @@ from scipy import sparse
 
 from daskrecon.core.errors import InputError, listing, not_in_hierarchy, suggest, warn
 from daskrecon.core.limits import MAX_DEPTH, MAX_SERIES, MAX_VALUE
-from daskrecon.hierarchy.keys import Keys, KeyScheme
+from daskrecon.hierarchy.keys import Keys, KeyScheme, on_level
 
 _NUMBER = re.compile(r"[-+]?[0-9.]+")
 
@@ -278,10 +278,9 @@ def _group(
     groups: dict[Keys, list[int]] = {}
     rank: dict[Keys, int] = {}
     for number, level in enumerate(levels):
-        kept = [column in level for column in columns]
-        for index, row in enumerate(rows):
-            group = tuple(key if keep else "" for key, keep in zip(row, kept, strict=True))
-            if len(group) - group.count("") == sum(kept):
+        n_blank = sum(column not in level for column in columns)
+        for index, group in enumerate(on_level(rows, columns, level)):
+            if group.count("") == n_blank:
                 groups.setdefault(group, []).append(index)
                 rank[group] = number
     return groups, rank

@@ -1,8 +1,9 @@
 """How the values of key columns, such as state and city, name a series."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,16 +47,32 @@ class KeyScheme:
 
     def cleaned(self, row: Sequence[str]) -> Keys:
         """The keys with "" for each marker. The row that names the top has only "" left."""
-        keys = tuple("" if key in self.markers else key for key in row)
+        keys = tuple(row)
+        if not self.markers.isdisjoint(keys):
+            keys = tuple("" if key in self.markers else key for key in keys)
         is_top = self.total is not None and set(keys) <= {"", self.total}
         return ("",) * len(keys) if is_top else keys
 
+    @cached_property
+    def places(self) -> dict[tuple[bool, ...], list[int]]:
+        """By which columns a level fills, the places of those columns in that level's order."""
+        return {
+            tuple(column in level for column in self.columns): [*map(self.columns.index, level)]
+            for level in self.levels
+        }
+
     def name(self, keys: Keys) -> str:
         """The keys joined by slashes, in the order of the level that has just these columns."""
-        filled = {column: key for column, key in zip(self.columns, keys, strict=True) if key}
-        order = next((level for level in self.levels if set(level) == filled.keys()), filled)
-        parts = (f"{c}={filled[c]}" if self.qualified else filled[c] for c in order)
+        order = self.places.get(tuple(map(bool, keys))) or [i for i, key in enumerate(keys) if key]
+        parts = [f"{self.columns[i]}={keys[i]}" if self.qualified else keys[i] for i in order]
         return "/".join(parts) or self.total or TOP
+
+
+def on_level(rows: Sequence[Keys], columns: Sequence[str], level: Sequence[str]) -> Iterator[Keys]:
+    """Each row's keys, with "" for the columns that a level sums over."""
+    blank = [""] * len(rows)
+    kept = (map(itemgetter(i), rows) if c in level else blank for i, c in enumerate(columns))
+    return zip(*kept, strict=True)
 
 
 class SeriesKeys(NamedTuple):

@@ -11,7 +11,7 @@ from daskrecon.clock.options import PERIODS
 from daskrecon.clock.steps import shift
 from daskrecon.core.errors import InputError, warn
 from daskrecon.datasets.source_layout import SourceLayout
-from daskrecon.hierarchy.keys import Keys, KeyScheme, SeriesKeys
+from daskrecon.hierarchy.keys import Keys, KeyScheme, SeriesKeys, on_level
 from daskrecon.tables.cells import Labels, as_array, combined
 from daskrecon.tables.parsed_rows import ParsedRows
 from daskrecon.tables.rows import Columns, Rows, load
@@ -39,18 +39,11 @@ class Naming:
             return {}
         columns = self.columns
         rows = [*map(self.scheme.cleaned, zip(*(self.bottoms[c] for c in columns), strict=True))]
-        found = {
-            tuple(key if column in level else "" for column, key in zip(columns, row, strict=True))
-            for level in [columns, *self.scheme.levels]
-            for row in rows
-        }
-        # If two sets of keys give one name, the set that is on a level sorts last and so wins.
-        on_a_level = {frozenset(level) for level in [columns, *self.scheme.levels]}
+        found = set(rows).union(*(on_level(rows, columns, level) for level in self.scheme.levels))
 
+        # If two sets of keys give one name, the set that is on a level sorts last and so wins.
         def order(keys: Keys) -> tuple[bool, Keys]:
-            return frozenset(
-                c for c, key in zip(columns, keys, strict=True) if key
-            ) in on_a_level, keys
+            return all(keys) or tuple(map(bool, keys)) in self.scheme.places, keys
 
         return {keys: self.scheme.name(keys) for keys in sorted(found, key=order)}
 
