@@ -19,6 +19,7 @@ from daskrecon.core.errors import InputError
 
 LIBRARIES = ("distributed", "numba", "numpy", "pandas", "scipy", "xarray", "zarr")
 FUNCTIONS_KEPT = 8  # several jobs may share a worker; an evicted function is sent again
+PIECE_BYTES = 2**20  # a larger function is compressed, a piece at a time
 
 _functions: dict[str, Callable[[Any], Any]] = {}
 _lock = threading.Lock()
@@ -93,6 +94,34 @@ def run_task(client_build: str, name: str, function: bytes | None, item: bytes) 
 
 def cause(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}".removesuffix(": ")
+
+
+def deflated(pickled: bytes) -> bytes:
+    """A smaller pickle of the same object, since Dask keeps several copies of what it sends.
+
+    Most of a large function is labels. With their bytes shuffled, regular times take next to none.
+    """
+    if len(pickled) < PIECE_BYTES:
+        return pickled
+    from numcodecs import Shuffle, Zstd
+
+    pieces = (pickled[start : start + PIECE_BYTES] for start in range(0, len(pickled), PIECE_BYTES))
+    shuffled = (Shuffle(8).encode(piece.ljust(PIECE_BYTES, b"\0")) for piece in pieces)
+    return pickle.dumps(_Deflated([Zstd(1).encode(piece) for piece in shuffled]))
+
+
+@dataclass(frozen=True)
+class _Deflated:
+    pieces: list[bytes]
+
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        return _inflate, (self.pieces,)
+
+
+def _inflate(pieces: list[bytes]) -> Any:
+    from numcodecs import Shuffle, Zstd
+
+    return pickle.loads(b"".join(Shuffle(8).decode(Zstd().decode(piece)) for piece in pieces))
 
 
 def _load(pickled: bytes) -> Any:

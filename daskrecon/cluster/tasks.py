@@ -112,7 +112,7 @@ class _Window(Generic[Item]):
         from distributed.protocol.pickle import dumps
 
         self.client, self.describe, self.dumps = client, describe, dumps
-        self.function = dumps(function)
+        self.function = remote.deflated(dumps(function))
         label = getattr(getattr(function, "func", function), "__name__", "task")
         self.name = f"{label.strip('_<>')}-{uuid4().hex}"
         self.numbers = count()
