@@ -92,7 +92,7 @@ CONFIG_KEYS = {
     "joint dimensions columns family nbinom_convention target sheets wide date_order timezone "
     "decimal encoding frequency periods week_start year_start calendar "
     "season nonnegative absent "
-    "on_hierarchy_change merge paths",
+    "on_hierarchy_change since merge paths",
     "ClusterConfig": "kind workers address scheduler_file tls timeout options",
     "CombineOptions": "weights models",
     "HierarchySource": "path keys constraints levels qualified total aggregated temporal spans",

@@ -39,6 +39,7 @@ class Config(Settings, TableOptions):
     model: ModelOptions | None = None
     on_hierarchy_change: Literal["refuse", "continue"] = "refuse"
     merge: Literal["forecasts", "reconciliations"] = "forecasts"
+    since: Annotated[str, BeforeValidator(str)] | None = None  # the first time that is copied
     chunk: int | Literal["auto"] = "auto"
     season: Whole = Field(default=1, ge=1, le=1_000_000)  # only summaries read it, so it may change
     paths: PathOptions | None = None  # they change no other result, so they may change too

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from daskrecon.clock.zones import positions_of, time_span
 from daskrecon.config.job_config import TABLES, Config
 from daskrecon.core.errors import InputError, counted, without_secrets
 from daskrecon.datasets.regions import Slab
@@ -96,7 +97,13 @@ def ingest(
         old.put_off_damage()
 
     new, hierarchy, provenance = _parse(config, hierarchy, stored, sharing)
-    for copied in _copied(config, stored, address):
+    copies = [*_copied(config, stored, address)]
+    if config.since is not None and not copies:
+        raise InputError(
+            "since: it cuts the history that is copied from another result store, as with "
+            "`forecasts: result.zarr/base`, and this run copies none. Remove it."
+        )
+    for copied in copies:
         new = whole_base(
             _by_period(copied, config, hierarchy, None) if config.periods else copied, new
         )
@@ -185,14 +192,23 @@ def _copied(
     options, last = config.storage_options, stored and stored.root.attrs["base_store"]
     forecasts = config.base_store or (last if config.tables("forecasts") else None)
     if forecasts and not address and (result := result_holding(forecasts, options)):
-        base = base_of_result(result)
+        base = _since(base_of_result(result), config.since)
         if last and stored and stored.base is not None:  # its own actuals were laid over these
             base = whole_base(base, stored.base)
         yield base
     for path in config.actuals:
         if result := result_holding(path, options):
-            base = base_of_result(result)
+            base = _since(base_of_result(result), config.since)
             yield _observed(base).drop_vars("family", errors="ignore").assign_coords(family="")
+
+
+def _since(base: xr.Dataset, since: str | None) -> xr.Dataset:
+    if since is None:
+        return base
+    first = positions_of(since, base["time"], "since").start
+    if first == base.sizes["time"]:
+        raise InputError(f"since: {since} leaves none of the store's {time_span(base['time'])}.")
+    return base.isel(time=slice(first, None))
 
 
 def _observed(base: xr.Dataset) -> xr.Dataset:

@@ -1,5 +1,6 @@
 """A store that is updated ends as one made in one go, and only what is due is computed."""
 
+import re
 import warnings
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 import daskrecon as dr
 from daskrecon.config.job_config import load_config
 from daskrecon.store.reading import open_result
-from tests.job.helpers import assert_same_store, cli, files, load, on_days, simulate
+from tests.job.helpers import REPOSITORY, assert_same_store, cli, files, load, on_days, simulate
 
 FORECASTS, ACTUALS = simulate()
 pytestmark = pytest.mark.filterwarnings("ignore:flagged in `status`")
@@ -206,3 +207,22 @@ def test_what_may_change_between_runs(job, undisturbed):
     assert job.computed == 2
     assert result.attrs["config"]["forecasts"] == load_config(job.config).forecasts[0]
     assert_same_store(job.output, undisturbed)
+
+
+def test_a_new_store_from_the_last_month_of_an_old_one(new_job, monkeypatch):
+    forecasts, actuals = simulate(40, horizon=[1, 2])
+    keys = {"methods": ["bottom_up"], "chunk": 40}
+    job = new_job("job", forecasts=on_days(forecasts, *range(39)), actuals=actuals[:-4], **keys)
+    job.run()
+    monkeypatch.chdir(job.folder)
+    manual = (REPOSITORY / "docs/operations.md").read_text("utf-8")
+    (recipe,) = re.findall(r"^daskrecon run job.yaml (.*since=.*)", manual, re.M)
+    job.set(actuals=None)
+    assert "leaves none of" in job.cli(*recipe.replace("2024-02", "2024-03").split()).stderr
+    assert "copies none" in job.cli("--set", "since=2024-02-01").stderr
+    assert job.cli(*recipe.split()).exit_code == 0
+
+    job.run(forecasts=on_days(forecasts, 39), actuals=actuals[-4:], output="new.zarr")
+    february = (on_days(table, *range(31, 40)) for table in (forecasts, actuals))
+    tables = dict(zip(("forecasts", "actuals"), february, strict=True))
+    assert_same_store(job.folder / "new.zarr", in_one_go(new_job, **tables, **keys))
