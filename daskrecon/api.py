@@ -11,6 +11,7 @@ from daskrecon.core.errors import InputError, warn
 from daskrecon.core.flags import Status
 from daskrecon.core.limits import MAX_RETURNED_CELLS
 from daskrecon.core.options import parse
+from daskrecon.datasets.origins import origin_coordinate
 from daskrecon.datasets.schema import WEIGHT
 from daskrecon.datasets.source_layout import has_periods, merged_attrs
 from daskrecon.engine.block import Block
@@ -72,16 +73,22 @@ def reconcile(
     array([32., 11., 21.])
     """
     inputs = checked_inputs("reconcile", base, hierarchy, past_errors, settings)
+    origins = origin_coordinate(inputs.base)
     if any(variable.chunks for variable in inputs.given_base.data_vars.values()):
         from daskrecon.engine.lazy import reconcile_lazily
 
-        return with_plain_labels(reconcile_lazily(inputs)).assign_attrs(merged_attrs(inputs.base))
+        result = with_plain_labels(reconcile_lazily(inputs))
+        if origins is not None:
+            result.coords["origin"] = origins.chunk({d: result.chunksizes[d] for d in origins.dims})
+        return result.assign_attrs(merged_attrs(inputs.base))
     block, resolved = _prepare(inputs)
     result = reconcile_block(block, resolved).assign_coords(result_coords(inputs).coords)
     if inputs.combination:
         result[WEIGHT.name] = inputs.combination.weights(inputs.whole({}))
     for message in about_result(result, block, resolved):
         warn(message)
+    if origins is not None:
+        result.coords["origin"] = origins.load()
     return with_plain_labels(result).assign_attrs(merged_attrs(inputs.base))
 
 

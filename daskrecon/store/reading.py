@@ -83,7 +83,7 @@ class ResultStore:
         }
         if had_origins and "origin" not in stored:  # until its next run, an older store lacks them
             stored = stored.assign_coords(
-                origin=_OriginsOfInput(self, stored).variable(self.chunks)
+                origin=_OriginsOfInput(self, stored).variable([*self.chunks])
             )
         return stored
 

@@ -98,6 +98,7 @@ def test_times_and_horizons_that_nobody_forecast(new_job, monkeypatch):
     assert all(
         stored[name].variable.equals(in_memory[name].variable) for name in in_memory.data_vars
     )
+    xr.testing.assert_equal(stored["origin"], in_memory["origin"])
     # Of 18 blocks, 6 lie on the diagonal, and 2 more store actuals. The others have no file.
     for folder in ("_job/blocks", "status", "n_residuals", "origin"):
         assert len(list((job.output / folder).glob("*[0-9]*"))) == 8

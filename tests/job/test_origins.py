@@ -10,7 +10,7 @@ import xarray as xr
 
 import daskrecon as dr
 from daskrecon.store.reading import open_result
-from tests.job.helpers import cli, load, simulate
+from tests.job.helpers import EDGES, cli, load, simulate
 
 CHEAP = {"methods": ["bottom_up"], "energy_betas": [2], "samples": 50}
 pytestmark = pytest.mark.usefixtures("tasks_here")
@@ -45,7 +45,12 @@ def test_every_way_to_a_result_has_the_origins(new_job, times, dropped):
     forecasts, expected = two_origins(times)
     forecasts = forecasts.drop(columns=dropped)
     job = new_job("job", forecasts=forecasts, dimensions=["shop"], chunk=2, **CHEAP)
+    base, hierarchy = (
+        dr.read_forecasts(forecasts, dimensions=["shop"]),
+        dr.Hierarchy.from_edges(EDGES),
+    )
     results = [job.run().load(), load(job.output), open_result(job.output).dataset.load()]
+    results += [dr.reconcile(each, hierarchy, **CHEAP) for each in (base, base.chunk(time=1))]
     forget_origins(job.output)
     results.append(open_result(job.output).dataset.load())
     job.run()
