@@ -229,7 +229,9 @@ def _read_tables(
     from daskrecon.tables.workers import Workers
 
     def hire(are_large: bool) -> Workers:
-        if are_large:
+        # A model's forecasts are in this process, and the workers need not see another store.
+        paths, options = (*config.forecasts, *config.actuals), config.storage_options
+        if are_large and not (config.model or any(result_holding(p, options) for p in paths)):
             sharing.start()
         return Workers(sharing.map, sharing.shelf)
 

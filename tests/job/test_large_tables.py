@@ -99,3 +99,10 @@ def test_a_worker_that_is_killed_while_it_reads(job, undisturbed, large, client)
     client.wait_for_workers(2)
     assert client.run(os.getpid).keys() != before.keys()
     assert_as_undisturbed(job, undisturbed)
+
+
+def test_tables_beside_a_store_that_is_copied_stay_on_the_client(job, undisturbed, large, caplog):
+    caplog.set_level("INFO", "daskrecon")
+    job.run(forecasts=f"{undisturbed}/base")
+    assert "on the workers" not in caplog.text
+    assert_same_store(job.output, undisturbed)
