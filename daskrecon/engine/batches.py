@@ -230,7 +230,7 @@ def spread_points(
 
 def _spread_counts(forecasts: Forecasts, points: Cells, block: Block, first_row: int) -> Forecasts:
     """Give each of these counts its errors' mean square as its variance, once it has errors."""
-    sigma, previous = np.zeros(forecasts.a.shape), None
+    sigma, previous = np.zeros_like(forecasts.a), None
     for row in np.unique(points.index // sigma.shape[1]).tolist():
         errors = block.history.errors(first_row + row)
         if errors.values is None or len(errors.values) < FEWEST_POINT_ERRORS:

@@ -71,7 +71,7 @@ class Inputs:
             self._check_origins("past_errors", "Give them, or residuals.")
         if learners:
             self._check_origins(learners[0], "Give those of the times before the forecasts.")
-        self.combination = settings.combine and Combination(self, settings.combine, scores)
+        self.combination = Combination(self, settings.combine, scores) if settings.combine else None
         if self.combination and self.combination.learns:
             self._check_origins("combine", "")
 

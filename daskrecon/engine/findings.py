@@ -225,7 +225,8 @@ def find_input_warnings(block: Block, mean: np.ndarray, variance: np.ndarray) ->
         find_hidden_total(block, mean),
     )
     sigma = _known_sigma(block, variance)
-    too_wide = sigma / widest_sigma(block.hierarchy.matrix, sigma) > _WILD
+    too_wide, rows = np.zeros(sigma.shape, bool), forecast.any(axis=1)
+    too_wide[rows] = sigma[rows] > _WILD * widest_sigma(block.hierarchy.matrix, sigma[rows])
     return InputWarnings(
         _crossing(block),
         _incoherent_actuals(block),

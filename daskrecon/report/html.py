@@ -136,6 +136,9 @@ def _sections(
     note = f"The top of the hierarchy, at {time_span(drawn)}."
     figure = forecast_bands(history, labels)
     sections["Forecasts"] = [_chart("Forecasts and actuals", note, figure)]
+    if weights := score_charts.combination_weights(results.unfiltered):
+        note = "Each model's mean share in the model `combined`, by the time that is forecast."
+        sections["Combination"] = [_chart("Weights of the combination", note, weights)]
     if windows := [*window_tables(results)]:
         sections["Windows"] = [*windows]
     if effects := list(tables.effects()):

@@ -19,7 +19,7 @@ from daskrecon.clock.zones import positions_of, shown_times, time_labels, time_s
 from daskrecon.core.errors import InputError, listing, suggest, warn
 from daskrecon.core.flags import Status
 from daskrecon.datasets.origins import steps_back
-from daskrecon.datasets.schema import RESULT_VARIABLES
+from daskrecon.datasets.schema import RESULT_VARIABLES, WEIGHT
 from daskrecon.datasets.source_layout import SourceLayout
 from daskrecon.datasets.summaries import (
     SUMMED_VARIABLES,
@@ -425,8 +425,8 @@ def _in_schema_order(result: xr.Dataset, compared: bool) -> xr.Dataset:
     result = result.expand_dims(picked)
     extra = tuple(sorted(str(dim) for dim in result["status"].dims if dim not in own))
     variables = {}
-    for name, variable in RESULT_VARIABLES.items():
-        if name in missing:
+    for name, variable in (RESULT_VARIABLES | {WEIGHT.name: WEIGHT}).items():
+        if name not in result:
             continue
         array, dims = result[name], variable.dims_with(extra)
         lost = [dim for dim in dims if dim not in array.dims and dim not in extra]

@@ -160,8 +160,10 @@ def drift(results: ResultView) -> Figure:
         return charts.with_legend(grid[0], marks)
 
 
-def combination_weights(results: ResultView) -> Figure:
+def combination_weights(results: ResultView) -> Figure | None:
     """Each model's mean weight in spans of time, for the top, the other uppers and the bottoms."""
+    if WEIGHT.name not in results.dataset:
+        return None
     weights, level = results.dataset[[WEIGHT.name]], results.dataset["level"].values
     is_bottom = (
         np.isin(results.dataset["series"].values, results.hierarchy.bottoms)
@@ -176,6 +178,8 @@ def combination_weights(results: ResultView) -> Figure:
             part = block[WEIGHT.name].isel(series=chosen).transpose("model", "time", ...)
             total[:, start : start + block.sizes["time"]] += part.sum(part.dims[2:]).values
     used, members = np.flatnonzero(sums.any(axis=(0, 1))), sums.any(axis=(0, 2))
+    if not used.size:
+        return None
     starts = used[:: -(-used.size // _MOST_SPANS)]
     sums = np.add.reduceat(sums[:, members], starts, axis=-1)
     colours = charts.reconciler_colours(weights["model"].values[members])

@@ -68,7 +68,7 @@ def with_horizons(
         or any(parsed.from_cutoff for parsed in lacking)
         or _windows_overlap(lacking)
     ):
-        return forecasts, SourceLayout()
+        return forecasts, SourceLayout(frequency=options.frequency if forecasts else None)
     if stored.has_forecasts or getattr(options, "absent", None) == "inactive":
         _warn_if_origins_differ(lacking)  # a first run is otherwise refused for having no result
     pairs = {id(parsed): _pairs(parsed) for parsed in lacking}

@@ -130,3 +130,14 @@ def test_nothing_after_an_origin_changes_its_forecasts(step, finer, stated, zone
     forecasts["mu"] += 5 * (forecasts.time > target)
     actuals["actual"] += 5 * (actuals.time > origin)
     xr.testing.assert_identical(at_target(forecasts, actuals), before)
+
+
+@pytest.mark.parametrize(("stated", "n_known"), [({}, 8), ({"frequency": "D"}, 14)])
+def test_the_frequency_says_how_long_a_horizon_is(stated, n_known):
+    days = pd.date_range("2025-03-03", periods=15)
+    rows = pd.MultiIndex.from_product([days, PAIR.series], names=["time", "series"]).to_frame()
+    rows = rows.reset_index(drop=True).assign(actual=np.tile([3.0, 1, 2], 15))
+    mondays = rows[rows.time.dt.day_of_week == 0].rename(columns={"actual": "mu"})
+    base = dr.read_forecasts(mondays.assign(sigma=0.1), rows, **stated)
+    found = dr.reconcile(base, PAIR, methods=LEARNERS[-1:], samples=200, energy_betas=[2])
+    assert found.n_residuals[1, -1] == n_known
