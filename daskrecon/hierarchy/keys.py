@@ -89,5 +89,5 @@ def named_levels(level: np.ndarray, names: Sequence[str] = ()) -> np.ndarray:
 def configured_level_names(config: Mapping[str, Any]) -> Sequence[str]:
     """The names of the levels in a store, from the config that it records."""
     source = config.get("hierarchy")
-    is_keyed = isinstance(source, Mapping) and "levels" in source
-    return KeyScheme(source["levels"]).level_names if is_keyed else ()
+    levels = source.get("levels") if isinstance(source, Mapping) else None
+    return KeyScheme(levels).level_names if levels else ()
