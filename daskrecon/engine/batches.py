@@ -11,7 +11,7 @@ import numpy as np
 
 from daskrecon.core.errors import InputError
 from daskrecon.core.limits import FEWEST_POINT_ERRORS, MAX_SPAN
-from daskrecon.distributions import families
+from daskrecon.distributions import building, families
 from daskrecon.distributions.families import nearest_count
 from daskrecon.distributions.family import Cells
 from daskrecon.distributions.forecasts import CURVE, Forecasts, is_count, moments
@@ -90,7 +90,7 @@ def _smooth_uppers(
         is_upper = np.arange(len(hierarchy.series)) < len(hierarchy.uppers)
         fields = (np.where(is_upper, *pair) for pair in zip(normal[:-1], forecasts, strict=False))
         forecasts = Forecasts._make([*fields, forecasts.values])
-    return families.smooth_uppers(forecasts, given, hierarchy, is_count)
+    return building.smooth_uppers(forecasts, given, hierarchy, is_count)
 
 
 def _points(given: Mapping[str, Cells], forecasts: Forecasts) -> np.ndarray:
@@ -123,7 +123,7 @@ def built_in_stretches(
     edges = np.flatnonzero(np.diff(stretch, prepend=-1, append=-1)).tolist()
     for start, stop in pairwise(edges):
         part = {name: c.between(start * n_series, stop * n_series) for name, c in given.items()}
-        yield slice(start, stop), part, families.build(part, stop - start, is_count)
+        yield slice(start, stop), part, building.build(part, stop - start, is_count)
 
 
 def _joint_draws(

@@ -1,16 +1,14 @@
-"""Combining forecasts by the weighted mean, or the median, of their quantile functions.
-
-Gaussians give a Gaussian, and counts give counts. Any other mix gives a curve. The weighted mean
-of the members' means is kept in each case.
-"""
+"""Building a block's forecasts from its cells, with any combination of models among them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from daskrecon.distributions.continuous import Curve, curve_moments, curve_quantile
+from daskrecon.distributions.families import FAMILIES, to_table
+from daskrecon.distributions.family import Cells
 from daskrecon.distributions.forecasts import (
     CURVE,
     GAUSSIAN,
@@ -20,12 +18,114 @@ from daskrecon.distributions.forecasts import (
     Forecast,
     Forecasts,
     as_curve,
+    is_count,
     moments,
     pick,
     pmf_of,
+    replace,
     support,
 )
+from daskrecon.hierarchy import Hierarchy
 from daskrecon.runtime.jit import kernel
+
+_ROUNDED_TAIL = 70  # scales of a lower tail to tabulate: under 1e-30 lies beyond
+
+
+def build(given: Mapping[str, Cells], n_rows: int, counts: np.ndarray) -> Forecasts:
+    """Build a block's forecasts. `counts` says which series' samples or quantiles are counts."""
+    own = {name: cells for name, cells in given.items() if name in FAMILIES}
+    return _with_members(_build(own, n_rows, counts), given, counts, smoothed=0)
+
+
+def _with_members(
+    forecasts: Forecasts, given: Mapping[str, Cells], counts: np.ndarray, smoothed: int
+) -> Forecasts:
+    """Add the combination of any members' forecasts, whose first `smoothed` series are smoothed."""
+    by_model: dict[str, dict[str, Cells]] = {}
+    for key, cells in given.items():
+        if key not in FAMILIES and cells.index.size:
+            family, rule, model = key.split(" ", 2)
+            by_model.setdefault(model, {})[family] = cells
+    if not by_model:
+        return forecasts
+
+    members, shape = [], (len(by_model), *forecasts.kind.shape)
+    weights, points = np.zeros(shape), np.zeros(shape, bool)
+    for member, (_, own) in enumerate(sorted(by_model.items())):
+        members.append(_smooth(_build(own, shape[1], counts), own, smoothed))
+        for family, cells in own.items():
+            weights[member].flat[cells.index] = cells.scalars["weight"]
+            points[member].flat[cells.index] = family == "point"
+    return _with_combined(forecasts, members, weights, points, rule == "median")
+
+
+def _build(given: Mapping[str, Cells], n_rows: int, counts: np.ndarray) -> Forecasts:
+    size = n_rows * counts.size
+    kind, start, stop = (np.zeros(size, np.int64) for _ in range(3))
+    a, b = np.zeros(size), np.zeros(size)
+    values = [np.empty(0)]
+    for name, cells in given.items():
+        if not cells.index.size:
+            continue
+        built = FAMILIES[name].build(cells, counts[cells.index % counts.size])
+        lengths = np.broadcast_to(built.lengths, cells.index.shape)
+        kind[cells.index], a[cells.index], b[cells.index] = built.kind, built.a, built.b
+        stop[cells.index] = sum(part.size for part in values) + np.cumsum(lengths)
+        start[cells.index] = stop[cells.index] - lengths
+        values.append(built.values)
+    fields = [field.reshape(n_rows, counts.size) for field in (kind, a, b, start, stop)]
+    return Forecasts._make([*fields, np.concatenate(values)])
+
+
+def smooth_uppers(
+    forecasts: Forecasts, given: Mapping[str, Cells], hierarchy: Hierarchy, counts: np.ndarray
+) -> Forecasts:
+    """The forecasts with each upper smoothed, so that conditioning has a density to weight by."""
+    n_uppers = len(hierarchy.uppers)
+    forecasts = _smooth(forecasts, given, n_uppers)
+    if any(name not in FAMILIES and FAMILIES[name].smooth for name in given):
+        forecasts = _with_members(forecasts, given, counts, n_uppers)
+    return round_uppers(forecasts, hierarchy)
+
+
+def _smooth(forecasts: Forecasts, given: Mapping[str, Cells], n_uppers: int) -> Forecasts:
+    changes = {}
+    for name, cells in given.items():
+        smooth = FAMILIES[name].smooth
+        if smooth is None or name not in FAMILIES:
+            continue
+        rows, series = np.divmod(cells.index, forecasts.kind.shape[1])
+        for cell in np.flatnonzero(series < n_uppers):
+            place = int(rows[cell]), int(series[cell])
+            count = bool(is_count(forecasts.kind[place]))
+            if smoothed := smooth(cells, int(cell), count):
+                changes[place] = smoothed
+    return replace(forecasts, changes)
+
+
+def round_uppers(forecasts: Forecasts, hierarchy: Hierarchy) -> Forecasts:
+    """Round each continuous upper that lies over count bottoms to the nearest integer."""
+    n_uppers = len(hierarchy.uppers)
+    curves = forecasts.kind[:, :n_uppers] == CURVE
+    if not curves.any():
+        return forecasts
+    continuous_below = hierarchy._count_members(~is_count(forecasts.kind[:, n_uppers:]))[
+        :, :n_uppers
+    ]
+    changes = {}
+    for row, upper in np.argwhere(curves & (continuous_below == 0)).tolist():
+        curve = as_curve(pick(forecasts, row, upper))
+        floor = np.floor(curve.values[0] - _ROUNDED_TAIL * curve.lower_scale)
+        changes[row, upper] = to_table(curve, floor)
+    return replace(forecasts, changes)
+
+
+# ---
+# Combining forecasts by the weighted mean, or the median, of their quantile functions.
+#
+# Gaussians give a Gaussian, and counts give counts. Any other mix gives a curve. The weighted mean
+# of the members' means is kept in each case.
+
 
 # A mix is evaluated at the levels that people ask for, and far into both tails.
 _TAILS = ndtr(-np.linspace(2.4, 5.0, 14))
@@ -34,7 +134,7 @@ _SCORES = ndtri(_LEVELS)
 _LEAST_MASS = 1e-15  # a CDF near 1 resolves no less
 
 
-def with_combined(
+def _with_combined(
     forecasts: Forecasts,
     members: Sequence[Forecasts],
     weights: np.ndarray,
