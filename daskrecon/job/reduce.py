@@ -47,7 +47,13 @@ class Sums:
 
     @classmethod
     def of(cls, result: xr.Dataset, first_time: int) -> "Sums":
-        return cls(summaries.partial_sums(result), summaries.pooled_sums(result, first_time))
+        totals, pooled = summaries.partial_sums(result), summaries.pooled_sums(result, first_time)
+        # With many series these are most of what a worker sends, and often the same twice.
+        for name in totals.data_vars:
+            own, again = totals.variables[name], pooled.variables.get(f"series_{name}")
+            if again is not None and own.equals(again):
+                own.data = again.data = np.ascontiguousarray(own.values)
+        return cls(totals, pooled)
 
     def __add__(self, other: "Sums") -> "Sums":
         both = summaries.combine(self.totals, other.totals)
