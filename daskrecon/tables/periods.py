@@ -21,7 +21,7 @@ from daskrecon.tables.parsed_rows import ParsedRows
 from daskrecon.tables.times import Times
 
 _STEP = "step ahead"  # the key's name in messages; in the dataset it is `period_step`
-_CUT_SHORT = 0.7  # of the usual length; four weeks of five, and five days of seven, are not
+_CUT_SHORT = 0.7  # of the usual length; four weeks of five are not
 
 
 def assemble_periods(
@@ -150,6 +150,8 @@ def _not_in(calendar: Calendar, period: str, tick: int, within: bool, place: str
     return InputError(
         f"{place}: this forecast is for {date}, but the calendar {verb} with "
         f"{calendar.describe(calendar.finest, end)}. Add the missing rows to the calendar."
+        + " If it dates its weeks by their last days, set `week_start`."
+        * (calendar.finest == "week" and number < 0)
     )
 
 
@@ -161,7 +163,6 @@ def _dates_by_period(forecasts: list[ParsedRows]) -> dict[str, np.ndarray]:
 
 def _warn_of_doubtful_periods(calendar: Calendar, dates: dict[str, np.ndarray]) -> None:
     """Of dates that have two readings, and of periods that a table's ends may cut short."""
-    finest = calendar.spans(calendar.finest)
     days, weeks = (wall_clock(dates.get(period, [0]), calendar.zone) for period in ("day", "week"))
     if weeks[0] - days[0] == 6 * DAY and weeks[-1] == days[-1]:
         start = pd.Timestamp(days[0]).day_name().lower()
@@ -171,7 +172,7 @@ def _warn_of_doubtful_periods(calendar: Calendar, dates: dict[str, np.ndarray]) 
                 f"end there. The dates would end them under `week_start: {start}`."
             )
     for period, ticks in dates.items():
-        numbers, (starts, stops) = calendar.meant(period, ticks), calendar.spans(period)
+        numbers = calendar.meant(period, ticks)
         if calendar.dated_as_civil(period, ticks):
             civil = calendar.civil(period).number(wall_clock(ticks, calendar.zone))
             for at in np.flatnonzero(civil != numbers)[:1]:
@@ -180,15 +181,23 @@ def _warn_of_doubtful_periods(calendar: Calendar, dates: dict[str, np.ndarray]) 
                     f"{calendar.describe(period, numbers[at])}, whose weeks hold it. If you mean "
                     f"{calendar.describe(period, civil[at])}, date it by a day in its middle."
                 )
-        lengths = np.minimum(stops, finest.stops[-1]) - np.maximum(starts, finest.starts[0])
-        usual = np.quantile(stops - starts, 0.75, method="higher")
-        for end in {0, starts.size - 1} & {*numbers.tolist()} if period != calendar.finest else ():
-            if lengths[end] < _CUT_SHORT * usual:
+        if calendar.table and period != calendar.finest:
+            for end in {*_cut_short(calendar, period)} & {*numbers.tolist()}:
                 warn(
                     f"{calendar.describe(period, end)} is short, and lies at an end of the "
                     "calendar. If the table lacks some of it, add those rows: its forecast is "
                     f"taken to be the sum of only the {calendar.finest}s that are there."
                 )
+
+
+def _cut_short(calendar: Calendar, period: str) -> list[int]:
+    """Those of a table's first and last periods that are much shorter than usual."""
+    finest, (starts, stops) = calendar.spans(calendar.finest), calendar.spans(period)
+    if starts.size == 1:  # only a civil period has a length to compare with
+        return [0] if 2 * (finest.stops[-1] - finest.starts[0]) < stops[0] - starts[0] else []
+    lengths = np.diff(calendar.first_finest(period, np.arange(starts.size + 1)))
+    usual = np.quantile(lengths, 0.75, method="higher")
+    return [end for end in (0, starts.size - 1) if lengths[end] < _CUT_SHORT * usual]
 
 
 def _numbers(calendar: Calendar, periods: np.ndarray, ticks: np.ndarray) -> np.ndarray:

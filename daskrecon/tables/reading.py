@@ -20,7 +20,7 @@ from daskrecon.core.errors import (
     warn,
 )
 from daskrecon.core.options import parse
-from daskrecon.datasets.source_layout import SourceLayout
+from daskrecon.datasets.source_layout import SourceLayout, zone_of
 from daskrecon.hierarchy.keys import KeyScheme, SeriesKeys
 from daskrecon.tables import dimensions
 from daskrecon.tables.absent import absent_zeros
@@ -95,10 +95,9 @@ def read_forecasts(
             `<aggregated>`. Default: none.
         storage_options: passed to fsspec for URLs. Default: none.
         **options: the config's keys for tables: `columns`, `dimensions`, `family`, `frequency`,
-            `periods`, `week_start`, `year_start`, `calendar`,
-            `nbinom_convention`, `target`, `sheets`, `wide`,
-            `date_order`, `timezone`, `decimal`, `encoding`, `interval` and `absent_actuals`. By
-            default, none is set.
+            `periods`, `week_start`, `year_start`, `calendar`, `nbinom_convention`, `target`,
+            `sheets`, `wide`, `date_order`, `timezone`, `decimal`, `encoding`, `interval` and
+            `absent_actuals`. By default, none is set.
 
     Returns:
         A dataset over time, any extra dimensions and series. It has each family's variables, such
@@ -241,6 +240,8 @@ def _read(
     else:
         # Residuals are matched only with each other, so their times may be of another kind.
         clock = dimensions.common_clock([*stated, *actuals] or residuals)
+        if clock.zone and not options.timezone:  # tonight's stamps do not move a store's days
+            clock = clock._replace(zone=zone_of(stored.dataset) or clock.zone)
         check_no_stray_time([*stated, *actuals], stored)
         forecasts, beside, actuals = on_common_dates(forecasts, beside, actuals)
         forecasts, steps = with_horizons(forecasts, options, stored)

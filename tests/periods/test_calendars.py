@@ -340,3 +340,23 @@ def test_a_longer_period_gives_way_as_far_as_its_errors_persist():
     base = dr.read_forecasts(forecasts, periods=["month", "quarter"])
     found = by_date(dr.reconcile(base, methods=["projection"]), "projection")["mean"]
     assert found.iloc[-1] == pytest.approx(30 + 10 / (1 + 4), abs=0.01)
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Rome"])
+def test_opening_hours_add_up_to_days_and_weeks(zone):
+    days = pd.bdate_range("2025-03-24", periods=10)  # the clocks change between the two weeks
+    hours = days.repeat(8) + pd.to_timedelta([*range(9, 17)] * 10, "h")
+    forecasts = rows("2025-03-23", hour=(hours, 1, 1), week=(days[::5], 50, 40**0.5))
+    keys = {"calendar": pd.DataFrame({"time": hours}), "timezone": zone}
+    found = means(forecasts, periods=["hour", "day", "week"], **keys)
+    assert (found["week"], found["day"]) == ([45] * 2, [9] * 10)
+
+
+def test_a_store_without_periods_keeps_its_zone_too(new_job):
+    forecasts = pd.DataFrame({"time": "2025-01-06", "series": [*MEMBERS], "mu": 5, "sigma": 1})
+    job = new_job("job", hierarchy=EDGES, methods=["gaussian"], timezone="Europe/Rome")
+    job.run(forecasts=forecasts.assign(mu=[10, 5, 5]))
+    late = pd.DataFrame({"time": "2025-01-05T23:00:00Z", "series": ["a", "b"], "actual": 5})
+    result = job.run(forecasts=None, actuals=late, timezone=None)
+    assert result["time"].attrs["timezone"] == "Europe/Rome"
+    assert result["actual"].values.tolist() == [[10, 5, 5]]
