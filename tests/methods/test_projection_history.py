@@ -103,7 +103,8 @@ def test_a_partly_observed_total_that_is_too_wide_gives_way():
     actuals = pd.DataFrame({"time": [pd.Timestamp("2025-01-01")], "series": "a", "actual": 7.0})
     base = dr.read_forecasts(forecasts, actuals, periods=["month", "quarter"])
     found = dr.reconcile(base, None, methods=["projection"]).forecast_mean[1]
-    expected = dense_projection(PAIR, np.diag([5 * 4.0**2, 2, 3]), ALL) @ MU + [7, 0, 0]
+    persistence = 20.0**2 / (2.0**2 + 3.0**2)  # which exceeds the ratio of the σ, 4
+    expected = dense_projection(PAIR, np.diag([5 * persistence**2, 2, 3]), ALL) @ MU + [7, 0, 0]
     np.testing.assert_allclose(np.unique(found.values[~np.isnan(found.values)]), np.sort(expected))
 
 
