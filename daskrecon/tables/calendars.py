@@ -17,6 +17,7 @@ from daskrecon.hierarchy.timeline import ticks_of
 from daskrecon.tables.formats import open_tables
 from daskrecon.tables.options import TableOptions
 from daskrecon.tables.rows import Columns, Rows, load
+from daskrecon.tables.vocabulary import fold
 
 # The least time from one to the next, by which a table's rows are known as days, weeks and so on.
 _SHORTEST = dict(zip(PERIODS, np.array([0, 1, 7, 28, 84, 175, 360]) * DAY, strict=True))
@@ -228,8 +229,9 @@ class _CalendarRows:
     def _first_rows(self, period: str) -> np.ndarray:
         labels = self._rows.names(self._columns[period], period)
         names = labels.values[labels.codes][self._order]
-        first = np.flatnonzero(np.append(True, names[1:] != names[:-1]))
-        if (again := first[pd.Index(names[first]).duplicated()]).size:
+        folded = np.array([*map(fold, names)], object)  # FEB and Feb are one month
+        first = np.flatnonzero(np.append(True, folded[1:] != folded[:-1]))
+        if (again := first[pd.Index(folded[first]).duplicated()]).size:
             raise InputError(
                 f"{self._place(again[0])}: the {period} {names[again[0]]!r} is in two pieces: it "
                 f"begins again on {self._date(again[0])}, after another. Give each {period} a "

@@ -95,6 +95,9 @@ def test_a_retail_quarter_has_months_of_four_four_and_five_weeks(by):
         keys["calendar"] = pd.DataFrame({"Date": days, "Month": RETAIL["month"].values.repeat(7)})
     elif by == "no week_start":
         del keys["week_start"]
+        keys["calendar"] = RETAIL.assign(
+            month=["FEB", *["Feb"] * 3, *RETAIL["month"][4:].astype(str)]
+        )
     assert means(forecasts, **keys) == {"month": [420, 420, 525], "week": [105] * 13}
 
 
