@@ -67,8 +67,10 @@ def test_every_method_uses_the_hierarchy_of_each_time():
     for time in range(5):
         expected = dr.reconcile(*alone(base, time), methods=methods, **QUICK)
         assert expected["energy_score"].notnull().all()
-        found = result.sel(time=[time], series=expected["series"])
-        xr.testing.assert_allclose(found.drop_vars("level"), expected.drop_vars("level"), rtol=1e-9)
+        found = result.sel(time=[time], series=expected["series"])  # one time shows no origin
+        xr.testing.assert_allclose(
+            found.drop_vars(["level", "origin"]), expected.drop_vars("level"), rtol=1e-9
+        )
 
 
 @pytest.mark.parametrize(
@@ -94,7 +96,7 @@ def test_absent_bottoms_are_inactive_as_dates_would_make_them():
     expected = dr.reconcile(base, dated, **QUICK)
     assert (found["status"] == 1).all()
     xr.testing.assert_identical(found.drop_vars("actual"), expected.drop_vars("actual"))
-    xr.testing.assert_equal(found["actual"].isel(horizon=1, drop=True), expected["actual"])
+    xr.testing.assert_equal(found["actual"].isel(horizon=1).variable, expected["actual"].variable)
 
 
 def test_a_late_start():

@@ -84,8 +84,9 @@ def test_auto_learns_to_trust_the_total():
 
 def test_an_upper_that_is_wider_than_any_sum_of_its_bottoms_gives_way():
     coherent = PAIR.aggregate(np.random.default_rng(0).normal(size=(30, 2)))  # nothing to learn
-    expected = dense_projection(PAIR, np.diag([5 * 2.5**2, 2, 3]), ALL) @ MU
-    np.testing.assert_allclose(means(with_residuals(coherent, [12.5, 2.0, 3.0])), expected)
+    for excess in (2.5, 4):
+        expected = dense_projection(PAIR, np.diag([5 * excess**2, 2, 3]), ALL) @ MU
+        np.testing.assert_allclose(means(with_residuals(coherent, [5.0 * excess, 2, 3])), expected)
     alone = with_residuals(coherent, [12.5, 2.0, 3.0]).drop_vars("residual")
     assert means(alone)[0] == pytest.approx(27)  # with no history, the weights are balanced
 

@@ -146,9 +146,12 @@ def auto_weights(base: Base, lean: float | None) -> np.ndarray:
     With no history `lean` is None, and the weights are `balanced`. Only a partly observed upper
     then gives way, since its σ still covers the periods that are known.
 
-    A wild forecast, upper or bottom, gives way steeply in any case, and widens no other's weight.
+    Any other wild forecast, upper or bottom, gives way steeply, and widens no other's weight.
     """
-    if (wildness := base.wildness).max() == 1:
+    wildness, structure = base.wildness, base.structure
+    # With a history, the square of the excess is enough for a wild upper over sound bottoms.
+    first = structure.n_uppers if lean is not None and structure.has_bottoms else 0
+    if wildness[first:].max() == 1:
         return _blended_weights(base, lean)
     giving_way = np.minimum(wildness, _MOST_GIVING_WAY ** (1 / 6)) ** 6
     return _blended_weights(replace(base, sigma=base.sigma / wildness), lean) * giving_way
