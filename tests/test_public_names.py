@@ -68,7 +68,7 @@ COMMANDS = {
     "check": "store --origin --max-gap --max-coverage-drop --format --method --horizon --where "
     "--storage-option",
     "compile": "",
-    "demo": "--output --workers",
+    "demo": "--output --workers --paper",
     "events": "prices --groups --output --window --percentile --set",
     "explain": "store --time --output --series --method --horizon --where --storage-option",
     "export": f"store file --layout --origin --whole {FILTERS}",

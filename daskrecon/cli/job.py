@@ -190,30 +190,20 @@ def _print_lines(lines: Mapping[str, str | None]) -> None:
 
 
 @click.command()
-@click.option(
-    "--output", default="demo.zarr", show_default=True, metavar="STORE", help="The result store."
-)
+@click.option("--output", metavar="STORE", help="By default demo.zarr, or paper.zarr with --paper.")
 @click.option("--workers", type=click.IntRange(1), metavar="N", help="Use N cores of this machine.")
-def demo(output: str, workers: int | None) -> None:
-    """Run the whole pipeline on simulated data.
+@click.option("--paper", is_flag=True, help="Go from CDS spreads to scores, as the paper does.")
+def demo(output: str | None, workers: int | None, paper: bool) -> None:
+    """Run a whole job on simulated data.
 
-    It simulates the CDS spreads of 29 companies, counts their extreme events, fits the model,
-    and reconciles and scores its forecasts. The tables, the config and a report go in a folder
-    beside the store: demo-files for demo.zarr.
+    It combines three models' forecasts of six shops' sales, reconciles them by projection, finds
+    the stock for a lead time, and checks the latest origin. The tables, the config and a report
+    go in a folder beside the store: demo-files for demo.zarr.
     """
     with stopping_cleanly():
         from daskrecon.cli.demo import run_demo
 
-        config = run_demo(output, workers)
-
-        from daskrecon.report.html import write_report
-        from daskrecon.report.summary import print_summary
-
-        report = config.with_name("report.html")
-        write_report(output, report)
-        print_summary(output)
-    click.echo(f"\nAll of this data is simulated.\nConfig: {config}\nReport: {report}")
-    click.echo(f"Store:  {output}")
+        run_demo(output or ("paper.zarr" if paper else "demo.zarr"), workers, paper)
 
 
 @click.command()

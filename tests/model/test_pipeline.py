@@ -60,26 +60,28 @@ def test_the_example_config_prepares_forecasts_from_the_workbook(client, data, t
     assert xr.open_zarr(tmp_path / "base.zarr", group="model").converged.all()
 
 
-def test_the_demo_runs_twice(tmp_path, monkeypatch):
+def test_the_papers_demo_runs_twice(tmp_path, monkeypatch):
+    """The second run has no --paper, as where an earlier release's demo left the store."""
     monkeypatch.chdir(tmp_path)
     first, second = (
-        CliRunner().invoke(main, ["demo", "--workers", "1"], catch_exceptions=False)
-        for _ in range(2)
+        CliRunner().invoke(main, ["demo", "--workers", "1", *flags], catch_exceptions=False)
+        for flags in (["--paper"], ["--output", "paper.zarr"])
     )
+    assert "holds the paper's demo" in second.stderr
     assert (first.exit_code, second.exit_code) == (0, 0), first.output + second.output
     assert "did not converge" not in first.stderr
     assert "Fits: 0 computed" in second.stderr
     assert " 0 block(s) computed" in second.stderr
     assert first.stdout == second.stdout
-    assert first.stdout.endswith("demo.zarr\n")
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["demo-files", "demo.zarr"]
-    assert pd.read_csv("demo-files/spreads.csv", index_col="time").shape[1] == 29
+    assert first.stdout.endswith("paper.zarr\n")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["paper-files", "paper.zarr"]
+    assert pd.read_csv("paper-files/spreads.csv", index_col="time").shape[1] == 29
 
-    result = xr.open_zarr("demo.zarr")
+    result = xr.open_zarr("paper.zarr")
     assert result.series.values.tolist() == ["ALL", "FIN", "ICT", "MFG", "ENG", "TRD"]
     assert (result.actual.count("time") == 3508).all()
     assert result.sizes["time"] == 3509
-    report = (tmp_path / "demo-files" / "report.html").read_text(encoding="utf-8")
+    report = (tmp_path / "paper-files" / "report.html").read_text(encoding="utf-8")
     for method in ("bottom_up", "importance", "exact"):
         assert method in first.stdout
         assert method in report

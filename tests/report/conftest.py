@@ -7,7 +7,7 @@ import xarray as xr
 
 import daskrecon as dr
 from daskrecon.cluster import ClusterConfig, connect
-from tests.job.helpers import Job, simulate
+from tests.job.helpers import Job, cli, simulate
 from tests.report.simulated import ODD_NAMES
 
 METHODS = ["bottom_up", "exact"]
@@ -27,6 +27,16 @@ def new_store(tmp_path_factory, client):
         return job.output
 
     return make
+
+
+@pytest.fixture(scope="package")
+def demo(tmp_path_factory):
+    """The folder in which `daskrecon demo` ran, and what it printed."""
+    folder = tmp_path_factory.mktemp("demo")
+    run = cli("demo", "--workers", "1", "--output", folder / "demo.zarr")
+    assert run.exit_code == 0, run.output
+    assert "warning" not in run.stderr.lower()
+    return folder, run.stdout
 
 
 @pytest.fixture(scope="package")
