@@ -30,7 +30,7 @@ from daskrecon.paths.origins import Origins, Row, Run, Survey, digest
 from daskrecon.store import journal
 from daskrecon.store.arrays import METADATA, Array, Group, Node, metadata_objects, pack, unpack
 from daskrecon.store.blocks import Grid, Index, Marker, block_name
-from daskrecon.store.lazy import EveryChunk, lazy_dataset
+from daskrecon.store.lazy import lazy_dataset
 from daskrecon.store.lock import Lock
 from daskrecon.store.reading import ResultStore
 from daskrecon.store.root import PATHS, PATHS_LEDGER
@@ -203,9 +203,7 @@ class Writer:
             yield slice(None), np.concatenate(tiles, axis=2)
             return
         array, folder = self._sums(due, method), self.lock.folder
-        sums = lazy_dataset(folder, {"sums": array}, {}, EveryChunk(folder, "Run it again."))[
-            "sums"
-        ]
+        sums = lazy_dataset(folder, {"sums": array}, {}, "Run the job again.")["sums"]
         for first in range(0, array.shape[1] if due.windows else 0, array.chunks[1]):
             series = slice(first, first + array.chunks[1])
             yield series, sums.variable[:, series].values
@@ -224,7 +222,7 @@ class Writer:
         }
         block = [due for due in block if due.draws or due.windows]
         for due, rows in zip(block, origins.rows([due.run for due in block]).values(), strict=True):
-            own = due.place[0] % origins.together, *[0] * len(origins.dims)
+            own: Any = due.place[0] % origins.together, *[0] * len(origins.dims)
             actual = np.full((origins.horizons.size, origins.room), np.nan)
             for horizon, row in rows.items():
                 actual[horizon, row.series] = row.actual
@@ -250,6 +248,7 @@ class PathsLedger(NamedTuple):
 
     @classmethod
     def read(cls, lock: Lock) -> "PathsLedger":
+        surveys: dict[str, Any]
         (surveys, written), parts = unpack(lock.folder.get(PATHS_LEDGER)) or (({}, {}), {})
         for name, (stamp, fields) in surveys.items():
             surveys[name] = stamp, fields and Survey._make([*fields, np.frombuffer(parts[name])])

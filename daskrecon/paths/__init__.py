@@ -130,7 +130,7 @@ class Paths:
     def find(self, wanted: Any, option: str) -> list[int]:
         """The positions of the origins that a user asked for."""
         forecast = np.unique([run[0] for run in self.surveys])
-        labels = self.origins.coords(forecast, self.surveys)["origin"]
+        labels = self.origins.coords(forecast.tolist(), self.surveys)["origin"]
         return forecast[find_origins(wanted, xr.DataArray(labels), option)].tolist()
 
     def each(self, runs: Sequence[Run], draws: int) -> Iterator[tuple[Run, np.ndarray]]:

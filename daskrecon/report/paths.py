@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -169,8 +170,8 @@ def paths_tables(request: Request) -> Iterator[pa.Table]:
 
 def _path_rows(request: Request) -> Iterator[pa.Table]:
     results = request.results
-    for paths in _wanted_paths(request):
-        paths = _selected(results, paths.to_dataset())
+    for draws in _wanted_paths(request):
+        paths = _selected(results, draws.to_dataset())
         paths["wanted"] = paths["time"].isin(results.dataset["time"].values)
         step = max(_CELLS_AT_ONCE * paths.sizes["series"] // max(paths["draw"].size, 1), 1)
         for first in range(0, paths.sizes["series"] if paths["draw"].size else 0, step):
@@ -207,11 +208,11 @@ def paths_by_time(request: Request, block: xr.Dataset, label: str, draws: int) -
     base, dims = paths.origins.inputs.base, request.labels.dims[:-1]
     places = {dim: block.indexes[dim].get_indexer(base.indexes[dim]) for dim in dims}
     wanted = request.wanted(block) & (block["status"].sel(reconciler=label) != 0).variable
-    wanted, cells = wanted.transpose(*dims).values, {}
+    is_wanted, cells = wanted.transpose(*dims).values, dict[Any, list[Any]]()
     for run in paths.origins.runs():
         for horizon, cell in paths.origins.cells(run).items():
             at = tuple(places[dim][cell[dim]] for dim in dims)
-            if min(at) >= 0 and wanted[at]:
+            if min(at) >= 0 and is_wanted[at]:
                 cells.setdefault(run, []).append((horizon, at))
     series = pd.Index(paths.origins.inputs.hierarchy.series).get_indexer(block.indexes["series"])
     labels = paths.origins.samples(draws)
