@@ -202,9 +202,8 @@ def test_a_series_with_no_forecast_from_an_origin_keeps_its_actuals(absent):
     with warnings.catch_warnings(record=True, action="always") as caught:
         result = reconcile(some, actuals, YEAR[:2], None, absent=absent)
     assert not [warning for warning in caught if "differ from the sum" in str(warning.message)]
-    xr.testing.assert_equal(
-        result["actual"], reconcile(forecasts, actuals, YEAR[:2], None)["actual"]
-    )
+    whole = reconcile(forecasts, actuals, YEAR[:2], None)  # which has one more `origin`
+    xr.testing.assert_equal(*(r["actual"].drop_vars("origin") for r in (result, whole)))
 
 
 def test_historical_shares_come_from_the_same_months_of_earlier_years():
