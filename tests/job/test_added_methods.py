@@ -5,6 +5,7 @@ import shutil
 import pytest
 
 import daskrecon as dr
+from daskrecon.engine.activity import has_forecast
 from daskrecon.job import compute
 from tests.job.helpers import (
     Job,
@@ -37,7 +38,8 @@ def computed(monkeypatch, tasks_here):
     calls, reconcile = [], compute.reconcile_block
 
     def counting(block, resolved):
-        calls.append((resolved.settings.reconcilers[1:], block.shape[0]))
+        forecast = has_forecast(block.given, block.actual.shape).reshape(block.shape[0], -1)
+        calls.append((resolved.settings.reconcilers[1:], forecast.any(axis=1).sum()))
         return reconcile(block, resolved)
 
     monkeypatch.setattr(compute, "reconcile_block", counting)
@@ -60,9 +62,9 @@ def test_a_run_that_stops_while_methods_move_shows_no_wrong_number(
 ):
     job = new_job("job", methods=["gaussian", "bottom_up"], **KEYS)
     job.run(**nights(*range(9)))
-    finish = compute._compute
+    finish = compute._reconciled
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(compute, "_compute", lambda work, i: 1 / 0 if i[0] else finish(work, i))
+        patch.setattr(compute, "_reconciled", lambda work, i: 1 / 0 if i[0] else finish(work, i))
         job.run(methods=METHODS, forecasts=None, actuals=None)
     assert_only_true_numbers(job.output, load(whole))
     computed.clear()
