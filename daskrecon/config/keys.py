@@ -1,6 +1,5 @@
 """A config's keys as they were given, before any is checked. This module imports nothing slow."""
 
-import codecs
 import os
 import re
 from collections.abc import Iterable, Mapping
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 import yaml
 
 from daskrecon.core.errors import InputError, suggest, warn
-from daskrecon.core.western import western_word
+from daskrecon.core.western import marked_encoding, western_word
 from daskrecon.runtime import ADDRESS_VARIABLE
 
 
@@ -101,12 +100,6 @@ MAX_BYTES = 1_000_000
 MAX_VALUES = 100_000  # once aliases are expanded
 MAX_DEPTH = 30
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _INTEGER = re.compile(r"[-+]?(0|[1-9][0-9]{0,30}|[1-9][0-9]{0,2}(_[0-9]{3}){1,9})")
 _FLOAT = re.compile(r"[-+]?(([0-9]+\.[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?|[0-9]+e[-+]?[0-9]+)")
 _WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
@@ -164,7 +157,7 @@ def parse_yaml(text: str, source: str, keys: tuple[str, ...] = ()) -> Any:
 
 
 def _decode(content: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
+    encoding = marked_encoding(content) or "utf-8"
     if encoding == "utf-8" and b"\0" in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     # Bytes that are not Unicode do no harm in a comment. In a value they are refused later.

@@ -65,7 +65,7 @@ def _note(
     places = [
         pd.Index(axes[d]).get_indexer(parsed.keys[d].values)[parsed.keys[d].codes] for d in axes
     ]
-    present, ticks, *places = np.broadcast_arrays(present, time.values[time.codes], *places)
+    present, ticks, *places = np.broadcast_arrays(present, time.by_row, *places)
     present = present & np.all([place >= 0 for place in places[1:]], axis=0)
     np.minimum.at(first, tuple(place[present] for place in places[1:]), ticks[present])
     if "actual" in parsed.values:

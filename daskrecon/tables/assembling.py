@@ -4,7 +4,7 @@ A job's large or mostly empty arrays are lazy: each read places just the rows of
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from daskrecon.datasets.schema import BASE_VARIABLES, free_name
 from daskrecon.runtime.resources import usable_bytes
 from daskrecon.tables.cells import Labels, combined, integers_if_plain
 from daskrecon.tables.dimensions import common_clock, extra_keys, labels_of
-from daskrecon.tables.parsed_rows import INNER_KEYS, ParsedRows
+from daskrecon.tables.parsed_rows import INNER_KEYS, ParsedRows, full_rows
 from daskrecon.tables.rows import cells_at
 from daskrecon.tables.times import UNKNOWN, Times
 from daskrecon.tables.workers import Workers, without_table
@@ -182,7 +182,7 @@ def _duplicate(group: list[ParsedRows], dims: Sequence[str], axes: Axes) -> Inpu
     earlier, remedy = first.rows.place(rows[0]), "Remove one of them."
     if first.rows.table.name == table.name and first.rows.table.header == table.header:
         earlier = earlier.removeprefix(f"{table.name}, ")
-        unread = [c for c, name in enumerate(table.header) if name and not second.rows.has(c)]
+        unread = [c for c, name in enumerate(table.header) if name and c not in second.rows.columns]
         cells = [
             cells_at(parsed.rows.table, [parsed.rows.position(row)], unread)[0]
             for parsed, row in zip((first, second), rows, strict=True)
@@ -203,7 +203,7 @@ def _check_agreement(name: str, parsed: ParsedRows, given: np.ndarray, kept: np.
     if (differs := (given != kept) & ~np.isnan(given)).any():
         index = int(differs.argmax())
         raise InputError(
-            f"{parsed.rows.place(parsed.row(index))}: the {name} for {parsed.describe(index)} is "
+            f"{parsed.place(index)}: the {name} for {parsed.describe(index)} is "
             f"{given.flat[index]:.15g}, but another row has {kept.flat[index]:.15g}. Make them "
             "agree, or add what tells them apart to `dimensions`."
         )
@@ -229,15 +229,12 @@ def _origins(
     dims = ("time", *extra_keys(group[0]))
     shape = [axes[dim].size for dim in dims]
     origins = np.full(math.prod(shape), UNKNOWN)
-
-    def stated() -> Iterator[tuple[ParsedRows, np.ndarray, np.ndarray]]:
-        for parsed in group:
-            assert parsed.origin is not None
-            yield parsed, _places(parsed, dims, axes), parsed.origin.values[parsed.origin.codes]
-
-    for _, places, ticks in stated():
-        origins[places[ticks != UNKNOWN]] = ticks[ticks != UNKNOWN]
-    for parsed, places, ticks in stated():
+    stated = [(parsed, parsed.origin) for parsed in group if parsed.origin]
+    for parsed, origin in stated:
+        ticks = origin.by_row
+        origins[_places(parsed, dims, axes)[ticks != UNKNOWN]] = ticks[ticks != UNKNOWN]
+    for parsed, origin in stated:
+        places, ticks = _places(parsed, dims, axes), origin.by_row
         if (differs := (origins[places] != ticks) & (ticks != UNKNOWN)).any():
             row = int(differs.argmax())
             raise InputError(
@@ -255,10 +252,8 @@ def _families(forecasts: list[ParsedRows], axes: Axes) -> tuple[tuple[str, ...],
     names = ["", *dict.fromkeys(parsed.family for parsed in forecasts)]
     codes = np.zeros(axes["series"].size, np.int8)
     for parsed in forecasts:  # by the names alone, which is enough unless a series has several
-        places, code = (
-            _positions(parsed.keys["series"].values, axes["series"]),
-            names.index(parsed.family),
-        )
+        places = _positions(parsed.keys["series"].values, axes["series"])
+        code = names.index(parsed.family)
         if ((codes[places] != 0) & (codes[places] != code)).any():
             break
         codes[places] = code
@@ -273,7 +268,7 @@ def _families(forecasts: list[ParsedRows], axes: Axes) -> tuple[tuple[str, ...],
         if (differs := (earlier != 0) & (earlier != code)).any():
             index = int(differs.argmax())
             raise InputError(
-                f"{parsed.rows.place(parsed.row(index))}: the forecast for "
+                f"{parsed.place(index)}: the forecast for "
                 f"{parsed.describe(index)} is {parsed.family}, but another row gives that series "
                 f"{names[earlier.flat[index]]}. A series keeps one family at all times, so convert "
                 "one of them."
@@ -330,7 +325,7 @@ def _placed_lazily(
     for slab, found in zip(windows, workers.map(lazy.differing, windows), strict=True):
         if found is None:  # again here, where the tables and their labels are at hand
             labels = {dim: axes[dim][positions] for dim, positions in slab.items()}
-            found = _placed(name, _within(group, labels), axes | labels)[1]
+            found = _placed(name, full_rows(group, labels), axes | labels)[1]
         differing += found
     return lazy.variable([*axes]), differing
 
@@ -371,7 +366,7 @@ class _LazyArray(RegionArray):
         axes = {dim: window.get(dim, np.arange(size)) for dim, size in self.sizes.items()}
         times = window["time"]
         near = times.searchsorted(self.first) < times.searchsorted(self.last, "right")
-        rows = _within([self.group[index] for index in np.flatnonzero(near)], window)
+        rows = full_rows([self.group[index] for index in np.flatnonzero(near)], window)
         values, differing = _placed(self.name, rows, axes) if rows else (xr.Variable((), np.nan), 0)
         return values.set_dims({dim: axis.size for dim, axis in axes.items()}), differing
 
@@ -381,15 +376,3 @@ class _LazyArray(RegionArray):
             return self.placed(window)[1]
         except InputError:
             return None
-
-
-def _within(group: list[ParsedRows], window: Axes) -> list[ParsedRows]:
-    """The full rows that have these labels."""
-    found = []
-    for parsed in group:
-        kept = np.ones(len(parsed.rows), bool)
-        for dim in window.keys() & parsed.keys.keys():
-            kept &= np.isin(parsed.keys[dim].values, window[dim])[parsed.keys[dim].codes]
-        if kept.any():
-            found.append(parsed.where(kept).expanded())
-    return found

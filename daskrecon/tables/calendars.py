@@ -127,13 +127,11 @@ def _first_change(base: xr.Dataset, calendar: Calendar) -> str | None:
             if (moved := np.flatnonzero((now != horizon) | ~calendar.holds(period, own))).size:
                 date, origin = calendar.text(own[moved[0]]), calendar.text(origins[moved[0]])
                 return f"{date} is no longer in {period} {horizon} after the origin {origin}"
-    starts = (
-        ticks_of(base["actual_time"].values) if "actual_time" in base.dims else np.empty(0, int)
-    )
-    moved = starts[
-        calendar.start(calendar.finest, calendar.number(calendar.finest, starts)) != starts
-    ]
-    return f"no {calendar.finest} begins on {calendar.text(moved[0])} now" if moved.size else None
+    if "actual_time" not in base.dims:
+        return None
+    starts, finest = ticks_of(base["actual_time"].values), calendar.finest
+    moved = starts[calendar.start(finest, calendar.number(finest, starts)) != starts]
+    return f"no {finest} begins on {calendar.text(moved[0])} now" if moved.size else None
 
 
 class _CalendarRows:
@@ -185,9 +183,8 @@ class _CalendarRows:
         finest, *coarser = tables
         for period in coarser if finest != "hour" else ():
             parts = np.diff(tables[period].number(wall.starts)) > 0
-            if (
-                cut := np.flatnonzero(parts & (np.diff(tables[finest].number(wall.starts)) == 0))
-            ).size:
+            within = np.diff(tables[finest].number(wall.starts)) == 0
+            if (cut := np.flatnonzero(parts & within)).size:
                 raise self._not_whole(cut[0] + 1, period, finest)
         return tables
 
@@ -196,10 +193,8 @@ class _CalendarRows:
         whole, moments = civil.civil(unit), self._wall
         if unit == "hour":
             moments = self._ticks if self._clock.zone else in_utc(self._wall, civil.zone)
-        own, days = (
-            whole.take(whole.number(moments).clip(0, whole.starts.size - 1)),
-            moments // DAY * DAY,
-        )
+        own = whole.take(whole.number(moments).clip(0, whole.starts.size - 1))
+        days = moments // DAY * DAY
         by_ends = (own.starts == days).all() or (own.stops == days + DAY).all()
         if not (unit in ("hour", "day") or (weeks_stated if unit == "week" else by_ends)):
             longest = 7 * DAY if unit == "week" else np.diff(days).max(initial=_SHORTEST[unit])
@@ -227,8 +222,7 @@ class _CalendarRows:
         return Spans(rows.starts[first], rows.stops[np.append(first[1:], 0) - 1])
 
     def _first_rows(self, period: str) -> np.ndarray:
-        labels = self._rows.names(self._columns[period], period)
-        names = labels.values[labels.codes][self._order]
+        names = self._rows.names(self._columns[period], period).by_row[self._order]
         folded = np.array([*map(fold, names)], object)  # FEB and Feb are one month
         first = np.flatnonzero(np.append(True, folded[1:] != folded[:-1]))
         if (again := first[pd.Index(folded[first]).duplicated()]).size:

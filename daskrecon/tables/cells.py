@@ -12,10 +12,6 @@ import pyarrow.compute as pc
 from daskrecon.core.errors import InputError
 from daskrecon.tables.table import Piece, Table
 
-# ---
-# A key column, held as its distinct labels and a code for each row.
-
-
 FORMULA_START = r"[=+\-@\t\r]"  # a spreadsheet runs a cell that starts so as a formula
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 
@@ -34,6 +30,10 @@ class Labels(NamedTuple):
     def across(cls, values: Sequence[Any]) -> "Labels":
         """One label for each column of a wide table, to broadcast against its rows."""
         return cls(np.arange(len(values))[:, None], as_array(values))
+
+    @property
+    def by_row(self) -> np.ndarray:
+        return self.values[self.codes]
 
     def where(self, kept: np.ndarray) -> "Labels":
         if self.codes.shape != kept.shape:

@@ -1,4 +1,4 @@
-"""Checking that all tables have the same kind of times and the same extra dimensions."""
+"""The dimensions that all tables must share: times, draws, models and any others."""
 
 from dataclasses import replace
 
@@ -7,7 +7,7 @@ import pandas as pd
 
 from daskrecon.core.errors import InputError, listing
 from daskrecon.tables.cells import Labels, combined, integers_if_plain
-from daskrecon.tables.parsed_rows import INNER_KEYS, ParsedRows
+from daskrecon.tables.parsed_rows import INNER_KEYS, ParsedRows, having
 from daskrecon.tables.stored import StoreView
 from daskrecon.tables.times import Times
 
@@ -85,8 +85,8 @@ def with_shared_draws(parsed: ParsedRows) -> ParsedRows:
     if (draws := parsed.keys.get("sample")) is None:
         return parsed
     owners = {}  # for each key that a draw's label gives away, its label for each draw
-    for dim, labels in (parsed.keys | {"origin": parsed.origin}).items():
-        if dim != "sample" and labels and labels.codes.shape == draws.codes.shape:
+    for dim, labels in parsed.keys_and_origin.items():
+        if dim != "sample" and labels.codes.shape == draws.codes.shape:
             owner = np.zeros(draws.values.size, labels.codes.dtype)
             owner[draws.codes] = labels.codes
             if labels.values.size > 1 and (owner[draws.codes] == labels.codes).all():
@@ -151,7 +151,7 @@ def _of_what_is_forecast(
 ) -> list[ParsedRows]:
     for dimension in {d for parsed in forecasts for d in extra_keys(parsed)}:
         wanted = labels_of(dimension, forecasts)
-        kept = [part for parsed in residuals for part in _only(parsed, dimension, wanted)]
+        kept = having(residuals, {dimension: wanted})
         if residuals and not kept:
             raise InputError(
                 f"{residuals[0].rows.table.name}: has residuals for the {dimension} "
@@ -183,15 +183,7 @@ def _of_own_series(group: list[ParsedRows], own: dict[str, set[str]]) -> list[Pa
     for parsed in group:
         if "model" in parsed.keys:
             series = np.array([*own[parsed.keys["model"].values[0]]], object)
-            kept += _only(parsed.expanded(), "series", series)
+            kept += having([parsed.expanded()], {"series": series})
         else:
             kept.append(parsed)
     return kept
-
-
-def _only(parsed: ParsedRows, dimension: str, wanted: np.ndarray) -> list[ParsedRows]:
-    if dimension not in parsed.keys:
-        return [parsed]
-    labels = parsed.keys[dimension]
-    kept = pd.Index(labels.values).isin(wanted)[labels.codes]
-    return [parsed.where(kept)] if kept.any() else []

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -53,17 +54,17 @@ def read_hierarchy(
         if source.keys is not None:
             return _from_keys(source, options, storage_options)
         if source.constraints is not None:
-            table = _one_table(source.constraints, options, storage_options)
-            constraints = read_constraints(Columns(table, options))
-            with _blaming(table.name):
-                return Hierarchy.from_constraints(*constraints)
+            columns = Columns(_one_table(source.constraints, options, storage_options), options)
+            constraints, _, series = _matrix(columns, _constraint_labels(columns))
+            with _blaming(columns.table.name):
+                return Hierarchy.from_constraints(constraints, series)
         source = source.path
     columns = Columns(_one_table(source, options, storage_options), options)
     if columns.found("parent", "child") or {"parent", "child"} & options.columns.keys():
-        edges, validity = _edges(columns, columns.find("weight"), validity_columns(columns))
+        edges, validity = _edges(columns, columns.find("weight"), columns.found(*VALIDITY_COLUMNS))
         with _blaming(columns.table.name):
             return from_dated_edges(edges, validity) if validity else Hierarchy.from_edges(edges)
-    matrix = read_matrix(columns)
+    matrix = _matrix(columns, _row_names(columns))
     with _blaming(columns.table.name):
         return Hierarchy.from_matrix(*matrix)
 
@@ -100,7 +101,7 @@ def _from_keys(
     source: HierarchySource, options: TableOptions, storage_options: StorageOptions
 ) -> Hierarchy:
     columns, positions = _key_columns(source, options, storage_options)
-    dates = validity_columns(columns)
+    dates = columns.found(*VALIDITY_COLUMNS)
     used = [*positions.values(), *dates.values()]
     _warn_of_unused(columns, used, "If one is a key, add it to `levels`.")
     scheme = KeyScheme(source.levels or (), source.qualified, source.total, source.aggregated)
@@ -109,8 +110,8 @@ def _from_keys(
         with _blaming("hierarchy"):
             return Hierarchy(builders.from_keys(keys, scheme))
     rows = _rows(columns, used)
-    keys = {name: _cells(rows, position) for name, position in positions.items()}
-    validity = read_validity(rows, dates)
+    keys = {name: rows.texts(position).by_row.tolist() for name, position in positions.items()}
+    validity = _validity(rows, dates)
     with _blaming("hierarchy"):
         return from_dated_keys(keys, scheme, validity)
 
@@ -137,11 +138,6 @@ def _rows(columns: Columns, positions: list[int]) -> Rows:
     if not rows:
         raise InputError(f"{columns.table.name}: has no rows below its header. Write it again.")
     return rows
-
-
-def _cells(rows: Rows, position: int) -> list[str]:
-    labels = rows.texts(position)
-    return labels.values[labels.codes].tolist()
 
 
 def _distinct_keys(columns: Columns, positions: dict[str, int]) -> dict[str, list[str]]:
@@ -186,13 +182,14 @@ def _edges(
     labels = [*positions, *dates.values()]
     _warn_of_unused(columns, [*labels, weight], "If one holds weights, name it `weight`.")
     rows = load(columns.table, columns.options, labels, [] if weight is None else [weight])
-    parents, children = (_cells(rows, position) for position in positions)
-    edges = [edge for edge in zip(parents, children, strict=True) if all(edge)]
+    parents, children = (rows.texts(position).by_row.tolist() for position in positions)
+    is_edge = rows.filled(positions[0]) & rows.filled(positions[1])
+    edges = list(compress(zip(parents, children, strict=True), is_edge))
     if not edges:
         raise InputError(f"{rows.table.name}: has no row with both a parent and a child.")
     # A root may be listed with no parent, and a leaf with no child.
     names = {"", *(name for edge in edges for name in edge)}
-    last = max(row for row, edge in enumerate(zip(parents, children, strict=True)) if all(edge))
+    last = np.flatnonzero(is_edge)[-1]
     for row, (parent, child) in enumerate(zip(parents, children, strict=True)):
         if parent in names and child in names:
             continue
@@ -203,13 +200,13 @@ def _edges(
             )
         warn(f"{rows.place(row)}: {parent!r} has no child, so it is left out as a note.")
     for position in dates.values():
-        if (dated := rows.filled(position) & (np.array(children) == "")).any():
+        if (dated := rows.filled(position) & ~rows.filled(positions[1])).any():
             raise InputError(
                 f"{rows.place(int(dated.argmax()), position)}: only an edge can have dates, and "
                 "this row has no child. Put them in the row in which this series is the child."
             )
-    rows = rows.where(np.array([all(edge) for edge in zip(parents, children, strict=True)]))
-    validity = read_validity(rows, dates) if dates else None
+    rows = rows.where(is_edge)
+    validity = _validity(rows, dates) if dates else None
     if weight is None:
         return edges, validity
     weights = rows.numbers(weight)
@@ -229,24 +226,16 @@ def _edges(
 _CONSTRAINT_LABELS = ("", "constraint", "constraints", "identity", "name", "id", "row", "series")
 
 
-def read_constraints(columns: Columns) -> tuple[sparse.coo_array, list[str]]:
-    """The matrix and the series' names. A first column of numbers is a series like the rest."""
+def _constraint_labels(columns: Columns) -> int | None:
+    """The column that labels the rows. A first column of numbers is a series like the rest."""
     table, label = columns.table, _row_names(columns)
-    if fold(table.header[label]) not in _CONSTRAINT_LABELS:
-        rows = load(table, columns.options, [], [label])
-        if rows.is_numeric(label):
-            matrix, _, series = _read(columns, None)
-            return matrix, series
-    matrix, _, series = _read(columns, label)
-    return matrix, series
+    if fold(table.header[label]) in _CONSTRAINT_LABELS:
+        return label
+    return None if load(table, columns.options, [], [label]).is_numeric(label) else label
 
 
-def read_matrix(columns: Columns) -> tuple[sparse.coo_array, list[str], list[str]]:
+def _matrix(columns: Columns, label: int | None) -> tuple[sparse.coo_array, list[str], list[str]]:
     """The matrix, and the names of its rows and of its columns."""
-    return _read(columns, _row_names(columns))
-
-
-def _read(columns: Columns, label: int | None) -> tuple[sparse.coo_array, list[str], list[str]]:
     table, labels = columns.table, [] if label is None else [label]
     bottoms = columns.rest(labels)
     decimal = decimal_of(table, columns.options, bottoms)
@@ -315,11 +304,7 @@ def _values(
 # The columns `valid_from` and `valid_to` of a table of edges or keys.
 
 
-def validity_columns(columns: Columns) -> dict[str, int]:
-    return columns.found(*VALIDITY_COLUMNS)
-
-
-def read_validity(rows: Rows, positions: dict[str, int]) -> Validity:
+def _validity(rows: Rows, positions: dict[str, int]) -> Validity:
     """The dates may be written in any way that a table's times may."""
     labels = {name: rows.texts(position) for name, position in positions.items()}
     texts = list(dict.fromkeys(text for each in labels.values() for text in each.values))
@@ -332,9 +317,7 @@ def read_validity(rows: Rows, positions: dict[str, int]) -> Validity:
     # Dates with no zone stay as they are written, and later take the zone of the forecasts.
     times = parse_times(texts, place, ".", rows.options.model_copy(update={"timezone": None}))
     cell_of = {t: _cell(t, tick, times) for t, tick in zip(texts, times.ticks, strict=True)}
-    columns = {
-        name: [cell_of.get(text) for text in own.values[own.codes]] for name, own in labels.items()
-    }
+    columns = {name: [cell_of.get(text) for text in own.by_row] for name, own in labels.items()}
     return parse_validity(columns, rows.place)
 
 

@@ -18,7 +18,7 @@ from daskrecon.datasets.source_layout import SourceLayout
 from daskrecon.tables.cells import Labels, combined
 from daskrecon.tables.dimensions import extra_keys, labels_of
 from daskrecon.tables.options import TableOptions
-from daskrecon.tables.parsed_rows import ParsedRows
+from daskrecon.tables.parsed_rows import ParsedRows, full_rows
 from daskrecon.tables.stored import StoredHorizons, StoreView
 from daskrecon.tables.times import UNKNOWN, Times
 from daskrecon.tables.vocabulary import fold
@@ -164,9 +164,8 @@ def _pairs(parsed: ParsedRows) -> tuple[np.ndarray, list[np.ndarray]]:
 
 def _by_position(windows: _Windows, listed: np.ndarray) -> np.ndarray:
     """How many of the listed times lie after each origin, up to the time that is forecast."""
-    return listed.searchsorted(windows.times, "right") - listed.searchsorted(
-        windows.origins, "right"
-    )
+    to_times, to_origins = listed.searchsorted([windows.times, windows.origins], "right")
+    return to_times - to_origins
 
 
 def _frequency(
@@ -243,9 +242,8 @@ def _agreement(frequency: Frequency, past: StoredHorizons, clock: Times) -> floa
     """The share of the stored horizons that this step would have given."""
     if not past.times.size:
         return 1.0
-    return float(
-        (_Windows(past.origins, past.times, clock).count(frequency) == past.horizons).mean()
-    )
+    counted = steps_between(past.origins, past.times, frequency, clock.zone)
+    return float((counted == past.horizons).mean())
 
 
 def _off_the_steps(
@@ -278,25 +276,16 @@ def _windows_overlap(group: list[ParsedRows]) -> bool:
     times = overlapping(group, "time", *shared)
     # The first such time nearly always settles it, and then no other row is fetched.
     return any(
-        overlapping(_at(group, some), "time", "series", *shared).size
+        overlapping(full_rows(group, {"time": some}), "time", "series", *shared).size
         for some in (times[:1], times[1:])
         if some.size
     )
 
 
-def _at(group: list[ParsedRows], times: np.ndarray) -> list[ParsedRows]:
-    """The full rows at these times."""
-    kept = (np.isin(f.keys["time"].values, times)[f.keys["time"].codes] for f in group)
-    return [f.where(rows).expanded() for f, rows in zip(group, kept, strict=True) if rows.any()]
-
-
-# ---
-# A mistyped time, such as 2205 for 2025, which would stay in the store for good.
-
-
 def check_no_stray_time(group: list[ParsedRows], stored: StoreView) -> None:
-    """Refuse a few times beyond a gap that dwarfs the steps and the span of all the others.
+    """Refuse a mistyped time, such as 2205 for 2025, which would stay in the store for good.
 
+    It is one of a few times beyond a gap that dwarfs the steps and the span of all the others.
     A forecast for the distant future is told from a slip by having every series, and so is a
     history that resumes. But with an origin and a known step, the distance alone decides.
     """
@@ -318,12 +307,8 @@ def check_no_stray_time(group: list[ParsedRows], stored: StoreView) -> None:
             continue
         if np.isin(far, earlier).any() or np.isin(far, origins).any():
             continue
-        first, *_ = rows = _at(group, far)
-        series = {
-            name
-            for f in rows
-            for name in f.keys["series"].values[np.unique(f.keys["series"].codes)]
-        }
+        first, *_ = rows = full_rows(group, {"time": far})
+        series = {name for f in rows for name in f.keys["series"].by_row.flat}
         is_dated_lead = clock.dated and first.origin is not None and steps.size > 1
         is_partial = 2 * len(series) <= labels_of("series", group).size and np.isin(own, rest).any()
         if is_dated_lead or is_partial:

@@ -12,7 +12,8 @@ from pydantic import BeforeValidator, Field, field_validator, model_serializer, 
 from daskrecon.clock.options import PeriodOptions
 from daskrecon.core.errors import suggest
 from daskrecon.core.options import Options, Whole
-from daskrecon.tables.vocabulary import COLUMNS, fold
+from daskrecon.distributions.families import PARAMETERS
+from daskrecon.tables.vocabulary import KNOWN_COLUMNS, family_named, fold, unknown_family
 
 
 def _as_text(given: Any) -> Any:
@@ -69,9 +70,6 @@ class TableOptions(PeriodOptions):
     def _check_family(cls, given: str | None) -> str | None:
         if given is None:
             return None
-        # The families import NumPy, which a config without this key can be checked without.
-        from daskrecon.tables.table import family_named, unknown_family
-
         if (family := family_named(given)) is None:
             raise ValueError(unknown_family(given))
         return family
@@ -89,8 +87,6 @@ class TableOptions(PeriodOptions):
     @classmethod
     def _check_wide(cls, titles: dict[str, str]) -> dict[str, str]:
         for name in titles:
-            from daskrecon.distributions.families import PARAMETERS
-
             if name not in PARAMETERS:
                 raise ValueError(f"{name!r} is no parameter. Give {', '.join(PARAMETERS)}.")
         return titles
@@ -133,10 +129,6 @@ class TableOptions(PeriodOptions):
 
     @model_validator(mode="after")
     def _check_columns(self) -> "TableOptions":
-        if self.columns.keys() <= COLUMNS.keys():
-            return self
-        from daskrecon.tables.table import KNOWN_COLUMNS
-
         if ("lower" in self.columns) != ("upper" in self.columns):
             raise ValueError("columns: give both `lower` and `upper`.")
         if "lower" in self.columns and (self.named_levels or "sigma" in self.columns):

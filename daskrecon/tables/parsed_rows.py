@@ -5,12 +5,13 @@ and enough to settle horizons, models and axes. The full rows are put aside as r
 on a shelf that all workers see, and fetched for one region at a time.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 from uuid import uuid4
 
 import numpy as np
+import pandas as pd
 
 from daskrecon.datasets.source_layout import SourceLayout
 from daskrecon.tables.cells import Labels, combined
@@ -84,6 +85,11 @@ class ParsedRows:
         self, values: dict[str, np.ndarray], family: str = "", **keys: Labels
     ) -> "ParsedRows":
         return replace(self, values=values, family=family, keys=self.keys | keys)
+
+    @property
+    def keys_and_origin(self) -> dict[str, Labels]:
+        """What tells forecasts apart before their horizons are counted."""
+        return self.keys if self.origin is None else self.keys | {"origin": self.origin}
 
     def without(self, *dimensions: str) -> "ParsedRows":
         return replace(self, keys={d: v for d, v in self.keys.items() if d not in dimensions})
@@ -186,18 +192,35 @@ class ParsedRows:
         """The row that holds this element of the flattened values."""
         return index % len(self.rows)
 
+    def place(self, index: int) -> str:
+        return self.rows.place(self.row(index))
+
     def describe(self, index: int) -> str:
         named = []
         for dimension, labels in self.keys.items():
             if dimension == "pmf_entry":
                 continue
             label = labels.values[np.broadcast_to(labels.codes, self.shape).flat[index]]
-            if dimension == "time":
-                label = self.clock.text(label)
-            named.append(
-                f"{dimension} {label!r}" if dimension == "series" else f"{dimension} {label}"
-            )
+            show = {"time": self.clock.text, "series": repr}.get(dimension, str)
+            named.append(f"{dimension} {show(label)}")
         return ", ".join(named)
+
+
+def having(group: Sequence[ParsedRows], wanted: Mapping[str, np.ndarray]) -> list[ParsedRows]:
+    """The rows with one of the wanted labels in each of these dimensions that their table has."""
+    found = []
+    for parsed in group:
+        kept = np.ones(len(parsed.rows), bool)
+        for dim in wanted.keys() & parsed.keys.keys():
+            codes, labels = parsed.keys[dim]
+            kept &= pd.Index(labels, dtype=labels.dtype).isin(wanted[dim])[codes]
+        if kept.any():
+            found.append(parsed.where(kept))
+    return found
+
+
+def full_rows(group: Sequence[ParsedRows], wanted: Mapping[str, np.ndarray]) -> list[ParsedRows]:
+    return [parsed.expanded() for parsed in having(group, wanted)]
 
 
 def _compact(codes: np.ndarray, size: int) -> np.ndarray:

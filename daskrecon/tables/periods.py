@@ -17,7 +17,7 @@ from daskrecon.tables.calendars import Calendars, other_zone
 from daskrecon.tables.cells import Labels, combined
 from daskrecon.tables.dimensions import labels_of
 from daskrecon.tables.options import TableOptions
-from daskrecon.tables.parsed_rows import ParsedRows
+from daskrecon.tables.parsed_rows import ParsedRows, having
 from daskrecon.tables.times import Times
 
 _STEP = "step ahead"  # the key's name in messages; in the dataset it is `period_step`
@@ -44,8 +44,8 @@ def assemble_periods(
         calendars.warn_of_other_starts(calendar, given)
         _warn_of_doubtful_periods(calendar, given)
         _check_temporal_ids(forecasts, calendar)
-        stepped, dates = _by_step(with_origins(forecasts, calendar), calendar)
-        parts = [_renamed(assemble(stepped, [], [], clock))]
+        stepped, dates = _by_step(_with_origins(forecasts, calendar), calendar)
+        parts = [assemble(stepped, [], [], clock).rename({_STEP: "period_step"})]
         parts[0]["period_time"] = _given_dates(parts[0], stepped, dates)
     if actuals and (actuals := _in_calendar(_finest_rows(actuals, calendar), calendar, "actual")):
         parts.append(_history(actuals, calendar, clock))
@@ -95,13 +95,7 @@ def _of_listed_periods(group: list[ParsedRows], calendar: Calendar) -> list[Pars
             )
     if others := sorted(set(labels_of("period", group)) - set(calendar.periods)):
         warn(f"rows for {listing(others)} are left out, since `periods` does not list them.")
-    return [part for parsed in group for part in _rows_of(parsed, calendar.periods)]
-
-
-def _rows_of(parsed: ParsedRows, periods: tuple[str, ...]) -> list[ParsedRows]:
-    period = parsed.keys["period"]
-    kept = np.isin(period.values, periods)[period.codes]
-    return [parsed.where(kept)] if kept.any() else []
+    return having(group, {"period": np.array(calendar.periods)})
 
 
 def _in_calendar(group: list[ParsedRows], calendar: Calendar, what: str) -> list[ParsedRows]:
@@ -112,10 +106,8 @@ def _in_calendar(group: list[ParsedRows], calendar: Calendar, what: str) -> list
         held, within = np.zeros((2, ticks.size), bool)
         for period in set(periods):
             own = periods == period
-            held[own], numbers = (
-                calendar.holds(period, ticks[own]),
-                calendar.number(period, ticks[own]),
-            )
+            held[own] = calendar.holds(period, ticks[own])
+            numbers = calendar.number(period, ticks[own])
             within[own] = (numbers >= 0) & (numbers < calendar.spans(period).starts.size)
         wrong = ~held & (~within | (periods != calendar.finest))
         if what == "forecast" and wrong.any():
@@ -263,7 +255,7 @@ def _check_one_date(parsed: ParsedRows, dates: Labels, calendar: Calendar) -> No
     if combined(steps)[1][0].size == combined([*steps, _by_value(dates)])[1][0].size:
         return
     cells = combined(list(keys.values()))[0]
-    ticks = pd.Series(np.broadcast_to(dates.values[dates.codes], cells.shape).ravel())
+    ticks = pd.Series(np.broadcast_to(dates.by_row, cells.shape).ravel())
     first = ticks.groupby(cells.ravel()).transform("first")
     for index in np.flatnonzero(first != ticks)[:1]:
         row = parsed.row(index)
@@ -279,10 +271,6 @@ def _check_one_date(parsed: ParsedRows, dates: Labels, calendar: Calendar) -> No
 def _by_value(labels: Labels) -> Labels:
     codes, distinct = pd.factorize(labels.values)
     return Labels(codes[labels.codes], distinct)
-
-
-def _renamed(dataset: xr.Dataset) -> xr.Dataset:
-    return dataset.rename({_STEP: "period_step"})
 
 
 def _given_dates(base: xr.Dataset, stepped: list[ParsedRows], dates: list[Labels]) -> xr.Variable:
@@ -306,9 +294,9 @@ def _dated_by_start(parsed: ParsedRows, calendar: Calendar) -> ParsedRows:
 
 def _finest_rows(actuals: list[ParsedRows], calendar: Calendar) -> list[ParsedRows]:
     """The actuals of the finest period. Those of coarser ones are their sums."""
-    finest = {"period": Labels.constant(calendar.finest)}
-    keyed = (replace(parsed, keys=finest | parsed.keys) for parsed in actuals)
-    if rows := [part for parsed in keyed for part in _rows_of(parsed, calendar.periods[:1])]:
+    finest = Labels.constant(calendar.finest)
+    keyed = [replace(parsed, keys={"period": finest} | parsed.keys) for parsed in actuals]
+    if rows := having(keyed, {"period": finest.values}):
         return rows
     raise InputError(
         f"{actuals[0].rows.table.name}: has no actuals by {calendar.finest}. Give them for the "
@@ -326,10 +314,12 @@ def _residuals(
     group: list[ParsedRows], steps: list[Step], calendar: Calendar, clock: Times
 ) -> xr.Dataset:
     """A row for each past origin, which holds the error of every series at every step."""
+    names = np.array([str(step) for step in steps], object)
     if all(parsed.origin is not None for parsed in group):
-        by_step = _renamed(assemble([], [], _by_step(group, calendar)[0], clock))
-        labels = np.array([str(step) for step in steps], object)
-        return by_step.drop_vars(["time", "family"]).reindex(period_step=labels)
+        by_step = assemble([], [], _by_step(group, calendar)[0], clock).drop_vars(
+            ["time", "family"]
+        )
+        return by_step.rename({_STEP: "period_step"}).reindex(period_step=names)
 
     group = [_dated_by_start(parsed, calendar) for parsed in group]
     table = assemble([], [], group, clock)["residual"]
@@ -350,7 +340,7 @@ def _residuals(
     picked = table.variable.isel(picks).where(found).transpose("origin", ..., "series")
     coords = {dim: table[dim].variable for dim in picked.dims if dim in table.coords}
     coords["residual_time"] = xr.Variable(*time_coordinate("residual_time", origins, clock))
-    coords["period_step"] = xr.Variable("period_step", np.array(list(map(str, steps)), object))
+    coords["period_step"] = xr.Variable("period_step", names)
     return xr.Dataset({"residual": (("residual_time", *picked.dims[1:]), picked.values)}, coords)
 
 
@@ -361,7 +351,7 @@ def _past_origins(group: list[ParsedRows], times: np.ndarray, calendar: Calendar
     of the coarsest period, as Athanasopoulos, Hyndman, Kourentzes and Petropoulos (2017) do.
     """
     if "horizon" in group[0].keys:
-        finest = [part for parsed in group for part in _rows_of(parsed, calendar.periods[:1])]
+        finest = having(group, {"period": np.array([calendar.finest])})
         pairs = [combined([parsed.keys["time"], parsed.keys["horizon"]])[1] for parsed in finest]
         if pairs:
             ticks, horizons = np.concatenate(pairs, axis=1)
@@ -374,7 +364,7 @@ def _past_origins(group: list[ParsedRows], times: np.ndarray, calendar: Calendar
 # Which forecasts of several periods were made from the same origin.
 
 
-def with_origins(forecasts: list[ParsedRows], calendar: Calendar) -> list[ParsedRows]:
+def _with_origins(forecasts: list[ParsedRows], calendar: Calendar) -> list[ParsedRows]:
     if all(parsed.origin is None for parsed in forecasts):
         origin = Labels.constant(_before_the_first(forecasts, calendar))
         return [replace(parsed, origin=origin) for parsed in forecasts]

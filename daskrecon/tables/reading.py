@@ -3,7 +3,7 @@
 import glob
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from pathlib import PurePath
@@ -12,13 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskrecon.core.errors import (
-    InputError,
-    counted,
-    listing,
-    not_in_hierarchy,
-    warn,
-)
+from daskrecon.core.errors import InputError, counted, listing, not_in_hierarchy, warn
 from daskrecon.core.options import parse
 from daskrecon.datasets.source_layout import SourceLayout, zone_of
 from daskrecon.hierarchy.keys import KeyScheme, SeriesKeys
@@ -265,9 +259,8 @@ def _read(
         layout = layout.updated(SourceLayout.of(base))
     else:
         base = assemble(forecasts, [*actuals, *beside], residuals, clock, workers if hire else None)
-    return base.assign_attrs(layout.attrs), Provenance.of(
-        [*forecasts, *actuals, *beside, *residuals]
-    )
+    provenance = Provenance.of([*forecasts, *actuals, *beside, *residuals])
+    return base.assign_attrs(layout.attrs), provenance
 
 
 def _forecasts(
@@ -329,13 +322,10 @@ def _source_layout(forecasts: list[ParsedRows], naming: Naming) -> SourceLayout:
     return replace(layout, model=models[0] if models.size == 1 else None)
 
 
-def _with_rows(*groups: Iterable[ParsedRows]) -> list[list[ParsedRows]]:
+def _with_rows(*groups: list[ParsedRows]) -> list[list[ParsedRows]]:
     """Drop tables that have only a header, with a warning. It is an error if no other is left."""
-    listed = [list(group) for group in groups]
-    empty = {
-        parsed.rows.table.name: None for group in listed for parsed in group if not parsed.rows
-    }
-    kept = [[parsed for parsed in group if parsed.rows] for group in listed]
+    empty = {p.rows.table.name: None for group in groups for p in group if not p.rows}
+    kept = [[parsed for parsed in group if parsed.rows] for group in groups]
     if not any(kept):
         raise InputError(
             f"{next(iter(empty))}: has no rows below its header. Write it again."
@@ -347,12 +337,8 @@ def _with_rows(*groups: Iterable[ParsedRows]) -> list[list[ParsedRows]]:
     return kept
 
 
-# ---
-# A table that gives series their weights in an average.
-
-
 def read_series_weights(source: Any) -> dict[str, float]:
-    """From the columns `series` and `weight`."""
+    """The weights of series in an average, from the columns `series` and `weight`."""
     options = TableOptions()
     pairs: list[tuple[str, float]] = []
     for table in open_tables(source, "hierarchy", options, None):
@@ -368,7 +354,7 @@ def read_series_weights(source: Any) -> dict[str, float]:
             raise InputError(
                 f"{rows.place(int(bad.argmax()), found['weight'])}: give a weight of 0 or more."
             )
-        pairs += zip(names.values[names.codes].tolist(), weights.tolist(), strict=True)
+        pairs += zip(names.by_row.tolist(), weights.tolist(), strict=True)
     if twice := [name for name, n in Counter(name for name, _ in pairs).items() if n > 1]:
         raise InputError(f"--weights: {listing(twice)} has more than one row. Keep one.")
     if not any(weight for _, weight in pairs):

@@ -25,17 +25,16 @@ from daskrecon.tables.cells import (
     parse_numbers,
 )
 from daskrecon.tables.options import TableOptions
-from daskrecon.tables.table import KNOWN_COLUMNS, Piece, Table
+from daskrecon.tables.table import Piece, Table
 from daskrecon.tables.times import UNKNOWN, Times, parse_times, typed_times
-from daskrecon.tables.vocabulary import COLUMNS, fold, spellings
+from daskrecon.tables.vocabulary import COLUMNS, KNOWN_COLUMNS, fold, spellings
 
 _MAY_BE_UNTIDY = "^[ ']| $|[^ -~]"  # other names need no call of `tidy`, and there may be millions
 
-# ---
-# Which of a table's columns is which of ours.
-
 
 class Columns:
+    """Which of a table's columns is which of ours."""
+
     def __init__(self, table: Table, options: TableOptions, keys: Sequence[str] = ()) -> None:
         self.table, self.options = table, options
         self._by_name = defaultdict(list)
@@ -113,10 +112,6 @@ class Columns:
         return [i for i in named if i not in taken]
 
 
-# ---
-# The columns that we need of one table, read in pieces and kept compactly.
-
-
 @dataclass(frozen=True)
 class _Encoded:
     codes: np.ndarray
@@ -139,12 +134,12 @@ class Rows:
     decimal: str
     _labels: dict[int, _Encoded]
     _numbers: dict[int, _Numeric]
-    columns: frozenset[int]  # those that were read
-    _length: int
+    columns: frozenset[int]  # those in use; another may be the key that tells duplicates apart
+    table_length: int
     _chosen: np.ndarray | None = None  # positions in the table; None for all
 
     def __len__(self) -> int:
-        return self._length if self._chosen is None else self._chosen.size
+        return self.table_length if self._chosen is None else self._chosen.size
 
     def where(self, kept: np.ndarray) -> "Rows":
         if kept.all():
@@ -152,16 +147,9 @@ class Rows:
         chosen = np.flatnonzero(kept)
         return replace(self, _chosen=chosen if self._chosen is None else self._chosen[chosen])
 
-    def has(self, column: int) -> bool:
-        return column in self.columns
-
     @property
     def positions(self) -> np.ndarray:
-        return np.arange(self._length) if self._chosen is None else self._chosen
-
-    @property
-    def table_length(self) -> int:
-        return self._length
+        return np.arange(self.table_length) if self._chosen is None else self._chosen
 
     def at(self, positions: np.ndarray) -> "Rows":
         """These rows of the table without their cells, which is enough to name them."""

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from daskrecon.datasets.source_layout import SourceLayout
+from daskrecon.hierarchy.timeline import ticks_of
 
 
 class StoredHorizons(NamedTuple):
@@ -35,7 +36,7 @@ class StoreView:
     @cached_property
     def times(self) -> np.ndarray:
         """As int64 ticks."""
-        return _ticks(self.dataset["time"].values) if self.has("time") else np.empty(0, np.int64)
+        return ticks_of(self.dataset["time"].values) if self.has("time") else np.empty(0, np.int64)
 
     @property
     def has_integer_times(self) -> bool:
@@ -70,8 +71,4 @@ class StoreView:
             part.values for part in xr.broadcast(recent, recent["time"], self.dataset.horizon)
         ]
         known = ~pd.isna(columns[0])
-        return StoredHorizons(*(_ticks(column[known]) for column in columns))
-
-
-def _ticks(times: np.ndarray) -> np.ndarray:
-    return (times.astype("M8[ns]") if times.dtype.kind == "M" else times).astype(np.int64)
+        return StoredHorizons(*(ticks_of(column[known]) for column in columns))

@@ -8,55 +8,12 @@ from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from daskrecon.core.errors import listing, suggest, warn
-from daskrecon.distributions.families import FAMILIES, PARAMETERS
+from daskrecon.core.errors import listing, warn
 from daskrecon.tables.options import TableOptions
-from daskrecon.tables.vocabulary import COLUMNS, fold, spellings
+from daskrecon.tables.vocabulary import KNOWN_COLUMNS, fold, spellings
 
 if TYPE_CHECKING:
     from daskrecon.tables.formats.files import File
-
-# ---
-# The columns and names of each family in a table, as its `Family` object declares them.
-
-
-# Every column that has a meaning of its own, by our name for it.
-KNOWN_COLUMNS = [*dict.fromkeys([*COLUMNS, *PARAMETERS])]
-
-_SPELLINGS = {
-    spelling.replace("_", ""): name
-    for name, family in FAMILIES.items()
-    for spelling in (name, *family.other_names)
-}
-
-
-def family_named(text: str) -> str | None:
-    return _SPELLINGS.get(fold(text).replace("_", ""))
-
-
-def unknown_family(name: str) -> str:
-    return (
-        f"unknown family {name!r}.{suggest(name, FAMILIES)} The families are {', '.join(FAMILIES)}."
-    )
-
-
-def needs_only_a_mean(family: str | None) -> bool:
-    return family is not None and FAMILIES[family].scalars == ("mu",)
-
-
-def families_with(parameters: set[str]) -> list[str]:
-    """The families that these parameters describe, with none lacking and none left over."""
-    return [
-        name
-        for name, family in FAMILIES.items()
-        if parameters <= set(family.scalars)
-        and all(parameters.intersection(either) for either in family.columns)
-    ]
-
-
-# ---
-# What every kind of table provides: a header, and its columns in pieces.
-
 
 Piece = dict[int, pa.ChunkedArray]  # by the column's position
 

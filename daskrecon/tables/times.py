@@ -10,17 +10,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from daskrecon.clock.options import MONTHS
 from daskrecon.clock.zones import UNKNOWN, in_utc
 from daskrecon.core.errors import InputError
 from daskrecon.tables.cells import MISSING, parse_numbers
 from daskrecon.tables.options import TableOptions
 
-_MONTH_NAMES = "january february march april may june july august september october november"
-_MONTHS = {
-    name[:length]: number
-    for number, name in enumerate([*_MONTH_NAMES.split(), "december"], start=1)
-    for length in (3, 4, 9)
-}
+_MONTHS = {name[:length]: number for number, name in enumerate(MONTHS, 1) for length in (3, 4, 9)}
 _INTEGER = re.compile(r"[-+]?[0-9]{1,19}")
 _PLAIN_ISO = re.compile(r"(19|20)\d\d-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,9})?)?)?", re.ASCII)
 _CLOCK = re.compile(

@@ -1,8 +1,11 @@
-"""The names of columns, and what else people call them."""
+"""The names of columns and families, and what else people call them."""
 
 import re
 import unicodedata
 from functools import lru_cache
+
+from daskrecon.core.errors import suggest
+from daskrecon.distributions.families import FAMILIES, PARAMETERS
 
 # Each column's other names, in groups. A group is tried only if the table has no earlier name.
 # A family's parameter is listed here only if it has other names.
@@ -33,6 +36,14 @@ COLUMNS: dict[str, tuple[tuple[str, ...], ...]] = {
     "output_type_id": (),
 }
 
+# Every column that has a meaning of its own, by our name for it.
+KNOWN_COLUMNS = [*dict.fromkeys([*COLUMNS, *PARAMETERS])]
+
+_SPELLINGS = {
+    spelling.replace("_", ""): name
+    for name, family in FAMILIES.items()
+    for spelling in (name, *family.other_names)
+}
 _GAPS = re.compile(r"[\s_-]+")
 
 
@@ -44,3 +55,27 @@ def fold(name: str) -> str:
 
 def spellings(column: str) -> set[str]:
     return {column}.union(*COLUMNS.get(column, ()))
+
+
+def family_named(text: str) -> str | None:
+    return _SPELLINGS.get(fold(text).replace("_", ""))
+
+
+def unknown_family(name: str) -> str:
+    return (
+        f"unknown family {name!r}.{suggest(name, FAMILIES)} The families are {', '.join(FAMILIES)}."
+    )
+
+
+def needs_only_a_mean(family: str | None) -> bool:
+    return family is not None and FAMILIES[family].scalars == ("mu",)
+
+
+def families_with(parameters: set[str]) -> list[str]:
+    """The families that these parameters describe, with none lacking and none left over."""
+    return [
+        name
+        for name, family in FAMILIES.items()
+        if parameters <= set(family.scalars)
+        and all(parameters.intersection(either) for either in family.columns)
+    ]

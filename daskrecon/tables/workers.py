@@ -108,9 +108,7 @@ def _parse(parse: Parse, shelf: Shelf | None, table: Table) -> Parsed:
     )
     # A mean is judged by all of its quantiles, and a cut may part those if each has a row.
     if any("quantile_mean" in parsed.values for parsed in rows):
-        stands_alone &= all(
-            np.ndim(parsed.values.get("quantile_value", 0)) != 1 for parsed in given
-        )
+        stands_alone &= all(np.ndim(p.values.get("quantile_value", 0)) != 1 for p in given)
     # A CSV file is cut by counting lines, which is wrong if a quoted cell has several.
     is_cut_right = all(parsed.rows.table_length == table.least_length for parsed in rows)
     inferred = frozenset(map(_inferences, rows)) if stands_alone and is_cut_right else None
@@ -167,7 +165,7 @@ def out_of_range(parsed: ParsedRows) -> str | None:
             values = np.broadcast_to(parsed.values[name], parsed.shape)
             index = int((np.abs(values) > MAX_VALUE).argmax())
             return (
-                f"{parsed.rows.place(parsed.row(index))}: the {name} for "
+                f"{parsed.place(index)}: the {name} for "
                 f"{parsed.describe(index)} is {values.flat[index]:g}. "
                 "Give a finite number, or leave it empty."
             )

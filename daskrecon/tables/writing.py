@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import chain
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -35,11 +35,7 @@ def existing_columns(path: str | os.PathLike[str]) -> list[str] | None:
         return []
 
 
-def write_table(
-    path: str | os.PathLike[str],
-    batches: Iterable[pa.Table],
-    storage_options: dict[str, Any] | None = None,
-) -> None:
+def write_table(path: str | os.PathLike[str], batches: Iterable[pa.Table]) -> None:
     """Write tables that share a schema to one .csv, .csv.gz or .parquet file."""
     path = os.fspath(path)
     if not path.lower().endswith((".csv", ".csv.gz", ".parquet")):
@@ -49,7 +45,7 @@ def write_table(
     if first is None:
         raise InputError(f"{without_secrets(path)}: there are no rows to write.")
     tables = (batch.cast(first.schema) for batch in chain([first], remaining))
-    with _replacing(path, storage_options) as file, ExitStack() as stack:
+    with _replacing(path) as file, ExitStack() as stack:
         if path.lower().endswith(".parquet"):
             from pyarrow import parquet
 
@@ -64,8 +60,8 @@ def write_table(
 
 
 @contextmanager
-def _replacing(path: str, storage_options: dict[str, Any] | None) -> Iterator[IO[bytes]]:
-    filesystem, target = locate(path, storage_options)
+def _replacing(path: str) -> Iterator[IO[bytes]]:
+    filesystem, target = locate(path, None)
     partial = f"{target}.{uuid.uuid4().hex[:8]}.partial"
     local = "://" not in path
     try:

@@ -126,6 +126,38 @@ def test_every_layout_gives_the_mean_beside_quantiles():
         assert means.values.tolist() == [0.48] * 10 + [4.8]
 
 
+def hub_rows(origin, mean):
+    ids = {"output_type": ["quantile"] * 3 + ["mean"], "output_type_id": [0.1, 0.5, 0.9, None]}
+    return pd.DataFrame(
+        {"cutoff": origin, "time": 5, "series": "a", **ids, "value": [0, 0, 1, mean]}
+    )
+
+
+def test_each_origin_keeps_its_own_mean():
+    hub = pd.concat([hub_rows(3, 0.4), hub_rows(4, 0.7)], ignore_index=True)
+    long = hub.dropna().drop(columns="output_type").rename(columns={"output_type_id": "quantile"})
+    for table in (hub, long.assign(mean=np.repeat([0.4, 0.7], 3))):
+        means = dr.read_forecasts(table).quantile_mean.sel(horizon=[2, 1])
+        assert means.values.ravel().tolist() == [0.4, 0.7]
+
+
+def test_two_means_for_one_forecast_are_refused():
+    table = pd.concat([hub_rows(3, 0.4), hub_rows(3, 0.7).tail(1)], ignore_index=True)
+    assert "row 4: a later row gives another mean" in refusal(table)
+    ages = [hub_rows(3, 0.4).assign(age="young"), hub_rows(3, 0.7).assign(age="old")]
+    assert "They differ in 'age'" in refusal(pd.concat(ages, ignore_index=True), frequency=1)
+
+
+def test_wide_sigmas_are_matched_by_their_origins():
+    mu = pd.DataFrame({"cutoff": [3, 4], "time": 5, "a": [2.0, 3.0]})
+    sigma = pd.DataFrame({"cutoff": [4, 3], "time": 5, "a": [4.0, 2.0]})
+    base = dr.read_forecasts({"mu": mu, "sigma": sigma}, family="nbinom").sel(horizon=[2, 1])
+    assert_allclose((base.mu + base.alpha * base.mu**2).squeeze(), [4, 16])
+    tables = {"mu": mu.rename(columns={"cutoff": "horizon"}), "sigma": sigma[["time", "a"]][:1]}
+    with pytest.raises(dr.InputError, match="has no column 'horizon'"):
+        dr.read_forecasts(tables, family="nbinom")
+
+
 def test_a_mean_that_is_no_number_is_refused():
     assert "column 'mean'" in refusal(KEYS.assign(mean="few", q10=0, q50=0, q90=0))
 

@@ -31,10 +31,8 @@ def open_tables(
             )
         for title, part in source.items():
             for table in open_tables(part, role, options, storage_options):
-                table.titles = (
-                    str(title),
-                    *(table.titles if by_period and isinstance(part, dict) else ()),
-                )
+                inner = table.titles if by_period and isinstance(part, dict) else ()
+                table.titles = (str(title), *inner)
                 yield table
         return
     parts = source if isinstance(source, list | tuple) else [] if source is None else [source]
@@ -78,9 +76,7 @@ def _sheets_for(book: "Workbook", role: Role, options: TableOptions) -> list[str
             )
     if named or role in by_folded:
         return [by_folded[fold(name)] for name in named or [role]]
-    if periodic := [
-        sheet for sheet in book.sheets if options.period_named(sheet) in options.periods
-    ]:
+    if periodic := [name for name in book.sheets if options.period_named(name) in options.periods]:
         return periodic
     if role == "forecasts" and "mu" in by_folded:
         return [by_folded[name] for name in PARAMETERS if name in by_folded]

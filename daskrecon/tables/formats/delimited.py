@@ -18,7 +18,7 @@ from pyarrow import csv as arrow_csv
 
 from daskrecon.core import limits
 from daskrecon.core.errors import InputError, warn
-from daskrecon.core.western import western_word
+from daskrecon.core.western import marked_encoding, western_word
 from daskrecon.tables.cells import FORMULA_START, MISSING
 from daskrecon.tables.formats.files import File
 from daskrecon.tables.options import TableOptions
@@ -29,13 +29,6 @@ from daskrecon.tables.vocabulary import fold
 # From a text file's bytes to blocks of whole lines in UTF-8.
 
 
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # first, since it starts as UTF-16's does
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
 _CONTROL = re.compile(rb"[\0-\x08]")
 _MOST_LINES_IN_A_CELL = 1000
 # R's write.csv puts no quotes around a fable's `N(634, 7569)`, or its interval `[520, 740]80`.
@@ -66,7 +59,7 @@ class Decoder:
 
     def _lines(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
         first = next(chunks, b"")
-        marked = _marked_encoding(first)
+        marked = _unicode_encoding(first)
         chunks = chain([first], chunks)
         if marked:
             yield from self._whole_lines(self._transcoded(chunks, marked))
@@ -146,10 +139,9 @@ def count_lines(block: bytes) -> int:
     return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
 
 
-def _marked_encoding(start: bytes) -> str | None:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if start.startswith(mark):
-            return encoding
+def _unicode_encoding(start: bytes) -> str | None:
+    if encoding := marked_encoding(start):
+        return encoding
     if re.match(rb"([^\0]\0){4}", start):
         return "utf-16-le"
     return "utf-16-be" if re.match(rb"(\0[^\0]){4}", start) else None
@@ -168,7 +160,7 @@ def _end_of_last_row(block: bytes) -> int:
 
 
 # ---
-# CSV and its relatives. Arrow parses regular blocks of lines, and Python's csv the others.
+# From those blocks to a header and columns.
 
 
 _DELIMITERS = "\t;,|"  # in order of preference: a comma may be a decimal mark

@@ -187,7 +187,7 @@ def _in_place(shown: str, filesystem: Any, given: str, found: dict[str, str]) ->
 
 
 def _file(name: str, filesystem: Any, path: str, detail: dict[str, Any]) -> File:
-    check_size(name, detail["size"] or 0)
+    _check_size(name, detail["size"] or 0)
     return File(name, filesystem, path, detail["size"] or 0, modified=detail.get("mtime"))
 
 
@@ -208,10 +208,9 @@ def _parts_in(name: str, filesystem: Any, folder: str) -> list[File]:
             file = _file("/".join([name.rstrip("/"), *inside]), filesystem, path, detail)
             file.folder, file.path_columns = name, _path_columns(path)
             files.append(file)
-    if other := next((file for file in files if file.format() != "parquet"), None) or not files:
-        why = (
-            f"{other.name} is not Parquet" if isinstance(other, File) else "it has no Parquet file"
-        )
+    other = next((file for file in files if file.format() != "parquet"), None)
+    if other or not files:
+        why = f"{other.name} is not Parquet" if other else "it has no Parquet file"
         raise InputError(
             f"{name}: is a folder, and {why}. Name a table, a folder of Parquet parts, or a glob "
             f"such as {name}/*.csv."
@@ -248,19 +247,17 @@ def _local_matches(pattern: Path) -> list[str]:
     return [str(match) for match in matches if not match.name.startswith((".", "~$"))]
 
 
-# ---
-# A table on a web server, fetched with one plain request into a temporary file.
-#
-# Readers need to seek, and to read a file more than once. Many servers allow neither: they send no
-# size, ignore Range, refuse HEAD, or build a new reply for each request.
-
-
 class Download:
-    """The file at `path` is removed when this object is."""
+    """A table on a web server, fetched with one plain request into a temporary file at `path`.
+
+    Readers need to seek, and to read a file more than once. Many servers allow neither: they send
+    no size, ignore Range, refuse HEAD, or build a new reply for each request.
+    """
 
     def __init__(self, filesystem: Any, url: str, name: str) -> None:
         with tempfile.NamedTemporaryFile(prefix="daskrecon-", delete=False) as file:
             self.path = file.name
+        # The file is removed when this object is.
         remove = weakref.finalize(self, Path(self.path).unlink, missing_ok=True)
         try:
             filesystem.get_file(url, self.path, callback=_SizeCheck(name))
@@ -275,10 +272,10 @@ class _SizeCheck(Callback):
         self.name = name
 
     def call(self, *_: Any, **__: Any) -> None:
-        check_size(self.name, max(self.size or 0, self.value))
+        _check_size(self.name, max(self.size or 0, self.value))
 
 
-def check_size(name: str, size: int) -> None:
+def _check_size(name: str, size: int) -> None:
     if size > limits.MAX_FILE_BYTES:
         raise InputError(
             f"{name}: is larger than the limit of {limits.MAX_FILE_BYTES / 1e9:g} GB. "

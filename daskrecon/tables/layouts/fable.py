@@ -11,9 +11,8 @@ from daskrecon.tables.layouts.keyed import KeyColumns
 from daskrecon.tables.layouts.parameters import with_sigma
 from daskrecon.tables.parsed_rows import ParsedRows
 from daskrecon.tables.rows import Rows, cells_at
-from daskrecon.tables.table import needs_only_a_mean
 from daskrecon.tables.times import reads_as_date
-from daskrecon.tables.vocabulary import fold
+from daskrecon.tables.vocabulary import fold, needs_only_a_mean
 
 _DISTRIBUTION = re.compile(r"[A-Za-z]\w*(\(.*\)|\[\d+\])")
 _NORMAL = re.compile(r"N\(\s*(\S+?),\s+(\S+)\s*\)|N\(([^,]+),([^,]+)\)")

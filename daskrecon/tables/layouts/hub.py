@@ -17,8 +17,7 @@ from daskrecon.tables.layouts.keyed import ROUND_DATES, KeyColumns
 from daskrecon.tables.layouts.parameters import entry_rows, mean_beside
 from daskrecon.tables.parsed_rows import ParsedRows
 from daskrecon.tables.rows import Rows
-from daskrecon.tables.table import family_named, needs_only_a_mean
-from daskrecon.tables.vocabulary import fold
+from daskrecon.tables.vocabulary import family_named, fold, needs_only_a_mean
 
 # The family of each output type that we read, the most informative first.
 _FAMILY_OF = {
@@ -50,13 +49,13 @@ def hub_forecasts(keys: KeyColumns) -> Iterator[ParsedRows]:
     keys.use_round_date()
     tasks = columns.rest([*keys.positions, kind, entry, value])
     rows = keys.load([value], [kind, entry, *tasks])
+    rows = replace(rows, columns=rows.columns.difference(tasks))
     rows = of_target(rows.without_strays(), target)
     if not len(rows):
         yield keys.parsed(rows)
         return
-    if target is not None and {"wk", "week", "weekly"} & {
-        *fold(rows.texts(target).values[0]).split("_")
-    }:
+    words = [] if target is None else fold(rows.texts(target).values[0]).split("_")
+    if {"wk", "week", "weekly"}.intersection(words):
         keys.frequency = keys.frequency or "7D"
 
     for name, own in _by_model(rows, keys.extra.get("model")):
@@ -75,14 +74,24 @@ def hub_forecasts(keys: KeyColumns) -> Iterator[ParsedRows]:
             found = entry_rows(chosen, family, entry, chosen.rows.numbers(value))
         yield _with_hub_layout(found, output_type, tasks)
         if has_means:
-            yield from mean_beside(found, _means_by_row(parsed, own.numbers(value), is_chosen))
+            yield from mean_beside(found, _means_by_row(parsed, found, value, is_chosen))
 
 
-def _means_by_row(parsed: ParsedRows, values: np.ndarray, is_quantile: np.ndarray) -> np.ndarray:
+def _means_by_row(
+    parsed: ParsedRows, quantiles: ParsedRows, column: int, is_quantile: np.ndarray
+) -> np.ndarray:
     """For each row of quantiles, the value in its forecast's row of the type `mean`."""
-    forecast, _ = combined([*parsed.keys.values()])
-    means = np.full(forecast.max() + 1, np.nan)
+    forecast, _ = combined([*parsed.keys_and_origin.values()])
+    means, values = np.full(forecast.max() + 1, np.nan), parsed.rows.numbers(column)
     means[forecast[~is_quantile]] = values[~is_quantile]
+    differs = ~is_quantile & ~np.isnan(values) & (means[forecast] != values)
+    # Where quantiles repeat too, their refusal names the column that tells them apart.
+    if differs.any() and pd.Index(combined([*quantiles.keys_and_origin.values()])[0]).is_unique:
+        row = int(differs.argmax())
+        raise InputError(
+            f"{parsed.place(row)}: a later row gives another mean for {parsed.describe(row)}. "
+            "Remove one of them."
+        )
     return means[forecast[is_quantile]]
 
 
@@ -139,11 +148,8 @@ def _choose_type(
 
 def _check_time_is_the_target_date(parsed: ParsedRows, keys: KeyColumns) -> None:
     name = "" if keys.time is None else parsed.rows.table.header[keys.time]
-    if (
-        fold(name) in ROUND_DATES
-        and "horizon" in parsed.keys
-        and parsed.keys["horizon"].values.any()
-    ):
+    looks_ahead = "horizon" in parsed.keys and parsed.keys["horizon"].values.any()
+    if fold(name) in ROUND_DATES and looks_ahead:
         raise InputError(
             f"{parsed.rows.table.name}: {name!r} is the date of the round, not the date that is "
             "forecast. Take it out of `columns`, and the target date is worked out from `horizon`."
@@ -239,9 +245,7 @@ def _versions(rows: Rows, as_of: int, time: int | None) -> Labels:
 def latest_versions(actuals: list[ParsedRows]) -> list[ParsedRows]:
     """Of the rows that give one actual as of several dates, in any tables, keep the latest."""
     frames = {
-        index: pd.DataFrame(
-            {d: labels.values[labels.codes] for d, labels in (parsed.keys | {"": version}).items()}
-        )
+        index: pd.DataFrame({d: k.by_row for d, k in (parsed.keys | {"": version}).items()})
         for index, parsed in enumerate(actuals)
         if (version := parsed.version) is not None
     }

@@ -20,7 +20,7 @@ from daskrecon.tables.layouts.parameters import (
 )
 from daskrecon.tables.parsed_rows import ParsedRows
 from daskrecon.tables.rows import Rows
-from daskrecon.tables.table import needs_only_a_mean
+from daskrecon.tables.vocabulary import needs_only_a_mean
 
 # We have no family for Student's t, so it is read as its quantiles at these levels.
 _STUDENT_LEVELS = np.concatenate([[0.001, 0.005], np.arange(1, 100) / 100, [0.995, 0.999]])

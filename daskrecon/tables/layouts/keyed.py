@@ -19,12 +19,13 @@ from daskrecon.tables.stored import StoreView
 from daskrecon.tables.times import Times, are_serial_dates
 from daskrecon.tables.vocabulary import fold, spellings
 
-# ---
-# Naming each row's series, in a table that has key columns in place of a `series` column.
+ROUND_DATES = ("reference_date", "origin_date", "forecast_date")  # as hubs name them
 
 
 @dataclass(frozen=True)
 class Naming:
+    """Names each row's series, in a table that has key columns in place of `series`."""
+
     scheme: KeyScheme = field(default_factory=KeyScheme)
     bottoms: dict[str, list[str]] | None = None  # the hierarchy's own table of keys, if known
 
@@ -69,96 +70,6 @@ class Naming:
         return names, dict(zip(names.values, keys, strict=True)), marker
 
 
-# ---
-# Which calendar period a table's rows are for: a column says so, or the table's own name.
-
-
-def period_column(columns: Columns, taken: list[int | None]) -> int | None:
-    """The column of periods, if the config has `periods`. `taken` are the other key columns."""
-    table = columns.table
-    if not columns.options.periods:
-        column = columns.first_of(sorted(spellings("period")))
-        if column is not None and column not in taken:
-            warn(
-                f"{table.name}: the column {table.column_name(column)} is not used. If it names "
-                "calendar periods, list them in the key `periods`. If it is another key, add it "
-                "to `dimensions`."
-            )
-        return None
-    for column in taken:
-        if column is not None and fold(table.header[column]) in spellings("period"):
-            raise InputError(
-                f"{table.name}: with `periods`, {table.column_name(column)} says which period a "
-                "row is for. Take it out of `columns` and `dimensions`, and leave the temporal "
-                "matrix out of `hierarchy`."
-            )
-    return columns.find("period")
-
-
-def period_labels(rows: Rows, column: int | None) -> Labels | None:
-    """Each row's period, or None if nothing names it."""
-    if column is None:
-        named = rows.options.period_in(rows.table.titles)
-        return Labels.constant(named) if named else None
-    given = rows.names(column, "period")
-    periods = [rows.options.period_named(text) for text in given.values]
-    if rows.options.calendar is not None:  # it may have more columns than `periods` lists
-        periods = [period or text for period, text in zip(periods, given.values, strict=True)]
-    if None in periods:
-        row = given.first_row(np.array([period is None for period in periods]))
-        raise InputError(
-            f"{rows.place(row, column)}: unknown period {given.values[given.codes[row]]!r}. "
-            f"The periods are {', '.join(PERIODS)}."
-        )
-    return Labels(given.codes, as_array(periods))
-
-
-def on_common_dates(
-    forecasts: list[ParsedRows], *actuals: list[ParsedRows]
-) -> list[list[ParsedRows]]:
-    """Date the months and quarters of a hierarchicalforecast frame alike, to reconcile them.
-
-    Such a frame gives each `temporal_id` its own date. All take the latest date of their origin.
-    """
-    if not forecasts or not all(parsed.has_temporal_ids for parsed in forecasts):
-        return [forecasts, *actuals]
-    rows = pd.concat(map(_dates_by_origin, forecasts)).drop_duplicates()
-    others = [name for name in rows.columns if name not in ("time", "series")]
-    if rows.duplicated([*others, "series"]).any():
-        return [forecasts, *actuals]  # a series has several dates, so they are its real times
-    rows["latest"] = rows.groupby(others, dropna=False)["time"].transform("max")
-    return [[_redated(parsed, rows) for parsed in group] for group in (forecasts, *actuals)]
-
-
-def _keys(parsed: ParsedRows) -> dict[str, Labels]:
-    entries = ("count", "sample", "quantile_level", "horizon", "model")
-    keys = {name: labels for name, labels in parsed.keys.items() if name not in entries}
-    return keys if parsed.origin is None else keys | {"origin": parsed.origin}
-
-
-def _dates_by_origin(parsed: ParsedRows) -> pd.DataFrame:
-    keys = {"origin": Labels.constant(0)} | _keys(parsed)
-    return pd.DataFrame(dict(zip(keys, combined(list(keys.values()))[1], strict=True)))
-
-
-def _redated(parsed: ParsedRows, dates: pd.DataFrame) -> ParsedRows:
-    if not parsed.has_temporal_ids:
-        return parsed
-    keys = {name: labels for name, labels in _keys(parsed).items() if name in dates}
-    codes, values = combined(list(keys.values()))
-    own = pd.DataFrame(dict(zip(keys, values, strict=True)))
-    latest = dates.astype({"latest": "Int64"}).groupby(list(keys))["latest"].max()
-    ticks = own.join(latest, on=list(keys))["latest"].fillna(own["time"]).to_numpy(np.int64)
-    return replace(parsed, keys=parsed.keys | {"time": Labels(codes, ticks)})
-
-
-# ---
-# The key columns that all layouts share: time, series, origin and extra dimensions.
-
-
-ROUND_DATES = ("reference_date", "origin_date", "forecast_date")  # as hubs name them
-
-
 class KeyColumns:
     """The positions of a table's key columns. Each is None if the table lacks it."""
 
@@ -182,7 +93,7 @@ class KeyColumns:
         self._keys = {key: position for key, position in keys.items() if position is not None}
         others = [self.time, self.series, self.origin, *self.extra.values(), *self._keys.values()]
         self.period = (
-            period_column(columns, others) if self.name_series or columns.options.periods else None
+            _period_column(columns, others) if self.name_series or columns.options.periods else None
         )
         if has_origin and self.name_series and self.time is None and "horizon" in self.extra:
             self.use_round_date()
@@ -249,7 +160,7 @@ class KeyColumns:
             keys[name] = (
                 whole_labels(rows, column, name) if is_horizon else rows.names(column, name)
             )
-        if rows.options.periods and (periods := period_labels(rows, self.period)):
+        if rows.options.periods and (periods := _period_labels(rows, self.period)):
             keys["period"] = periods
         source = self._source_layout()
         if self.series is not None:
@@ -304,12 +215,7 @@ class KeyColumns:
 
     def _source_layout(self) -> SourceLayout:
         table = self.columns.table
-        roles = {
-            "series": self.series,
-            "time": self.time,
-            "origin": self.origin,
-            "period": self.period,
-        }
+        roles = {role: getattr(self, role) for role in ("series", "time", "origin", "period")}
         found = {n: c for n, c in (roles | self.extra | self._keys).items() if c is not None}
         return SourceLayout(
             columns={
@@ -343,3 +249,85 @@ def whole_labels(
             f"Give a whole number{span}."
         )
     return Labels(labels.codes, numbers.astype(np.int64))
+
+
+# ---
+# Which calendar period a table's rows are for: a column says so, or the table's own name.
+
+
+def _period_column(columns: Columns, taken: list[int | None]) -> int | None:
+    """The column of periods, if the config has `periods`. `taken` are the other key columns."""
+    table = columns.table
+    if not columns.options.periods:
+        column = columns.first_of(sorted(spellings("period")))
+        if column is not None and column not in taken:
+            warn(
+                f"{table.name}: the column {table.column_name(column)} is not used. If it names "
+                "calendar periods, list them in the key `periods`. If it is another key, add it "
+                "to `dimensions`."
+            )
+        return None
+    for column in taken:
+        if column is not None and fold(table.header[column]) in spellings("period"):
+            raise InputError(
+                f"{table.name}: with `periods`, {table.column_name(column)} says which period a "
+                "row is for. Take it out of `columns` and `dimensions`, and leave the temporal "
+                "matrix out of `hierarchy`."
+            )
+    return columns.find("period")
+
+
+def _period_labels(rows: Rows, column: int | None) -> Labels | None:
+    """Each row's period, or None if nothing names it."""
+    if column is None:
+        named = rows.options.period_in(rows.table.titles)
+        return Labels.constant(named) if named else None
+    given = rows.names(column, "period")
+    periods = [rows.options.period_named(text) for text in given.values]
+    if rows.options.calendar is not None:  # it may have more columns than `periods` lists
+        periods = [period or text for period, text in zip(periods, given.values, strict=True)]
+    if None in periods:
+        row = given.first_row(np.array([period is None for period in periods]))
+        raise InputError(
+            f"{rows.place(row, column)}: unknown period {given.values[given.codes[row]]!r}. "
+            f"The periods are {', '.join(PERIODS)}."
+        )
+    return Labels(given.codes, as_array(periods))
+
+
+def on_common_dates(
+    forecasts: list[ParsedRows], *actuals: list[ParsedRows]
+) -> list[list[ParsedRows]]:
+    """Date the months and quarters of a hierarchicalforecast frame alike, to reconcile them.
+
+    Such a frame gives each `temporal_id` its own date. All take the latest date of their origin.
+    """
+    if not forecasts or not all(parsed.has_temporal_ids for parsed in forecasts):
+        return [forecasts, *actuals]
+    rows = pd.concat(map(_dates_by_origin, forecasts)).drop_duplicates()
+    others = [name for name in rows.columns if name not in ("time", "series")]
+    if rows.duplicated([*others, "series"]).any():
+        return [forecasts, *actuals]  # a series has several dates, so they are its real times
+    rows["latest"] = rows.groupby(others, dropna=False)["time"].transform("max")
+    return [[_redated(parsed, rows) for parsed in group] for group in (forecasts, *actuals)]
+
+
+def _keys(parsed: ParsedRows) -> dict[str, Labels]:
+    entries = ("count", "sample", "quantile_level", "horizon", "model")
+    return parsed.without(*entries).keys_and_origin
+
+
+def _dates_by_origin(parsed: ParsedRows) -> pd.DataFrame:
+    keys = {"origin": Labels.constant(0)} | _keys(parsed)
+    return pd.DataFrame(dict(zip(keys, combined(list(keys.values()))[1], strict=True)))
+
+
+def _redated(parsed: ParsedRows, dates: pd.DataFrame) -> ParsedRows:
+    if not parsed.has_temporal_ids:
+        return parsed
+    keys = {name: labels for name, labels in _keys(parsed).items() if name in dates}
+    codes, values = combined(list(keys.values()))
+    own = pd.DataFrame(dict(zip(keys, values, strict=True)))
+    latest = dates.astype({"latest": "Int64"}).groupby(list(keys))["latest"].max()
+    ticks = own.join(latest, on=list(keys))["latest"].fillna(own["time"]).to_numpy(np.int64)
+    return replace(parsed, keys=parsed.keys | {"time": Labels(codes, ticks)})

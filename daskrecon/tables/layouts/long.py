@@ -20,8 +20,13 @@ from daskrecon.tables.layouts.parameters import (
     without_bare_points,
 )
 from daskrecon.tables.parsed_rows import ParsedRows
-from daskrecon.tables.table import KNOWN_COLUMNS, family_named, needs_only_a_mean, unknown_family
-from daskrecon.tables.vocabulary import fold
+from daskrecon.tables.vocabulary import (
+    KNOWN_COLUMNS,
+    family_named,
+    fold,
+    needs_only_a_mean,
+    unknown_family,
+)
 
 _NUMBERS = (*PARAMETERS, "p", "logits", "probability", "value")
 POINT_NAMES = ("forecast", "prediction", "point", "point_forecast", "yhat", "median", ".mean")

@@ -16,8 +16,8 @@ from daskrecon.tables.layouts.long import POINT_NAMES, actuals_beside
 from daskrecon.tables.layouts.parameters import LEVEL_NAME, levels_named
 from daskrecon.tables.parsed_rows import ParsedRows
 from daskrecon.tables.rows import Columns, Rows
-from daskrecon.tables.table import Table, needs_only_a_mean
-from daskrecon.tables.vocabulary import fold
+from daskrecon.tables.table import Table
+from daskrecon.tables.vocabulary import fold, needs_only_a_mean
 
 
 def has_models(keys: KeyColumns) -> bool:
@@ -170,10 +170,13 @@ _WORD = re.compile(r"\d+(?:\.\d+)?|[^\W\d_]+")
 _SPREAD = re.compile(r"(?:(.+)_)?(se|sd|std|stderr|std_err|standard_error|sigma|variance)")
 _ROWS_TO_COMPARE, _FEWEST_ROWS = 200, 6
 
+Pairs = dict[tuple[str, Decimal | None], list[int]]
+
 
 def _with_ends(columns: Columns, rest: list[int]) -> list[Model]:
     """The models that have such ends, each with its point forecast."""
     header, options = columns.table.header, columns.options
+    pairs: Pairs
     if "lower" in options.columns:
         pairs = {("", None): [columns.need("lower"), columns.need("upper")]}
     else:
@@ -204,7 +207,7 @@ def _words(name: str) -> list[str]:
     return _WORD.findall(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
 
 
-def _pairs(columns: Columns, rest: list[int]) -> dict[tuple[str, Decimal | None], list[int]]:
+def _pairs(columns: Columns, rest: list[int]) -> Pairs:
     """The lower and upper column, by what else their names say: a point forecast and a level."""
     header = columns.table.header
     sides = defaultdict[tuple[str, Decimal | None], list[list[int]]](lambda: [[], []])

@@ -17,10 +17,6 @@ from daskrecon.tables.rows import Rows
 from daskrecon.tables.stored import StoreView
 from daskrecon.tables.table import Table
 
-# ---
-# Forecasts that take several rows or columns: pmfs, draws and quantiles.
-
-
 # The family that a column of counts, draws or levels implies.
 ENTRY_FAMILIES = {f.entry_columns[0]: name for name, f in FAMILIES.items() if f.entry_columns}
 
@@ -90,8 +86,8 @@ def mean_beside(quantiles: ParsedRows, means: np.ndarray) -> Iterator[ParsedRows
     distinct, level = np.unique(levels.values, return_inverse=True)
     if distinct.size < 2 or np.isnan(means).all():
         return
-    is_long = values.ndim == 1
-    forecast = combined([*forecasts.keys.values()])[0] if is_long else np.arange(means.size)
+    is_long, keys = values.ndim == 1, forecasts.keys_and_origin
+    forecast = combined([*keys.values()])[0] if is_long else np.arange(means.size)
     table = np.full((distinct.size, forecast.max() + 1), np.nan)
     table[level[levels.codes], forecast] = values
     rows = np.flatnonzero(~np.isnan(means))
@@ -193,7 +189,7 @@ def with_sigma(
     if (bad := (sigma < 0) | np.isinf(sigma) | np.isinf(mu)).any():
         index = int(bad.argmax())
         raise InputError(
-            f"{parsed.rows.place(parsed.row(index))}: the forecast for {parsed.describe(index)} "
+            f"{parsed.place(index)}: the forecast for {parsed.describe(index)} "
             f"has the mean {mu.flat[index]:g} and sigma {sigma.flat[index]:g}. Give finite "
             "numbers, and a sigma of 0 or more."
         )
@@ -215,9 +211,7 @@ def first_of(parsed: ParsedRows, flagged: np.ndarray) -> str:
     """The start of a warning about some rows, up to its verb."""
     index, n = int(flagged.argmax()), int(flagged.sum())
     others = f" and {counted(n - 1, 'other')} have" if n > 1 else " has"
-    return (
-        f"{parsed.rows.place(parsed.row(index))}: the forecast for {parsed.describe(index)}{others}"
-    )
+    return f"{parsed.place(index)}: the forecast for {parsed.describe(index)}{others}"
 
 
 # ---

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import PurePath
 
@@ -12,18 +12,15 @@ import pandas as pd
 from daskrecon.core.errors import InputError, listing
 from daskrecon.distributions.families import PARAMETERS
 from daskrecon.tables.cells import Labels
+from daskrecon.tables.dimensions import check_same_keys
 from daskrecon.tables.layouts.keyed import KeyColumns
-from daskrecon.tables.layouts.parameters import (
-    ENTRY_FAMILIES,
-    entry_rows,
-    with_sigma,
-)
+from daskrecon.tables.layouts.parameters import ENTRY_FAMILIES, entry_rows, with_sigma
 from daskrecon.tables.options import TableOptions
 from daskrecon.tables.parsed_rows import ParsedRows
 from daskrecon.tables.rows import Rows, cells_at
-from daskrecon.tables.table import Table, families_with, needs_only_a_mean, warn_of_text_columns
+from daskrecon.tables.table import Table, warn_of_text_columns
 from daskrecon.tables.times import reads_as_date
-from daskrecon.tables.vocabulary import fold
+from daskrecon.tables.vocabulary import families_with, fold, needs_only_a_mean
 
 _ONLY_IN_LONG_TABLES = ("family", "mu", "value", "actual", "residual", "probability")
 _DARTS = re.compile(r"(.+)[_ ](?:q(0\.\d+)|s(\d+))", re.IGNORECASE)
@@ -99,24 +96,25 @@ def _holds_at_all_times(parsed: ParsedRows) -> bool:
 
 def _as_counts(means: list[ParsedRows], spreads: list[ParsedRows]) -> Iterator[ParsedRows]:
     """Negative binomials, from tables of `mu` and of `sigma` whose rows may be in any order."""
+    check_same_keys([*means, *(spread for spread in spreads if not _holds_at_all_times(spread))])
 
-    def frame(parsed: ParsedRows, name: str) -> pd.DataFrame:
-        keys = parsed.without("series").keys
-        rows = {
-            d: np.broadcast_to(k.values[k.codes], len(parsed.rows)) for d, k in sorted(keys.items())
-        }
-        index = pd.MultiIndex.from_frame(pd.DataFrame(rows))
-        return pd.DataFrame(parsed.values[name].T, index, parsed.keys["series"].values)
+    def index(parsed: ParsedRows, dims: Iterable[str]) -> pd.MultiIndex:
+        keys, length = parsed.keys_and_origin, len(parsed.rows)
+        return pd.MultiIndex.from_arrays([np.broadcast_to(keys[d].by_row, length) for d in dims])
 
     for parsed in means:
-        mu = frame(parsed, "mu")
         sigma = np.full(parsed.shape, np.nan)
         for spread in spreads:
-            given = frame(spread, "sigma").reindex(columns=mu.columns)
+            shared = (spread.keys_and_origin.keys() & parsed.keys_and_origin.keys()) - {"series"}
+            values, names = spread.values["sigma"].T, spread.keys["series"].values
+            given = pd.DataFrame(values, index(spread, shared), names)
+            given = given.reindex(columns=parsed.keys["series"].values)
             if given.index.has_duplicates:
                 row = int(given.index.duplicated().argmax())
                 raise InputError(f"{spread.rows.place(row)}: repeats an earlier row. Remove one.")
-            own = (given if _holds_at_all_times(spread) else given.reindex(mu.index)).to_numpy().T
+            if not _holds_at_all_times(spread):
+                given = given.reindex(index(parsed, shared))
+            own = given.to_numpy().T
             if (twice := ~np.isnan(sigma + own)).any():
                 where = parsed.describe(int(twice.argmax()))
                 raise InputError(f"{spread.rows.table.name}: repeats the sigma for {where}.")
