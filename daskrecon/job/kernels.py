@@ -8,20 +8,29 @@ from contextlib import closing, suppress
 from functools import partial
 from typing import TYPE_CHECKING
 
+import numpy as np
+import xarray as xr
+
+from daskrecon.api import reconcile
 from daskrecon.cluster import ClusterConfig, connect, map_tasks, remote
 from daskrecon.core.errors import InputError
+from daskrecon.core.options import parse
 from daskrecon.engine.block import Block
 from daskrecon.engine.dataset import Inputs
 from daskrecon.engine.resolved_settings import ResolvedSettings
+from daskrecon.engine.settings import Settings
 from daskrecon.engine.warmup import BASE, one_reconciliation, warm_up, warm_up_all_paths
+from daskrecon.hierarchy import Hierarchy
 from daskrecon.job.progress import counting
 from daskrecon.methods import METHODS
+from daskrecon.paths import sample_paths
+from daskrecon.paths.drawing import place_draws, score_windows
 from daskrecon.runtime import kernel_cache
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_EVERYTHING, _MODEL = "everything", "the model"
+_EVERYTHING, _MODEL, _PATHS = "everything", "the model", "combine and paths"
 _LONGEST_WARM_UP = 3.0  # seconds; if a reconciliation takes longer, made-up ones stand in for it
 
 
@@ -51,7 +60,7 @@ def compile_everything() -> None:
         raise InputError(
             "there is no writable folder to keep compiled kernels in. Set NUMBA_CACHE_DIR to one."
         )
-    names = [BASE, *METHODS, _MODEL]
+    names = [BASE, *METHODS, _MODEL, _PATHS]
     workers = min(CPU_COUNT, len(names) // 2)
     with connect(ClusterConfig.model_validate({"kind": "local", "workers": workers})) as client:
         _compile(client, _compile_all_of, names)
@@ -79,8 +88,23 @@ def _compile_all_of(name: str) -> None:
         from daskrecon.model import recursion
 
         recursion.compile_kernels()
+    elif name == _PATHS:
+        _draw_combined_paths()
     else:
         warm_up_all_paths(name)
+
+
+def _draw_combined_paths() -> None:
+    hierarchy = Hierarchy.from_edges([("top", "a"), ("top", "b")])
+    mean = xr.DataArray([[[4.0, 2, 2], [5, 2, 3]]] * 2, dims=("time", "model", "series"))
+    labels = {"time": [1, 2], "model": ["x", "y"], "series": list(hierarchy.series)}
+    for family in ("poisson", "gaussian"):
+        base = xr.Dataset({"mu": mean, "sigma": mean / 8}, {**labels, "family": family})
+        base["actual"] = mean.isel(model=0, drop=True)
+        reconcile(base, hierarchy, methods=["projection"], combine="learned")
+        draws = sample_paths(base, hierarchy, draws=8).values[0, 0]
+    score_windows(draws, draws[..., 0], parse(Settings, {}, ""))
+    place_draws(draws[0], np.arange(3), draws[0].astype(np.float32))  # as a store holds counts
 
 
 def _marker(name: str) -> str:

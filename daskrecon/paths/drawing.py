@@ -69,7 +69,7 @@ class RunPaths:
                         self._given(sampler, row, first, out[horizon])
                     else:
                         normals = partial(self.normals.get, range(first, stop), horizon)
-                        _place(sampler.draw(normals, first, stop), row.series, out[horizon])
+                        place_draws(sampler.draw(normals, first, stop), row.series, out[horizon])
             except Incompatible:
                 out[horizon] = np.nan
 
@@ -91,7 +91,7 @@ class RunPaths:
 
 
 @kernel
-def _place(values: np.ndarray, series: np.ndarray, out: np.ndarray) -> None:
+def place_draws(values: np.ndarray, series: np.ndarray, out: np.ndarray) -> None:
     for row in range(series.size):
         for draw in range(values.shape[1]):
             out[np.uint64(series[row]), draw] = values[row, draw]
