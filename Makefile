@@ -24,8 +24,11 @@ docs: $(VENV)/installed-docs
 
 # Those on real data read the folder that DASKRECON_DATA names.
 bench: $(VENV)/installed-bench kernels
-	set -e; for name in first_run dry_run market trees m5 counts mint nonnegative projection paths periods peer quality fitting reading large_tables scaling nightly launches querying; do \
+	set -e; for name in first_run projection paths mint nonnegative peer market m5 counts trees \
+		periods launches fitting reading large_tables scaling nightly querying dry_run quality; do \
 		echo "== $$name"; $(BIN)/python benchmarks/$$name.py; done
+	$(BIN)/python benchmarks/quality.py --combine
+	$(BIN)/python benchmarks/quality.py --by-level
 
 # Once here, or each process that starts on a cold cache would compile for itself.
 kernels: $(VENV)/installed

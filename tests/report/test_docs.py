@@ -1,26 +1,13 @@
+"""The manual's examples that read the demo's store."""
+
 import re
 import shlex
 
-import pandas as pd
 import pytest
+import xarray as xr
 
 from daskrecon.scores.measures import MEASURES
-from tests.job.helpers import REPOSITORY, cli, simulate
-
-
-@pytest.fixture(scope="module")
-def demo_folder(new_store):
-    """Holds a small store with the names that the demo's has."""
-    names = {"all": "ALL", "a": "FIN", "b": "ICT"}
-    earlier = pd.Timestamp("2024-01-01") - pd.Timestamp("2008-09-01")
-    forecasts, actuals = (
-        table.assign(series=table["series"].map(names), time=table["time"] - earlier)
-        for table in simulate(40)
-    )
-    edges = pd.DataFrame({"parent": "ALL", "child": ["FIN", "ICT"]})
-    tables = {"forecasts": forecasts, "actuals": actuals, "hierarchy": edges}
-    store = new_store("demo", methods=["bottom_up", "importance", "exact"], chunk=40, **tables)
-    return store.rename(store.with_name("demo.zarr")).parent
+from tests.job.helpers import REPOSITORY, cli
 
 
 def examples(page, language):
@@ -30,15 +17,14 @@ def examples(page, language):
     return found
 
 
-@pytest.mark.parametrize("page", ["recipes.md", "results.md"])
-def test_python_examples_run(demo_folder, monkeypatch, page):
-    monkeypatch.chdir(demo_folder)
+def test_the_recipes_run(demo, monkeypatch):
+    monkeypatch.chdir(demo[0])
     names = {}
-    for example in examples(page, "python"):
+    for example in examples("results.md", "python"):
         exec(example, names)
-    if page == "recipes.md":
-        stored = names["summary"].crps_skill_of_means.sel(reconciler="exact")
-        assert names["skill_of_means"].values == pytest.approx(stored.values)
+    stored = xr.open_zarr("demo.zarr", group="summary").crps_skill_of_means
+    stored = stored.sel(reconciler="projection", model="combined", horizon=1)
+    assert names["skill"].values == pytest.approx(stored.values)
 
 
 def test_every_measure_is_defined_in_the_manual():
@@ -46,8 +32,8 @@ def test_every_measure_is_defined_in_the_manual():
     assert [name for name in MEASURES if f"`{name}`" not in text] == []
 
 
-def test_commands_run(demo_folder, monkeypatch):
-    monkeypatch.chdir(demo_folder)
+def test_commands_run(demo, monkeypatch):
+    monkeypatch.chdir(demo[0])
     for line in "".join(examples("results.md", "sh")).splitlines():
         run = cli(*shlex.split(line, comments=True)[1:])
         assert run.exit_code == 0, (line, run.output)

@@ -1,7 +1,6 @@
 """The first queries that people try on a result, with nothing but xarray."""
 
 import pytest
-import xarray as xr
 from matplotlib.figure import Figure
 
 import daskrecon as dr
@@ -34,8 +33,13 @@ def test_results_from_python_can_be_queried_and_saved(tmp_path, client, source):
     assert '"string"' in (tmp_path / "mine.zarr/series/zarr.json").read_text()
 
 
-def test_the_first_recipe_makes_a_plainly_opened_store_work(store):
+def test_the_manuals_remedies_make_a_plainly_opened_store_work(store):
     names = {}
-    exec(examples("recipes.md", "python")[0].replace('"demo.zarr"', repr(str(store))), names)
-    check_queries(names["result"])
-    xr.testing.assert_equal(names["result"].crps, xr.open_zarr(store).crps)
+    exec(examples("results.md", "python")[0].replace('"demo.zarr"', repr(str(store))), names)
+    result = names["result"].compute()
+    mean = result.crps.mean(["time", "horizon", "shop"])
+    best = mean.idxmin("reconciler", fill_value="").values
+    assert list(best) == list(result.reconciler.values[mean.values.argmin(axis=0)])
+
+    labels = {dim: result[dim].values.tolist() for dim in ("reconciler", "shop", "series")}
+    check_queries(result.assign_coords(labels))
