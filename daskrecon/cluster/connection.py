@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from daskrecon.cluster import checks
-from daskrecon.cluster.checks import root_cause
 from daskrecon.cluster.config import DEFAULT_TIMEOUTS, QUEUE_SECONDS, ClusterConfig
 from daskrecon.cluster.local import local_cluster
 from daskrecon.cluster.managed import managed_cluster
@@ -46,7 +45,8 @@ def connect(config: ClusterConfig, client: Client | None = None) -> Iterator[Cli
                 fork_server.start()  # it loads its libraries while this process loads Dask
             stack.enter_context(_quiet_dask(config))
             client = _open(config, stack)
-            stack.callback(_close, client)
+            # Closing waits for ever on a frozen scheduler.
+            stack.callback(attempt, client.close, CLOSE_SECONDS)
             if config.kind == "address" and config.workers:
                 wanted = config.workers.fewest
         checks.timeouts[client] = config.timeout or checks.timeouts.get(client) or default_wait
@@ -90,10 +90,6 @@ def _open(config: ClusterConfig, stack: ExitStack) -> Client:
             raise
         except Exception as error:
             raise _did_not_start(config, error) from None
-
-
-def _close(client: Client) -> None:
-    attempt(client.close, CLOSE_SECONDS)  # closing waits for ever on a frozen scheduler
 
 
 def _did_not_start(config: ClusterConfig, error: BaseException) -> Exception:
@@ -146,7 +142,7 @@ def join(config: ClusterConfig) -> Client:
         raise InputError(f"cluster.options: Dask's Client refused them: {error}") from None
     except Exception as error:
         joined.add_done_callback(lambda late: late.exception() or late.result().close())
-        root = root_cause(error)
+        root = checks.root_cause(error)
         why = getattr(root, "strerror", None) or type(root).__name__
         why = why if joined.done() else "no answer"
         if address.startswith("tls://"):

@@ -14,10 +14,7 @@ MAX_DEPTH = 2_000  # edges from a top down to a bottom; the work grows with its 
 MAX_RETURNED_CELLS = 500_000_000  # from sample, probabilities and covariance
 
 
-# ---
-# Limits on the size of tables, set far above real use. They bound the reader's memory.
-
-
+# The size of tables. These bound the reader's memory.
 MAX_FILE_BYTES = 50 * 10**9
 MAX_LINE_BYTES = 64 * 2**20
 MAX_BLANK_LINES = 1_100_000  # a spreadsheet may save all of its 1,048,576 rows

@@ -85,7 +85,7 @@ def smooth_uppers(
     forecasts = _smooth(forecasts, given, n_uppers)
     if any(name not in FAMILIES and FAMILIES[name].smooth for name in given):
         forecasts = _with_members(forecasts, given, counts, n_uppers)
-    return round_uppers(forecasts, hierarchy)
+    return _round_uppers(forecasts, hierarchy)
 
 
 def _smooth(forecasts: Forecasts, given: Mapping[str, Cells], n_uppers: int) -> Forecasts:
@@ -103,15 +103,14 @@ def _smooth(forecasts: Forecasts, given: Mapping[str, Cells], n_uppers: int) -> 
     return replace(forecasts, changes)
 
 
-def round_uppers(forecasts: Forecasts, hierarchy: Hierarchy) -> Forecasts:
+def _round_uppers(forecasts: Forecasts, hierarchy: Hierarchy) -> Forecasts:
     """Round each continuous upper that lies over count bottoms to the nearest integer."""
     n_uppers = len(hierarchy.uppers)
     curves = forecasts.kind[:, :n_uppers] == CURVE
     if not curves.any():
         return forecasts
-    continuous_below = hierarchy._count_members(~is_count(forecasts.kind[:, n_uppers:]))[
-        :, :n_uppers
-    ]
+    continuous = ~is_count(forecasts.kind[:, n_uppers:])
+    continuous_below = hierarchy._count_members(continuous)[:, :n_uppers]
     changes = {}
     for row, upper in np.argwhere(curves & (continuous_below == 0)).tolist():
         curve = as_curve(pick(forecasts, row, upper))

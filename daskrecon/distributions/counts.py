@@ -9,9 +9,6 @@ import numpy as np
 from daskrecon.distributions.kinds import NEGLIGIBLE as NEGLIGIBLE
 from daskrecon.runtime.jit import inline_kernel, kernel, vector_kernel
 
-# ---
-# A stretch of a pmf: the counts that matter, with the tails cut off.
-
 
 class TruncatedPmf(NamedTuple):
     """`values[i]` belongs to the count `first + i`."""

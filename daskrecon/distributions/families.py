@@ -1,4 +1,7 @@
-"""The families of forecasts that users name."""
+"""The families of forecasts that users name.
+
+Readers and the schema import this module, so a family imports a kernel only where it calls it.
+"""
 
 import math
 from dataclasses import replace as with_fields
@@ -299,11 +302,8 @@ def _with_mean(curve: Curve, mean: float, count: bool) -> Curve:
 
 def _curve_of(cells: Cells, cell: int, count: bool) -> Curve:
     curve = _curve(*cells.entries_of(cell), skip_ties=count)
-    return (
-        _with_mean(curve, cells.scalars["quantile_mean"][cell], count)
-        if "quantile_mean" in cells.scalars
-        else curve
-    )
+    means = cells.scalars.get("quantile_mean")
+    return curve if means is None else _with_mean(curve, means[cell], count)
 
 
 def _build_quantiles(cells: Cells, counts: np.ndarray) -> Built:
@@ -466,12 +466,6 @@ SAMPLES_FAMILY = Family(
     ("sample", "value"),
     ("sample", "draws"),
 )
-
-
-# ---
-# The table of families.
-#
-# Readers and the schema import this table, so a family imports a kernel only where it calls it.
 
 
 class _Families(dict[str, Family]):

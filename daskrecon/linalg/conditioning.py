@@ -159,6 +159,10 @@ class Conditioned:
 
     def errors(self, key: Key, size: int) -> np.ndarray:
         """Series × draw, less the mean. Of the uppers, only those with a forecast are valid."""
+        return self._moved(self.base_errors(key, size))
+
+    def base_errors(self, key: Key, size: int) -> np.ndarray:
+        """Series × draw, from the covariance that was given."""
         prior = self.prior
         noise = np.empty((self.sums.n_series + prior.factors.shape[1], size))
         fill_normal(key, 0.0, 1.0, noise.reshape(-1))
@@ -166,7 +170,7 @@ class Conditioned:
         draws *= np.sqrt(prior.own)[:, None]
         if common.size:
             draws += prior.common(common)
-        return self._moved(draws)
+        return draws
 
     def covariance(self) -> np.ndarray:
         prior = self.prior
@@ -257,17 +261,10 @@ class NonNegative:
     def __init__(self, found: Conditioned) -> None:
         self.found, self.mean, self.adds_up = found, found.mean, True
         if (found.mean < 0).any():
-            pattern, is_bottom = (
-                found.sums.pattern,
-                np.arange(found.held.size) >= found.sums.n_uppers,
-            )
-            problem = LeastSquares(
-                pattern,
-                pattern.order,
-                found.base_mean,
-                found.weights,
-                found.informed[pattern.order],
-            )
+            pattern, uppers = found.sums.pattern, found.sums.pattern.order
+            is_bottom = np.arange(found.held.size) >= found.sums.n_uppers
+            informed = found.informed[uppers]
+            problem = LeastSquares(pattern, uppers, found.base_mean, found.weights, informed)
             values = np.maximum(problem.minimise(is_bottom & ~found.held, found.mean < 0), 0.0)
             self.adds_up = found.closes_gaps(values)
             self.mean = found.sums.aggregate(values)

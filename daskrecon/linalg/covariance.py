@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _CHUNK_CELLS = 2**22
+_WIDEST_SIBLING = 10  # times the upper's σ, so that two wild bottoms do not excuse each other
 
 
 class Covariance(NamedTuple):
@@ -104,13 +105,6 @@ def factorise(given: np.ndarray) -> Correlation:
     factors = np.ascontiguousarray(vectors[:, kept] * np.sqrt(values[kept]))
     explained = (given.diagonal() > 0).astype(np.float64)
     return Correlation(factors, explained, given.diagonal().copy(), 0.0, 0)
-
-
-# ---
-# Forecasts that are wider than any dependence could explain.
-
-
-_WIDEST_SIBLING = 10  # times the upper's σ, so that two wild bottoms do not excuse each other
 
 
 def widest_sigma(matrix: Any, sigma: np.ndarray) -> np.ndarray:

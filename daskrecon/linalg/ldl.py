@@ -103,10 +103,8 @@ class Pattern:
         lower = sparse.csr_array((np.ones(columns.size), columns, pointer), (size, size))
         lower.sort_indices()
         self.constraints = constraints[self.order]
-        self.by_row, self.by_series = (
-            SparseRows.of(self.constraints),
-            SparseRows.of(self.constraints.T.tocsr()),
-        )
+        self.by_row = SparseRows.of(self.constraints)
+        self.by_series = SparseRows.of(self.constraints.T.tocsr())
         self._lower = SparseRows.of(lower)
         lower.data = np.arange(1.0, lower.nnz + 1)
         self._upper = SparseRows.of(lower.T.tocsr()[::-1], np.arange(size)[::-1])

@@ -163,13 +163,6 @@ class MethodContext:
                 "Leave `joint` out, or change the method."
             )
 
-    def refuse_continuous_bottoms(self, method: Method) -> None:
-        if continuous := self.first_continuous_bottom():
-            raise InputError(
-                f"{method.name} needs counts at the bottom, but {continuous}. "
-                "Set `counts: true` if its samples or quantiles describe counts."
-            )
-
     def refuse_many_draws(self, method: Method, draws: int, held: int) -> None:
         """For a method with the option `draws`, which holds that many of `held` series at once."""
         if held * draws > MAX_PARTICLE_CELLS:

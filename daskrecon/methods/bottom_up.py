@@ -1,5 +1,7 @@
 """The bottoms keep their forecasts, and the uppers are their sums."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from daskrecon.distributions.counts import PackedPmfs, take
@@ -38,10 +40,7 @@ class BottomUp(IndependentMethod):
     )
     takes_nonnegative = floor_raises_means = True
     takes_weights = True
-
-    @property
-    def takes_bare_points(self) -> bool:
-        return True
+    takes_bare_points: ClassVar[bool] = True
 
     def check(self, context: MethodContext) -> None:
         context.refuse_arbitrary_bottoms(self.name)
@@ -55,13 +54,8 @@ class BottomUp(IndependentMethod):
 
     def run(self, batch: Batch, keys: np.ndarray, record: Record) -> None:
         batch = batch.floored_at_zero
-        nesting, forecasts, rows, marginals = (
-            batch.nesting,
-            batch.forecasts,
-            batch.rows,
-            record.marginals,
-        )
-        n_uppers = nesting.n_uppers
+        nesting, forecasts, rows = batch.nesting, batch.forecasts, batch.rows
+        n_uppers, marginals = nesting.n_uppers, record.marginals
         record_forecasts(marginals, forecasts, rows, n_uppers)
         if batch.joint_draws is not None:
             for row in rows:

@@ -11,12 +11,7 @@ from daskrecon.methods.counts import wide
 from daskrecon.methods.counts.messages import on_nodes, record_pmfs, solve
 from daskrecon.methods.counts.splitting import draw_forest
 from daskrecon.methods.counts.subtotal import ANY_COUNT
-from daskrecon.methods.method import (
-    CONDITIONING_IS_TOO_SURE,
-    CONDITIONING_SHIFTS,
-    IndependentMethod,
-    WarmUp,
-)
+from daskrecon.methods.method import CountConditioning, WarmUp
 from daskrecon.runtime.jit import kernel
 from daskrecon.scores.record import LOG_COHERENCE, STATUS, Record
 from daskrecon.scores.sink import close_tile, open_tile
@@ -24,22 +19,15 @@ from daskrecon.scores.sink import close_tile, open_tile
 _INCOMPATIBLE = int(Status.incompatible)
 
 
-class Exact(IndependentMethod):
-    why_too_narrow = CONDITIONING_IS_TOO_SURE
-    why_shift = CONDITIONING_SHIFTS
+class Exact(CountConditioning):
     colour = "#0060a8"
-    takes_nonnegative = True
     warm_ups = (
         WarmUp("quantiles", "poisson"),
         WarmUp("gaussian", "poisson"),
     )
 
-    def assumes_independence(self, context: MethodContext) -> bool:
-        return True
-
     def check(self, context: MethodContext) -> None:
-        context.refuse_joint(self)
-        context.refuse_continuous_bottoms(self)
+        super().check(context)
         context.refuse_overlap(self)
         # A wide Gaussian is only ever tabulated where the sum of its bottoms lies.
         wide_is_free = (context.families == "gaussian").all(axis=0)

@@ -1,19 +1,15 @@
 """The option `keep`: the series that come out of a reconciliation as they went in."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
+import numpy as np
 from pydantic import BeforeValidator
 
 from daskrecon.core.errors import InputError, listing, suggest
-
-if TYPE_CHECKING:
-    import numpy as np
-
-    from daskrecon.hierarchy import Hierarchy
-    from daskrecon.methods.batch import MethodContext
+from daskrecon.hierarchy import Hierarchy
+from daskrecon.linalg.sparse import redundant_rows
+from daskrecon.methods.batch import MethodContext
 
 _USAGE = "give a list of series, or a level as in {level: 0}."
 
@@ -38,8 +34,6 @@ Keep = Annotated[tuple[str, ...] | dict[str, int] | None, BeforeValidator(_parse
 
 def kept_mask(keep: Keep, hierarchy: Hierarchy) -> np.ndarray:
     """Whether each series is kept. Names that the hierarchy lacks are passed over."""
-    import numpy as np
-
     if isinstance(keep, Mapping):
         return hierarchy.level == keep["level"]
     if keep is None:
@@ -79,10 +73,6 @@ def check_keep(keep: Keep, context: MethodContext, label: str) -> None:
 
 def _tied(hierarchy: Hierarchy, kept: np.ndarray) -> str | None:
     """A kept upper that the other kept series determine, if there is one."""
-    import numpy as np
-
-    from daskrecon.linalg.sparse import redundant_rows
-
     n_uppers = len(hierarchy.uppers)
     uppers = np.flatnonzero(kept[:n_uppers])
     if not uppers.size:

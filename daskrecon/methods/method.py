@@ -176,6 +176,25 @@ class IndependentMethod(Method):
         return given
 
 
+class CountConditioning(IndependentMethod):
+    """A method that conditions independent counts on the forecasts of their sums."""
+
+    why_too_narrow = CONDITIONING_IS_TOO_SURE
+    why_shift = CONDITIONING_SHIFTS
+    takes_nonnegative = True
+
+    def assumes_independence(self, context: MethodContext) -> bool:
+        return True
+
+    def check(self, context: MethodContext) -> None:
+        context.refuse_joint(self)
+        if continuous := context.first_continuous_bottom():
+            raise InputError(
+                f"{self.name} needs counts at the bottom, but {continuous}. "
+                "Set `counts: true` if its samples or quantiles describe counts."
+            )
+
+
 class CovarianceMethod(Method):
     """A method whose Gaussian forecasts have a covariance Σ, which these options choose."""
 

@@ -7,7 +7,7 @@ from the base forecasts or from past actuals. Above it, each upper is the sum of
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -45,18 +45,12 @@ class Proportions(Method):
     colour = "#8c510a"
     warm_ups = (WarmUp("gaussian", "gaussian"),)
     takes_nonnegative = True
-
-    @property
-    def takes_bare_points(self) -> bool:
-        return True
+    takes_bare_points: ClassVar[bool] = True
+    draws_kept_counts: ClassVar[bool] = True
 
     @property
     def uses_past_actuals(self) -> bool:
         return self.shares != "forecast"
-
-    @property
-    def draws_kept_counts(self) -> bool:
-        return True
 
     @property
     def needs_bottom_forecasts(self) -> bool:

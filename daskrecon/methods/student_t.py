@@ -8,7 +8,7 @@ freedom, the location ŷ − K δ, and the scale (1 + δᵀ Q⁻¹ δ)/d × (Ψ�
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -37,14 +37,8 @@ class StudentT(Method):
     colour = "#882255"
     takes_weights = True
     requires_residuals = True
-
-    @property
-    def uses_residuals(self) -> bool:
-        return True
-
-    @property
-    def uses_past_actuals(self) -> bool:
-        return True
+    uses_residuals: ClassVar[bool] = True
+    uses_past_actuals: ClassVar[bool] = True
 
     def check(self, context: MethodContext) -> None:
         context.refuse_joint(self)
@@ -60,15 +54,10 @@ class StudentT(Method):
         bare = np.broadcast_to(batch.point_without_errors, means.shape)
         fitted: tuple[np.ndarray, ...] = ()
         for row in batch.rows:
-            mean, pinned, known = (
-                means[row],
-                batch.has_zero_sigma[row],
-                np.flatnonzero(~np.isnan(means[row])),
-            )
-            residuals, history = (
-                _residuals(batch, row)[:, known],
-                batch.history.actuals(row)[:, known],
-            )
+            mean, pinned = means[row], batch.has_zero_sigma[row]
+            known = np.flatnonzero(~np.isnan(mean))
+            residuals = _residuals(batch, row)[:, known]
+            history = batch.history.actuals(row)[:, known]
             own = np.where(np.isnan(residuals).all(axis=0), variances[row, known], 0.0)
             # The forecasts from one origin often share all three.
             if not (fitted and all(map(_same, fitted, (residuals, history, own)))):
@@ -111,7 +100,7 @@ def _record(found: Conditioned, posterior: Posterior, row: int, key: Key, record
         - (n_gaps * math.log(math.pi) + found.gain.log_det + freedom * math.log(widening)) / 2
     )
     scale = np.sqrt(widening / freedom * found.variance)
-    record_students(record.marginals, row, found.mean, scale, freedom)
+    _record_students(record.marginals, row, found.mean, scale, freedom)
 
     bottoms = slice(found.sums.n_uppers, None)
     for first, stop in needed_tiles(record.sink, row):
@@ -217,14 +206,10 @@ def _best_weight(errors: np.ndarray, own: np.ndarray, loadings: np.ndarray, n_se
     return float(grid[best])
 
 
-# ---
-# Recording Student's t distributions, in closed form.
-
-
-def record_students(
+def _record_students(
     marginals: Marginals, row: int, location: np.ndarray, scale: np.ndarray, freedom: float
 ) -> None:
-    """One t for each series, all with these degrees of freedom, which are above 2."""
+    """In closed form: a t for each series, all with these degrees of freedom, above 2."""
     record_gaussians(marginals, row, location, scale**2)  # already right where the scale is 0
     series, out = np.flatnonzero(scale > 0), marginals.summary[row]
     location, scale = location[series], scale[series]

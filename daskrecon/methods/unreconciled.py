@@ -1,22 +1,17 @@
-"""The base forecasts as they are, which every method is compared with."""
-
-from collections.abc import Callable
-from itertools import pairwise
+"""The base forecasts as they are, which every method is compared with, and draws from them."""
 
 import numpy as np
 
 from daskrecon.distributions.forecasts import MISSING, Forecasts, fill_draws, is_count, pick
 from daskrecon.distributions.random import Key, child_key, fill_uniform, substream
-from daskrecon.hierarchy.nesting import Nesting
 from daskrecon.methods.batch import Batch
 from daskrecon.runtime.jit import kernel
-from daskrecon.scores.marginals import Marginals, record_continuous, record_count, record_sample
+from daskrecon.scores.marginals import Marginals, record_continuous, record_count
 from daskrecon.scores.record import Record
 from daskrecon.scores.sink import (
     DrawSink,
     PilotTiles,
     Tile,
-    add_bottom_draws,
     add_series,
     close_tile,
     has_pilot,
@@ -24,10 +19,11 @@ from daskrecon.scores.sink import (
     may_stop_early,
     needed_tiles,
     open_tile,
-    tile_edges,
 )
 
 _SMALL_SHARE = 0.03  # the series that only the pilot draws hold this much of the variance
+_CELLS = 2**19  # series × draws
+_FEWEST_DRAWS = 4000
 
 
 def run(batch: Batch, keys: np.ndarray, record: Record) -> None:
@@ -38,28 +34,26 @@ def run(batch: Batch, keys: np.ndarray, record: Record) -> None:
     n_uppers, series = batch.nesting.n_uppers, np.arange(batch.nesting.n_series)
     # Tabulating a count again for each small batch would cost more than it saves.
     tabulated = is_count(forecasts.kind).any()
-    if batch.joint_draws is None and may_stop_early(sink) and not tabulated:
+    if batch.joint_draws is not None:
+        for row in rows:
+            tile = open_tile(sink, row, 0, sink.n_draws)
+            _draw_series(tile, forecasts, keys[row], series[:n_uppers])
+            draws = batch.joint_draws(row)
+            chosen = choose(child_key(keys[row], n_uppers), draws.shape[1], sink.n_draws)
+            for bottom, values in enumerate(draws):
+                add_series(tile, n_uppers + bottom, values[chosen])
+            close_tile(sink, tile)
+    elif may_stop_early(sink) and not tabulated:
         for row in rows:
             for first, stop in needed_tiles(sink, row):
                 tile = open_tile(sink, row, first, stop - first)
                 _draw_series(tile, forecasts, child_key(keys[row], first), series)
                 close_tile(sink, tile)
-        return
-    if batch.joint_draws is None and has_pilot(sink, series.size):
+    elif has_pilot(sink, series.size):
         for row in rows:
             _draw_with_pilot(batch, row, keys[row], sink)
-        return
-    if batch.joint_draws is None:
+    else:
         _draw_rows(sink, forecasts, keys, rows, series)
-        return
-    for row in rows:
-        tile = open_tile(sink, row, 0, sink.n_draws)
-        _draw_series(tile, forecasts, keys[row], series[:n_uppers])
-        draws = batch.joint_draws(row)
-        chosen = choose(child_key(keys[row], n_uppers), draws.shape[1], sink.n_draws)
-        for bottom, values in enumerate(draws):
-            add_series(tile, n_uppers + bottom, values[chosen])
-        close_tile(sink, tile)
 
 
 def _draw_with_pilot(batch: Batch, row: int, key: Key, sink: DrawSink) -> None:
@@ -71,6 +65,11 @@ def _draw_with_pilot(batch: Batch, row: int, key: Key, sink: DrawSink) -> None:
     for tile in tiles.parts:
         _draw_series(tile, batch.forecasts, key_of(tile, key), large)
     tiles.finish(lambda tile: _draw_series(tile, batch.forecasts, key_of(tile, key), small))
+
+
+def sample_size(samples: int, n_series: int) -> int:
+    """The setting `samples`, cut down where the series are many."""
+    return min(samples, max(_CELLS // n_series, _FEWEST_DRAWS))
 
 
 def choose(key: Key, among: int, size: int) -> np.ndarray:
@@ -111,11 +110,7 @@ def _record_others(
 
 @kernel
 def _draw_rows(
-    sink: DrawSink,
-    forecasts: Forecasts,
-    keys: np.ndarray,
-    rows: np.ndarray,
-    series: np.ndarray,
+    sink: DrawSink, forecasts: Forecasts, keys: np.ndarray, rows: np.ndarray, series: np.ndarray
 ) -> None:
     for row in rows:
         tile = open_tile(sink, row, 0, sink.n_draws)
@@ -129,29 +124,3 @@ def _draw_series(tile: Tile, forecasts: Forecasts, key: Key, chosen: np.ndarray)
     for series in chosen:
         fill_draws(pick(forecasts, tile.row, series), substream(key, series), draws)
         add_series(tile, series, draws)
-
-
-# ---
-# Recording a reconciliation from independent draws of all its bottoms.
-
-
-Draw = Callable[[Key, int], np.ndarray]  # from a key and a number of draws, to bottom × draw
-
-_CELLS = 2**19  # series × draws
-_FEWEST_DRAWS = 4000
-
-
-def sample_size(samples: int, n_series: int) -> int:
-    """The setting `samples`, cut down where the series are many."""
-    return min(samples, max(_CELLS // n_series, _FEWEST_DRAWS))
-
-
-def record_joint_sample(
-    record: Record, row: int, nesting: Nesting, draw: Draw, key: Key, size: int, whole: np.ndarray
-) -> None:
-    """Record every series from `size` draws. `whole` says which series are counts."""
-    bottoms = draw(child_key(key, 0), size)
-    for series, values in enumerate([*(nesting.matrix @ bottoms), *bottoms]):
-        record_sample(record.marginals, row, series, values, whole[series])
-    for first, stop in pairwise(tile_edges(record.sink, row)):
-        add_bottom_draws(record.sink, row, first, draw(child_key(key, 1 + first), stop - first))

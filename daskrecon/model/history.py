@@ -1,4 +1,4 @@
-"""The counts that a model is fitted to: checked, with uppers summed and the next time added."""
+"""The counts that a model is fitted to, which series are fitted together, and when."""
 
 import hashlib
 import warnings
@@ -20,135 +20,11 @@ from daskrecon.hierarchy.dated import DatedHierarchy
 from daskrecon.hierarchy.structure import Structure
 from daskrecon.model.options import FEWEST_OBSERVATIONS, ModelOptions
 
-# ---
-# Which series are fitted together, on which observations, and what each fit forecasts.
-
-
-LARGEST_GROUP = 10  # a full matrix has this many entries squared, all to be estimated
-
-
-class Period(NamedTuple):
-    """One round of fits, by position among the observations."""
-
-    fitted: slice
-    forecast: slice  # the last one ends with the step after the last observation
-
-
-def fit_periods(observations: int, options: ModelOptions) -> list[Period]:
-    """The rounds of fits. They count from the first observation, so new days do not move them."""
-    end = observations + 1
-    if options.first_origin is None:
-        return [Period(slice(0, observations), slice(0, end))]
-    step = options.refit_every or end
-    return [
-        Period(
-            slice(max(0, origin - (options.window or origin)), origin),
-            slice(origin, min(origin + step, end)),
-        )
-        for origin in range(options.first_origin, end, step)
-    ]
-
-
-def fitted_groups(hierarchy: Hierarchy, options: ModelOptions) -> list[np.ndarray]:
-    """Positions in `hierarchy.series` of the series that are fitted together.
-
-    The data has no say, and members are in order of name, so that no file's order decides a bit.
-    """
-    uppers = len(hierarchy.uppers)
-    bottoms = sorted(range(uppers, len(hierarchy.series)), key=hierarchy.series.__getitem__)
-    if options.scaling == "per_series" and options.persistence == options.response == "diagonal":
-        joint = [[bottom] for bottom in bottoms]  # nothing links them
-    elif len(bottoms) <= LARGEST_GROUP:
-        joint = [bottoms]
-    else:
-        above = hierarchy.matrix.tocsc()
-        siblings = defaultdict(list)
-        for bottom in bottoms:
-            first, last = above.indptr[bottom - uppers : bottom - uppers + 2]
-            siblings[frozenset(above.indices[first:last].tolist())].append(bottom)
-        joint = []
-        for family in siblings.values():
-            joint += [family] if len(family) <= LARGEST_GROUP else [[one] for one in family]
-    return [np.array(group) for group in [[upper] for upper in range(uppers)] + joint]
-
-
-def fit_fingerprint(counts: np.ndarray, options: ModelOptions) -> str:
-    """A hash of the counts and options that a fit depends on."""
-    form = (options.name, options.scaling, options.persistence, options.response, counts.shape)
-    digest = hashlib.blake2b(repr(form).encode(), digest_size=16)
-    # NaN and zero each have several bit patterns.
-    digest.update(np.where(np.isnan(counts), -1.0, counts + 0.0).tobytes())
-    return digest.hexdigest()
-
-
-# ---
-# What the model does where series are launched, closed or moved during its history.
-
 
 class Lifetimes(NamedTuple):
     active: np.ndarray  # time × series
     sums: np.ndarray  # time × series: the sum of the counts of its active bottoms
     founders: Structure | None  # the series of the first time that has any
-
-
-def find_lifetimes(
-    hierarchy: Hierarchy, times: np.ndarray, counts: np.ndarray, from_first_count: bool
-) -> Lifetimes:
-    """Find when each series is active.
-
-    `times` may be one longer than `counts`, for the step that is not observed yet.
-
-    With `from_first_count`, a bottom is also inactive until it is first observed.
-    """
-    counts = np.pad(counts, ((0, len(times) - len(counts)), (0, 0)), constant_values=np.nan)
-    begun = np.logical_or.accumulate(~np.isnan(counts)) | (not from_first_count)
-    active, sums, founders = np.zeros(counts.shape, bool), np.full(counts.shape, np.nan), None
-    for rows, structure in hierarchy._structures(times):
-        fixed, series = structure
-        everywhere, bottoms = np.ix_(rows, series), np.ix_(rows, series[len(fixed.uppers) :])
-        active[everywhere] = fixed._count_members(begun[bottoms]) > 0
-        sums[everywhere] = fixed.aggregate(np.where(begun[bottoms], counts[bottoms], 0.0))
-        founders = founders or only_bottoms(structure, begun[bottoms][0])
-    return Lifetimes(active, np.where(active, sums, np.nan), founders)
-
-
-def fitted_together(lifetimes: Lifetimes, options: ModelOptions) -> list[np.ndarray]:
-    """The groups of series to fit.
-
-    A series that is launched later is fitted alone, so that it changes no earlier forecast.
-    """
-    later, groups = np.ones(lifetimes.active.shape[1], bool), []
-    if lifetimes.founders:
-        fixed, series = lifetimes.founders
-        groups, later[series] = [series[group] for group in fitted_groups(fixed, options)], False
-    return [*groups, *np.flatnonzero(later)[:, None]]
-
-
-def forecast_young_series(
-    mu: np.ndarray,
-    alpha: np.ndarray,
-    counts: np.ndarray,
-    wanted: np.ndarray,
-    names: tuple[str, ...],
-) -> None:
-    """Fill in the wanted forecasts that no fit gives, from the counts so far.
-
-    After n Poisson counts with the sum s, and with Jeffreys' prior for their rate, the next is
-    negative binomial with the mean (s + ½) / n and the size s + ½.
-    """
-    seen = np.pad(np.cumsum(~np.isnan(counts), axis=0), ((1, 0), (0, 0)))
-    size = np.pad(np.nancumsum(counts, axis=0), ((1, 0), (0, 0))) + 0.5
-    young = wanted & np.isnan(mu) & (seen > 0)
-    mu[young], alpha[young] = size[young] / seen[young], 1 / size[young]
-    if young.any():
-        warn(
-            f"{young.sum():,} forecast(s) of {listing(np.array(names)[young.any(axis=0)])} come "
-            f"from the mean so far, as no fit had {FEWEST_OBSERVATIONS} observations of them yet."
-        )
-
-
-# ---
-# The counts that a model is fitted to: checked, with uppers summed and the next time added.
 
 
 @dataclass(frozen=True)
@@ -312,3 +188,124 @@ def _next_date(last: pd.Timestamp, frequency: str | int) -> np.datetime64:
             f"model.frequency: {frequency!r} gives no time after {last}. Use a pandas offset, "
             "such as B (business days), D, W-FRI, MS (month starts) or h."
         ) from None
+
+
+# ---
+# Which series are fitted together, on which observations, and what each fit forecasts.
+
+
+LARGEST_GROUP = 10  # a full matrix has this many entries squared, all to be estimated
+
+
+class Period(NamedTuple):
+    """One round of fits, by position among the observations."""
+
+    fitted: slice
+    forecast: slice  # the last one ends with the step after the last observation
+
+
+def fit_periods(observations: int, options: ModelOptions) -> list[Period]:
+    """The rounds of fits. They count from the first observation, so new days do not move them."""
+    end = observations + 1
+    if options.first_origin is None:
+        return [Period(slice(0, observations), slice(0, end))]
+    step = options.refit_every or end
+    return [
+        Period(
+            slice(max(0, origin - (options.window or origin)), origin),
+            slice(origin, min(origin + step, end)),
+        )
+        for origin in range(options.first_origin, end, step)
+    ]
+
+
+def fitted_groups(hierarchy: Hierarchy, options: ModelOptions) -> list[np.ndarray]:
+    """Positions in `hierarchy.series` of the series that are fitted together.
+
+    The data has no say, and members are in order of name, so that no file's order decides a bit.
+    """
+    uppers = len(hierarchy.uppers)
+    bottoms = sorted(range(uppers, len(hierarchy.series)), key=hierarchy.series.__getitem__)
+    if options.scaling == "per_series" and options.persistence == options.response == "diagonal":
+        joint = [[bottom] for bottom in bottoms]  # nothing links them
+    elif len(bottoms) <= LARGEST_GROUP:
+        joint = [bottoms]
+    else:
+        above = hierarchy.matrix.tocsc()
+        siblings = defaultdict(list)
+        for bottom in bottoms:
+            first, last = above.indptr[bottom - uppers : bottom - uppers + 2]
+            siblings[frozenset(above.indices[first:last].tolist())].append(bottom)
+        joint = []
+        for family in siblings.values():
+            joint += [family] if len(family) <= LARGEST_GROUP else [[one] for one in family]
+    return [np.array(group) for group in [[upper] for upper in range(uppers)] + joint]
+
+
+def fit_fingerprint(counts: np.ndarray, options: ModelOptions) -> str:
+    """A hash of the counts and options that a fit depends on."""
+    form = (options.name, options.scaling, options.persistence, options.response, counts.shape)
+    digest = hashlib.blake2b(repr(form).encode(), digest_size=16)
+    # NaN and zero each have several bit patterns.
+    digest.update(np.where(np.isnan(counts), -1.0, counts + 0.0).tobytes())
+    return digest.hexdigest()
+
+
+# ---
+# What the model does where series are launched, closed or moved during its history.
+
+
+def find_lifetimes(
+    hierarchy: Hierarchy, times: np.ndarray, counts: np.ndarray, from_first_count: bool
+) -> Lifetimes:
+    """Find when each series is active.
+
+    `times` may be one longer than `counts`, for the step that is not observed yet.
+
+    With `from_first_count`, a bottom is also inactive until it is first observed.
+    """
+    counts = np.pad(counts, ((0, len(times) - len(counts)), (0, 0)), constant_values=np.nan)
+    begun = np.logical_or.accumulate(~np.isnan(counts)) | (not from_first_count)
+    active, sums, founders = np.zeros(counts.shape, bool), np.full(counts.shape, np.nan), None
+    for rows, structure in hierarchy._structures(times):
+        fixed, series = structure
+        everywhere, bottoms = np.ix_(rows, series), np.ix_(rows, series[len(fixed.uppers) :])
+        active[everywhere] = fixed._count_members(begun[bottoms]) > 0
+        sums[everywhere] = fixed.aggregate(np.where(begun[bottoms], counts[bottoms], 0.0))
+        founders = founders or only_bottoms(structure, begun[bottoms][0])
+    return Lifetimes(active, np.where(active, sums, np.nan), founders)
+
+
+def fitted_together(lifetimes: Lifetimes, options: ModelOptions) -> list[np.ndarray]:
+    """The groups of series to fit.
+
+    A series that is launched later is fitted alone, so that it changes no earlier forecast.
+    """
+    later, groups = np.ones(lifetimes.active.shape[1], bool), []
+    if lifetimes.founders:
+        fixed, series = lifetimes.founders
+        groups, later[series] = [series[group] for group in fitted_groups(fixed, options)], False
+    return [*groups, *np.flatnonzero(later)[:, None]]
+
+
+def forecast_young_series(
+    mu: np.ndarray,
+    alpha: np.ndarray,
+    counts: np.ndarray,
+    wanted: np.ndarray,
+    names: tuple[str, ...],
+) -> None:
+    """Fill in the wanted forecasts that no fit gives, from the counts so far.
+
+    After n Poisson counts with the sum s, and with Jeffreys' prior for their rate, the next is
+    negative binomial with the mean (s + ½) / n and the size s + ½.
+    """
+    seen = np.pad(np.cumsum(~np.isnan(counts), axis=0), ((1, 0), (0, 0)))
+    size = np.pad(np.nancumsum(counts, axis=0), ((1, 0), (0, 0))) + 0.5
+    young = wanted & np.isnan(mu) & (seen > 0)
+    mu[young], alpha[young] = size[young] / seen[young], 1 / size[young]
+    if young.any():
+        warn(
+            f"{young.sum():,} forecast(s) of {listing(np.array(names)[young.any(axis=0)])} come "
+            f"from the mean so far, as no fit had {FEWEST_OBSERVATIONS} observations of them yet."
+        )

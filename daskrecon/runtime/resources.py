@@ -11,12 +11,13 @@ from pathlib import Path
 import psutil
 from threadpoolctl import ThreadpoolController
 
-# ---
-# Limits BLAS to one thread. Each task has one core, and threads would change the last digits.
+# A container's limit, under versions 2 and 1 of Linux control groups.
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
+    """Each task has one core, and more threads would change the last digits."""
     # Some builds have one limit for the process, and others one for each thread.
     with _PROCESS_LIMIT, _libraries().limit(limits=1):
         yield
@@ -54,14 +55,6 @@ def _libraries() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (it has a BLAS of its own, which must be loaded to be found)
 
     return ThreadpoolController().select(user_api="blas")
-
-
-# ---
-# How much memory this process may still take.
-
-
-# A container's limit, under versions 2 and 1 of Linux control groups.
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def usable_bytes() -> int:

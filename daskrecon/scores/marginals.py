@@ -317,7 +317,7 @@ def _count_tile(histograms: PackedPmfs, binned: np.ndarray, values: np.ndarray) 
                 word += np.uint64(1) << ((count & np.uint64(7)) << np.uint64(3))
                 seen |= count
             if seen < 8:
-                for count in range(np.uint64(8)):
+                for count in range(np.uint64(8)):  # type: ignore[assignment]
                     counts[start + count] += np.uint8(word >> (count << np.uint64(3)))
                 continue
         for draw in range(values.shape[1]):

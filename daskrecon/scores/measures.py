@@ -12,45 +12,7 @@ import numpy as np
 
 from daskrecon.core.flags import Effect
 
-# ---
-# Scores and diagnostics that follow from means, medians and interval ends.
-
-
 _SAME_MEAN = 1e-9  # a smaller relative difference between two means is rounding error
-
-
-def score_interval(
-    lower: np.ndarray, upper: np.ndarray, actual: np.ndarray, coverage: np.ndarray
-) -> np.ndarray:
-    """(u − l) + (2/a)(l − y)₊ + (2/a)(y − u)₊ with a = 1 − coverage."""
-    miss = np.maximum(lower - actual, 0) + np.maximum(actual - upper, 0)
-    return upper - lower + 2 / (1 - coverage) * miss
-
-
-def is_covered(lower: np.ndarray, upper: np.ndarray, actual: np.ndarray) -> np.ndarray:
-    """1 if the interval holds the actual, ends included; NaN if either is unknown."""
-    return np.where(np.isnan(lower + actual), np.nan, (lower <= actual) & (actual <= upper))
-
-
-def skill(base: np.ndarray, method: np.ndarray) -> np.ndarray:
-    """(base − method) / ((base + method) / 2), and 0 where both are 0."""
-    middle = (base + method) / 2
-    return np.divide(base - method, middle, out=np.zeros(middle.shape), where=middle != 0)
-
-
-def effect_on_means(base: np.ndarray, bottom_up: np.ndarray, reconciled: np.ndarray) -> np.ndarray:
-    """Where an upper's reconciled mean lies, against its base mean and its bottom-up mean."""
-    low, high = np.minimum(base, bottom_up), np.maximum(base, bottom_up)
-    slack = _SAME_MEAN * np.maximum(np.abs(low), np.abs(high))
-    return np.select(
-        [np.isnan(low + reconciled), reconciled < low - slack, reconciled > high + slack],
-        [Effect.none, Effect.shift_down, Effect.shift_up],
-        Effect.combination,
-    ).astype(np.int8)
-
-
-# ---
-# Every score, and every other measure of a forecast against its actual, defined once.
 
 
 @dataclass(frozen=True)
@@ -120,7 +82,8 @@ def energy_score(forecast: Predictions) -> np.ndarray:
 def interval_score(forecast: Predictions) -> np.ndarray:
     """(u − l) + (2/a)(l − y)₊ + (2/a)(y − u)₊, a = 1 − coverage (Gneiting and Raftery, 2007)."""
     actual = forecast.actual[..., None]
-    return score_interval(forecast.lower, forecast.upper, actual, forecast.coverages)
+    miss = np.maximum(forecast.lower - actual, 0) + np.maximum(actual - forecast.upper, 0)
+    return forecast.upper - forecast.lower + 2 / (1 - forecast.coverages) * miss
 
 
 @measure("squared error of the mean", score="squared error")
@@ -179,3 +142,25 @@ def coherent_absolute_error(forecast: Predictions) -> np.ndarray:
 
 
 SCORES = {name: found for name, found in MEASURES.items() if found.score}
+
+
+def is_covered(lower: np.ndarray, upper: np.ndarray, actual: np.ndarray) -> np.ndarray:
+    """1 if the interval holds the actual, ends included; NaN if either is unknown."""
+    return np.where(np.isnan(lower + actual), np.nan, (lower <= actual) & (actual <= upper))
+
+
+def skill(base: np.ndarray, method: np.ndarray) -> np.ndarray:
+    """(base − method) / ((base + method) / 2), and 0 where both are 0."""
+    middle = (base + method) / 2
+    return np.divide(base - method, middle, out=np.zeros(middle.shape), where=middle != 0)
+
+
+def effect_on_means(base: np.ndarray, bottom_up: np.ndarray, reconciled: np.ndarray) -> np.ndarray:
+    """Where an upper's reconciled mean lies, against its base mean and its bottom-up mean."""
+    low, high = np.minimum(base, bottom_up), np.maximum(base, bottom_up)
+    slack = _SAME_MEAN * np.maximum(np.abs(low), np.abs(high))
+    return np.select(
+        [np.isnan(low + reconciled), reconciled < low - slack, reconciled > high + slack],
+        [Effect.none, Effect.shift_down, Effect.shift_up],
+        Effect.combination,
+    ).astype(np.int8)

@@ -302,7 +302,7 @@ def _newton_step(
 
 
 # ---
-# Sum-product message passing on a tree of counts (Tarlow et al. 2012), with a running error.
+# The upward and the downward pass.
 
 
 TOLERANCE = 1e-9  # on the summed error of all the probabilities of a reconciled pmf

@@ -69,7 +69,7 @@ def tilted_leaves(
 
 
 # ---
-# The sum of many wide, independent counts, from the few frequencies that survive in it.
+# The spectrum of their sum.
 
 
 _POINTS = 20  # Chebyshev points in a block. A block with fewer counts is taken whole.

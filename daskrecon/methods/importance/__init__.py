@@ -177,15 +177,10 @@ def _condition(batch: Batch, method: Importance, row: int, key: Key, record: Rec
     record_conditioned(found, row, key, record)
 
 
-# ---
-# An atom is a group of bottoms that lie under the same uppers.
-#
-# The weights depend only on an atom's sum, so a particle holds that sum and not each bottom.
-
-
 class Atom:
-    """Several counts are drawn as one total, from their exact convolution, and shared out later.
+    """Bottoms under the same uppers. Weights depend only on their sum, so particles hold that.
 
+    Several counts are drawn as one total, from their exact convolution, and shared out later.
     Other bottoms are drawn one by one. To save memory their draws are not kept, but are made
     again from the same random key when they are recorded.
     """
@@ -392,10 +387,8 @@ class Particles:
             rows, means = matrix[self.correlated], self.forecasts.a[self.row, self.correlated, None]
             step = max(_CELLS_IN_CACHE // len(means), 1024)
             for start in range(0, weights.size, step):
-                gaps, part = (
-                    rows @ values[:, start : start + step] - means,
-                    weights[start : start + step],
-                )
+                gaps = rows @ values[:, start : start + step] - means
+                part = weights[start : start + step]
                 distance = whitener.T @ gaps
                 part -= np.einsum("ij,ij->j", distance, distance) / 2
                 part[(np.abs(fixed.T @ gaps) > ADDS_UP).any(axis=0)] = -np.inf

@@ -27,12 +27,7 @@ from daskrecon.methods.mcmc.chain import (
     soften,
     tabulate,
 )
-from daskrecon.methods.method import (
-    CONDITIONING_IS_TOO_SURE,
-    CONDITIONING_SHIFTS,
-    IndependentMethod,
-    WarmUp,
-)
+from daskrecon.methods.method import CountConditioning, WarmUp
 from daskrecon.runtime.jit import vector_kernel
 from daskrecon.scores.marginals import record_sample
 from daskrecon.scores.record import ESS, STATUS, Record
@@ -41,25 +36,18 @@ from daskrecon.scores.sink import add_draws
 _LEAST_ESS_SHARE = 0.25  # of the draws, where they are too few to reach LEAST_ESS
 
 
-class Mcmc(IndependentMethod):
+class Mcmc(CountConditioning):
     draws: Whole = Field(default=4000, ge=100, le=10_000_000)
 
-    why_too_narrow = CONDITIONING_IS_TOO_SURE
-    why_shift = CONDITIONING_SHIFTS
     flag_advice = {  # noqa: RUF012
         "low_ess": "the chains have not mixed, so the result is unreliable. Give mcmc more `draws`"
     }
     estimates = "exact"
     colour = "#6a3d9a"
     warm_ups = (WarmUp("gaussian", "poisson"),)
-    takes_nonnegative = True
-
-    def assumes_independence(self, context: MethodContext) -> bool:
-        return True
 
     def check(self, context: MethodContext) -> None:
-        context.refuse_joint(self)
-        context.refuse_continuous_bottoms(self)
+        super().check(context)
         # Each chain's draws are held, and so is the copy that joins them.
         context.refuse_many_draws(self, self.draws, 2 * context.nesting.n_series)
 
@@ -75,11 +63,8 @@ class Mcmc(IndependentMethod):
         # Draws that the user is given are all new. The energy score may use some twice.
         draws = max(self.draws, record.sink.kept.shape[2])
         for row in batch.rows.tolist():
-            target, values, ess = (
-                tabulate(batch.nesting, batch.smoothed_uppers, row),
-                np.empty(0),
-                0.0,
-            )
+            target = tabulate(batch.nesting, batch.smoothed_uppers, row)
+            values, ess = np.empty(0), 0.0
             if np.isfinite(target.peak).all():
                 chains = Ensemble(batch, links, target, row, child_key(keys[row], 0))
                 if chains.warm_up():

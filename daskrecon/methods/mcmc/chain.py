@@ -259,7 +259,7 @@ def _width(links: Membership, upper: int) -> int:
 
 
 # ---
-# One Metropolis–Hastings chain over the bottoms, with the uppers' sums kept up to date.
+# The chain's steps.
 
 
 # Of every 16 proposals, those numbered below each bound are of that kind. The rest are steps of

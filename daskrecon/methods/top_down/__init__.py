@@ -12,13 +12,12 @@ from daskrecon.core.flags import Status
 from daskrecon.distributions.forecasts import GAUSSIAN, MISSING, NBINOM, Forecast, is_count, replace
 from daskrecon.methods.batch import Batch, MethodContext
 from daskrecon.methods.method import CovarianceMethod, Incompatible, WarmUp
-from daskrecon.methods.top_down.sharing import (
-    Frontier,
-    share_continuous,
-    share_counts,
-)
+from daskrecon.methods.top_down.sharing import Frontier, share_continuous, share_counts
 from daskrecon.methods.unreconciled import sample_size
 from daskrecon.scores.record import STATUS, Record
+
+_NO_VALUES = np.empty(0)
+_NO_FORECAST = Forecast(MISSING, 0.0, 0.0, _NO_VALUES)
 
 
 class TopDown(CovarianceMethod):
@@ -71,19 +70,11 @@ class TopDown(CovarianceMethod):
                 record.diagnostics[row, STATUS] = Status.incompatible
 
 
-# ---
-# Bottoms that are all certainly 0 say nothing of how a total is shared, so they share evenly.
-
-
-_NO_VALUES = np.empty(0)
-_NO_FORECAST = Forecast(MISSING, 0.0, 0.0, _NO_VALUES)
-
-
 def with_even_shares(batch: Batch) -> Batch:
     """Under each uncertain upper with only zeros below it, give all the bottoms one forecast.
 
-    Identical Poisson counts share any total multinomially, whatever their rate. A pinned bottom
-    is the user's own decision, and stays 0.
+    Zeros say nothing of how a total is shared, so they share evenly. Identical Poisson counts do so
+    whatever their rate. A pinned bottom is the user's own decision, and stays 0.
     """
     nesting, (mean, variance) = batch.nesting, batch.moments
     n_uppers = nesting.n_uppers

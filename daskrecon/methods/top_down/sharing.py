@@ -28,7 +28,7 @@ from daskrecon.methods.counts.splitting import draw_forest
 from daskrecon.methods.counts.subtotal import ANY_COUNT, Shares, Subtotal
 from daskrecon.methods.gaussian import projection_weights
 from daskrecon.methods.method import CovarianceMethod, Incompatible
-from daskrecon.methods.unreconciled import record_joint_sample, sample_size
+from daskrecon.methods.unreconciled import sample_size
 from daskrecon.scores.marginals import (
     MEAN,
     QUANTILES,
@@ -37,17 +37,10 @@ from daskrecon.scores.marginals import (
     record_sample,
 )
 from daskrecon.scores.record import DROPPED_MASS, N_RESIDUALS, Record
-from daskrecon.scores.sink import (
-    PilotTiles,
-    Tile,
-    add_bottom_draws,
-    add_series,
-    key_of,
-    tile_edges,
-)
+from daskrecon.scores.sink import PilotTiles, Tile, add_bottom_draws, add_series, key_of, tile_edges
 
 # ---
-# The first step of `top_down`: the uppers, reconciled among themselves only.
+# The first step: the uppers, reconciled among themselves only.
 
 
 # If more of a total's probability lies to one side of all that its bottoms can reach, what is
@@ -112,7 +105,7 @@ class Frontier:
 
 
 # ---
-# `top_down` over count bottoms. Totals that the bottoms cannot reach are dropped.
+# Sharing among count bottoms. Totals that the bottoms cannot reach are dropped.
 
 
 LEAST_KEPT = 1e-9  # if the bottoms can reach less of the uppers' mass, they are incompatible
@@ -281,7 +274,7 @@ def _rounded(mean: float, sigma: float) -> TruncatedPmf:
 
 
 # ---
-# `top_down` where some bottom is continuous.
+# Sharing where some bottom is continuous.
 #
 # Both steps are linear. A bottom takes a part of the gap between its lowest upper's total and the
 # bottoms' sum, in proportion to its variance. For Gaussians that is conditioning, in closed form.
@@ -355,8 +348,12 @@ class _LinearSteps:
         nesting, summary = batch.nesting, record.marginals.summary[row]
         if batch.nonnegative and (self.own_mean[self.own_variance == 0] < 0).any():
             raise Incompatible
-        size, whole = sample_size(batch.samples, nesting.n_series), np.zeros(nesting.n_series, bool)
-        record_joint_sample(record, row, nesting, self._draw, key, size, whole)
+        bottoms = self._draw(child_key(key, 0), sample_size(batch.samples, nesting.n_series))
+        for series, values in enumerate([*(nesting.matrix @ bottoms), *bottoms]):
+            record_sample(record.marginals, row, series, values, False)
+        for first, stop in pairwise(tile_edges(record.sink, row)):
+            draws = self._draw(child_key(key, 1 + first), stop - first)
+            add_bottom_draws(record.sink, row, first, draws)
 
         # What is known exactly replaces its estimate.
         means, floors = summary[self.bottoms, MEAN].copy(), self._floors()
@@ -397,11 +394,7 @@ class _LinearSteps:
     def _draw_totals(self, key: Key, size: int) -> np.ndarray:
         """Leaf × draw: each forecast's own shape under a Gaussian copula, moved as the mean was."""
         found, prior = self.found, self.found.prior
-        noise = np.empty((self.first_step.size + prior.factors.shape[1], size))
-        fill_normal(key, 0.0, 1.0, noise.reshape(-1))
-        errors, common = noise[: self.first_step.size], noise[self.first_step.size :]
-        errors *= np.sqrt(prior.own)[:, None]
-        errors += prior.scale[:, None] * (prior.factors @ common)
+        errors = found.base_errors(key, size)
         own_variance, variance = self.own_variance[self.first_step, None], prior.variance[:, None]
         shaped = np.flatnonzero((variance > 0) & (own_variance > 0))
         values = self._at_scores(shaped, errors[shaped] / np.sqrt(variance[shaped]))
@@ -441,9 +434,8 @@ class _LinearSteps:
             weights[values < 0] = 0.0
             np.maximum(values, 0.0, out=values)
             gaps, room = totals[:, open_draws] - self.to_leaves @ values, self.to_leaves @ weights
-            values += (
-                weights * np.divide(gaps, room, out=np.zeros_like(gaps), where=room > 0)[leaf_of]
-            )
+            rate = np.divide(gaps, room, out=np.zeros_like(gaps), where=room > 0)
+            values += weights * rate[leaf_of]
             draws[:, open_draws] = values
             still_open = (values < 0).any(axis=0)
             open_draws, weights = open_draws[still_open], weights[:, still_open]
