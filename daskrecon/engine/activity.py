@@ -12,8 +12,7 @@ from daskrecon.core.errors import InputError
 from daskrecon.distributions.family import Cells
 from daskrecon.engine.settings import Settings
 from daskrecon.hierarchy import Hierarchy
-from daskrecon.hierarchy.dated import DatedHierarchy
-from daskrecon.hierarchy.structure import Structure
+from daskrecon.hierarchy.structure import DatedHierarchy, Structure
 from daskrecon.hierarchy.timeline import CLOCK_NAMES, DAY, EARLIEST, LATEST, Clock, ranges
 
 

@@ -1,4 +1,8 @@
-"""A hierarchy that changes with time. At each time it is an ordinary, fixed one."""
+"""From edges or keys whose rows hold for a time to the timeline of a hierarchy that changes.
+
+In general the rows of each stretch of time are built into a fixed hierarchy. Trees and keys,
+which may be large and change daily, are worked out for all times at once from the rows' spans.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -6,129 +10,33 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from daskrecon.core.errors import DaskreconWarning, InputError, counted
+from daskrecon.core.errors import DaskreconWarning, InputError
 from daskrecon.hierarchy import builders
 from daskrecon.hierarchy.builders import Parts, edge_weight
 from daskrecon.hierarchy.keys import KeyScheme
-from daskrecon.hierarchy.structure import Hierarchy, Structure
 from daskrecon.hierarchy.timeline import (
     EARLIEST,
     LATEST,
-    Clock,
     Facts,
     Recorder,
     Timeline,
     Validity,
     facts_of,
-    groups_of,
     ranges,
-    tick_of,
     tick_text,
-    ticks_of,
 )
-
-
-class DatedHierarchy(Hierarchy):
-    """A hierarchy whose series or sums change with time.
-
-    `series` may be in any order, since a store adds new series at the end.
-
-    `uppers` holds those that are an upper at any time, and `level` is each one's latest.
-    """
-
-    _has_dates = _varies = True
-
-    def __init__(
-        self,
-        timeline: Timeline,
-        series: Sequence[str],
-        arbitrary_bottoms: bool = False,
-        level_names: Sequence[str] = (),
-    ) -> None:
-        self._arbitrary_bottoms, self._level_names = arbitrary_bottoms, level_names
-        self._timeline, self.series = timeline, tuple(series)
-        # For each of the timeline's names, its position in `series`.
-        self._place = np.array(sorted(range(len(series)), key=self.series.__getitem__), np.int64)
-        roles = timeline.roles.take(np.argsort(timeline.roles.start, kind="stable"))
-        self.level = np.full(len(series), roles.value.max())
-        self.level[self._place[roles.first]] = roles.value
-        is_upper = np.zeros(len(series), bool)
-        is_upper[self._place[roles.first[roles.second == 0]]] = True
-        self.uppers = tuple(self.series[i] for i in np.flatnonzero(is_upper).tolist())
-        self.bottoms = tuple(self.series[i] for i in np.flatnonzero(~is_upper).tolist())
-
-    @property
-    def matrix(self) -> sparse.csr_array:  # type: ignore[override]
-        raise InputError(
-            "this hierarchy changes with time, so it has no one set of sums. "
-            "Choose a time first, as in hierarchy.at('2025-01-31')."
-        )
-
-    def at(self, time: Any) -> Hierarchy:
-        found = self._structure_at(tick_of(time, self._timeline.clock))
-        if found is None:
-            raise InputError(f"no sum of the hierarchy is valid at {time}.")
-        n_uppers = len(found.hierarchy.uppers)
-        return found.hierarchy._take(*map(np.argsort, np.split(found.series, [n_uppers])))
-
-    def _structures(self, times: np.ndarray) -> Iterator[tuple[np.ndarray, Structure]]:
-        ticks = ticks_of(times)
-        for positions in groups_of(self._timeline.epoch(ticks)):
-            if structure := self._structure_at(int(ticks[positions[0]])):
-                yield positions, structure
-
-    def _structure_at(self, tick: int) -> Structure | None:
-        parts, series = self._timeline.at(tick)
-        parts = parts._replace(
-            arbitrary_bottoms=self._arbitrary_bottoms, level_names=self._level_names
-        )
-        return Structure(Hierarchy(parts), self._place[series]) if parts.uppers else None
-
-    def _digests(self, times: np.ndarray) -> np.ndarray:
-        return self._timeline.digests[self._timeline.epoch(ticks_of(times))]
-
-    def _history(self, clock: Clock) -> Timeline:
-        return self._timeline
-
-    def _sorted(self) -> "DatedHierarchy":
-        series = sorted(self.uppers) + sorted(self.bottoms)
-        return DatedHierarchy(self._timeline, series, self._arbitrary_bottoms, self._level_names)
-
-    def __eq__(self, other: object) -> bool:
-        """Two are equal if they have the same sums of the same series at every time."""
-        if not isinstance(other, Hierarchy):
-            return NotImplemented
-        ours, theirs = self._timeline, other._history(self._timeline.clock)
-        return (ours.names, ours.clock) == (theirs.names, theirs.clock) and all(
-            map(np.array_equal, ours.terms, theirs.terms)
-        )
-
-    __hash__ = Hierarchy.__hash__
-
-    def __repr__(self) -> str:
-        changes = counted(self._timeline.starts.size - 1, "change")
-        return f"{super().__repr__()[:-1]}; {changes} over time>"
-
-
-# ---
-# From edges or keys whose rows hold for a time to a hierarchy that changes.
-#
-# In general the rows of each stretch of time are built into a fixed hierarchy. Trees and keys,
-# which may be large and change daily, are worked out for all times at once from the rows' spans.
-
 
 _DEEPEST_TREE = 100  # a longer chain of edges may be a cycle, which the fixed builder names
 
 
-def from_dated_edges(edges: Sequence[Sequence[Any]], validity: Validity) -> Hierarchy:
-    """Build a hierarchy from edges with dates.
+def timeline_of_edges(
+    edges: Sequence[Sequence[Any]], validity: Validity
+) -> tuple[Timeline, list[str]]:
+    """The timeline of edges with dates, and the names, uppers first.
 
     A series that is a parent at any time is an upper, and is inactive while it has no bottom.
     """
-    if not validity.has_limits:
-        return _undated(builders.from_edges(edges))
     pairs = [builders.edge_names(edge, number) for number, edge in enumerate(edges, start=1)]
     index: dict[str, int] = {}
     parent, child = np.array([[index.setdefault(n, len(index)) for n in pair] for pair in pairs]).T
@@ -149,7 +57,7 @@ def from_dated_edges(edges: Sequence[Sequence[Any]], validity: Validity) -> Hier
         timeline = _stretch_by_stretch(build, validity)[0].with_names(names)
     else:
         timeline = Timeline.of(names, *facts, validity.clock)
-    return DatedHierarchy(timeline, [names[i] for i in np.argsort(is_bottom, kind="stable")])
+    return timeline, [names[i] for i in np.argsort(is_bottom, kind="stable")]
 
 
 def _lead_to_bottoms(parent: np.ndarray, child: np.ndarray, is_bottom: np.ndarray) -> np.ndarray:
@@ -193,10 +101,10 @@ def _facts_of_tree(links: Facts, is_bottom: np.ndarray) -> tuple[Facts, Facts] |
     return (roles._replace(value=roles.value - active), terms) if terms.start.size else None
 
 
-def from_dated_keys(keys: Any, scheme: KeyScheme, validity: Validity) -> Hierarchy:
-    """Build a hierarchy from keys with dates. A bottom is active while any of its rows is valid."""
-    if not validity.has_limits:
-        return _undated(builders.from_keys(keys, scheme))
+def timeline_of_keys(
+    keys: Any, scheme: KeyScheme, validity: Validity
+) -> tuple[Timeline, list[str]]:
+    """The same for keys with dates. A bottom is active while any of its rows is valid."""
     with warnings.catch_warnings(action="ignore", category=DaskreconWarning):  # given below
         whole = builders.from_keys(keys, scheme)
     written = list(builders.key_rows(keys, scheme.columns))
@@ -212,7 +120,7 @@ def from_dated_keys(keys: Any, scheme: KeyScheme, validity: Validity) -> Hierarc
         return builders.from_keys(table, scheme) if chosen else None
 
     if (bottom < len(whole.uppers)).any():  # a row may be a sum at only some times
-        return DatedHierarchy(*_stretch_by_stretch(build, validity), level_names=scheme.level_names)
+        return _stretch_by_stretch(build, validity)
     start, stop, clock = validity.take(filled)
     nothing = np.zeros(bottom.size, np.int64)
     spans = Facts(bottom, nothing + 1, nothing, start, stop).totals()
@@ -225,15 +133,7 @@ def from_dated_keys(keys: Any, scheme: KeyScheme, validity: Validity) -> Hierarc
     uppers = Facts(upper, each.value, each.value, each.start, each.stop).totals()
     roles = Facts.joined([uppers, spans])
     roles = roles._replace(value=np.asarray(whole.level)[roles.first])
-    return DatedHierarchy(
-        Timeline.of(names, roles, terms, clock), names, level_names=scheme.level_names
-    )
-
-
-def _undated(parts: Parts) -> Hierarchy:
-    hierarchy = Hierarchy(parts)
-    hierarchy._has_dates = True
-    return hierarchy
+    return Timeline.of(names, roles, terms, clock), names
 
 
 def _stretch_by_stretch(

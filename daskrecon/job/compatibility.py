@@ -16,7 +16,7 @@ from daskrecon.engine.activity import clock_of, on_clock
 from daskrecon.engine.dataset import Inputs
 from daskrecon.engine.settings import Settings
 from daskrecon.hierarchy import Hierarchy
-from daskrecon.hierarchy.dated import DatedHierarchy
+from daskrecon.hierarchy.structure import DatedHierarchy
 from daskrecon.hierarchy.timeline import LATEST, tick_text, ticks_of
 from daskrecon.model.options import ModelOptions
 from daskrecon.store.folder import Folder

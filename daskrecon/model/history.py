@@ -16,8 +16,7 @@ from daskrecon.core.errors import InputError, listing, suggest, warn
 from daskrecon.core.limits import MAX_COUNT_MEAN
 from daskrecon.engine.activity import on_clock, only_bottoms
 from daskrecon.hierarchy import Hierarchy
-from daskrecon.hierarchy.dated import DatedHierarchy
-from daskrecon.hierarchy.structure import Structure
+from daskrecon.hierarchy.structure import DatedHierarchy, Structure
 from daskrecon.model.options import FEWEST_OBSERVATIONS, ModelOptions
 
 

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from daskrecon.hierarchy import Hierarchy
 from daskrecon.hierarchy.builders import Parts
-from daskrecon.hierarchy.dated import DatedHierarchy
+from daskrecon.hierarchy.structure import DatedHierarchy
 from daskrecon.hierarchy.timeline import Facts, Timeline
 from daskrecon.store import journal
 from daskrecon.store.arrays import METADATA, Group

@@ -12,8 +12,8 @@ from scipy import sparse
 
 from daskrecon.core.errors import InputError, listing, warn
 from daskrecon.hierarchy import Hierarchy, builders
-from daskrecon.hierarchy.dated import from_dated_edges, from_dated_keys
 from daskrecon.hierarchy.keys import KeyScheme
+from daskrecon.hierarchy.structure import from_dated_edges, from_dated_keys
 from daskrecon.hierarchy.timeline import VALIDITY_COLUMNS, Validity, parse_validity
 from daskrecon.tables.cells import as_text, combined, not_a_number, numbers_in
 from daskrecon.tables.formats import open_tables
