@@ -148,6 +148,13 @@ def test_two_means_for_one_forecast_are_refused():
     assert "They differ in 'age'" in refusal(pd.concat(ages, ignore_index=True), frequency=1)
 
 
+def test_means_that_differ_between_the_rows_of_one_forecast_are_not_used():
+    table = pd.DataFrame({"series": [*"aabb"], "quantile": [0.1, 0.9] * 2, "mean": [3, 4, 5, 5]})
+    with pytest.warns(dr.DaskreconWarning, match="row 2: an earlier row gives another mean"):
+        base = dr.read_forecasts(table.assign(time=1, value=0))
+    assert_allclose(base.quantile_mean.squeeze(), [np.nan, 5])
+
+
 def test_wide_sigmas_are_matched_by_their_origins():
     mu = pd.DataFrame({"cutoff": [3, 4], "time": 5, "a": [2.0, 3.0]})
     sigma = pd.DataFrame({"cutoff": [4, 3], "time": 5, "a": [4.0, 2.0]})

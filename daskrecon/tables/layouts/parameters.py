@@ -90,8 +90,17 @@ def mean_beside(quantiles: ParsedRows, means: np.ndarray) -> Iterator[ParsedRows
     forecast = combined([*keys.values()])[0] if is_long else np.arange(means.size)
     table = np.full((distinct.size, forecast.max() + 1), np.nan)
     table[level[levels.codes], forecast] = values
-    rows = np.flatnonzero(~np.isnan(means))
-    rows = rows[np.unique(forecast[rows], return_index=True)[1]]
+    given = np.flatnonzero(~np.isnan(means))
+    _, firsts, own = np.unique(forecast[given], return_index=True, return_inverse=True)
+    rows, differs = given[firsts], np.zeros(means.size, bool)
+    differs[given] = ~np.isclose(means[given], means[rows][own], rtol=1e-6, atol=0)
+    if differs.any():
+        row = int(differs.argmax())
+        warn(
+            f"{forecasts.place(row)}: an earlier row gives another mean for "
+            f"{forecasts.describe(row)}. The means of such forecasts are not used."
+        )
+        rows = rows[~np.isin(forecast[rows], forecast[differs])]
     table, mean = table[:, forecast[rows]], means[rows]
 
     distance = np.where(np.isnan(table), np.inf, np.abs(distinct - 0.5)[:, None])
