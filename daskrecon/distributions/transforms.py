@@ -288,7 +288,7 @@ def _search(
     n_draws = out.shape[1]
     for series in np.nonzero(open_from < np.inf)[0]:
         if forecasts.kind[row, series] == CURVE:
-            shape = as_curve(pick(forecasts, row, series))
+            shape = as_curve(pick(forecasts, row, series))  # type: ignore[arg-type]
             for draw in range(n_draws):
                 out[series, draw] = curve_quantile(shape, _phi(sign * scores[series, draw]))
         elif pointer[series] < pointer[series + 1]:
