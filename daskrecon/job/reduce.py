@@ -6,11 +6,14 @@ the blocks that it computes, and a few nodes for all the rest.
 
 import hashlib
 import math
+import pickle
 from collections.abc import Iterable, Iterator, Mapping, Set
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from numcodecs import Zstd
 
 from daskrecon import __version__
 from daskrecon.core.flags import Status
@@ -38,6 +41,7 @@ from daskrecon.store.lock import Lock
 # Larger sums are kept only if they are much smaller than the results that they stand for.
 ALWAYS_KEPT_BYTES = 1_000_000
 FEWEST_TIMES_KEPT = 16
+_LEAST_PIECE = 2**19  # bytes; the sums of fewer series are sent as they are
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,19 @@ class Sums:
             if again is not None and own.equals(again):
                 own.data = again.data = np.ascontiguousarray(own.values)
         return cls(totals, pooled)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Dask holds several copies of what it sends. Sums over few times repeat most rows."""
+        row = max(8 * self.totals.sizes["series"], _LEAST_PIECE)
+        if row == _LEAST_PIECE:
+            return Sums, (self.totals, self.pooled)
+        buffers: list[pickle.PickleBuffer] = []
+        labels = pickle.dumps((self.totals, self.pooled), 5, buffer_callback=buffers.append)
+        arrays, distinct = [], dict[bytes, bytes]()  # a pickle holds the same object only once
+        for raw in (buffer.raw() for buffer in buffers):
+            pieces = (Zstd(-1).encode(raw[at : at + row]) for at in range(0, len(raw), row))
+            arrays.append((len(raw), [distinct.setdefault(piece, piece) for piece in pieces]))
+        return _received, (Zstd(1).encode(labels), arrays, row)
 
     def __add__(self, other: "Sums") -> "Sums":
         both = summaries.combine(self.totals, other.totals)
@@ -84,6 +101,14 @@ class Sums:
         if before.size == level.size:
             return sums
         return cls(_widened(sums.totals, labels), _widened(sums.pooled, labels))
+
+
+def _received(labels: bytes, arrays: list[tuple[int, list[bytes]]], row: int) -> Sums:
+    buffers = [np.empty(size, np.uint8) for size, _ in arrays]
+    for buffer, (_, pieces) in zip(buffers, arrays, strict=True):
+        for place, piece in enumerate(pieces):
+            Zstd().decode(piece, buffer[place * row : (place + 1) * row])
+    return Sums(*pickle.loads(Zstd().decode(labels), buffers=buffers))
 
 
 def sums_key(height: int, index: Index) -> str:

@@ -3,12 +3,12 @@
 Each function here returns a `Scores`, which draws a standard normal value for every series.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
 
-from daskrecon.distributions.random import Key, child_key, fill_normal
+from daskrecon.distributions.random import Key, child_key, fill_normal, skip
 from daskrecon.history import Errors
 from daskrecon.linalg.conditioning import Conditioned, Constraints
 from daskrecon.linalg.covariance import Covariance
@@ -47,18 +47,35 @@ def lean(base: Base, errors: Errors) -> float:
 # rows are series for "own", only 0 for "common", and the times of the history for "errors".
 Normals = Callable[[str, np.ndarray, np.ndarray], np.ndarray]
 PARTS = ("own", "common", "errors")
-Scores = Callable[[Normals, np.ndarray, DTypeLike], np.ndarray]  # series × those draws
+Scores = Callable[[Normals, np.ndarray, np.ndarray], None]  # fills a tile of series × those draws
+_SLAB_CELLS = 2**16  # that stay in the processor's cache
+
+
+class _Independent(NamedTuple):
+    key: Key
+
+    def __call__(self, part: str, rows: np.ndarray, draws: np.ndarray, first: int = 0) -> np.ndarray:
+        """With `first`, the numbers that follow so many rows before these."""
+        out = empty_tile(rows.size, draws.size)
+        if out.size:
+            stream = child_key(child_key(self.key, PARTS.index(part)), rows[0] - first)
+            fill_normal(skip(child_key(stream, draws[0]), first * draws.size), 0.0, 1.0, out.ravel())
+        return out
 
 
 def independent_normals(key: Key) -> Normals:
-    def normals(part: str, rows: np.ndarray, draws: np.ndarray) -> np.ndarray:
-        out = empty_tile(rows.size, draws.size)
-        if out.size:
-            stream = child_key(child_key(child_key(key, PARTS.index(part)), rows[0]), draws[0])
-            fill_normal(stream, 0.0, 1.0, out.reshape(-1))
-        return out
+    return _Independent(key)
 
-    return normals
+
+def _own(normals: Normals, rows: np.ndarray, draws: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """The normals of consecutive series, a slab at a time where they are independent."""
+    if not isinstance(normals, _Independent):
+        yield slice(None), normals("own", rows, draws)
+        return
+    step = max(_SLAB_CELLS // max(draws.size, 1), 1)
+    for first in range(0, rows.size, step):
+        slab = slice(first, first + step)
+        yield slab, normals("own", rows[slab], draws, first)
 
 
 def _inverse(spread: np.ndarray) -> np.ndarray:
@@ -66,8 +83,11 @@ def _inverse(spread: np.ndarray) -> np.ndarray:
 
 
 def independent(base: Base) -> Scores:
-    series = np.arange(base.sigma.size)
-    return lambda normals, draws, dtype: np.ascontiguousarray(normals("own", series, draws), dtype)
+    def draw(normals: Normals, draws: np.ndarray, scores: np.ndarray) -> None:
+        for slab, own in _own(normals, np.arange(base.sigma.size), draws):
+            scores[slab] = own
+
+    return draw
 
 
 def implied_correlation(base: Base) -> float:
@@ -96,14 +116,13 @@ def implied(base: Base) -> Scores:
     bottoms, factor = np.arange(n_uppers, spread.size), np.zeros(1, np.int64)
     alone = np.flatnonzero((variance == 0) & (base.sigma[:n_uppers] > 0))
 
-    def draw(normals: Normals, draws: np.ndarray, dtype: DTypeLike) -> np.ndarray:
-        scores = empty_tile(spread.size, draws.size, dtype)
+    def draw(normals: Normals, draws: np.ndarray, scores: np.ndarray) -> None:
         common = np.sqrt(rho) * normals("common", factor, draws)[0]
-        _mix(normals("own", bottoms, draws), np.sqrt(1 - rho), common, scores[n_uppers:])
+        for slab, own in _own(normals, bottoms, draws):
+            _mix(own, np.sqrt(1 - rho), common, scores[n_uppers:][slab])
         combine(sums, scores, scores, False)
         if alone.size:
             scores[alone] = normals("own", alone, draws)
-        return scores
 
     return draw
 
@@ -123,11 +142,11 @@ def _implied_by_constraints(base: Base) -> Scores:
     inverse = _inverse(np.sqrt(np.where(found.variance > 1e-10 * variance, found.variance, 0.0)))
     project = structure.solver(base.present).diagonal(variance)
 
-    def draw(normals: Normals, draws: np.ndarray, dtype: DTypeLike) -> np.ndarray:
-        scores = independent(base)(normals, draws, float) * base.sigma[:, None]
+    def draw(normals: Normals, draws: np.ndarray, out: np.ndarray) -> None:
+        scores = normals("own", np.arange(len(out)), draws) * base.sigma[:, None]
         project(scores)
         structure.all.add_up(scores)
-        return np.asarray(scores * inverse, dtype)
+        out[:] = scores * inverse
 
     return draw
 
@@ -149,14 +168,14 @@ def from_errors(base: Base, errors: Errors, by_time: bool) -> Scores:
         inverse = _inverse(np.sqrt(shared + terms.power(2) @ unknown[n_uppers:]))
         terms, alone = terms.tocsr(), uppers[inverse[:, 0] == 0]
 
-    def draw(normals: Normals, draws: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    def draw(normals: Normals, draws: np.ndarray, out: np.ndarray) -> None:
         scores = factors @ normals("errors", np.arange(factors.shape[1]), draws)
         if bottoms.size:
             scores[bottoms] = normals("own", bottoms, draws)
         if uppers.size:
             scores[uppers] = inverse * (terms @ scores[n_uppers:])
             scores[alone] = normals("own", alone, draws)
-        return np.asarray(scores, dtype)
+        out[:] = scores
 
     return draw
 
@@ -167,13 +186,11 @@ def half_and_half(first: Scores, second: Scores) -> Scores:
     The energy score pairs each draw with the next, and needs that to be unbiased.
     """
 
-    def draw(normals: Normals, draws: np.ndarray, dtype: DTypeLike) -> np.ndarray:
-        of_second = draws % 4 >= 2
-        one = first(normals, draws[~of_second], dtype)
-        scores = empty_tile(len(one), draws.size, dtype)
-        _place(one, np.flatnonzero(~of_second), scores)
-        _place(second(normals, draws[of_second], dtype), np.flatnonzero(of_second), scores)
-        return scores
+    def draw(normals: Normals, draws: np.ndarray, scores: np.ndarray) -> None:
+        for fill, chosen in ((first, draws % 4 < 2), (second, draws % 4 >= 2)):
+            half = empty_tile(len(scores), int(chosen.sum()), scores.dtype)
+            fill(normals, draws[chosen], half)
+            _place(half, np.flatnonzero(chosen), scores)
 
     return draw
 

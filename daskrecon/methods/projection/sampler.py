@@ -41,15 +41,18 @@ class ScoredDraws(NamedTuple):
     def tiles(
         self, key: Key, size: int, width: int, paired: bool, dtype: type
     ) -> Iterator[np.ndarray]:
-        """Using each z also as −z halves the work, and makes the means of Gaussians exact."""
-        normals, first = independent_normals(key), 0
+        """Using each z also as −z halves the work, and makes the means of Gaussians exact.
+
+        Each tile overwrites the last, as fresh memory would cost as much as the drawing.
+        """
+        normals, first, n_series = independent_normals(key), 0, self.tables.cdfs.first.size
+        cells = [empty_tile(1, n_series * min(width, size), dtype)[0] for _ in range(2)]
         while first < size:
             count = min(width, (size - first + paired) // (1 + paired))
-            scores = self.scores(normals, first + int(key % Key(4)) + np.arange(count), dtype)
-            values = empty_tile(len(scores), scores.shape[1], scores.dtype)
+            scores = cells[0][: n_series * count].reshape(n_series, -1)
+            self.scores(normals, first + int(key % Key(4)) + np.arange(count), scores)
             for sign in (1.0, -1.0)[: 1 + paired]:
-                if size - first < count:
-                    values = empty_tile(len(scores), size - first, dtype)
+                values = cells[1][: n_series * min(count, size - first)].reshape(n_series, -1)
                 if values.size:
                     yield self.tables.at(scores, sign, values)
                 first += count
@@ -253,10 +256,9 @@ class Sampler:
             values = np.array(self.source.values[:, first:stop], order="C")
         else:
             assert normals is not None
-            scores = self.source.scores(normals, np.arange(first, stop), self.dtype)
-            values = self.source.tables.at(
-                scores, 1.0, empty_tile(len(scores), scores.shape[1], scores.dtype)
-            )
+            scores, values = (empty_tile(self.size.size, stop - first, self.dtype) for _ in range(2))
+            self.source.scores(normals, np.arange(first, stop), scores)
+            self.source.tables.at(scores, 1.0, values)
         self.reconcile(values, first)
         return self._in_full(values)
 
