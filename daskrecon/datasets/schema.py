@@ -171,6 +171,11 @@ def with_long_names(dataset: xr.Dataset, own: Mapping[str, str] | None = None) -
     return described
 
 
+def labels_variable(dims: Any, labels: np.ndarray, attrs: Any = None) -> xr.Variable:
+    """A variable that shares these labels' strings, of which xarray would make a copy each."""
+    return xr.Variable(dims, labels, attrs, fastpath=labels.dtype == object)
+
+
 def extra_dims(base: xr.Dataset) -> tuple[str, ...]:
     """A base dataset's extra dimensions, sorted so that no variable's layout decides."""
     used = {str(d) for name in (*BASE_VARIABLES, "family") if name in base for d in base[name].dims}

@@ -1,15 +1,22 @@
 """Sums of scores that add up across blocks, and the groups `summary` and `pooled` made of them."""
 
+import math
 from collections.abc import Collection, Iterator
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from daskrecon.clock.options import PERIODS
 from daskrecon.core.flags import Effect, Status
-from daskrecon.datasets.schema import COORDINATES, RESULT_VARIABLES, SCORES, with_long_names
+from daskrecon.datasets.schema import (
+    COORDINATES,
+    RESULT_VARIABLES,
+    SCORES,
+    labels_variable,
+    with_long_names,
+)
 from daskrecon.scores import measures
 from daskrecon.scores.measures import skill
 
@@ -97,7 +104,7 @@ def partial_sums(block: xr.Dataset) -> xr.Dataset:
     used = {dim for dims, _ in variables.values() for dim in dims}
     # Sums are kept from run to run, and the levels may be renamed meanwhile.
     labels = {
-        name: xr.Variable(coord.dims, coord.values, coord.attrs)
+        name: labels_variable(coord.dims, coord.values, coord.attrs)
         for name, coord in block.coords.items()
         if coord.dims and used.issuperset(coord.dims) and name != "level_name"
     }
@@ -263,11 +270,13 @@ def pooled_sums(
     first_time: int,
     keep: Collection[str] | None = None,
     spans: np.ndarray | None = None,
+    totals: xr.Dataset | None = None,
 ) -> xr.Dataset:
     """Pool a block of results whose first time is at this position on the store's time axis.
 
     `keep` names the extra dimensions to keep apart, in place of the usual ones. `spans` numbers
     each time of the store, in order, and equal numbers then take the place of the stretches.
+    `totals` are the block's partial sums, which serve again if it lies in one stretch.
     """
     positions = first_time + np.arange(block.sizes["time"])
     length = 1 << (int(positions[-1]) // MAX_STRETCHES).bit_length()
@@ -285,8 +294,8 @@ def pooled_sums(
     if level_of.size > MAX_SERIES_WITH_STRETCHES and (spans is None or "series" not in by_series):
         out_of_series.append("time")
 
-    variables = {}
-    for name, dims, values in sums_between(block, starts):
+    variables, again = {}, totals is not None and starts.size == 1
+    for name, dims, values in _as_one_span(totals) if again else sums_between(block, starts):
         kept, sums = _sum_out(dims, values, out_of_levels)
         if "series" in dims:
             variables[f"series_{name}"] = _sum_out(dims, values, out_of_series)
@@ -297,7 +306,7 @@ def pooled_sums(
 
     used = {dim for dims, _ in variables.values() for dim in dims}
     labels = {
-        **{dim: block.variables[dim].values for dim in sorted(used) if dim in block.variables},
+        **{d: labels_variable(d, block[d].values) for d in sorted(used) if d in block.coords},
         **flag_labels(),
         PART: np.array(PARTS, object),
         "time": stretches,
@@ -305,6 +314,13 @@ def pooled_sums(
         "series_level": ("series", level_of),
     }
     return xr.Dataset(variables, labels, {"stretch_length": length})
+
+
+def _as_one_span(totals: Any) -> Iterator[MeasureSums]:
+    for name, sums in totals.drop_vars("absolute_actual").data_vars.items():
+        at = sums.dims.index("reconciler") + 1
+        dims = (*sums.dims[:at], "time", *sums.dims[at:])
+        yield MeasureSums(name, dims, np.expand_dims(sums.values, at))
 
 
 def merge_pooled(a: xr.Dataset, b: xr.Dataset) -> xr.Dataset:
@@ -351,7 +367,10 @@ def _sum_out(
     dims: tuple[str, ...], values: np.ndarray, dropped: Collection[str]
 ) -> tuple[tuple[str, ...], np.ndarray]:
     kept = [axis for axis, dim in enumerate(dims) if dim not in dropped]
-    return tuple(dims[axis] for axis in kept), np.einsum(values, range(len(dims)), kept)
+    names, shape = tuple(dims[axis] for axis in kept), [values.shape[axis] for axis in kept]
+    if math.prod(shape) == values.size:  # nothing to add, so no copy
+        return names, values.reshape(shape)
+    return names, np.einsum(values, range(len(dims)), kept)
 
 
 def _coarsened(sums: xr.Dataset, length: int) -> xr.Dataset:

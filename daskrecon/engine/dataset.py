@@ -11,7 +11,7 @@ import xarray as xr
 from daskrecon.clock.steps import Frequency, shift
 from daskrecon.core.errors import InputError
 from daskrecon.datasets import origins
-from daskrecon.datasets.schema import extra_dims
+from daskrecon.datasets.schema import extra_dims, labels_variable
 from daskrecon.datasets.source_layout import SourceLayout
 from daskrecon.distributions.families import FAMILIES, POINT_FAMILIES
 from daskrecon.distributions.family import Cells
@@ -122,7 +122,7 @@ class Inputs:
         given = family.set_dims({d: self.base.sizes[d] for d in (*dims, "series")}).values
         names = np.full((*given.shape[:-1], len(self._names)), "", dtype=object)
         names[..., self._columns] = given
-        return xr.Variable((*dims, "series"), names)
+        return labels_variable((*dims, "series"), names)
 
     @property
     def has_family(self) -> np.ndarray:

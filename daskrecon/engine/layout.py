@@ -10,7 +10,7 @@ import xarray as xr
 from daskrecon.clock.zones import as_stored
 from daskrecon.core.errors import InputError, listing, not_in_hierarchy, suggest, warn
 from daskrecon.core.limits import MAX_PMF_COUNT
-from daskrecon.datasets.schema import BASE_VARIABLES, EXTRA, extra_dims, free_name
+from daskrecon.datasets.schema import BASE_VARIABLES, EXTRA, extra_dims, free_name, labels_variable
 from daskrecon.datasets.source_layout import merged_attrs
 from daskrecon.distributions.families import FAMILIES
 from daskrecon.hierarchy import Hierarchy
@@ -47,7 +47,9 @@ def _conform(base: Any, hierarchy: Hierarchy) -> xr.Dataset:
 
     coords: dict[str, Any] = {dim: _labels(base, dim) for dim in extra_dims(base)}
     coords["time"] = _times(base["time"])
-    coords["series"] = _series(base["series"].values, hierarchy, "series")
+    coords["series"] = labels_variable(
+        "series", _series(base["series"].values, hierarchy, "series")
+    )
     coords["family"] = _families(base)
     coords |= _entry_labels(base, hierarchy, coords["family"])
     kept = [name for name in BASE_VARIABLES if name in base.variables]
@@ -187,7 +189,7 @@ def _families(base: xr.Dataset) -> xr.Variable:
         for either in _needs(name):
             if not any(variable in base.variables for variable in either):
                 raise InputError(f"the family {name} needs the variable {' or '.join(either)}.")
-    return xr.Variable(family.dims, names)
+    return labels_variable(family.dims, names)
 
 
 def _needs(family: str) -> list[tuple[str, ...]]:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.core.flags import Status
-from daskrecon.datasets.schema import COORDINATES, RESULT_VARIABLES
+from daskrecon.datasets.schema import COORDINATES, RESULT_VARIABLES, labels_variable
 from daskrecon.engine.activity import filled_actuals
 from daskrecon.engine.batches import (
     add_observed,
@@ -231,7 +231,9 @@ def _coords(
     }
     along = {"level": "series", "level_name": "series"}
     coords = {
-        name: xr.Variable(along.get(name, name), array, {"long_name": COORDINATES.get(name, name)})
+        name: labels_variable(
+            along.get(name, name), array, {"long_name": COORDINATES.get(name, name)}
+        )
         for name, array in values.items()
     }
     return coords | hierarchy._coords(labels["time"])

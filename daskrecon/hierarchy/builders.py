@@ -234,7 +234,8 @@ def real_entries(matrix: Any, rows: list[str], columns: list[str]) -> sparse.csr
 
 
 def key_rows(keys: Any, columns: Sequence[str]) -> Iterator[Keys]:
-    return zip(*(map(_text, _column(keys, column)) for column in columns), strict=True)
+    given = (_column(keys, column) for column in columns)
+    return zip(*(v if set(map(type, v)) == {str} else map(_text, v) for v in given), strict=True)
 
 
 def from_keys(keys: Any, scheme: KeyScheme) -> Parts:
@@ -279,10 +280,12 @@ def _group(
     rank: dict[Keys, int] = {}
     for number, level in enumerate(levels):
         n_blank = sum(column not in level for column in columns)
+        found = defaultdict(list)
         for index, group in enumerate(on_level(rows, columns, level)):
-            if group.count("") == n_blank:
-                groups.setdefault(group, []).append(index)
-                rank[group] = number
+            found[group].append(index)
+        own = {group: members for group, members in found.items() if group.count("") == n_blank}
+        groups |= own
+        rank |= dict.fromkeys(own, number)
     return groups, rank
 
 

@@ -41,7 +41,7 @@ from daskrecon.store.lock import Lock
 # Larger sums are kept only if they are much smaller than the results that they stand for.
 ALWAYS_KEPT_BYTES = 1_000_000
 FEWEST_TIMES_KEPT = 16
-_LEAST_PIECE = 2**19  # bytes; the sums of fewer series are sent as they are
+_LEAST_PIECE = 2**17  # bytes; the sums of fewer series are sent as they are
 
 
 @dataclass(frozen=True)
@@ -51,13 +51,8 @@ class Sums:
 
     @classmethod
     def of(cls, result: xr.Dataset, first_time: int) -> "Sums":
-        totals, pooled = summaries.partial_sums(result), summaries.pooled_sums(result, first_time)
-        # With many series these are most of what a worker sends, and often the same twice.
-        for name in totals.data_vars:
-            own, again = totals.variables[name], pooled.variables.get(f"series_{name}")
-            if again is not None and own.equals(again):
-                own.data = again.data = np.ascontiguousarray(own.values)
-        return cls(totals, pooled)
+        totals = summaries.partial_sums(result)
+        return cls(totals, summaries.pooled_sums(result, first_time, totals=totals))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Dask holds several copies of what it sends. Sums over few times repeat most rows."""
@@ -69,7 +64,7 @@ class Sums:
         arrays, distinct = [], dict[bytes, bytes]()  # a pickle holds the same object only once
         for raw in (buffer.raw() for buffer in buffers):
             pieces = (Zstd(-1).encode(raw[at : at + row]) for at in range(0, len(raw), row))
-            arrays.append((len(raw), [distinct.setdefault(piece, piece) for piece in pieces]))
+            arrays.append((len(raw), tuple(distinct.setdefault(piece, piece) for piece in pieces)))
         return _received, (Zstd(1).encode(labels), arrays, row)
 
     def __add__(self, other: "Sums") -> "Sums":
@@ -103,12 +98,12 @@ class Sums:
         return cls(_widened(sums.totals, labels), _widened(sums.pooled, labels))
 
 
-def _received(labels: bytes, arrays: list[tuple[int, list[bytes]]], row: int) -> Sums:
-    buffers = [np.empty(size, np.uint8) for size, _ in arrays]
-    for buffer, (_, pieces) in zip(buffers, arrays, strict=True):
+def _received(labels: bytes, arrays: list[tuple[int, tuple[bytes, ...]]], row: int) -> Sums:
+    buffers = {pieces: np.empty(size, np.uint8) for size, pieces in arrays}  # equal ones only once
+    for pieces, buffer in buffers.items():
         for place, piece in enumerate(pieces):
             Zstd().decode(piece, buffer[place * row : (place + 1) * row])
-    return Sums(*pickle.loads(Zstd().decode(labels), buffers=buffers))
+    return Sums(*pickle.loads(Zstd().decode(labels), buffers=[buffers[p] for _, p in arrays]))
 
 
 def sums_key(height: int, index: Index) -> str:

@@ -15,7 +15,7 @@ import xarray as xr
 from daskrecon.core import limits
 from daskrecon.core.errors import InputError, warn
 from daskrecon.datasets.regions import FILLED, SLAB_CELLS, RegionArray, slabs
-from daskrecon.datasets.schema import BASE_VARIABLES, free_name
+from daskrecon.datasets.schema import BASE_VARIABLES, free_name, labels_variable
 from daskrecon.runtime.resources import usable_bytes
 from daskrecon.tables.cells import Labels, combined, integers_if_plain
 from daskrecon.tables.dimensions import common_clock, extra_keys, labels_of
@@ -61,13 +61,14 @@ def assemble(
         arrays["residual"] = _variable("residual", residuals, own, workers)
         arrays["residual"].dims = ("residual_time", *arrays["residual"].dims[1:])
 
-    coords: dict[str, tuple] = {"time": time_coordinate("time", axes["time"], clock)}
+    coords: dict[str, Any] = {"time": time_coordinate("time", axes["time"], clock)}
     for dim in {str(d): None for array in arrays.values() for d in array.dims if d != "pmf_entry"}:
         if dim == "residual_time":
             coords[dim] = time_coordinate(dim, axes[dim], common_clock(residuals))
         elif dim != "time":
             coords[dim] = dim, axes[dim] if dim == "series" else integers_if_plain(axes[dim])
-    coords |= {"series": ("series", axes["series"]), "family": family, **entries}
+    series = labels_variable("series", axes["series"])
+    coords |= {"series": series, "family": labels_variable(*family), **entries}
     if workers and forecasts and "horizon" in forecasts[0].keys:
         dims = ("time", *extra_keys(forecasts[0]))
         coords[FILLED] = dims, _filled(forecasts, dims, axes)

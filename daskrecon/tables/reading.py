@@ -315,8 +315,8 @@ def _spans_folders(source: Any) -> bool:
 
 def _source_layout(forecasts: list[ParsedRows], naming: Naming) -> SourceLayout:
     layout = reduce(SourceLayout.updated, (parsed.source for parsed in forecasts), SourceLayout())
-    if naming.known:
-        by_name = {name: keys for keys, name in naming.known.items()}
+    if naming.bottoms is not None:
+        by_name = {name: keys for keys, name in naming.irregular().items()}
         layout = layout.with_keys(SeriesKeys(naming.scheme, by_name))
     models = dimensions.labels_of("model", forecasts)
     return replace(layout, model=models[0] if models.size == 1 else None)

@@ -70,3 +70,10 @@ def test_pooled_sums_do_not_depend_on_the_blocks(n_times, data):
     found = merged.sel(partial_sum="total", time=0)
     np.testing.assert_allclose(found.crps, first.groupby("level").sum())
     np.testing.assert_allclose(found.series_crps, first.sum("horizon"))
+
+
+@pytest.mark.parametrize(("first_time", "n_times"), [(0, 1), (0, 5), (640, 5)])
+def test_pooled_sums_are_the_same_from_the_partial_sums(first_time, n_times):
+    result = random_result(n_times)
+    again = summaries.pooled_sums(result, first_time, totals=summaries.partial_sums(result))
+    xr.testing.assert_identical(again, summaries.pooled_sums(result, first_time))

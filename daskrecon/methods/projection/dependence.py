@@ -54,12 +54,16 @@ _SLAB_CELLS = 2**16  # that stay in the processor's cache
 class _Independent(NamedTuple):
     key: Key
 
-    def __call__(self, part: str, rows: np.ndarray, draws: np.ndarray, first: int = 0) -> np.ndarray:
+    def __call__(
+        self, part: str, rows: np.ndarray, draws: np.ndarray, first: int = 0
+    ) -> np.ndarray:
         """With `first`, the numbers that follow so many rows before these."""
         out = empty_tile(rows.size, draws.size)
         if out.size:
             stream = child_key(child_key(self.key, PARTS.index(part)), rows[0] - first)
-            fill_normal(skip(child_key(stream, draws[0]), first * draws.size), 0.0, 1.0, out.ravel())
+            fill_normal(
+                skip(child_key(stream, draws[0]), first * draws.size), 0.0, 1.0, out.ravel()
+            )
         return out
 
 
@@ -67,7 +71,9 @@ def independent_normals(key: Key) -> Normals:
     return _Independent(key)
 
 
-def _own(normals: Normals, rows: np.ndarray, draws: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+def _own(
+    normals: Normals, rows: np.ndarray, draws: np.ndarray
+) -> Iterator[tuple[slice, np.ndarray]]:
     """The normals of consecutive series, a slab at a time where they are independent."""
     if not isinstance(normals, _Independent):
         yield slice(None), normals("own", rows, draws)

@@ -256,7 +256,9 @@ class Sampler:
             values = np.array(self.source.values[:, first:stop], order="C")
         else:
             assert normals is not None
-            scores, values = (empty_tile(self.size.size, stop - first, self.dtype) for _ in range(2))
+            scores, values = (
+                empty_tile(self.size.size, stop - first, self.dtype) for _ in range(2)
+            )
             self.source.scores(normals, np.arange(first, stop), scores)
             self.source.tables.at(scores, 1.0, values)
         self.reconcile(values, first)

@@ -11,7 +11,7 @@ from daskrecon.clock.options import PERIODS
 from daskrecon.clock.steps import shift
 from daskrecon.core.errors import InputError, warn
 from daskrecon.datasets.source_layout import SourceLayout
-from daskrecon.hierarchy.keys import Keys, KeyScheme, SeriesKeys, on_level
+from daskrecon.hierarchy.keys import TOP, Keys, KeyScheme, SeriesKeys, on_level
 from daskrecon.tables.cells import Labels, as_array, combined
 from daskrecon.tables.parsed_rows import ParsedRows
 from daskrecon.tables.rows import Columns, Rows, load
@@ -36,11 +36,23 @@ class Naming:
     @cached_property
     def known(self) -> dict[Keys, str]:
         """The name of each series that the hierarchy's table of keys allows."""
+        return self._named([self.columns, *self.scheme.levels])
+
+    def irregular(self) -> dict[Keys, str]:
+        """As `known`, but it may leave out the series whose keys can be read off their names."""
+        scheme, values = self.scheme, set(self.columns).union(*(self.bottoms or {}).values())
+        if values & {"", TOP, scheme.total, *scheme.markers} or {"/", "="} & {*"".join(values)}:
+            return self.known
+        readable = {len(level): level for level in scheme.levels if level}.values()
+        return self._named([level for level in scheme.levels if level not in readable])
+
+    def _named(self, levels: list[list[str]]) -> dict[Keys, str]:
         if self.bottoms is None:
             return {}
         columns = self.columns
-        rows = [*map(self.scheme.cleaned, zip(*(self.bottoms[c] for c in columns), strict=True))]
-        found = set(rows).union(*(on_level(rows, columns, level) for level in self.scheme.levels))
+        given = self.bottoms if any(levels) else {c: self.bottoms[c][:1] for c in columns}
+        rows = [*map(self.scheme.cleaned, zip(*(given[c] for c in columns), strict=True))]
+        found = set[Keys]().union(*(on_level(rows, columns, level) for level in levels))
 
         # If two sets of keys give one name, the set that is on a level sorts last and so wins.
         def order(keys: Keys) -> tuple[bool, Keys]:
