@@ -1,22 +1,32 @@
 """Time `projection` on simulated counts in the shape of all of M5, and beside a peer.
 
 M5 has 3,049 items in 10 stores, and 42,840 series in its 12 crossed levels. The unit is one day of
-the plain sampler in market.py, timed in the same run. Every run has the default scores, and 2,000
-draws but for the parts `counts` and `gaussians`. Those are jobs of one horizon with the default
-draws, on 1,000,000 and 200,000 series in nested levels. The peer is hierarchicalforecast's
-bootstrap, which scores nothing.
+the plain sampler in market.py, timed in the same run. Every run has the default scores, and every
+job two workers. `--parts` chooses among:
+
+    horizon     one horizon of M5's shape with 2,000 draws, on one core
+    sizes       the same with a tenth of the items, and with ten times as many
+    job         28 such horizons as a job
+    counts      a job of 1,000,000 nested bottoms with the default draws, and reading its store
+    gaussians   the same job with 200,000 Gaussians
+    crossed     200,000 Gaussians in M5's crossed levels, which makes 280,000 series
+    checks      a dry run with past_errors, on 10,000 and on 20,000 bottoms
+    peer        hierarchicalforecast's bootstrap, which scores nothing
 """
 
+import re
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from time import perf_counter, sleep
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,9 +36,11 @@ from common import best_time, one_core, parser, peak_megabytes
 from market import plain_sampler
 
 import daskrecon as dr
+from daskrecon.cli.job import EXIT_FLAGGED
 
 DRAWS, ITEMS = 2000, 3049
 METHOD = {"name": "projection", "draws": DRAWS}
+RUN = "run", "job.yaml", "--workers", "2"
 PLACES, PRODUCTS = ["state", "store"], ["category", "department", "item"]
 LEVELS = [PLACES[:places] + PRODUCTS[:products] for places in range(3) for products in range(4)]
 NESTED = [(PLACES + PRODUCTS)[:depth] for depth in range(6)]
@@ -69,51 +81,104 @@ def one_horizon(items: int, repeats: int) -> tuple[float, float]:
         return best_time(work, repeats), peak_megabytes()
 
 
-def whole_job(
-    items: int, horizons: int, method: object, gaussian: bool = False
-) -> tuple[float, str]:
-    """The command on two workers, from Parquet to a store."""
+class Job(NamedTuple):
+    items: int
+    times: int = 1
+    levels: list = NESTED
+    method: object = "projection"
+    gaussian: bool = False
+    residuals: str | None = None
+
+
+JOBS = {
+    "job": Job(ITEMS, 28, LEVELS, METHOD),
+    "counts": Job(100_000),
+    "gaussians": Job(20_000, gaussian=True),
+    "crossed": Job(20_000, levels=LEVELS, gaussian=True),
+}
+
+
+@contextmanager
+def job_folder(job: Job) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:  # which gives its memory back
-            pool.submit(write_job, Path(folder), items, horizons, method, gaussian).result()
-        return run_job(Path(folder))
+            pool.submit(write_job, Path(folder), job).result()
+        yield Path(folder)
 
 
-def write_job(folder: Path, items: int, horizons: int, method: object, gaussian: bool) -> None:
-    levels = LEVELS if horizons > 1 else NESTED
-    base = simulate(items, horizons, levels=levels)[0]
-    if gaussian:
+def write_job(folder: Path, job: Job) -> None:
+    base = simulate(job.items, job.times, levels=job.levels)[0]
+    if job.gaussian:
         base["sigma"] = np.sqrt(base.mu + base.mu**2 / base["size"])
         base = base.drop_vars(["size", "family"])
     base.to_dataframe(["time", "series"]).reset_index().to_parquet(folder / "forecasts.parquet")
-    m5_keys(items).to_parquet(folder / "keys.parquet")
-    job = {
+    m5_keys(job.items).to_parquet(folder / "keys.parquet")
+    config = {
         "forecasts": "forecasts.parquet",
-        "hierarchy": {"keys": "keys.parquet", "levels": levels},
-        "methods": [method],
+        "hierarchy": {"keys": "keys.parquet", "levels": job.levels},
+        "methods": [job.method],
+        "residuals": job.residuals,
         "output": "result.zarr",
     }
-    (folder / "job.yaml").write_text(yaml.safe_dump(job))
+    (folder / "job.yaml").write_text(yaml.safe_dump(config))
 
 
-def run_job(folder: Path) -> tuple[float, str]:
+class Usage(NamedTuple):
+    """The lists have an entry for the client, and then one for each process that it started."""
+
+    seconds: float
+    cpu: list[float]
+    megabytes: list[float]
+
+    def describe(self, unit: float) -> str:
+        names = ["client", "worker", "worker"]  # the other processes only start and watch these
+        used = [*zip(self.cpu, self.megabytes, strict=True)]
+        used[1:] = sorted(used[1:], reverse=True)
+        each = (f"{n} {cpu:.1f} s, {mb:,.0f} MB" for n, (cpu, mb) in zip(names, used, strict=False))
+        cpu = f"CPU {sum(self.cpu):.1f} s, {sum(self.cpu) / unit:,.0f} units"
+        return f"{self.seconds:.0f} s, {self.seconds / unit:,.0f} units; {cpu}; {'; '.join(each)}"
+
+
+def command(folder: Path, *arguments: str, exits: tuple[int, ...] = (0,)) -> Usage:
     import psutil
 
-    command = [sys.executable, "-m", "daskrecon", "run", str(folder / "job.yaml"), "--workers", "2"]
-    start, client, worker, peak, cpu = time.perf_counter(), 0, 0, 0, {}
-    process = psutil.Popen(command, stdout=subprocess.DEVNULL)
+    line, start, cpu, peaks = (
+        [sys.executable, "-m", "daskrecon", *arguments],
+        perf_counter(),
+        {},
+        {},
+    )
+    process = psutil.Popen(line, cwd=folder, stdout=subprocess.DEVNULL)
     while process.poll() is None:
-        with suppress(psutil.NoSuchProcess):
-            family = [process, *process.children(recursive=True)]
-            sizes = [member.memory_info().rss / 2**20 for member in family]
-            client, worker = max(client, sizes[0]), max([worker, *sizes[1:]])
-            peak = max(peak, sum(sizes))
-            cpu |= {member.pid: sum(member.cpu_times()[:2]) for member in family}
-        time.sleep(0.2)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, command)
-    memory = f"the client {client:.0f} MB, a worker {worker:.0f} MB, all {peak:.0f} MB"
-    return time.perf_counter() - start, f"{sum(cpu.values()):.0f} s of CPU, {memory}"
+        with suppress(psutil.NoSuchProcess, OSError):
+            for member in [process, *process.children(recursive=True)]:
+                status = Path(f"/proc/{member.pid}/status").read_text()
+                if peak := re.search(r"VmHWM:\s*(\d+)", status):  # which no sampling can miss
+                    cpu[member.pid] = sum(member.cpu_times()[:2])
+                    peaks[member.pid] = int(peak[1]) / 1024
+        sleep(0.1)
+    if process.returncode not in exits:
+        raise subprocess.CalledProcessError(process.returncode, line)
+    return Usage(perf_counter() - start, [*cpu.values()], [*peaks.values()])
+
+
+def read_store(folder: Path, unit: float) -> None:
+    for name, *more in (["status"], ["summary"], ["check"], ["export", "out.parquet"]):
+        exits = (0, EXIT_FLAGGED) if name == "check" else (0,)
+        used = command(folder, name, "result.zarr", *more, exits=exits)
+        print(f"  {name}: {used.describe(unit)}", flush=True)
+
+
+def input_checks(scale: float, unit: float) -> None:
+    """The smallest job shows what starting costs."""
+    cpu = []
+    for items in (7, int(1000 * scale), int(2000 * scale)):
+        with job_folder(Job(items, 120, LEVELS, residuals="past_errors")) as folder:
+            used = command(folder, *RUN, "--dry-run")
+        cpu.append(sum(used.cpu))
+        print(f"checks, {10 * items:,} bottoms × 120 times: {used.describe(unit)}", flush=True)
+    growth = (cpu[2] - cpu[0]) / (cpu[1] - cpu[0])
+    print(f"checks: twice the series take {growth:.1f} times the CPU, start-up aside")
 
 
 def peer(base: xr.Dataset, hierarchy: dr.Hierarchy) -> partial:
@@ -136,7 +201,7 @@ def peer(base: xr.Dataset, hierarchy: dr.Hierarchy) -> partial:
 
 def main() -> None:
     options = parser(__doc__, data=True)
-    parts = ["sizes", "job", "counts", "gaussians", "peer"]
+    parts = ["horizon", "sizes", *JOBS, "checks", "peer"]
     options.add_argument("--parts", nargs="+", choices=parts, default=parts)
     options.add_argument("--scale", type=float, default=1, help="of the jobs' numbers of series")
     arguments = options.parse_args()
@@ -145,22 +210,21 @@ def main() -> None:
     with one_core():
         unit = best_time(partial(plain_sampler, days), 1) / days.sizes["time"]
     print(f"the unit: {1e3 * unit:.0f} ms")
-    if "sizes" in arguments.parts:
-        for items in (ITEMS // 10, ITEMS, 10 * ITEMS):
+    for items, part in ((ITEMS, "horizon"), (ITEMS // 10, "sizes"), (10 * ITEMS, "sizes")):
+        if part in arguments.parts:
             with ProcessPoolExecutor(1, get_context("spawn")) as pool:
                 repeats = arguments.repeats if items <= ITEMS else 1
                 seconds, peak = pool.submit(one_horizon, items, repeats).result()
             print(f"{items:,} items: {seconds:.2f} s, {seconds / unit:.1f} units, {peak:.0f} MB")
-    jobs = {
-        "job": (ITEMS, 28, METHOD),
-        "counts": (100_000, 1, "projection"),
-        "gaussians": (20_000, 1, "projection", True),
-    }
-    for part in filter(jobs.__contains__, arguments.parts):
-        items = int(jobs[part][0] * arguments.scale)
-        seconds, used = whole_job(items, *jobs[part][1:])
-        size = f"{10 * items:,} bottoms × {jobs[part][1]} horizon(s)"
-        print(f"{part}, {size}: {seconds:.0f} s, {seconds / unit:.0f} units, {used}", flush=True)
+    for part in filter(JOBS.__contains__, arguments.parts):
+        job = JOBS[part]._replace(items=int(JOBS[part].items * arguments.scale))
+        with job_folder(job) as folder:
+            size = f"{10 * job.items:,} bottoms × {job.times} horizon(s)"
+            print(f"{part}, {size}: {command(folder, *RUN).describe(unit)}", flush=True)
+            if part == "counts":
+                read_store(folder, unit)
+    if "checks" in arguments.parts:
+        input_checks(arguments.scale, unit)
     if "peer" in arguments.parts:
         base, hierarchy = simulate(ITEMS // 10, 7, residuals=100)
         work = partial(dr.reconcile, base, hierarchy, methods=[METHOD], energy_betas=[2])

@@ -6,6 +6,8 @@ import xarray as xr
 from scipy import stats
 
 import daskrecon as dr
+from daskrecon.distributions.random import Key
+from daskrecon.methods.projection import dependence
 from tests.builders import (
     PAIR,
     TREE,
@@ -353,3 +355,10 @@ def test_results_do_not_depend_on_chunks_order_or_energy_samples():
 def test_refusals(options, message):
     with pytest.raises(dr.InputError, match=message):
         reconciled(dict.fromkeys(SIGNED.series, poisson(2)), SIGNED, method(**options))
+
+
+def test_normals_in_slabs_are_those_of_the_whole_tile():
+    normals, rows, draws = dependence.independent_normals(Key(7)), np.arange(5, 3000), np.arange(64)
+    slabs = [own for _, own in dependence._own(normals, rows, draws)]
+    assert len(slabs) > 2
+    np.testing.assert_array_equal(np.vstack(slabs), normals("own", rows, draws))
