@@ -72,7 +72,7 @@ def parts_with_errors(block: Block, counts: Mapping[str, bool]) -> Iterator[Part
 
 
 def _is_count(block: Block, counts: Mapping[str, bool]) -> np.ndarray:
-    return np.array([counts.get(name, False) for name in block.hierarchy.series])
+    return np.fromiter(map(counts.get, block.hierarchy.series), bool)
 
 
 def _smooth_uppers(

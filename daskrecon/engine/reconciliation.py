@@ -27,7 +27,7 @@ from daskrecon.hierarchy.keys import named_levels
 from daskrecon.methods import unreconciled
 from daskrecon.methods.bottom_up import BottomUp
 from daskrecon.methods.gaussian import Gaussian, condition_rows
-from daskrecon.runtime.resources import one_blas_thread
+from daskrecon.runtime.resources import one_blas_thread, reuse_freed_memory
 from daskrecon.scores.record import STATUS, Record, new_record, quantile_levels, score
 
 _UNCHANGED = BottomUp(name="bottom_up", label="bottom_up")  # for forecasts that are in no sum
@@ -184,6 +184,7 @@ def run_methods(
     ]
     keys = [row_keys(block, name) for name in ("base", *(m.name for m in settings.methods))]
     methods = settings.methods if block.hierarchy.uppers else [_UNCHANGED] * len(settings.methods)
+    reuse_freed_memory()
     with one_blas_thread():
         for rows, batch in batches(block, counts):
             parts = [record.of_rows(rows) for record in records]

@@ -91,10 +91,11 @@ def _contexts(
     settings, names = inputs.settings, inputs.sorted.series
     all_families = inputs.families.values.reshape(-1, len(names))
     all_families = np.array(list(dict.fromkeys(map(tuple, all_families))), dtype=object)
-    by_values = np.array([counts.get(name, settings.counts is not False) for name in names])
     all_counts = np.zeros(all_families.shape, bool)
-    for name, family in FAMILIES.items():
-        own = by_values if family.counts is None else family.counts
+    for name in FAMILIES.keys() & set(all_families.flat):
+        own: np.ndarray | bool | None = FAMILIES[name].counts
+        if own is None:
+            own = np.array([counts.get(series, settings.counts is not False) for series in names])
         all_counts |= (all_families == name) & own
 
     n_residuals = inputs.base.sizes.get("residual_time", 0)

@@ -70,3 +70,13 @@ def usable_bytes() -> int:
         if limit != psutil.RLIM_INFINITY:
             room.append(limit - used.vms)
     return max(min(room), 0)
+
+
+def reuse_freed_memory() -> None:
+    """glibc returns freed memory to the system, unless it has seen a larger block freed.
+
+    Each reconciliation would then fault its few megabytes in again, for a third of its time.
+    """
+    import numpy as np
+
+    np.empty(24 * 2**20, np.uint8)  # never touched, so it takes no memory

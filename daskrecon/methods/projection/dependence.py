@@ -175,13 +175,14 @@ def from_errors(base: Base, errors: Errors, by_time: bool) -> Scores:
         terms, alone = terms.tocsr(), uppers[inverse[:, 0] == 0]
 
     def draw(normals: Normals, draws: np.ndarray, out: np.ndarray) -> None:
-        scores = factors @ normals("errors", np.arange(factors.shape[1]), draws)
+        scores = out if out.dtype == factors.dtype else np.empty(out.shape)
+        np.matmul(factors, normals("errors", np.arange(factors.shape[1]), draws), scores)
         if bottoms.size:
             scores[bottoms] = normals("own", bottoms, draws)
         if uppers.size:
             scores[uppers] = inverse * (terms @ scores[n_uppers:])
             scores[alone] = normals("own", alone, draws)
-        out[:] = scores
+        out[:] = scores  # which does nothing if they are one
 
     return draw
 
