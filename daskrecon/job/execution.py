@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import zarr  # noqa: F401  (now, while local workers start; xarray would import it while they idle)
 
+from daskrecon.clock.calendar import Calendar
 from daskrecon.cluster import check_visible
 from daskrecon.config.job_config import TABLES, Config
 from daskrecon.core.errors import InputError, JobError, warn, without_secrets
 from daskrecon.datasets.schema import WEIGHT
+from daskrecon.datasets.source_layout import calendar_of
+from daskrecon.engine.dataset import Inputs
 from daskrecon.engine.reconciliation import result_coords
 from daskrecon.engine.warnings import flag_advice
 from daskrecon.job.compatibility import about_old_floor
@@ -31,7 +34,7 @@ from daskrecon.store.folder import open_folder
 from daskrecon.store.hierarchy import hierarchy_group
 from daskrecon.store.lock import Lock, hold, holder
 from daskrecon.store.reading import ResultStore
-from daskrecon.store.root import Root, note_run, read_root, read_status
+from daskrecon.store.root import EXTENDED_FORMAT, Root, note_run, read_root, read_status
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -143,6 +146,8 @@ def _contents(plan: Plan) -> writing.Contents:
         "usable_methods": list(plan.resolved.usable_methods),
         "base_store": address and without_secrets(address),
     }
+    if _extends_format(sources.config, inputs):
+        attrs["format_version"] = EXTENDED_FORMAT
     labels = result_coords(inputs)
     if plan.origins is not None:
         labels = labels.assign_coords(origin=plan.origins)
@@ -160,6 +165,19 @@ def _contents(plan: Plan) -> writing.Contents:
         sources.sharing.map,
         due=plan.due,
         checked=plan.checked,
+    )
+
+
+def _extends_format(config: Config, inputs: Inputs) -> bool:
+    """Whether an earlier release would drop something, leave it stale, or move its dates."""
+    calendar = calendar_of(inputs.base)
+    is_civil = calendar == Calendar(calendar.periods, calendar.week_start, calendar.zone)
+    return bool(
+        config.combine
+        or config.paths
+        or (config.periods and not is_civil)
+        or "quantile_mean" in inputs.base
+        or (inputs.families == "nbinom_point").any()
     )
 
 

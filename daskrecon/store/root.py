@@ -35,6 +35,7 @@ from daskrecon.store.lock import Lock, holder
 from daskrecon.store.merging import FORECAST_VARIABLES
 
 KIND = "daskrecon_store"  # the attribute that says "result" or "base"
+EXTENDED_FORMAT = 3  # format 2, with something that a release which knows only that would misread
 REDUCED = ("summary", "pooled")  # the groups that are there only while the store is complete
 GROUPS = ("base", "hierarchy", "model", *REDUCED)
 # Like the reduced groups, but only where the config asks for it. Else a user may have the name.
@@ -146,7 +147,7 @@ def read_root(folder: Folder, kind: str = "result") -> Root | None:
         found = json.loads(content or b"")
         attrs, version = found["attributes"], found["attributes"]["format_version"]
         ours = attrs[KIND] == kind
-        if ours and version > FORMAT_VERSION:
+        if ours and version > EXTENDED_FORMAT:
             raise _too_new(folder, version)
         nodes = found["consolidated_metadata"]["metadata"]
         # xarray copies the attributes into whatever a user saves from a result.
@@ -181,8 +182,8 @@ def _recovery(folder: Folder) -> str:
 
 def _too_new(folder: Folder, version: int) -> InputError:
     return InputError(
-        f"{folder}: has format_version {version}, and this daskrecon knows only {FORMAT_VERSION}. "
-        "Upgrade daskrecon."
+        f"{folder}: has format_version {version}, and this daskrecon knows none past "
+        f"{EXTENDED_FORMAT}. Upgrade daskrecon."
     )
 
 

@@ -166,9 +166,9 @@ def test_an_output_that_holds_the_input(finished):
 
 def test_a_newer_format_is_refused(finished):
     root = json.loads((finished.output / "zarr.json").read_text())
-    root["attributes"]["format_version"] = 3
+    root["attributes"]["format_version"] = 4
     (finished.output / "zarr.json").write_text(json.dumps(root))
-    assert "format_version 3" in refused(finished) and refused(finished, "--overwrite")
+    assert "format_version 4" in refused(finished) and refused(finished, "--overwrite")
     assert "Upgrade" in cli("status", finished.output).stderr
 
 
