@@ -107,7 +107,8 @@ def _members(base: xr.Dataset, options: CombineOptions, source: str) -> list[int
     if len(names) < 2:
         raise InputError(
             f"combine: needs two models or more, but {source} has only one. Give each model's "
-            "forecasts under its own name in a column `model`, or leave `combine` out."
+            "forecasts under its own name in a column `model`, with `dimensions: [model]`, or "
+            "leave `combine` out."
         )
     if unknown := [name for name in options.models or () if name not in names]:
         raise InputError(

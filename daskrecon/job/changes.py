@@ -137,7 +137,9 @@ def first_changes(
     `differs` marks the times that have changed in ways that the update does not show.
     """
     grid, inputs = reader.grid, reader.inputs
-    if update and update.affects_all:
+    # `combine` turns numbered models into text, and the stored sums go by those labels.
+    renamed = inputs.combination and stored.dataset["model"].dtype.kind in "iuf"
+    if renamed or (update and update.affects_all):
         return np.zeros(grid.counts, int)
     step, never = grid.chunks["time"], grid.counts[0] * grid.chunks["time"]
     first_changed = np.full(grid.counts, never)

@@ -324,9 +324,7 @@ def _surveys(
     markers: Mapping[Index, Marker],
 ) -> dict[str, tuple[str, Survey | None]]:
     """Only the runs in blocks whose input has changed are read again."""
-    shared = digest(
-        origins.horizons, sorted(origins.counts.items()), np.flatnonzero(origins.is_top)
-    )
+    shared = digest(origins.horizons, sorted(origins.counts.items()))
     found, due = {}, []
     for run in origins.runs():
         cells = [

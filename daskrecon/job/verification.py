@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import xarray as xr
 
 from daskrecon.core.errors import JobError
-from daskrecon.datasets.schema import RESULT_VARIABLES
+from daskrecon.datasets.schema import RESULT_VARIABLES, WEIGHT
 from daskrecon.job.progress import progress
 from daskrecon.store import journal, writing
 from daskrecon.store.arrays import time_spans
@@ -86,7 +86,7 @@ def _unreadable(root: Root, group: str) -> Iterator[str]:
     for name, array in arrays_in(root.nodes, group).items():
         if not root.folder.get(key := f"{array.path}/zarr.json"):
             yield key
-        if group or name not in (*RESULT_VARIABLES, "origin"):
+        if group or name not in (*RESULT_VARIABLES, WEIGHT.name, "origin"):
             first = 0
             if array.path == f"{PATHS}/draw":
                 first = array.counts["origin"] - root.nodes[PATHS]["attributes"]["kept_origins"]

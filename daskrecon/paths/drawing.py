@@ -159,7 +159,8 @@ class _Normals:
         self.key = row_keys(first.block, "paths")[first.in_block]
         # Streams go by name, since a series' position can differ from horizon to horizon.
         by_name = pd.util.hash_array(np.array(names, object), categorize=False)
-        responses = impulse_responses(origins.moments(rows)[1], origins.is_top)
+        self.is_top = origins.tops(rows)
+        responses = impulse_responses(origins.moments(rows)[1], self.is_top)
         tops, others = (Learned.of(products[g][:, [*rows]][:, :, [*rows]]) for g in (TOPS, OTHERS))
         n_times = max(row.batch.history.errors(row.in_batch).n_times for row in rows.values())
         sources = {
@@ -172,7 +173,7 @@ class _Normals:
             part: (substreams(np.array(child_key(self.key, stream)), labels), psi, learned)
             for stream, (part, (labels, psi, learned)) in enumerate(sources.items())
         }
-        self.n_horizons, self.is_top, self.tile = n_horizons, origins.is_top, range(0)
+        self.n_horizons, self.tile = n_horizons, range(0)
         self.has_learned = tops.weight > 0
         self.drawn: dict[str, tuple[np.ndarray, np.ndarray]] = {}
 

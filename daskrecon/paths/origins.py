@@ -64,7 +64,7 @@ class Row(NamedTuple):
                 yield from (family, own.index, own.pointer, own.labels, own.values)
                 yield from own.scalars.values()
         yield from (self.series, matrix.indptr.tolist(), matrix.indices.astype(int), matrix.data)
-        yield self.batch.forecasts.kind[self.in_batch]
+        yield from (self.block.hierarchy.level, self.batch.forecasts.kind[self.in_batch])
         yield from (self.batch.history.errors(self.in_batch).values, self.error_origins)
 
 
@@ -74,7 +74,7 @@ class Survey(NamedTuple):
     horizons: list[int]  # positions of those that have any forecast
     known: int
     inputs: str  # a fingerprint of what its paths depend on, apart from earlier runs
-    actuals: list[str]  # for each horizon, one of the actuals up to it; empty if it has none
+    actuals: list[str]  # for each horizon, one of the actuals' sums up to it
     largest: float  # a count that no draw should reach; MAX_VALUE unless all series are counts
     products: np.ndarray  # its `error_products`; empty until it has actuals
 
@@ -90,7 +90,6 @@ class Origins:
         self.shape = tuple(inputs.sizes[dim] for dim in self.dims)
         self.has_horizon = "horizon" in inputs.extra
         self.times, self.n_series = base["time"].values, len(inputs.hierarchy.series)
-        self.is_top = inputs.hierarchy.level == inputs.hierarchy.level.min()
         sizes = {dim: inputs.sizes.get(dim, 1) for dim in ("time", *self.dims, "horizon")}
         self._of_cells = _origins(inputs).set_dims(sizes).values
         time, *others, column = cells = np.nonzero(~pd.isna(self._of_cells))
@@ -216,18 +215,29 @@ class Origins:
         found[1] **= 0.5
         return found
 
+    def tops(self, rows: Mapping[int, Row]) -> np.ndarray:
+        """Which series are at the top in these rows, whatever is above them at other times."""
+        is_top = np.zeros(self.n_series, bool)
+        for row in rows.values():
+            level = row.block.hierarchy.level
+            is_top[row.series[level == level.min()]] = True
+        return is_top
+
     def survey(self, runs: Sequence[Run]) -> dict[Run, Survey]:
         """Look at runs that have the same labels, and leave out those with no forecast."""
         return {run: self._survey(run, rows) for run, rows in self.rows(runs).items() if rows}
 
     def _survey(self, run: Run, rows: Mapping[int, Row]) -> Survey:
         size, (mean, sigma) = self.horizons.size, self.moments(rows)
-        errors, actuals, so_far = np.full((size, self.n_series), np.nan), [""] * size, ""
+        errors, actuals = np.full((size, self.n_series), np.nan), [""] * size
+        total, seen = np.zeros(self.n_series), np.zeros(self.n_series, bool)
         whole, own = True, [*rows]
         for horizon, row in rows.items():
             errors[horizon, row.series] = actual = row.actual
-            so_far = digest(so_far, np.isnan(actual), np.nan_to_num(actual))
-            actuals[horizon] = "" if np.isnan(actual).all() else so_far
+            total[row.series] += actual
+            seen[row.series] = True
+            known = np.flatnonzero(seen & ~np.isnan(total))
+            actuals[horizon] = digest(known, total[known])
             kinds = row.batch.forecasts.kind[row.in_batch, len(row.block.hierarchy.uppers) :]
             if row.complete:
                 fractions = (row.block.hierarchy.matrix.data % 1).any()
@@ -244,7 +254,7 @@ class Origins:
             largest=float(np.nansum(np.abs(mean) + 50 * sigma, axis=1).max())
             if whole
             else MAX_VALUE,
-            products=error_products(errors[:, used], self.is_top[used])
+            products=error_products(errors[:, used], self.tops(rows)[used])
             if used.size
             else errors[:0],
         )

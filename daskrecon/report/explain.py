@@ -8,6 +8,7 @@ import numpy as np
 from daskrecon.core.flags import Effect, Status
 from daskrecon.datasets.schema import WEIGHT
 from daskrecon.datasets.summaries import variance_moves
+from daskrecon.history import FEWEST_PAST_ERRORS
 from daskrecon.report.output import Cell, TextTable, checked_output, say, show, write_whole
 from daskrecon.report.results import Filters, Source
 from daskrecon.report.selected_forecast import SelectedForecast, open_selected
@@ -71,6 +72,12 @@ def _story(selected: SelectedForecast, label: str) -> Iterator[str]:
         yield f"{100 * dropped:.3g}% of the uppers' forecast was out of the bottoms' reach."
     if not math.isnan(residuals) and hasattr(selected.method(label), "shares"):
         yield f"Each bottom's share comes from at least {residuals:,.0f} past actuals."
+    elif (
+        selected.store.past_errors
+        and residuals < FEWEST_PAST_ERRORS
+        and selected.method(label).name != "student_t"
+    ):
+        yield f"Too few past errors ({residuals:,.0f}) to learn how the series move together."
     elif not math.isnan(residuals):
         yield f"{residuals:,.0f} past errors were used to learn how the series move together."
     yield _mean_story(selected, label)

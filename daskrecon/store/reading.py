@@ -150,7 +150,11 @@ class ResultStore:
         base = whole_base(outside, self.base)
         settings = settings or self.settings
         source, series = address or self.path, self.dataset["series"].values.tolist()
-        scores = Ledger.read(self.root.folder, set()).scores if settings.combine else None
+        scores, scored_under = None, {"combine", "counts", "absent"}
+        if settings.combine and all(
+            getattr(settings, key) == getattr(self.settings, key) for key in scored_under
+        ):
+            scores = Ledger.read(self.root.folder, set()).scores
         return open_inputs(
             base,
             self.hierarchy,

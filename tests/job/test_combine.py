@@ -91,3 +91,23 @@ def test_the_combination_is_explained_and_exported(whole, tmp_path):
     assert (
         len(rows) and (rows["time"] - rows["origin"] == pd.to_timedelta(rows["horizon"], "D")).all()
     )
+
+
+def test_numbered_models_take_a_combination(new_job):
+    forecasts, actuals = simulate(6, model=[1, 2])
+    job = new_job("job", **KEYS)
+    before = job.run(forecasts=forecasts, actuals=actuals)["crps"].load()
+    after = job.run(combine="mean")["crps"]
+    np.testing.assert_array_equal(after.sel(model=["1", "2"]), before)
+
+
+def test_paths_of_other_members_learn_their_own_weights(new_job):
+    forecasts, actuals = simulate(4, horizon=[1, 2], model=["m1", "m2", "m3"])
+    stored, other = ({"weights": "learned", "models": ["m1", last]} for last in ("m2", "m3"))
+    job = new_job("job", combine=stored, **KEYS)
+    job.run(forecasts=forecasts, actuals=actuals)
+    base = dr.read_forecasts(forecasts, actuals, dimensions=["model"])
+    np.testing.assert_array_equal(
+        dr.sample_paths(job.output, draws=50, combine=other),
+        dr.sample_paths(base, dr.Hierarchy.from_edges(EDGES), draws=50, combine=other),
+    )

@@ -152,3 +152,14 @@ def test_refusals_come_before_any_store(new_job, keys, message):
     with pytest.raises(dr.InputError, match=message):
         job.run()
     assert not job.output.exists()
+
+
+@pytest.mark.filterwarnings("ignore:.* are the same sum")
+def test_a_series_that_closes_is_scored_before_the_window_ends(new_job):
+    first = FORECASTS[FORECASTS["origin"].dt.day == 1]
+    forecasts = first.query("series != 'b' or horizon == 1")
+    job = new_job("closing", paths={"draws": 50, "windows": [2]}, absent="inactive", **KEYS)
+    job.run(forecasts=forecasts)
+    job.run(actuals=on_days(ACTUALS, 1))
+    found = load(job.output, "paths")["window_actual"].sel(model="m").squeeze().to_series()
+    assert found.dropna().to_dict() == {"b": on_days(ACTUALS, 1)["actual"].iloc[-1]}

@@ -8,6 +8,7 @@ from scipy import linalg, signal
 
 import daskrecon as dr
 from tests.builders import assert_adds_up
+from tests.job.helpers import EDGES, simulate
 
 CHILDREN = {"all": ["north", "south"], "north": "ab", "south": "cd"}
 SHOPS = dr.Hierarchy.from_edges([(up, child) for up in CHILDREN for child in CHILDREN[up]])
@@ -200,3 +201,15 @@ def test_forecasts_that_do_not_say_their_origin_are_refused():
         dr.sample_paths(base.assign(origin=0), SHOPS)
     with pytest.raises(dr.InputError, match="too little to draw from"):
         dr.sample_paths(dr.reconcile(base, SHOPS, methods=[]))
+
+
+def test_a_later_root_changes_no_earlier_path():
+    forecasts, actuals = simulate(8, horizon=[1, 2])
+    base = dr.read_forecasts(forecasts, actuals)
+    edges = pd.DataFrame([*EDGES, ("world", "all")], columns=["parent", "child"])
+    edges["valid_from"] = [None, None, "2024-01-08"]
+    before, after = (
+        dr.sample_paths(base, dr.Hierarchy.from_edges(given), origin="2024-01-05", draws=50)
+        for given in (EDGES, edges)
+    )
+    np.testing.assert_array_equal(after.sel(series=before["series"]), before)
