@@ -280,6 +280,9 @@ def _group(
     rank: dict[Keys, int] = {}
     for number, level in enumerate(levels):
         n_blank = sum(column not in level for column in columns)
+        if not n_blank:  # each row is a group of its own, and no sum
+            rank |= dict.fromkeys(filter(all, rows), number)
+            continue
         found = defaultdict(list)
         for index, group in enumerate(on_level(rows, columns, level)):
             found[group].append(index)

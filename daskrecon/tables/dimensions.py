@@ -25,7 +25,7 @@ def labels_of(dimension: str, group: list[ParsedRows]) -> np.ndarray:
     if not parts or parts[0].dtype != object:
         return np.unique(np.concatenate(parts or [np.empty(0)]))
     parts = list({id(part): part for part in parts}.values())  # many tables share their series
-    names = np.array(sorted(set().union(*parts)), dtype=object)
+    names = np.array(sorted(dict.fromkeys(np.concatenate(parts))), object)  # runs sort quickly
     return names if dimension == "series" else names[np.argsort(integers_if_plain(names))]
 
 
