@@ -4,7 +4,7 @@ Each function here returns a `Scores`, which draws a standard normal value for e
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -51,7 +51,8 @@ Scores = Callable[[Normals, np.ndarray, np.ndarray], None]  # fills a tile of se
 _SLAB_CELLS = 2**16  # that stay in the processor's cache
 
 
-class _Independent(NamedTuple):
+@dataclass(frozen=True)
+class _Independent:
     key: Key
 
     def __call__(
