@@ -135,7 +135,7 @@ class Usage(NamedTuple):
         used = [*zip(self.cpu, self.megabytes, strict=True)]
         used[1:] = sorted(used[1:], reverse=True)
         each = (f"{n} {cpu:.1f} s, {mb:,.0f} MB" for n, (cpu, mb) in zip(names, used, strict=False))
-        cpu = f"CPU {sum(self.cpu):.1f} s, {sum(self.cpu) / unit:,.0f} units"
+        cpu = f"CPU {sum(self.cpu):.1f} s"
         return f"{self.seconds:.0f} s, {self.seconds / unit:,.0f} units; {cpu}; {'; '.join(each)}"
 
 
