@@ -12,7 +12,7 @@ from daskrecon.api import checked_inputs
 from daskrecon.clock.zones import find_origins
 from daskrecon.core.errors import InputError, warn
 from daskrecon.core.limits import MAX_RETURNED_CELLS
-from daskrecon.core.options import PathOptions, parse
+from daskrecon.core.options import NO_PATHS_BY_PERIOD, PathOptions, parse
 from daskrecon.engine.checks import summarise_input
 from daskrecon.engine.layout import with_plain_labels
 from daskrecon.engine.resolved_settings import decide, resolve_settings
@@ -111,6 +111,8 @@ class Paths:
     def of_store(
         cls, store: ResultStore, method: Method, changes: Mapping[str, Any] = {}
     ) -> "Paths":
+        if store.settings.periods:
+            raise InputError(NO_PATHS_BY_PERIOD)
         own = [m for m in store.settings.methods if m.label == method]
         own = own or [m for m in store.settings.methods if m.name == method]
         given = store.settings.model_dump(mode="json")

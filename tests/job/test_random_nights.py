@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import daskrecon as dr
 from daskrecon.job.sharing import ROWS
 from tests.job.helpers import assert_same_arrays, cli, load
 from tests.job.killed import run_until
@@ -216,6 +217,9 @@ def test_random_nights_and_kills_end_as_one_run(new_job, kind, seed, monkeypatch
     result = whole.run(hierarchy=links, forecasts=forecasts, actuals=actuals)
     assert result["crps"].sel(reconciler="projection", model="combined").count() > 50
     assert result.attrs["format_version"] == 3
+    if "periods" in story.keys:
+        with pytest.raises(dr.InputError, match="forecasts by `periods` have none"):
+            dr.sample_paths(whole.output)
 
     most = {"model": int(rng.integers(1, 4)), "horizon": int(rng.integers(1, 3))}
     monkeypatch.setattr(  # as in a large job, whose blocks split the models and the horizons
