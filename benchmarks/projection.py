@@ -10,7 +10,7 @@ job two workers. `--parts` chooses among:
     counts      a job of 1,000,000 nested bottoms with the default draws, and reading its store
     gaussians   the same job with 200,000 Gaussians
     crossed     200,000 Gaussians in M5's crossed levels, which makes 280,000 series
-    checks      a dry run with past_errors, on 10,000 and on 20,000 bottoms
+    checks      a dry run with past_errors, on 10,000, 20,000 and 40,000 bottoms
     peer        hierarchicalforecast's bootstrap, which scores nothing
 """
 
@@ -170,15 +170,15 @@ def read_store(folder: Path, unit: float) -> None:
 
 
 def input_checks(scale: float, unit: float) -> None:
-    """The smallest job shows what starting costs."""
+    """All three sizes are read on the workers, so their differences leave start-up out."""
     cpu = []
-    for items in (7, int(1000 * scale), int(2000 * scale)):
-        with job_folder(Job(items, 120, LEVELS, residuals="past_errors")) as folder:
+    for items in (int(size * scale) for size in (1000, 2000, 4000)):
+        with job_folder(Job(items, 150, LEVELS, residuals="past_errors")) as folder:
             used = command(folder, *RUN, "--dry-run")
         cpu.append(sum(used.cpu))
-        print(f"checks, {10 * items:,} bottoms × 120 times: {used.describe(unit)}", flush=True)
-    growth = (cpu[2] - cpu[0]) / (cpu[1] - cpu[0])
-    print(f"checks: twice the series take {growth:.1f} times the CPU, start-up aside")
+        print(f"checks, {10 * items:,} bottoms × 150 times: {used.describe(unit)}", flush=True)
+    growth = (cpu[2] - cpu[1]) / (cpu[1] - cpu[0])
+    print(f"checks: the second doubling adds {growth:.1f} times the CPU of the first; 2 is linear")
 
 
 def peer(base: xr.Dataset, hierarchy: dr.Hierarchy) -> partial:
