@@ -5,10 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pytest
 import xarray as xr
 from scipy import stats
 
 import daskrecon as dr
+
+# For tests that give a forecast an extreme spread on purpose.
+extreme = pytest.mark.filterwarnings("ignore:some forecasts are far wider")
 
 PAIR = dr.Hierarchy.from_edges([("U", "B1"), ("U", "B2")])
 TREE = dr.Hierarchy.from_edges(

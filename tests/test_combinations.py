@@ -23,7 +23,7 @@ FAMILIES = {
 QUICK = {"samples": 4000, "energy_samples": 20}
 EDGES = [("T", "L"), ("T", "R"), ("T", "e"), ("L", "a"), ("L", "b"), ("R", "c"), ("R", "d")]
 
-pytestmark = pytest.mark.filterwarnings("ignore:flagged in")
+pytestmark = pytest.mark.filterwarnings("ignore:flagged in", "ignore:the actuals are counts")
 
 
 def documented():

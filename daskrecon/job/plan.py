@@ -75,7 +75,7 @@ def chunks_to_check(inputs: Inputs, filled: np.ndarray | None) -> dict[str, int]
 
 
 def chunks_to_store(
-    inputs: Inputs, seconds_each: float, chunk: int | str, filled: np.ndarray
+    inputs: Inputs, seconds_each: float, chunk: int | str, filled: np.ndarray | None = None
 ) -> dict[str, int]:
     total = seconds_each * math.prod(inputs.sizes.values())
     seconds = min(max(total / BLOCKS_WANTED, SHORTEST_SECONDS), LONGEST_SECONDS)

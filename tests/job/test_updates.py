@@ -161,7 +161,7 @@ def test_a_resent_forecast_keeps_its_horizon_and_its_family(new_job):
 def test_continuous_draws_stay_continuous(new_job):
     job = new_job("continuous", methods=["bottom_up"])
     job.run(forecasts=draws(1, [0, 1.5, 3, 1]))
-    job.run(forecasts=draws(1, [0, 1, 3]))
+    job.run(forecasts=draws(2, [0, 1, 3]))
     assert not any(open_result(job.output).counts.values())
 
 

@@ -15,6 +15,7 @@ from tests.builders import (
     dataset,
     density,
     enumerate_outcomes,
+    extreme,
     gaussian,
     nbinom,
     pmf,
@@ -88,6 +89,7 @@ def test_matches_enumeration_on_random_forests(case):
 @pytest.mark.parametrize(
     ("lower", "upper"), [(10, 5000), (5000, 10), (200_000, 150_000), (1e-9, 40)]
 )
+@extreme
 def test_the_poisson_closed_form_far_in_the_tails(lower, upper):
     forecasts = {"U": poisson(upper), "B1": poisson(0.3 * lower), "B2": poisson(0.7 * lower)}
     result = reconciled(forecasts, PAIR, "exact")
@@ -99,6 +101,7 @@ def test_the_poisson_closed_form_far_in_the_tails(lower, upper):
     np.testing.assert_allclose(result.log_coherence, log_coherence, rtol=1e-8)
 
 
+@extreme
 def test_levels_that_pull_far_in_opposite_directions():
     """The answer is a sum over the two subtotals, done in logs."""
     hierarchy = dr.Hierarchy.from_edges([("T", "L"), ("T", "c"), ("L", "a"), ("L", "b")])
@@ -200,6 +203,7 @@ def test_counts_past_the_limit_are_refused_with_a_method_that_works():
     assert reconciled(forecasts, PAIR, "gaussian").forecast_mean[0] == 2e7
 
 
+@extreme
 def test_a_very_wide_gaussian_upper_changes_nothing():
     result = reconciled({"U": gaussian(5, 1e9), "B1": poisson(2), "B2": poisson(3)}, PAIR, "exact")
     np.testing.assert_allclose(result.forecast_mean, [5, 2, 3], rtol=1e-12)

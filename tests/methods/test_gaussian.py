@@ -8,7 +8,16 @@ from scipy import stats
 import daskrecon as dr
 from daskrecon.linalg import conditioning, sparse
 from daskrecon.linalg.covariance import fill_gaps
-from tests.builders import PAIR, TREE, assert_adds_up, dataset, gaussian, nbinom, reconciled
+from tests.builders import (
+    PAIR,
+    TREE,
+    assert_adds_up,
+    dataset,
+    extreme,
+    gaussian,
+    nbinom,
+    reconciled,
+)
 
 
 def crossed(regions, products):
@@ -110,6 +119,7 @@ def test_proposition_1_no_variance_rises(seed):
 
 
 @given(st.floats(-50, 50), st.floats(0.01, 100), st.floats(0.01, 100))
+@extreme
 def test_the_uppers_mean_is_a_combination(mu, upper_sigma, sigma):
     forecasts = {"U": gaussian(mu, upper_sigma), "B1": gaussian(3, sigma), "B2": gaussian(4, 2)}
     result = reconciled(forecasts, PAIR, "gaussian")
@@ -181,6 +191,7 @@ def test_a_series_with_no_residuals_or_constant_ones_is_independent():
     )
 
 
+@extreme
 def test_a_very_wide_upper_loses_no_digits():
     result = reconciled(
         {"U": gaussian(0, 1e12), "B1": gaussian(1, 3), "B2": gaussian(2, 4)}, PAIR, "gaussian"

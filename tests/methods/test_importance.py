@@ -12,6 +12,7 @@ from tests.builders import (
     bernoulli,
     dataset,
     enumerate_outcomes,
+    extreme,
     gaussian,
     nbinom,
     pmf,
@@ -103,6 +104,7 @@ def test_subtrees_are_shuffled_before_they_are_joined():
     assert abs(np.corrcoef(draws.sel(series=["L", "R"]))[0, 1]) < 4.5 * np.sqrt(1.5 / 50_000)
 
 
+@pytest.mark.filterwarnings("ignore:the actuals are counts")
 def test_converges_to_the_gaussian_closed_form():
     forecasts = {name: gaussian(index, 1 + index / 4) for index, name in enumerate(TREE.bottoms)}
     forecasts |= {"T": gaussian(12, 2), "L": gaussian(2, 1.5), "R": gaussian(6, 3)}
@@ -150,6 +152,7 @@ def test_counts_and_a_continuous_bottom_under_a_gaussian():
 
 
 @pytest.mark.parametrize("hierarchy", [PAIR, MANY])
+@extreme
 def test_a_far_off_upper_is_flagged_with_advice(hierarchy):
     forecasts = {name: poisson(1) for name in hierarchy.bottoms} | {"U": poisson(5000)}
     with pytest.warns(dr.DaskreconWarning, match="1 low_ess.*use exact"):

@@ -13,6 +13,7 @@ from daskrecon.hierarchy.nesting import Nesting
 from daskrecon.linalg import conditioning, ldl
 from daskrecon.linalg.conditioning import Constraints
 from daskrecon.scores import sink
+from tests.builders import extreme
 from tests.methods.test_gaussian import base_covariance, closed_form, crossed, random_base
 
 
@@ -56,6 +57,7 @@ def test_the_factor_grows_in_proportion_to_the_series():
     assert large.weight.size < 11 * small.weight.size
 
 
+@extreme
 def test_a_very_wide_upper_loses_no_digits_among_many(monkeypatch):
     hierarchy = crossed(3, 4)
     base = random_base(hierarchy, 0).drop_vars("residual")
@@ -66,6 +68,7 @@ def test_a_very_wide_upper_loses_no_digits_among_many(monkeypatch):
     np.testing.assert_allclose(found, dense, rtol=1e-10)
 
 
+@extreme
 def test_the_energy_score_stops_early_only_when_it_is_precise(monkeypatch):
     hierarchy = crossed(20, 30)
     base = random_base(hierarchy, 0).drop_vars("residual")

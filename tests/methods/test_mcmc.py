@@ -13,6 +13,7 @@ from tests.builders import (
     bernoulli,
     dataset,
     enumerate_outcomes,
+    extreme,
     gaussian,
     load,
     nbinom,
@@ -52,6 +53,7 @@ def assert_matches(base, hierarchy, mean, variance):
 
 
 @pytest.mark.parametrize("uppers", UPPERS)
+@extreme
 def test_crossed_counts_match_enumeration(uppers):
     forecasts = UPPERS[uppers] | BOTTOMS
     truth = enumerate_outcomes(forecasts, GRID, 16)

@@ -11,6 +11,7 @@ from tests.builders import (
     dataset,
     density,
     enumerate_outcomes,
+    extreme,
     gaussian,
     nbinom,
     pmf,
@@ -54,6 +55,7 @@ def test_an_unbalanced_tree_matches_enumeration(lowest):
     assert stats.chisquare(observed[possible], truth.chances[possible] * 1e5).pvalue > 1e-4
 
 
+@extreme
 def test_a_wide_upper_is_kept_far_into_the_tails_of_the_sum():
     """Poisson bottoms share any total binomially."""
     forecasts = {"U": nbinom(3000, 2), "B1": poisson(100), "B2": poisson(300)}
@@ -71,6 +73,7 @@ def test_a_wide_upper_is_kept_far_into_the_tails_of_the_sum():
     assert abs(np.corrcoef(draws[0, 1:], draws[0, :-1])[0, 1]) < 4.5 / np.sqrt(5000)
 
 
+@extreme
 def test_heavy_tailed_bottoms_take_an_extreme_total_unevenly():
     forecasts = {"U": gaussian(900, 200), "B1": nbinom(3, 0.5), "B2": nbinom(20, 40)}
     found = probabilities(forecasts, PAIR, 2999)
