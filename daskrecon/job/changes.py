@@ -86,7 +86,8 @@ def check_block(reader: Reader, root: Root | None, item: tuple[Index, bool]) -> 
             "If the store is damaged, write it again."
         ) from None
     found = summarise_input(block)
-    forecast = has_forecast(block.given, block.actual.shape).any(axis=1).reshape(block.shape)
+    forecast = has_forecast(block.given, block.actual.shape).reshape(*block.shape, -1)
+    forecast = np.asarray(forecast.any(axis=-1))
     if root is None or marker is None:
         return Checked(found, State.new, None, forecast)
     if not (had_input and marker.shape):

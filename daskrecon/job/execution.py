@@ -140,7 +140,7 @@ def _contents(plan: Plan) -> writing.Contents:
     if sources.fits is not None:
         groups.append(Group("model", sources.fits, {}))
     address = sources.base_store
-    attrs = {
+    attrs: dict[str, object] = {
         "config": sources.config.public(),
         "counts": plan.resolved.counts,
         "usable_methods": list(plan.resolved.usable_methods),

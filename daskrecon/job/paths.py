@@ -248,8 +248,10 @@ class PathsLedger(NamedTuple):
 
     @classmethod
     def read(cls, lock: Lock) -> "PathsLedger":
-        surveys: dict[str, Any]
-        (surveys, written), parts = unpack(lock.folder.get(PATHS_LEDGER)) or (({}, {}), {})
+        unpacked = unpack(lock.folder.get(PATHS_LEDGER))
+        if unpacked is None:
+            return cls({}, {})
+        (surveys, written), parts = unpacked
         for name, (stamp, fields) in surveys.items():
             surveys[name] = stamp, fields and Survey._make([*fields, np.frombuffer(parts[name])])
         return cls(surveys, written)
@@ -284,7 +286,8 @@ def update_paths(
         Writer(origins, options.windows, arrays, lock, is_split),
         {*folder.keys(PATHS)},
     )
-    blocks, pending, wanted = defaultdict[Index, list[Due]](list), {}, set[str]()
+    blocks, wanted = defaultdict[Index, list[Due]](list), set[str]()
+    pending: dict[Index, dict[str, str]] = {}
     for due, fingerprints in writer.fingerprints(surveys, group.dataset.attrs["kept_origins"]):
         for part, fingerprint in fingerprints.items():
             name, keys = f"{part}/{block_name(due.place)}", writer.keys(due.place, part)
@@ -293,7 +296,7 @@ def update_paths(
                 ledger.written[name] = fingerprint
             else:
                 pending.setdefault(due.place, {})[name] = fingerprint
-                due = due._replace(**{part: True})
+                due = due._replace(draws=True) if part == "draws" else due._replace(windows=True)
         blocks[due.place[0] // origins.together, *due.place[1:]].append(due)
 
     # Readers find no group until it is whole again.

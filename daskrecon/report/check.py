@@ -166,7 +166,9 @@ class _Run:
             horizons = np.indices(absent.shape)[self.results.extra.index("horizon")]
             absent &= horizons <= horizons[own.any(axis=0)].max()
         if absent.any():
-            places = [self.results.labels_at(self.dataset, at) for at in np.argwhere(absent)]
+            places = [
+                self.results.labels_at(self.dataset, at) for at in np.argwhere(absent).tolist()
+            ]
             where = f" for {joined(places)}" if own.any() else ""
             yield _Finding(_MISSING.name, f"no series has a forecast{where}.")
 
