@@ -169,12 +169,13 @@ def read_store(folder: Path, unit: float) -> None:
         print(f"  {name}: {used.describe(unit)}", flush=True)
 
 
-def input_checks(scale: float, unit: float) -> None:
+def input_checks(scale: float, repeats: int, unit: float) -> None:
     """All three sizes are read on the workers, so their differences leave start-up out."""
     cpu = []
     for items in (int(size * scale) for size in (1000, 2000, 4000)):
         with job_folder(Job(items, 150, LEVELS, residuals="past_errors")) as folder:
-            used = command(folder, *RUN, "--dry-run")
+            runs = [command(folder, *RUN, "--dry-run") for _ in range(repeats)]
+        used = min(runs, key=lambda run: sum(run.cpu))
         cpu.append(sum(used.cpu))
         print(f"checks, {10 * items:,} bottoms × 150 times: {used.describe(unit)}", flush=True)
     growth = (cpu[2] - cpu[1]) / (cpu[1] - cpu[0])
@@ -224,7 +225,7 @@ def main() -> None:
             if part == "counts":
                 read_store(folder, unit)
     if "checks" in arguments.parts:
-        input_checks(arguments.scale, unit)
+        input_checks(arguments.scale, arguments.repeats, unit)
     if "peer" in arguments.parts:
         base, hierarchy = simulate(ITEMS // 10, 7, residuals=100)
         work = partial(dr.reconcile, base, hierarchy, methods=[METHOD], energy_betas=[2])
