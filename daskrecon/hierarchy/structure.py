@@ -10,7 +10,8 @@ from scipy import sparse
 
 from daskrecon.core.errors import InputError, counted, listing
 from daskrecon.hierarchy import builders
-from daskrecon.hierarchy.builders import Parts, from_constraints
+from daskrecon.hierarchy.builders import Parts
+from daskrecon.hierarchy.constraints import from_constraints
 from daskrecon.hierarchy.dated import timeline_of_edges, timeline_of_keys
 from daskrecon.hierarchy.keys import KeyScheme
 from daskrecon.hierarchy.timeline import (
