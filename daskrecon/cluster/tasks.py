@@ -163,15 +163,14 @@ class _Window(Generic[Item]):
                 "cluster.timeout, and run the same command to resume."
             )
 
-    def _submit(self, task: _Task[Item], preferred: str | None = None) -> None:
+    def _submit(self, task: _Task[Item]) -> None:
         task.number = next(self.numbers)
         # A task that kills its workers only ever meets new ones, so it must carry the function.
         attach_large = task.resubmissions > 1
         attached = self.function if len(self.function) <= LARGE_BYTES or attach_large else None
         call = pickle.dumps(_Call(remote.build(), self.name, attached, self.dumps(task.item)))
         with checks.talking_to(self.client), _no_size_warning() if attach_large else nullcontext():
-            where = {"workers": [preferred], "allow_other_workers": True} if preferred else {}
-            future = self.client.submit(pickle.loads, call, key=(self.name, task.number), **where)
+            future = self.client.submit(pickle.loads, call, key=(self.name, task.number))
         self.pending[future] = task
         future.add_done_callback(self.finished.put)
 
@@ -240,7 +239,7 @@ class _Window(Generic[Item]):
                 )
             self.sent_function_at[worker] = next(self.numbers)
         task.resubmissions += 1
-        self._submit(task, worker)  # another might have to load the function too
+        self._submit(task)
 
     def _retry(self, task: _Task[Item], cause: str) -> None:
         task.failures += 1
