@@ -31,7 +31,7 @@ _NAMES = re.compile(
 )
 _GAPS = re.compile(r"[\s_-]+")
 _FEW_GAPS = 0.05  # of the actuals: too few to bias much
-_CHANCE_GAPS = 4  # so few may lack a 0 by chance
+_ENOUGH_ACTUALS = 10  # fewer may lack a 0 by chance
 _MANY_BELOW_ZERO, _ENOUGH_FORECASTS = 0.25, 20
 
 
@@ -100,8 +100,8 @@ def _about_all_values(seen: InputWarnings) -> Iterator[str]:
             "intervals, or `mu` and `sigma`, as counts with the same mean and variance. A "
             "store keeps its families, so give another output with it."
         )
-    many_gaps = seen.actual_gaps.times > max(_FEW_GAPS * seen.actuals, _CHANCE_GAPS)
-    if are_counts and many_gaps and not seen.zeros:
+    many_gaps = seen.actual_gaps.times > _FEW_GAPS * seen.actuals
+    if are_counts and many_gaps and seen.actuals >= _ENOUGH_ACTUALS and not seen.zeros:
         yield (
             f"{seen.actual_gaps.times:,} actual(s) are absent, as at {seen.actual_gaps.first}, "
             "and no actual is 0. An absent one counts as unknown, so if they are zeros, fits "
