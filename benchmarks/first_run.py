@@ -40,7 +40,7 @@ def from_cold(*arguments: str, method: str = "exact") -> tuple[float, int]:
             check=True,
             capture_output=True,
         )
-        return time.perf_counter() - start, len(list(Path(folder).glob("*-kernels/*.part")))
+        return time.perf_counter() - start, len(list(Path(folder).glob("*-kernels/*.kernel")))
 
 
 def main() -> None:
